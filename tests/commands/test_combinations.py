@@ -127,7 +127,7 @@ def test_the_routes_to_one_figure_agree(kind):
     exact = vl.evaluate(model, method="exact").measure(total)
     sampled = vl.evaluate(model, method="sample", runs=4000, measures=total)
     assert sampled.measure(total) == pytest.approx(exact, abs=4 * sampled.stderr.measure(total))
-    assert vl.sweep(model, {"life": [6, 7]}, total).table[total].iloc[0] == pytest.approx(exact)
+    assert vl.sweep(model, {"life": [6, 7]}, measures=total).table[total].iloc[0] == pytest.approx(exact)
     assert vl.formula(model, total, "price")(price=10) == pytest.approx(exact)
 
 

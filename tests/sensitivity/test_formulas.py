@@ -59,7 +59,7 @@ def test_the_static_network_has_its_published_formula():
             "production_static", f"final(output == {state})", "theta1,theta2", given="C2=failed"
         )
         assert found.expression == sp.expand(expected)
-        assert found.is_exact
+        assert found.exact
 
 
 def test_evidence_gives_a_ratio_in_lowest_terms():
@@ -100,13 +100,13 @@ def test_taylor_polynomials_of_random_models_have_the_derivatives_of_the_closed_
 
 
 def test_the_markov_system_has_an_exact_formula_in_two_rates():
-    assert agrees(vl.load("production_markov"), "total(profit)", ["lambda2", "lambda3"]).is_exact
+    assert agrees(vl.load("production_markov"), "total(profit)", ["lambda2", "lambda3"]).exact
 
 
 @pytest.mark.filterwarnings("ignore:this closed form is large")
 def test_the_rail_has_a_formula_in_the_detection_rate_over_its_whole_horizon():
     found = agrees(vl.load("rail"), "total(cost)", ["pod"])
-    assert not found.is_exact
+    assert not found.exact
     (root,) = found.solve(750)
     assert numeric(vl.load("rail"), "total(cost)", {"pod": root}) == pytest.approx(750, rel=1e-10)
 
@@ -221,7 +221,7 @@ def test_a_formula_that_is_too_large_is_stopped_and_its_taylor_polynomial_is_not
     with pytest.raises(vl.TooLargeError, match="limit is 50"):
         vl.formula(wearing(100), "total(item == ok)", "p", max_terms=50)
     series = vl.formula(wearing(100), "final(item == ok)", "p", order=2, max_terms=50)
-    assert series.is_exact
+    assert series.exact
     assert sp.expand(series.expression) == sp.expand(
         sp.series((1 - P) ** 100, P, sp.Rational(1, 10), 3).removeO()
     )

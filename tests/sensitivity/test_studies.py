@@ -57,14 +57,14 @@ def test_a_parameter_without_a_derivative_is_never_listed_with_one():
         parameters={"p": 0.3, "q": 0.7, "m": 2},
         variables={"x": {"states": ["a", "b"], "probabilities": {"a": "p", "b": "q"}}},
     )
-    found = vl.sensitivity(model, "total(max(m, 2) * (x == a))")
+    found = vl.sensitivity(model, measures="total(max(m, 2) * (x == a))")
     assert found.gradients.empty
     assert found.table["method"].droplevel(0).to_dict() == {"m": "difference", "p": "none", "q": "none"}
     assert "must sum to 1" in repr(found)
 
 
 def test_sampling_gives_differences_with_their_errors():
-    row = vl.sensitivity(PAIR, BOTH, method="sample", runs=200_000).table.loc[BOTH, "p_a"]
+    row = vl.sensitivity(PAIR, measures=BOTH, method="sample", runs=200_000).table.loc[BOTH, "p_a"]
     assert row["method"] == "difference"
     assert abs(row["slope"] - 0.2) < 4 * row["stderr"] < 0.08
 
@@ -76,7 +76,7 @@ def test_a_long_run_measure_gets_differences_beside_the_derivatives_of_the_other
         time={"horizon": 4},
         actions={"fix": {"when": "a == failed", "effect": {"a": "ok"}}},
     )
-    table = vl.sensitivity(model, ["mean(fix)", "long_run(mean(fix))"]).table.droplevel(1)
+    table = vl.sensitivity(model, measures=["mean(fix)", "long_run(mean(fix))"]).table.droplevel(1)
     assert table["method"].tolist() == ["derivative", "difference"]
     assert table["slope"].tolist() == pytest.approx([1, 1], rel=1e-4)
 
@@ -108,7 +108,7 @@ def test_the_random_variables_of_a_static_network_are_ranked():
 
 
 def test_sobol_indices_of_a_product_are_those_of_theory():
-    found = vl.sensitivity(PAIR, BOTH, ranges={"p_a": (0, 1), "p_b": "0:1"}, sobol=128, workers=1)
+    found = vl.sensitivity(PAIR, measures=BOTH, vary={"p_a": (0, 1), "p_b": "0:1"}, sobol=128, workers=1)
     assert found.sobol["first order"].tolist() == pytest.approx([3 / 7] * 2, abs=0.03)
     assert found.sobol["total"].tolist() == pytest.approx([4 / 7] * 2, abs=0.03)
     assert found.swings.loc[BOTH, "p_a"].tolist() == pytest.approx([0, 1, 0, 0.2])
@@ -120,10 +120,10 @@ def test_sobol_indices_of_a_product_are_those_of_theory():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"ranges": {"p_a": (0, 2)}}, "narrow them"),
-        ({"ranges": {"p_a": [0.1, 0.2, 0.3]}}, "two ends"),
-        ({"ranges": {"p_a": (0, 1)}, "sobol": 64}, "at least two"),
-        ({"ranges": {"p_a": (0, 1), "p_b": (0, 1)}, "sobol": 100}, "power of 2"),
+        ({"vary": {"p_a": (0, 2)}}, "narrow them"),
+        ({"vary": {"p_a": [0.1, 0.2, 0.3]}}, "two ends"),
+        ({"vary": {"p_a": (0, 1)}, "sobol": 64}, "at least two"),
+        ({"vary": {"p_a": (0, 1), "p_b": (0, 1)}, "sobol": 100}, "power of 2"),
         ({"parameters": "pa"}, "did you mean `p_a`"),
     ],
 )
@@ -136,7 +136,12 @@ def test_a_map_shows_where_a_limit_is_broken():
     limit = f"{BOTH} <= 0.25"
     with ThreadPoolExecutor(2) as executor:
         found = vl.sweep(
-            PAIR, {"p_a": "0:1", "p_b": "0:1:0.1"}, BOTH, subject_to=limit, points=11, executor=executor
+            PAIR,
+            {"p_a": "0:1", "p_b": "0:1:0.1"},
+            measures=BOTH,
+            subject_to=limit,
+            points=11,
+            executor=executor,
         )
     product = found.table.index.to_frame().prod(axis=1)
     assert found.table[BOTH].tolist() == pytest.approx(product.tolist())
@@ -155,6 +160,6 @@ def test_a_sweep_reports_the_points_that_the_model_forbids(cli, tmp_path):
 
 
 def test_a_sweep_takes_states():
-    found = vl.sweep(PAIR, {"a": ["ok", "failed"], "p_b": [0.5, 0.2]}, BOTH)
+    found = vl.sweep(PAIR, {"a": ["ok", "failed"], "p_b": [0.5, 0.2]}, measures=BOTH)
     assert found.table[BOTH].tolist() == pytest.approx([0.02, 0.05, 0.2, 0.5])
     assert len(found.plot().get_xticklabels()) == 2

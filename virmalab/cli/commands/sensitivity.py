@@ -15,11 +15,9 @@ def command(
         list[str] | None, typer.Option(metavar="EXPR", help="Default: each indicator's total.")
     ] = None,
     parameters: Annotated[str | None, typer.Option(metavar="A,B", help="Default: all.")] = None,
-    ranges: Annotated[
+    vary: Annotated[
         list[str] | None,
-        typer.Option(
-            "--range", metavar="NAME=FROM:TO", help="A parameter's range, for the tornado and --sobol."
-        ),
+        typer.Option(metavar="NAME=FROM:TO", help="A parameter's range, for the tornado and --sobol."),
     ] = None,
     sobol: Annotated[
         int | None, typer.Option(metavar="N", help="Sobol indices from N samples: 1024.")
@@ -44,9 +42,9 @@ def command(
     with cluster(scheduler) as executor:
         result = vl.sensitivity(
             loaded,
-            measure or (),
+            measures=measure or (),
             parameters=parameters,
-            ranges=pairs(ranges, "--range"),
+            vary=pairs(vary, "--vary"),
             sobol=sobol,
             method=method,
             runs=runs,

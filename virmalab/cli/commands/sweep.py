@@ -42,7 +42,7 @@ def command(
         result = vl.sweep(
             loaded,
             pairs(vary, "--vary"),
-            measure or (),
+            measures=measure or (),
             subject_to=subject_to or (),
             points=points,
             method=method,

@@ -47,7 +47,7 @@ class Formula(Result):
         return tuple(self._form.point)
 
     @property
-    def is_exact(self) -> bool:
+    def exact(self) -> bool:
         """Whether the coefficients are fractions. If not, they are floats with the digits that their sum needs."""
         return self._form.is_exact
 
@@ -176,7 +176,7 @@ class Formula(Result):
     def _notes(self) -> tuple[str, ...]:
         point = ", ".join(f"{name} = {format_number(value)}" for name, value in self._current.items())
         kind = "Closed form" if self.order is None else f"Taylor polynomial of order {self.order}"
-        coefficients = "exact" if self.is_exact else "floating-point"
+        coefficients = "exact" if self.exact else "floating-point"
         count = self._form.term_count
         return (
             f"{kind}: {count:,} term{'s' * (count > 1)}, with {coefficients} coefficients.",
@@ -210,7 +210,7 @@ class Formula(Result):
             "measure": self.measure,
             "symbols": self._current,
             "value": self(),
-            "exact": self.is_exact,
+            "exact": self.exact,
             "order": self.order,
         }
 

@@ -12,7 +12,7 @@ from virmalab.network.case import Case
 from virmalab.network.nodes import Draw, Network, Node
 from virmalab.network.timeline import Floats
 
-_COLUMNS = ["component", "worst state", "birnbaum", "criticality"]
+_COLUMNS = ["component", "worst_state", "birnbaum", "criticality"]
 
 
 def importance(case: Case) -> pd.DataFrame:

@@ -27,7 +27,7 @@ class Slope(NamedTuple):
     step: float = math.nan
     """By how much the parameter was moved, for a difference."""
     stderr: float = math.nan
-    remark: str = ""
+    note: str = ""
 
 
 def derivatives(model: Compiled, measures: Sequence[Measure], names: Sequence[str]) -> dict[str, Gradient]:
@@ -50,7 +50,7 @@ def of_gradient(gradient: Gradient) -> Iterator[tuple[str, Slope]]:
         yield name, Slope(DERIVATIVE, derivative)
     for name, obstacle in gradient.obstacles.items():
         if obstacle == "sum":
-            yield name, Slope(NONE, remark="it cannot move alone, since some probabilities must sum to 1")
+            yield name, Slope(NONE, note="it cannot move alone, since some probabilities must sum to 1")
 
 
 class Differences:
@@ -84,7 +84,7 @@ class Differences:
             if not isinstance(moved, ModelError):
                 break
         if isinstance(moved, ModelError):
-            return [Slope(NONE, remark=f"it cannot move: {moved.problem}")] * len(obstacles)
+            return [Slope(NONE, note=f"it cannot move: {moved.problem}")] * len(obstacles)
         return [
             Slope(
                 ONE_STEP if is_stepped and not is_long else DIFFERENCE,

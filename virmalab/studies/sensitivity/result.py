@@ -68,14 +68,14 @@ class Sensitivity(Result):
     def swings(self) -> pd.DataFrame:
         """Each measure at both ends of each range."""
         if self._swings is None:
-            raise VirmalabError("there are no swings without ranges; give `ranges` (--range NAME=FROM:TO)")
+            raise VirmalabError("there are no swings without ranges; give `vary` (--vary NAME=FROM:TO)")
         return self._swings.copy()
 
     @property
     def sobol(self) -> pd.DataFrame:
         """The first-order and total indices, each with the half-width of its 95% interval."""
         if self._sobol is None:
-            raise VirmalabError("Sobol indices were not asked for; give `ranges` and `sobol` (--sobol 1024)")
+            raise VirmalabError("Sobol indices were not asked for; give `vary` and `sobol` (--sobol 1024)")
         return self._sobol.copy()
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -166,10 +166,10 @@ class Sensitivity(Result):
         title = f"{text} = {format_number(value)}" + ("" if stderr is None else f" ± {stderr:.2g} (sampled)")
         own = _rows_of(self._table, text)
         is_idle = (own["slope"] == 0) & (own["method"] == DERIVATIVE)
-        notes = [f"{name}: {remark}." for name, remark in own["remark"].items() if remark]
+        notes = [f"{name}: {note}." for name, note in own["note"].items() if note]
         notes += [f"The derivative is 0 for {', '.join(own.index[is_idle])}."] if is_idle.any() else []
         notes += [] if len(own) else ["The model has no parameter; name its numbers under `parameters`."]
-        shown = own[~is_idle].drop(columns="remark").dropna(axis=1, how="all")
+        shown = own[~is_idle].drop(columns="note").dropna(axis=1, how="all")
         return Section(title, shown if len(shown) else None, tuple(notes))
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
@@ -195,9 +195,7 @@ class Sensitivity(Result):
             "values": {text: value for text, (value, _) in self._values.items()},
             "gradients": nested(self._table[is_exact], "slope"),
             "elasticities": nested(self._table, "elasticity"),
-            "differences": nested(
-                self._table.loc[~is_exact, ["slope", "method", "step", "stderr", "remark"]]
-            ),
+            "differences": nested(self._table.loc[~is_exact, ["slope", "method", "step", "stderr", "note"]]),
             "importance": None if isinstance(self._importance, str) else self._importance.to_dict("index"),
             "swings": nested(self._swings),
             "sobol": nested(self._sobol),

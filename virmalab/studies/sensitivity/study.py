@@ -23,10 +23,10 @@ from virmalab.studies.sensitivity.trials import Trials, asked_measures
 
 def sensitivity(
     model: ModelLike,
-    measures: str | Iterable[str] = (),
     *,
+    measures: str | Iterable[str] = (),
     parameters: str | Iterable[str] | None = None,
-    ranges: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Any] | None = None,
     sobol: int | None = None,
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
@@ -42,7 +42,7 @@ def sensitivity(
         By default the total of each indicator.
     parameters
         By default all those that are one number.
-    ranges
+    vary
         ``{name: (low, high)}``, or ``"FROM:TO:STEP"``: the measures are also evaluated at both ends of each.
     sobol
         Add Sobol indices over the ranges, from this many samples: a power of 2, such as 1024.
@@ -55,7 +55,7 @@ def sensitivity(
     inner = compiled(model)
     texts = asked_measures(inner, measures)
     names = single_numbers(inner) if parameters is None else chosen_parameters(inner, parameters)
-    bounded = bounded_ranges(inner, ranges) if ranges else {}
+    bounded = bounded_ranges(inner, vary) if vary else {}
     asked, chosen = list(map(inner.measure, texts)), Method(method, runs, seed=seed)
 
     gradients = derivatives(inner, asked, names) if chosen.may_be_exact else {}
@@ -124,11 +124,11 @@ def _table(
                 found.method,
                 found.step,
                 found.stderr,
-                found.remark,
+                found.note,
             )
             for name, value in values.items()
             for found in [slopes[text, name]]
         ]
         rows += sorted(own, key=lambda row: 1 if math.isnan(row[4]) else -abs(row[4]))
-    columns = ["measure", "parameter", "value", "slope", "elasticity", "method", "step", "stderr", "remark"]
+    columns = ["measure", "parameter", "value", "slope", "elasticity", "method", "step", "stderr", "note"]
     return pd.DataFrame(rows, columns=columns).set_index(["measure", "parameter"])

@@ -103,8 +103,8 @@ class Sweep(Result):
 def sweep(
     model: ModelLike,
     vary: Mapping[str, Any],
-    measures: str | Iterable[str] = (),
     *,
+    measures: str | Iterable[str] = (),
     subject_to: str | Iterable[str] = (),
     points: int = 21,
     method: Literal["exact", "sample"] | None = None,

@@ -118,4 +118,4 @@ def _search(model: Model, way: dict[str, Any]) -> Front:
 def _sensitivity(model: Model, texts: list[str], way: dict[str, Any]) -> Sensitivity:
     """Of the measures asked, or else of the search's objectives, or else of each indicator."""
     search = compiled(model).description.search
-    return sensitivity(model, texts or [*search.minimize, *search.maximize], **way)
+    return sensitivity(model, measures=texts or [*search.minimize, *search.maximize], **way)
