@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from virmalab import DataError, VirmalabError, VirmalabWarning
-from virmalab.files.tables import BLANK, read_table, sources
+from virmalab.files.tables import BLANK, Column, Vocabulary, read_table, sources
 
 NAMES = ["unit", "date", "installed", "time", "event", "rail", "ground"]
-STATES = ["neuf", "usé", "hors service"]
+STATES = Vocabulary(["neuf", "usé", "hors service"])
 PLAIN = "unit,date,time,rail,ground\nR1,2021-04-03,12345.6,usé,yes\nR2,2021-04-13,7,hors service,no\n"
 FRENCH = (
     " Unité ;DATE;Durée;Rail ;ground\r\n"
@@ -54,7 +54,7 @@ def assert_the_usual(table):
     assert list(table.require("date").dates()) == [np.datetime64("2021-04-03"), np.datetime64("2021-04-13")]
     assert list(table.require("time").numbers()) == [12345.6, 7]
     assert list(table.require("rail").labels(STATES)) == [1, 2]
-    assert list(table.require("ground").flags()) == [1, 0]
+    assert list(table.require("ground").labels(Vocabulary(["no", "yes"]))) == [1, 0]
     assert table.unused() == []
 
 
@@ -104,7 +104,9 @@ def test_what_is_left_out_or_reread_is_told(read, content, remark):
 def test_rows_keep_their_numbers_in_the_file(read):
     table = read(FRENCH.replace("Hors_Service", "hors servise"))
     assert list(table.rows) == [2, 5]
-    with pytest.raises(DataError, match=r"row 5, column `Rail`: .* did you mean `hors service`"):
+    with pytest.raises(
+        DataError, match=r"row 5, column `Rail`: .*`hors service`; .*--word .NAME=hors servise."
+    ):
         table.require("rail").labels(STATES)
 
 
@@ -203,10 +205,10 @@ def test_names_ignore_odd_spaces_and_a_change_of_case_is_told(read):
 
 def test_labels_by_number_in_sets_and_blank(read):
     column = read("unit;rail\na;1,0\nb;2 | -1\nc;\nd;NA\n").require("rail")
-    assert column.label_sets(["-1", "1", "2"]) == [(1,), (0, 2), (), ()]
-    assert list(read("unit;rail\na;na\nb;\n").require("rail").labels(["ok", "NA"])) == [1, BLANK]
+    assert column.label_sets(Vocabulary(["-1", "1", "2"])) == [(1,), (0, 2), (), ()]
+    assert list(read("unit;rail\na;na\nb;\n").require("rail").labels(Vocabulary(["ok", "NA"]))) == [1, BLANK]
     with pytest.raises(DataError, match="could be any of"):
-        read(workbook(a=[["rail"], [1.1]])).require("rail").labels(["1.1", "1.10"])
+        read(workbook(a=[["rail"], [1.1]])).require("rail").labels(Vocabulary(["1.1", "1.10"]))
 
 
 @pytest.mark.filterwarnings("ignore:.*fewer cells")
@@ -225,7 +227,7 @@ def test_outsize_input_is_refused(read, monkeypatch):
 
 PIECES = [
     *NAMES,
-    *STATES,
+    *STATES.labels,
     *';,\t\n\n\r"|.-/: =é٣²',
     "1",
     "03",
@@ -269,7 +271,7 @@ def with_sheet(sheet):
 def test_any_bytes_give_a_value_for_each_row_or_a_short_message(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_bytes(content)
-    readers = ["text", "numbers", "dates", "flags"]
+    readers = [Column.text, Column.numbers, Column.dates, lambda column: column.label_sets(STATES)]
     with warnings.catch_warnings(action="ignore", category=VirmalabWarning):
         try:
             table = read_table(path, expect=NAMES)
@@ -281,6 +283,6 @@ def test_any_bytes_give_a_value_for_each_row_or_a_short_message(tmp_path_factory
         for column in columns:
             for reader in readers:
                 try:
-                    assert len(getattr(column, reader)()) == len(table)
+                    assert len(reader(column)) == len(table)
                 except DataError as error:
                     assert "row" in str(error) and len(str(error)) < 2000

@@ -19,7 +19,7 @@ from virmalab.cli.options import (
     writable,
 )
 from virmalab.cli.record_options import RecordsName, Split, Start
-from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet
+from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet, Words, own_words
 
 
 def command(
@@ -52,6 +52,7 @@ def command(
     seed: Seed = 0,
     settings: Settings = None,
     columns: Columns = None,
+    words: Words = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
     date_order: DateOrder = None,
@@ -73,6 +74,7 @@ def command(
         measures=measures or (),
         seed=seed,
         columns=pairs(columns, "--column"),
+        words=own_words(words),
         sheet=sheet,
         decimal=decimal,
         date_order=date_order,

@@ -4,7 +4,7 @@ import typer
 
 import virmalab as vl
 from virmalab.cli.options import Json, Locale, Out, deliver, names, pairs
-from virmalab.cli.table_options import Columns, Decimal, Sheet
+from virmalab.cli.table_options import Columns, Decimal, Sheet, Words, own_words
 
 
 def command(
@@ -33,6 +33,7 @@ def command(
     step: Annotated[float | None, typer.Option(help="The step of a free table of stays.")] = None,
     threshold: Annotated[float | None, typer.Option(help="The wear at which a unit has failed.")] = None,
     columns: Columns = None,
+    words: Words = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
     as_json: Json = False,
@@ -51,6 +52,7 @@ def command(
         step=step,
         threshold=threshold,
         columns=pairs(columns, "--column"),
+        words=own_words(words),
         sheet=sheet,
         decimal=decimal,
     )

@@ -19,7 +19,7 @@ from virmalab.cli.options import (
     writable,
 )
 from virmalab.cli.record_options import RecordsName, Split, Start
-from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet
+from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet, Words, own_words
 
 
 def command(
@@ -67,6 +67,7 @@ def command(
     workers: Annotated[int, typer.Option(min=1, metavar="N", help="Processes for each search.")] = 1,
     settings: Settings = None,
     columns: Columns = None,
+    words: Words = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
     date_order: DateOrder = None,
@@ -92,6 +93,7 @@ def command(
         seed=seed,
         workers=workers,
         columns=pairs(columns, "--column"),
+        words=own_words(words),
         sheet=sheet,
         decimal=decimal,
         date_order=date_order,

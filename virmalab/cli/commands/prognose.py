@@ -5,7 +5,7 @@ import typer
 import virmalab as vl
 from virmalab.cli.options import Json, Locale, ModelName, Out, Settings, deliver, open_model, pairs
 from virmalab.cli.record_options import RecordsName, Split, Start
-from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet
+from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet, Words, own_words
 
 
 def command(
@@ -27,6 +27,7 @@ def command(
     split: Split = False,
     settings: Settings = None,
     columns: Columns = None,
+    words: Words = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
     date_order: DateOrder = None,
@@ -43,6 +44,7 @@ def command(
         start=start,
         split=split,
         columns=pairs(columns, "--column"),
+        words=own_words(words),
         sheet=sheet,
         decimal=decimal,
         date_order=date_order,

@@ -10,13 +10,13 @@ import numpy as np
 from virmalab.errors import DataError, VirmalabWarning, quoted
 from virmalab.files.records.histories import Entry, Seen
 from virmalab.files.records.roles import Roles
-from virmalab.files.tables import Column, Table
+from virmalab.files.tables import Column, Table, Vocabulary, teach
 from virmalab.language.expr import ZERO
 from virmalab.network.nodes import UNMEASURED, Node
 from virmalab.network.timeline import Floats, Integers
 
 _LISTED = 8
-_YES = 1
+_NO_OR_YES, _YES = ("no", "yes"), 1
 
 
 class Cells:
@@ -33,12 +33,15 @@ class Cells:
     ) -> None:
         self._table, self._roles, nodes = table, roles, roles.model.network.nodes
         self._times, self._slices = times.tolist(), slices.tolist()
-        self._seen = {name: _seen(roles, nodes[name], columns[name]) for name in roles.readings}
+        known = _vocabularies(roles, table)
+        self._seen = {name: _seen(roles, nodes[name], columns[name], known) for name in roles.readings}
         self._actions = {
-            name: (columns[name].flags() == _YES).tolist() for name in roles.events if name not in self._seen
+            name: (columns[name].labels(known[name]) == _YES).tolist()
+            for name in roles.events
+            if name not in self._seen
         }
         self._exact = exact
-        self._marks = exact.labels(("no", "yes", *roles.readings)).tolist() if exact else [0] * len(table)
+        self._marks = exact.labels(known["exact"]).tolist() if exact else [0] * len(table)
         self._clashes: list[tuple[float, str]] = []
         self._repeats: list[int] = []
 
@@ -154,7 +157,17 @@ class Cells:
         return changed[0]
 
 
-def _seen(roles: Roles, node: Node, column: Column) -> list[Seen | None]:
+def _vocabularies(roles: Roles, table: Table) -> dict[str, Vocabulary]:
+    nodes = roles.model.network.nodes
+    known = {"exact": Vocabulary((*_NO_OR_YES, *roles.readings))}
+    for name in roles.columns:
+        if labels := _NO_OR_YES if nodes[name].role == "action" else nodes[name].states:
+            known[name] = Vocabulary(labels)
+    teach(known, table.words)
+    return known
+
+
+def _seen(roles: Roles, node: Node, column: Column, known: Mapping[str, Vocabulary]) -> list[Seen | None]:
     if node.states is None:
         measurement = roles.model.network.measurements.get(node.name)
         if measurement is None or measurement.sigma is ZERO:
@@ -163,7 +176,7 @@ def _seen(roles: Roles, node: Node, column: Column) -> list[Seen | None]:
                 f"add one, or remove the column `{column.heading}`"
             )
         return [None if math.isnan(number) else number for number in column.numbers().tolist()]
-    cells = column.label_sets(node.states)
+    cells = column.label_sets(known[node.name])
     if node.role != "inspection":
         return [cell or None for cell in cells]
     skipped = node.states.index(UNMEASURED)

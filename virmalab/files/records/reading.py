@@ -13,7 +13,7 @@ from virmalab.files.records.entries import Cells
 from virmalab.files.records.histories import History, Opening
 from virmalab.files.records.records import Records, elapsed, slices_of
 from virmalab.files.records.roles import Roles
-from virmalab.files.tables import Column, DateOrder, DecimalMark, Table, TableSource, fold, read_table
+from virmalab.files.tables import Column, DateOrder, DecimalMark, Table, TableSource, Words, fold, read_table
 from virmalab.files.tables.table import row_list
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled
@@ -40,6 +40,7 @@ def read_records(
     *,
     start: Start = "new",
     columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
@@ -49,7 +50,13 @@ def read_records(
         raise VirmalabError(f"start is one of {quoted(get_args(Start))}, not `{start}`")
     expected = dict.fromkeys([*_KEYS, *model.network.nodes])
     table = read_table(
-        source, expect=expected, columns=columns, sheet=sheet, decimal=decimal, date_order=date_order
+        source,
+        expect=expected,
+        columns=columns,
+        words=words,
+        sheet=sheet,
+        decimal=decimal,
+        date_order=date_order,
     )
     found = _node_columns(model, table, columns or {})
     keys = {key: _key_column(table, key, found) for key in _KEYS}

@@ -1,4 +1,4 @@
-"""One column, read as text, numbers, dates, yes and no, or known labels."""
+"""One column, read as text, numbers, dates or known labels."""
 
 import math
 import re
@@ -12,17 +12,18 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.errors import DataError, VirmalabWarning, quoted, suggestion
+from virmalab.errors import DataError, VirmalabWarning
+from virmalab.files.tables.cells import Cell, Unreadable, cell_text, says_nothing
 from virmalab.files.tables.dates import DateOrder, has_short_year, naive, parse_date
 from virmalab.files.tables.numbers import DecimalMark, parse_number
-from virmalab.files.tables.sources import Cell
-from virmalab.files.tables.words import NO, NOTHING, YES, fold, shown, split_heading
+from virmalab.files.tables.vocabulary import Vocabulary
+from virmalab.files.tables.words import fold, shown, split_heading
 from virmalab.language.units import UNIT_NAMES, length_of
 
 _RUNS = re.compile(r"^-|\d+|[^\W\d_]+|[^\w\s./-]")
 """What a name is made of, whatever separates its parts: `Z2N-001` is typed `Z2N 001` too."""
 BLANK = -1
-"""The code of a blank cell among labels, or among yes and no."""
+"""The code of a blank cell among labels."""
 
 _Value = TypeVar("_Value")
 _Readings = dict[str, dict[str, Any]]
@@ -56,13 +57,6 @@ class _Notation:
 
 _NUMBERS = _Notation("a number", "--decimal", get_args(DecimalMark), parse_number)
 _DATES = _Notation("a date", "--date-order", get_args(DateOrder), parse_date)
-
-
-def cell_text(cell: Cell) -> str:
-    """A cell as it would be typed: the number 7.0 is `7`."""
-    if isinstance(cell, bool):
-        return str(cell).lower()
-    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 class Column:
@@ -105,7 +99,7 @@ class Column:
 
         def number(cell: Cell) -> float:
             if isinstance(cell, bool | date):
-                raise _Unreadable(f"`{cell}` is not a number")
+                raise Unreadable(f"`{cell}` is not a number")
             return float(parsed.get(cell, math.nan) if isinstance(cell, str | None) else cell)  # type: ignore[arg-type]
 
         numbers = np.array(self._each(number), dtype=np.float64)
@@ -133,7 +127,7 @@ class Column:
 
     def holds_dates(self) -> bool:
         """Whether the first cell that is filled is a date, and not a number."""
-        first = next((cell for cell in self._cells if cell is not None and not _says_nothing(cell)), None)
+        first = next((cell for cell in self._cells if cell is not None and not says_nothing(cell)), None)
         if not isinstance(first, str):
             return isinstance(first, date)
         return not first.isdigit() and any(parse_date(first, order) for order in get_args(DateOrder))
@@ -152,37 +146,28 @@ class Column:
                 return np.datetime64((days or parsed).get(cell), "s")  # type: ignore[arg-type]
             if compact := parse_date(cell_text(cell), "day-first"):
                 return np.datetime64(compact, "s")
-            raise _Unreadable(f"`{cell_text(cell)}` is not a date")
+            raise Unreadable(f"`{cell_text(cell)}` is not a date")
 
         moments = np.array(self._each(moment), dtype="datetime64[s]")
         self._warn_of_swapped_dates(parsed)
         self._require(required, np.isnat(moments))
         return moments
 
-    def flags(self, *, required: bool = False) -> NDArray[np.intp]:
-        """1 for yes, oui, true or 1; 0 for no, non, false or 0; and BLANK."""
-        return self.labels(("no", "yes"), required=required, hint="write yes or no")
-
-    def labels(self, known: Sequence[str], *, required: bool = False, hint: str = "") -> NDArray[np.intp]:
-        """The place in `known` of each cell, or BLANK. `hint` ends the message about any other word."""
-        match = _Matcher(known, hint)
-        codes = np.array(self._each(lambda cell: BLANK if cell is None else match(cell)), dtype=np.intp)
+    def labels(self, known: Vocabulary, *, required: bool = False) -> NDArray[np.intp]:
+        """The place of each cell among the labels, or BLANK."""
+        sets = self.label_sets(known)
+        self.refuse(np.array([len(places) > 1 for places in sets]), "has several values, where one is needed")
+        codes = np.array([places[0] if places else BLANK for places in sets], dtype=np.intp)
         self._require(required, codes == BLANK)
         return codes
 
-    def label_sets(self, known: Sequence[str]) -> list[tuple[int, ...]]:
+    def label_sets(self, known: Vocabulary) -> list[tuple[int, ...]]:
         """The same where a cell may hold several, as `worn|critical` does. A blank is an empty tuple."""
-        match = _Matcher(known, "")
+        return self._each(known.places)
 
-        def places(cell: Cell) -> tuple[int, ...]:
-            if cell is None:
-                return ()
-            parts = cell.split("|") if isinstance(cell, str) and cell not in known else [cell]
-            return tuple(
-                sorted({match(part.strip() if isinstance(part, str) else part) for part in parts} - {BLANK})
-            )
-
-        return self._each(places)
+    def holds(self, number: int) -> bool:
+        """Whether any cell is this whole number."""
+        return number in self._cells or str(number) in self._cells
 
     def _require(self, required: bool, blank: NDArray[np.bool_]) -> None:
         self.refuse(blank & required, "is blank; fill it in, or delete the row")
@@ -198,14 +183,14 @@ class Column:
         for key in dict.fromkeys(keys):
             try:
                 values[key] = read(key[1])
-            except _Unreadable as problem:
+            except Unreadable as problem:
                 raise self.error(keys.index(key), str(problem)) from None
         return [values[key] for key in keys]
 
     @cached_property
     def _texts(self) -> list[str]:
         return [
-            cell for cell in dict.fromkeys(self._cells) if isinstance(cell, str) and not _says_nothing(cell)
+            cell for cell in dict.fromkeys(self._cells) if isinstance(cell, str) and not says_nothing(cell)
         ]
 
     def _readings(self, notation: _Notation, ways: Sequence[str]) -> _Readings:
@@ -280,7 +265,7 @@ class Column:
         """Dates that have lost their format, and show as Excel's count of days."""
         moments: dict[Cell, datetime] = {}
         for cell in dict.fromkeys(self._cells):
-            if cell is None or isinstance(cell, date) or _says_nothing(cell):
+            if cell is None or isinstance(cell, date) or says_nothing(cell):
                 continue
             days = parse_number(cell_text(cell).replace(",", "."), "point")
             if days is None or not _EXCEL_DAYS[0] <= days <= _EXCEL_DAYS[1]:
@@ -302,50 +287,3 @@ class Column:
                 "has date cells up to the 12th of the month and text after it, as when a spreadsheet has "
                 "swapped days and months; check the date cells against their source"
             )
-
-
-class _Unreadable(Exception):
-    """A problem with a cell, before its row is known."""
-
-
-def _says_nothing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in NOTHING
-
-
-def _meaning(text: str) -> float | str:
-    """What stays of a label when its spelling is set aside: `1,0` is 1, and `Usé` is `use`."""
-    number = parse_number(text.replace(",", "."), "point")
-    return fold(text) if number is None else number
-
-
-def _truth(text: str) -> bool | None:
-    meaning = _meaning(text)
-    word = meaning if isinstance(meaning, str) else cell_text(meaning)
-    return True if word in YES else False if word in NO else None
-
-
-class _Matcher:
-    """Finds a cell among known labels: as written, then by meaning, then as yes or no for such a pair."""
-
-    def __init__(self, known: Sequence[str], hint: str) -> None:
-        self._known, self._hint = list(known), hint
-        self._meanings = [_meaning(label) for label in known]
-        self._truths = [_truth(label) for label in known]
-        self._is_yes_or_no = self._truths.count(True) == self._truths.count(False) == 1
-
-    def __call__(self, cell: Cell) -> int:
-        text = cell_text(cell)
-        if isinstance(cell, str) and text in self._known:
-            return self._known.index(text)
-        meaning = _meaning(text)
-        alike = [place for place, known in enumerate(self._meanings) if known == meaning]
-        if len(alike) > 1:
-            labels = quoted(self._known[place] for place in alike)
-            raise _Unreadable(f"`{shown(text)}` could be any of {labels}; write it exactly, as text")
-        if alike:
-            return alike[0]
-        if self._is_yes_or_no and (truth := _truth(text)) is not None:
-            return self._truths.index(truth)
-        if not text or _says_nothing(text):
-            return BLANK
-        raise _Unreadable(f"`{shown(text)}` is not known; {self._hint or suggestion(text, self._known)}")

@@ -9,11 +9,13 @@ import pandas as pd
 
 from virmalab.errors import DataError, VirmalabError, VirmalabWarning, quoted, suggestion
 from virmalab.files.tables import sources
-from virmalab.files.tables.column import Column, Conventions, cell_text
+from virmalab.files.tables.cells import Cell, cell_text
+from virmalab.files.tables.column import Column, Conventions
 from virmalab.files.tables.dates import DateOrder
 from virmalab.files.tables.numbers import DecimalMark
-from virmalab.files.tables.sources import Cell, Grid, TableSource
+from virmalab.files.tables.sources import Grid, TableSource
 from virmalab.files.tables.table import Table, row_list
+from virmalab.files.tables.vocabulary import Words
 from virmalab.files.tables.words import SYNONYMS, fold, shown, split_heading
 from virmalab.storage import decode, read_bytes
 
@@ -28,6 +30,7 @@ def read_table(
     *,
     expect: Iterable[str],
     columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
@@ -35,8 +38,8 @@ def read_table(
     """Read a DataFrame, a CSV, TSV or xlsx file, or the sample table of that name.
 
     `expect` holds every name that will be looked for, optional ones too: they tell the headings from a
-    title. `columns` maps some of them to the user's own headings. The other options settle what the table
-    leaves in doubt.
+    title. `columns` maps some of them to the user's own headings, and `words` does as much for states and
+    events. The other options settle what the table leaves in doubt.
     """
     expected, mapping = tuple(expect), {name: str(heading) for name, heading in (columns or {}).items()}
     _check_choice("decimal", decimal, get_args(DecimalMark))
@@ -60,7 +63,7 @@ def read_table(
     for heading, cells in zip(headings, zip(*rows, strict=True), strict=True):
         if heading or cells.count(None) < len(cells):
             conventions.columns.append(Column(heading, cells, conventions))
-    return Table(conventions, expected, mapping)
+    return Table(conventions, expected, mapping, words or {})
 
 
 def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> None:

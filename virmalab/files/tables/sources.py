@@ -4,23 +4,20 @@ import csv
 import io
 import os
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import date
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from virmalab.errors import DataError, VirmalabError, suggestion
+from virmalab.files.tables.cells import Cell, plain_cell
 from virmalab.storage import BUNDLED, PathLike
 
 TableSource = PathLike | pd.DataFrame
-Cell = str | bool | int | float | date | None
 
 MOST_BYTES = 100 * 2**20
 MOST_UNPACKED_BYTES = 100 * 2**20
@@ -29,7 +26,6 @@ MOST_COLUMNS = 16_384
 MOST_CELLS = 20_000_000
 
 _ZIP_MARK, _OLD_OFFICE_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
@@ -63,25 +59,6 @@ def is_workbook(content: bytes, name: str) -> bool:
     if content.startswith(_OLD_OFFICE_MARK):
         raise DataError(f"{name} is an old .xls workbook, or has a password; save it as .xlsx or .csv")
     return content.startswith(_ZIP_MARK)
-
-
-def plain_cell(value: Any) -> Cell:
-    """A value as one of a few types, with single plain spaces in text, and every kind of blank as None."""
-    if isinstance(value, str):
-        if not (value.isascii() and value.isprintable()):
-            value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
-        return " ".join(value.split()) or None
-    if isinstance(value, np.datetime64):
-        value = pd.Timestamp(value)
-    elif isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
-        value = value.item()
-    if value is None or value is pd.NA or value is pd.NaT or (isinstance(value, float) and value != value):
-        return None
-    if isinstance(value, set | frozenset | list | tuple):
-        return "|".join(sorted(map(str, value))) or None
-    if isinstance(value, int) and abs(value) > 1e300:
-        return float("inf")
-    return value if isinstance(value, bool | int | float | date) else str(value)
 
 
 def _grid(rows: Iterable[Sequence[Any]], name: str, delimiter: str | None = None) -> Grid:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from virmalab.errors import DataError, quoted, suggestion
 from virmalab.files.tables.column import Column, Conventions
+from virmalab.files.tables.vocabulary import Words
 from virmalab.files.tables.words import likeness, shown
 
 _ROWS_LISTED = 8
@@ -20,10 +21,14 @@ def row_list(numbers: Iterable[int]) -> str:
 class Table:
     """Rows in the order of the file, without the empty ones. An index counts them from 0."""
 
-    def __init__(self, conventions: Conventions, expected: Sequence[str], mapping: Mapping[str, str]) -> None:
+    def __init__(
+        self, conventions: Conventions, expected: Sequence[str], mapping: Mapping[str, str], words: Words
+    ) -> None:
         self.name = conventions.name
         self.rows = conventions.rows
         """For each index, the number of its row in the file, or its place in a DataFrame counted from 1."""
+        self.words = words
+        """The user's own words, to `teach` to the vocabularies of the columns that are read."""
         self._columns, self._expected = conventions.columns, expected
         self._mapped = {name: self._mapped_column(name, heading) for name, heading in mapping.items()}
         self._used = set(self._mapped.values())

@@ -9,7 +9,7 @@ import pandas as pd
 from virmalab import progress
 from virmalab.errors import VirmalabError, quoted
 from virmalab.files.records import Start, read_records
-from virmalab.files.tables import DateOrder, DecimalMark, TableSource
+from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.model import ModelLike, compiled
 from virmalab.studies.arguments import listed, listed_names, whole_number
 from virmalab.studies.fit import findings
@@ -40,6 +40,7 @@ def fit(
     measures: str | Iterable[str] = (),
     seed: int = 0,
     columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
@@ -52,7 +53,7 @@ def fit(
 
     `start="first-record"` is for units whose earlier life is unknown, and `split` starts a new history at each row
     that the model forbids. `searches` is how many to make; with 1 and no `intervals`, this is a quick refit
-    from the model's values. The last four options say how to read the table.
+    from the model's values. The last five options say how to read the table.
     """
     inner = compiled(model)
     asked = listed(measures)
@@ -66,6 +67,7 @@ def fit(
         records,
         start=start,
         columns=columns,
+        words=words,
         sheet=sheet,
         decimal=decimal,
         date_order=date_order,

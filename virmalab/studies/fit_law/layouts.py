@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from virmalab.errors import DataError, VirmalabWarning, quoted
-from virmalab.files.tables import BLANK, Column, Table
+from virmalab.files.tables import BLANK, Column, Table, Vocabulary, teach
 from virmalab.studies.fit_law.fits import Floats, Indexes
 from virmalab.studies.fit_law.lifetimes import Lifetimes
 from virmalab.studies.fit_law.repairs import END, FAILURE, SERVICE, RepairSample
@@ -25,13 +25,14 @@ _WORKING = (
     "working, still working, survived, censored, right censored, suspended, suspension, s, running, "
     "alive, ok, in service, en service, en marche, fonctionne, censure, censurée, suspendu, survivant"
 )
-_LIFETIME_EVENTS = {FAILURE: f"yes, {_FAILED}", END: f"no, {_WORKING}, end, fin"}
+_LIFETIME_EVENTS = {"failed": f"yes, {_FAILED}", "working": f"no, {_WORKING}, end, fin"}
 _REPAIR_EVENTS = {
-    FAILURE: f"yes, {_FAILED}, repair, replacement, corrective, cm, réparation, remplacement, correctif",
-    SERVICE: "service, servicing, preventive, pm, overhaul, entretien, révision, préventif",
-    END: "no, end, end of watching, end of observation, censored, fin, fin d'observation, fin de suivi",
+    "failure": f"yes, {_FAILED}, repair, replacement, corrective, cm, réparation, remplacement, correctif",
+    "service": "servicing, preventive, pm, overhaul, entretien, révision, préventif",
+    "end": "no, end of watching, end of observation, censored, fin, fin d'observation, fin de suivi",
 }
-_SIGNED_EVENTS = {FAILURE: "-1", SERVICE: "1", END: "0"}
+_SIGNED_EVENTS = {"failure": "-1", "service": "1", "end": "0"}
+_EVENT_CODES = {"failed": FAILURE, "working": END, "failure": FAILURE, "service": SERVICE, "end": END}
 _AGES = (1e-30, 1e30)
 _MOST_GROUPS = 200
 
@@ -58,10 +59,14 @@ def time_unit(table: Table) -> str | None:
     return next((column.unit for column in columns if column and column.unit), None)
 
 
-def _events(column: Column, words: dict[int, str], hint: str, *, required: bool) -> Indexes:
-    known = {word: event for event, listed in words.items() for word in listed.split(", ")}
-    codes = column.labels(list(known), required=required, hint=hint)
-    return np.array([*known.values(), BLANK])[codes]
+def _events(table: Table, synonyms: dict[str, str], *, required: bool) -> Indexes:
+    """FAILURE, SERVICE, END or BLANK for each row."""
+    column = table.require("event")
+    known = Vocabulary(list(synonyms), {event: words.split(", ") for event, words in synonyms.items()})
+    teach({"event": known}, table.words)
+    return np.array([*(_EVENT_CODES[event] for event in synonyms), BLANK])[
+        column.labels(known, required=required)
+    ]
 
 
 def _ages(column: Column, unit: str | None, *, required: bool = False, infinite: bool = False) -> Floats:
@@ -123,7 +128,7 @@ def _with_times(table: Table, left: Floats, right: Floats, unit: str | None) -> 
     right = np.where(np.isnan(right), np.inf, right)
     events = np.full(len(table), BLANK)
     if column := table.find("event"):
-        events = _events(column, _LIFETIME_EVENTS, "write failed or working, or 1 or 0", required=False)
+        events = _events(table, _LIFETIME_EVENTS, required=False)
         column.refuse(timed & (events == BLANK), "is blank; write failed or working")
         wrong = ~timed & (events == np.where(np.isfinite(right), END, FAILURE))
         column.refuse(wrong, "disagrees with `right`, which is blank only for a unit still working")
@@ -173,13 +178,11 @@ def read_repairs(table: Table) -> Repairs:
                 np.nan_to_num(other.numbers(), nan=usual) != usual, f"is not {usual}; for repairs, {rule}"
             )
     ages, column = _ages(table.require("time"), None, required=True), table.require("event")
-    signed = "-1" in column.text()
-    if signed:
+    signed = column.holds(-1)
+    if signed and not table.words:
         reading = "-1 is read as a failure, 1 as a service and 0 as the end of watching"
         _warn(f"{table.name}, column `{column.heading}`: {reading}")
-    events = _events(
-        column, _SIGNED_EVENTS if signed else _REPAIR_EVENTS, "write failure, service or end", required=True
-    )
+    events = _events(table, _SIGNED_EVENTS if signed else _REPAIR_EVENTS, required=True)
     column.refuse((events == FAILURE) & (ages == 0), "is a failure at age 0, which fits no law")
     return Repairs(table, _units(table), ages, events)
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from virmalab.errors import DataError, VirmalabError, VirmalabWarning, quoted, suggestion
-from virmalab.files.tables import DecimalMark, Table, TableSource, fold, read_table
+from virmalab.files.tables import DecimalMark, Table, TableSource, Words, fold, read_table
 from virmalab.progress import task
 from virmalab.studies.fit_law import families, layouts, repairs, wear
 from virmalab.studies.fit_law.fits import FittedLaw, Indexes, NoFit, Sample
@@ -42,6 +42,7 @@ def fit_law(
     step: float | None = None,
     threshold: float | None = None,
     columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
 ) -> LawFits:
@@ -64,7 +65,7 @@ def fit_law(
         The step of a free `table`, 1 by default. Giving it adds `table` to the default laws.
     threshold
         The wear at which a unit has failed. With no `process`, the laws are fitted to when it is reached.
-    columns, sheet, decimal
+    columns, words, sheet, decimal
         Your own headings, the sheet of a workbook, and the decimal mark where it is in doubt.
     """
     held = {name: _number(name, value) for name, value in (held or {}).items()}
@@ -73,7 +74,7 @@ def fit_law(
     names = _candidates(laws, process, held, step)
     mapping = {**(columns or {}), **({} if by is None else {"group": by})}
     expect = _layout(names[0], threshold, is_process=process is not None)
-    read = read_table(table, expect=expect, columns=mapping, sheet=sheet, decimal=decimal)
+    read = read_table(table, expect=expect, columns=mapping, words=words, sheet=sheet, decimal=decimal)
     groups = layouts.groups_of(read)
     if process:
         sample_of, labels = _process_samples(read, names[0], threshold)

@@ -10,7 +10,7 @@ import pandas as pd
 from virmalab import progress
 from virmalab.errors import DataError, ModelError, VirmalabError, quoted
 from virmalab.files.records import Records, Start, read_records
-from virmalab.files.tables import DateOrder, DecimalMark, TableSource, read_table
+from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, read_table
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.network.measures import reductions
@@ -47,6 +47,7 @@ def monitor(
     seed: int = 0,
     workers: int = 1,
     columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
@@ -73,7 +74,7 @@ def monitor(
         For each search, as in `optimize`.
     stay
         As "V.nominal": the table lists complete stays in that state, and the test is Kolmogorov-Smirnov.
-    start, split, columns, sheet, decimal, date_order
+    start, split, columns, words, sheet, decimal, date_order
         How to read the table, as in `fit`.
     """
     inner = compiled(model)
@@ -91,12 +92,19 @@ def monitor(
                 records,
                 start=start,
                 columns=columns,
+                words=words,
                 sheet=sheet,
                 decimal=decimal,
                 date_order=date_order,
             )
         table = read_table(
-            records, expect=HEADINGS, columns=columns, sheet=sheet, decimal=decimal, date_order=date_order
+            records,
+            expect=HEADINGS,
+            columns=columns,
+            words=words,
+            sheet=sheet,
+            decimal=decimal,
+            date_order=date_order,
         )
         return stay_records(own, stay, table)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabError, VirmalabWarning, quoted
 from virmalab.files.records import History, Records, Start, read_records
-from virmalab.files.tables import DateOrder, DecimalMark, TableSource
+from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, ModelLike, as_model, compiled
@@ -34,6 +34,7 @@ def prognose(
     start: Start = "new",
     split: bool = False,
     columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
@@ -47,7 +48,7 @@ def prognose(
     as_of
         A time, or a date such as "2025-03-31", from which all units are seen. Later records are left out.
         By default each unit is seen from its last record.
-    start, split, columns, sheet, decimal, date_order
+    start, split, columns, words, sheet, decimal, date_order
         How the records are read, as in `fit`.
     """
     model = as_model(model)
@@ -57,7 +58,14 @@ def prognose(
     span = None if within is None else _time(inner, within, "--within")
     moment = None if as_of is None else _moment(inner, as_of)
     table = read_records(
-        inner, records, start=start, columns=columns, sheet=sheet, decimal=decimal, date_order=date_order
+        inner,
+        records,
+        start=start,
+        columns=columns,
+        words=words,
+        sheet=sheet,
+        decimal=decimal,
+        date_order=date_order,
     )
     if moment is not None:
         table = _as_of(table, moment)
