@@ -150,7 +150,9 @@ def test_distribution_of_a_count(cli, tmp_path):
     assert result.distribution("hits").mean() == pytest.approx(result.summary.total["hits"])
     assert result.distribution("mean(hit) * 40").var() == pytest.approx(40 * 0.3 * 0.7, rel=0.04)
     model.save(tmp_path / "hits.yaml")
-    found = cli("evaluate", tmp_path / "hits.yaml", "--quantiles", "hits", "--json").json["quantiles"]["hits"]
+    found = cli("evaluate", tmp_path / "hits.yaml", "--distribution", "hits", "--json").json["quantiles"][
+        "hits"
+    ]
     assert all(own["low"] <= binom.ppf(float(p), 40, 0.3) <= own["high"] for p, own in found.items())
 
 
@@ -266,9 +268,9 @@ def test_records_are_the_sampled_histories(cli, tmp_path):
         ("--method mcmc --given visit@5=new --filtered", "drop --filtered"),
         ("--method exact --runs 50", "takes no `runs`"),
         ("--precision 5", "write 0.01"),
-        ("--quantiles peak(downtime)", "no value in one history"),
-        ("--quantiles downtime --given visit@5=new", "ignore evidence"),
-        ("--records r.txt", ".csv or an .xlsx"),
+        ("--distribution peak(downtime)", "no value in one history"),
+        ("--distribution downtime --given visit@5=new", "ignore evidence"),
+        ("--records r.txt", ".csv or .xlsx"),
         ("--nodes visit", "needs --records"),
     ],
 )
@@ -279,7 +281,7 @@ def test_refusals(cli, arguments, message):
 
 
 def test_saved_tables_hold_the_errors(tmp_path):
-    sampled("production", runs=500, measures="final(cost)", quantiles="cost").save(tmp_path / "all.xlsx")
+    sampled("production", runs=500, measures="final(cost)", distributions="cost").save(tmp_path / "all.xlsx")
     sampled("production", runs=500).save(tmp_path / "summary.csv")
     assert "total stderr" in (tmp_path / "summary.csv").read_text("utf-8")
 

@@ -1,7 +1,6 @@
 """The `virmalab` command: arguments in, tables or JSON out."""
 
 import io
-import pkgutil
 import sys
 import warnings
 from importlib import import_module
@@ -10,10 +9,15 @@ from typing import Annotated, Any
 import typer
 
 import virmalab
-from virmalab.cli import commands
+from virmalab.cli.outputs import BAD_INPUT
 from virmalab.errors import VirmalabError, VirmalabWarning
 
-BAD_INPUT = 2
+# Each is a module of `commands`. `--help` lists them in this order, which is that of a study.
+_COMMANDS = (
+    *("examples", "new", "check", "evaluate", "compare", "optimize", "report"),
+    *("sensitivity", "sweep", "formula", "extrapolate", "spares", "worth"),
+    *("fit-law", "fit", "prognose", "monitor", "convert", "schema"),
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -38,10 +42,8 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for module in pkgutil.iter_modules(commands.__path__):
-        app.command(module.name.replace("_", "-"))(
-            import_module(f"{commands.__name__}.{module.name}").command
-        )
+    for name in _COMMANDS:
+        app.command(name)(import_module(f"virmalab.cli.commands.{name.replace('-', '_')}").command)
     return app
 
 

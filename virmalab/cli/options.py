@@ -1,101 +1,103 @@
-"""The arguments that commands share, and the way every result is delivered.
+"""The arguments and options that commands share. Each goes to the study's keyword of the same name."""
 
-Command modules import only this and `virmalab` itself at the top, which keeps `--help` quick.
-"""
-
-import json
-import sys
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-import virmalab as vl
-from virmalab.errors import VirmalabError
+from virmalab.cli.outputs import check_plot, ending_in, writable
 
-if TYPE_CHECKING:
-    from virmalab.studies.presentation import Result
-
-_RESULT_ENDINGS = (".csv", ".xlsx", ".json", ".png", ".svg")
-
-
-def writable(path: Path | None) -> Path | None:
-    """Refuse a file that cannot be written before the work is done, not after."""
-    if path is not None and not path.parent.is_dir():
-        raise VirmalabError(f"cannot write {path}: there is no folder {path.parent}")
-    return path
-
-
-def _result_file(path: Path | None) -> Path | None:
-    if path is not None and path.suffix.lower() not in _RESULT_ENDINGS:
-        raise VirmalabError(f"cannot write {path}: its name must end in {', '.join(_RESULT_ENDINGS)}")
-    return writable(path)
-
-
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model's name.")]
+# The model, and what is asked of it.
+Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model's name.")]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter, step, horizon or initial state."),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
-Out = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE", callback=_result_file, help="Also write a .csv, .xlsx, .json, .png or .svg."
-    ),
-]
-Locale = Annotated[Literal["en", "fr"], typer.Option(help="Write CSV for English or French Excel.")]
 Measures = Annotated[
     list[str] | None,
     typer.Option("--measure", metavar="EXPR", help="Also report this, such as 'rate(cost) * year'."),
 ]
-Seed = Annotated[int, typer.Option(min=0, help="One seed gives one result.")]
+Given = Annotated[
+    list[str] | None, typer.Option(metavar="NODE@TIME=STATE", help="Evidence; `a|b` is a set of states.")
+]
+Filtered = Annotated[bool, typer.Option("--filtered", help="Use only the evidence up to each slice.")]
+
+# Sampling, and who does the work.
+Method = Annotated[Literal["exact", "sample"] | None, typer.Option(help="Default: exact where it fits.")]
+Runs = Annotated[int | None, typer.Option(min=2, metavar="N", help="How many histories to sample.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="One seed gives one result.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="How many local cores. Default: all, if that pays.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ADDRESS", help="Work on the Dask cluster at tcp://HOST:PORT, on a trusted network."
+    ),
+]
+
+# Tables.
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="NAME=HEADING", help="Read one of your own headings as NAME."),
+]
+Words = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--word", metavar="NAME=WORD", help="Read one of your own words as the state or event NAME."
+    ),
+]
+Sheet = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The sheet to read, if a workbook has several.")
+]
+Decimal = Annotated[
+    Literal["point", "comma"] | None, typer.Option(help="The decimal mark, where 1,250 could be either.")
+]
+DateOrder = Annotated[
+    Literal["day-first", "month-first"] | None,
+    typer.Option(help="The order of dates, where 03/04/2021 could be either."),
+]
+
+# Records.
+Records = Annotated[
+    str, typer.Argument(metavar="RECORDS", help="A CSV, TSV or xlsx table of records, or a sample's name.")
+]
+Start = Annotated[
+    Literal["new", "first-record", "unknown-age"],
+    typer.Option(
+        help="new: watched from time 0. first-record: given each unit's first row. "
+        "unknown-age: the same, where times are not ages."
+    ),
+]
+Split = Annotated[
+    bool, typer.Option("--split", help="Start a new history at each row that the model forbids.")
+]
+
+# Results.
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        callback=ending_in(".csv", ".xlsx", ".json", ".png", ".svg"),
+        # Read first, so that --plot can be checked against it.
+        is_eager=True,
+        help="Also write a .csv, .xlsx, .json, .png or .svg.",
+    ),
+]
+Locale = Annotated[Literal["en", "fr"], typer.Option(help="Write CSV for English or French Excel.")]
 
 
-def pairs(texts: list[str] | None, option: str) -> dict[str, str]:
-    """The NAME=VALUE arguments of a repeatable option."""
-    found: dict[str, str] = {}
-    for text in texts or ():
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not (name and equals and value):
-            raise VirmalabError(f"{option} takes NAME=VALUE, not `{text}`")
-        if name in found:
-            raise VirmalabError(f"{option} names `{name}` twice")
-        found[name] = value
-    return found
+def plot(choices: str) -> Any:
+    """`--plot`, for a result that has several."""
+    return typer.Option(metavar="NAME", callback=check_plot, help=f"What a .png or .svg shows: {choices}.")
 
 
-def names(text: str) -> list[str]:
-    """The names in `a,b`."""
-    return [name.strip() for name in text.split(",") if name.strip()]
+def save(what: str) -> Any:
+    """`--save`, for a result that gives a model."""
+    return typer.Option(metavar="FILE", callback=writable, help=f"Write the model with {what}.")
 
 
-def open_model(name: str, settings: list[str] | None) -> "vl.Model":
-    return vl.load(name).with_parameters(**pairs(settings, "--set"))
-
-
-def deliver(
-    result: "Result", as_json: bool, out: Path | None, locale: Literal["en", "fr"], what: str | None = None
-) -> None:
-    """Print the result and write it to `out`. `what` chooses among the plots of a result that has several."""
-    if what is not None and (out is None or out.suffix.lower() not in (".png", ".svg")):
-        raise VirmalabError("--plot needs --out with a .png or .svg file")
-    print(json.dumps(result.to_dict()) if as_json else result)
-    if out is None:
-        return
-    if what is None:
-        result.save(out, locale=locale)
-    else:
-        from virmalab.plots.style import save_figure
-
-        save_figure(out, partial(_plot, result, what))
-    say_written(out)
-
-
-def say_written(path: Path) -> None:
-    print(f"Wrote {path}", file=sys.stderr)
-
-
-def _plot(result: Any, what: str, ax: Any) -> None:
-    result.plot(what, ax=ax)
+def names(meaning: str, *spelling: str) -> Any:
+    """An option that takes names, repeated or with commas. Read it with `inputs.names`."""
+    return typer.Option(*spelling, metavar="A,B", help=meaning)

@@ -1,1 +1,4 @@
-"""One module for each command, named after it, with a function `command`."""
+"""A module for each command, with a function `command`.
+
+They import no study at the top, which keeps `--help` quick: `virmalab` loads each on first use.
+"""

@@ -1,27 +1,16 @@
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
 import virmalab as vl
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import (
-    Json,
-    Locale,
-    Measures,
-    ModelName,
-    Out,
-    Seed,
-    Settings,
-    deliver,
-    open_model,
-    pairs,
-)
-from virmalab.cli.sampling_options import Runs
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, open_model, pairs
+from virmalab.cli.outputs import deliver
 
 
 def command(
-    model: ModelName,
-    settings: Settings = None,
+    model: options.Model,
+    settings: options.Settings = None,
     scenario: Annotated[
         list[str] | None,
         typer.Option(
@@ -29,21 +18,17 @@ def command(
         ),
     ] = None,
     baseline: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the first scenario.")] = None,
-    measure: Measures = None,
-    method: Annotated[
-        Literal["exact", "sample"] | None, typer.Option(help="Default: exact where it fits.")
-    ] = None,
-    runs: Runs = None,
-    seed: Seed = 0,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    measures: options.Measures = None,
+    method: options.Method = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
     """Which scenario is better, and where?"""
-    from virmalab.studies.workers import cluster
-
     loaded = open_model(model, settings)
     scenarios = _scenarios(loaded, scenario) if scenario else None
     with cluster(scheduler) as executor:
@@ -51,7 +36,7 @@ def command(
             loaded,
             scenarios,
             baseline=baseline,
-            measures=measure or (),
+            measures=measures or (),
             method=method,
             runs=runs,
             seed=seed,

@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from virmalab.cli import options
-from virmalab.cli.options import say_written
+from virmalab.cli.inputs import pairs
+from virmalab.cli.outputs import say_written, writable
 
 
 def command(
@@ -14,7 +15,7 @@ def command(
     ],
     target: Annotated[
         Path,
-        typer.Argument(metavar="OUT", callback=options.writable, help="A .yaml, .bif, .xml, .net or .xdsl."),
+        typer.Argument(metavar="OUT", callback=writable, help="A .yaml, .bif, .xml, .net or .xdsl."),
     ],
     slices: Annotated[
         int | None, typer.Option(min=1, help="Unroll this many slices, instead of the whole horizon.")
@@ -22,10 +23,10 @@ def command(
     settings: options.Settings = None,
     as_json: options.Json = False,
 ) -> None:
-    """Exchange with other network tools: BIF, XMLBIF, Hugin NET and GeNIe XDSL."""
+    """Exchange networks: BIF, XMLBIF, Hugin NET and GeNIe XDSL."""
     from virmalab.files.exchange.converting import convert, open_network
 
-    model = open_network(source).with_parameters(**options.pairs(settings, "--set"))
+    model = open_network(source).with_parameters(**pairs(settings, "--set"))
     convert(model, target, slices=slices)
     if as_json:
         print(json.dumps({"file": str(target)}))

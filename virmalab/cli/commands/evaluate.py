@@ -4,71 +4,53 @@ from typing import Annotated, Literal
 import typer
 
 import virmalab as vl
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import (
-    Json,
-    Locale,
-    Measures,
-    ModelName,
-    Out,
-    Seed,
-    Settings,
-    deliver,
-    names,
-    open_model,
-    say_written,
-    writable,
-)
-from virmalab.cli.sampling_options import Precision, Runs
-
-
-def _records_file(path: Path | None) -> Path | None:
-    if path is not None and path.suffix.lower() not in (".csv", ".xlsx"):
-        raise vl.VirmalabError(f"cannot write {path}: records go in a .csv or an .xlsx")
-    return writable(path)
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, names, open_model
+from virmalab.cli.outputs import deliver, ending_in, say_written
 
 
 def command(
-    model: ModelName,
-    settings: Settings = None,
-    measure: Measures = None,
-    given: Annotated[
-        list[str] | None, typer.Option(metavar="NODE@TIME=STATE", help="Evidence; `a|b` is a set of states.")
-    ] = None,
-    filtered: Annotated[
-        bool, typer.Option("--filtered", help="Use only the evidence up to each slice.")
-    ] = False,
+    model: options.Model,
+    settings: options.Settings = None,
+    measures: options.Measures = None,
+    given: options.Given = None,
+    filtered: options.Filtered = False,
     method: Annotated[
         Literal["exact", "sample", "mcmc"] | None, typer.Option(help="Default: exact where it fits.")
     ] = None,
-    runs: Runs = None,
-    precision: Precision = None,
-    seed: Seed = 0,
-    quantiles: Annotated[
+    runs: options.Runs = None,
+    precision: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Sample until standard errors are this share: 0.01.")
+    ] = None,
+    seed: options.Seed = 0,
+    distribution: Annotated[
         list[str] | None,
-        typer.Option(metavar="MEASURE", help="Sample the spread of an indicator's total, or a measure."),
+        typer.Option(
+            metavar="MEASURE",
+            help="Give the quantiles, over histories, of a measure or an indicator's total.",
+        ),
     ] = None,
     records: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", callback=_records_file, help="Write simulated records: .csv or .xlsx."),
+        typer.Option(
+            metavar="FILE",
+            callback=ending_in(".csv", ".xlsx"),
+            help="Write simulated records: .csv or .xlsx.",
+        ),
     ] = None,
     units: Annotated[int, typer.Option(min=1, metavar="N", help="How many units --records holds.")] = 100,
     nodes: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Its nodes. Default: inspections and actions.")
+        list[str] | None, options.names("The columns of --records. Default: inspections and actions.")
     ] = None,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    plot: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="What a .png or .svg shows: an indicator, a node, or reliability."),
-    ] = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    plot: Annotated[str | None, options.plot("an indicator, a node, or reliability")] = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
     """What does this policy cost and risk?"""
     from virmalab.files.exports import write_tables
-    from virmalab.studies.workers import cluster
 
     if nodes is not None and records is None:
         raise vl.VirmalabError("--nodes needs --records FILE")
@@ -78,8 +60,8 @@ def command(
             method=method,
             given=given,
             filtered=filtered,
-            measures=measure or (),
-            quantiles=quantiles or (),
+            measures=measures or (),
+            distributions=distribution or (),
             runs=runs,
             precision=precision,
             seed=seed,
@@ -87,7 +69,7 @@ def command(
             workers=workers,
         )
     if records is not None:
-        table = result.records(units, nodes=None if nodes is None else names(nodes))
+        table = result.records(units, nodes=names(nodes))
         write_tables(records, {"records": table}, locale=locale)
         say_written(records)
-    deliver(result, as_json, out, locale, what=plot)
+    deliver(result, as_json, out, locale, plot)

@@ -2,10 +2,10 @@ import json
 import textwrap
 
 import virmalab as vl
-from virmalab.cli.options import Json, Locale, Out
+from virmalab.cli import options
 
 
-def command(as_json: Json = False, out: Out = None, locale: Locale = "en") -> None:
+def command(as_json: options.Json = False, out: options.Out = None, locale: options.Locale = "en") -> None:
     """What can I start from?"""
     table = vl.examples()
     if out is not None:

@@ -3,31 +3,32 @@ from typing import Annotated
 import typer
 
 import virmalab as vl
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import Json, Locale, ModelName, Out, Seed, Settings, deliver, open_model
-from virmalab.cli.sampling_options import ExactOrSample, Runs
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, open_model
+from virmalab.cli.outputs import deliver
 
 
 def command(
-    model: ModelName,
-    settings: Settings = None,
+    model: options.Model,
+    settings: options.Settings = None,
     measure: Annotated[
         list[str] | None,
         typer.Option(metavar="EXPR", help="Such as 'long_run(rate(cost))'. Default: the indicators."),
     ] = None,
     halvings: Annotated[int, typer.Option(metavar="N", help="How many times to halve the step.")] = 2,
-    method: ExactOrSample = None,
-    runs: Runs = None,
-    seed: Seed = 0,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    method: options.Method = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
-    """What error do the step and the grids cause, and what is the value in continuous time?"""
-    from virmalab.studies.workers import cluster
+    """What is the value in continuous time?
 
+    Estimates the error that the step and the grids cause.
+    """
     loaded = open_model(model, settings)
     with cluster(scheduler) as executor:
         result = vl.extrapolate(

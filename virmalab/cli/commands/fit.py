@@ -4,43 +4,25 @@ from typing import Annotated, Literal
 import typer
 
 import virmalab as vl
-from virmalab.cli.options import (
-    Json,
-    Locale,
-    Measures,
-    ModelName,
-    Out,
-    Seed,
-    Settings,
-    deliver,
-    open_model,
-    pairs,
-    say_written,
-    writable,
-)
-from virmalab.cli.record_options import RecordsName, Split, Start
-from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet, Words, own_words
+from virmalab.cli import options
+from virmalab.cli.inputs import names, open_model, own_words, pairs
+from virmalab.cli.outputs import deliver, save_model
 
 
 def command(
-    model: ModelName,
-    records: RecordsName,
+    model: options.Model,
+    records: options.Records,
     free: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="A,B", help="Parameters, or nodes written with numbers. By default, those with a prior."
-        ),
+        options.names("Parameters, or nodes written with numbers. Default: those with a prior."),
     ] = None,
     method: Annotated[
         Literal["gradient", "em", "mcmc"] | None,
         typer.Option(help="mcmc takes in the priors. By default, EM for tables and gradients otherwise."),
     ] = None,
-    save: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", callback=writable, help="Write the model with the fitted values."),
-    ] = None,
-    start: Start = "new",
-    split: Split = False,
+    save: Annotated[Path | None, options.save("the fitted values")] = None,
+    start: options.Start = "new",
+    split: options.Split = False,
     searches: Annotated[
         int | None, typer.Option(min=1, help="How many searches; 1 is from the model's values.")
     ] = None,
@@ -48,23 +30,23 @@ def command(
         bool, typer.Option(help="Work out intervals, and what the records cannot tell.")
     ] = True,
     draws: Annotated[int, typer.Option(help="How many draws from the posterior.")] = 2000,
-    measures: Measures = None,
-    seed: Seed = 0,
-    settings: Settings = None,
-    columns: Columns = None,
-    words: Words = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    measures: options.Measures = None,
+    seed: options.Seed = 0,
+    settings: options.Settings = None,
+    columns: options.Columns = None,
+    words: options.Words = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
     """Which parameters explain our records?"""
     result = vl.fit(
         open_model(model, settings),
         records,
-        ",".join(free) if free else None,
+        names(free),
         method=method,
         start=start,
         split=split,
@@ -79,7 +61,5 @@ def command(
         decimal=decimal,
         date_order=date_order,
     )
-    if save is not None:
-        result.model.save(save)
-        say_written(save)
+    save_model(result.model, save)
     deliver(result, as_json, out, locale)

@@ -3,8 +3,9 @@ from typing import Annotated, Any
 import typer
 
 import virmalab as vl
-from virmalab.cli.options import Json, Locale, Out, deliver, names, pairs
-from virmalab.cli.table_options import Columns, Decimal, Sheet, Words, own_words
+from virmalab.cli import options
+from virmalab.cli.inputs import names, own_words, pairs
+from virmalab.cli.outputs import deliver
 
 
 def command(
@@ -13,8 +14,7 @@ def command(
         typer.Argument(metavar="TABLE", help="A CSV, TSV or xlsx file, or a sample: simulated_lifetimes."),
     ],
     law: Annotated[
-        list[str] | None,
-        typer.Option(metavar="A,B", help="Fit only these laws. `mixture` and `table` are laws too."),
+        list[str] | None, options.names("Fit only these laws. `mixture` and `table` are laws too.")
     ] = None,
     process: Annotated[
         str | None,
@@ -32,20 +32,20 @@ def command(
     ] = None,
     step: Annotated[float | None, typer.Option(help="The step of a free table of stays.")] = None,
     threshold: Annotated[float | None, typer.Option(help="The wear at which a unit has failed.")] = None,
-    columns: Columns = None,
-    words: Words = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    columns: options.Columns = None,
+    words: options.Words = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
-    """Which law do these lifetimes, repairs or wear measurements follow?"""
+    """Which law do these lifetimes, repairs or wear follow?"""
     held: dict[str, Any] = pairs(settings, "--set")
     step = held.pop("step", step)
     result = vl.fit_law(
         table,
-        laws=names(",".join(law)) if law else None,
+        laws=names(law),
         process=process,
         by=by,
         held=held,

@@ -3,20 +3,18 @@ from typing import Annotated
 import typer
 
 import virmalab as vl
-from virmalab.cli.options import Json, Locale, ModelName, Out, Settings, deliver, open_model
+from virmalab.cli import options
+from virmalab.cli.inputs import names, open_model
+from virmalab.cli.outputs import deliver
 
 
 def command(
-    model: ModelName,
+    model: options.Model,
     measure: Annotated[str, typer.Argument(metavar="MEASURE", help="Such as 'total(cost)'.")],
-    symbols: Annotated[str, typer.Option(metavar="A,B", help="The parameters to leave free.")],
-    settings: Settings = None,
-    given: Annotated[
-        list[str] | None, typer.Option(metavar="NODE@TIME=STATE", help="Evidence; `a|b` is a set of states.")
-    ] = None,
-    filtered: Annotated[
-        bool, typer.Option("--filtered", help="Use only the evidence up to each slice.")
-    ] = False,
+    symbols: Annotated[list[str], options.names("The parameters to leave free.")],
+    settings: options.Settings = None,
+    given: options.Given = None,
+    filtered: options.Filtered = False,
     order: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="A Taylor polynomial around the current values.")
     ] = None,
@@ -30,12 +28,10 @@ def command(
         float | None, typer.Option(metavar="VALUE", help="Find where each symbol brings the formula to this.")
     ] = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print LaTeX instead of text.")] = False,
-    plot: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The symbol that a .png or .svg shows.")
-    ] = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    plot: Annotated[str | None, options.plot("a symbol")] = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
     """What is the answer as a formula?"""
     from virmalab.studies.formula.report import FormulaReport
@@ -43,7 +39,7 @@ def command(
     found = vl.formula(
         open_model(model, settings),
         measure,
-        symbols,
+        names(symbols) or (),
         given=given,
         filtered=filtered,
         order=order,
@@ -51,4 +47,4 @@ def command(
     )
     for name in diff or ():
         found = found.diff(name)
-    deliver(FormulaReport(found, solve, latex), as_json, out, locale, what=plot)
+    deliver(FormulaReport(found, solve, latex), as_json, out, locale, plot)

@@ -4,30 +4,16 @@ from typing import Annotated
 import typer
 
 import virmalab as vl
-from virmalab.cli.commands.optimize import NO_FEASIBLE_POLICY
-from virmalab.cli.options import (
-    Json,
-    Locale,
-    ModelName,
-    Out,
-    Seed,
-    Settings,
-    deliver,
-    open_model,
-    pairs,
-    say_written,
-    writable,
-)
-from virmalab.cli.record_options import RecordsName, Split, Start
-from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet, Words, own_words
+from virmalab.cli import options
+from virmalab.cli.inputs import names, open_model, own_words, pairs
+from virmalab.cli.outputs import NO_FEASIBLE_POLICY, deliver, save_model
 
 
 def command(
-    model: ModelName,
-    records: RecordsName,
+    model: options.Model,
+    records: options.Records,
     free: Annotated[
-        list[str] | None,
-        typer.Option(metavar="A,B", help="What may drift. By default, all that the records bear on."),
+        list[str] | None, options.names("What may drift. Default: all that the records bear on.")
     ] = None,
     reference: Annotated[
         str, typer.Option(metavar="TIME", help="Fit first to the records of this long; 0 trusts the model.")
@@ -52,34 +38,30 @@ def command(
             metavar="COMPONENT.STATE", help="The table lists complete stays: use Kolmogorov-Smirnov."
         ),
     ] = None,
-    save: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", callback=writable, help="Write the model with the latest values and plan."
-        ),
-    ] = None,
-    plot: Annotated[
-        str | None, typer.Option(metavar="WHAT", help="For --out: a measure, a parameter, or tests.")
-    ] = None,
-    start: Start = "new",
-    split: Split = False,
-    seed: Seed = 0,
+    save: Annotated[Path | None, options.save("the latest values and plan")] = None,
+    plot: Annotated[str | None, options.plot("a measure, a parameter, or tests")] = None,
+    start: options.Start = "new",
+    split: options.Split = False,
+    seed: options.Seed = 0,
     workers: Annotated[int, typer.Option(min=1, metavar="N", help="Processes for each search.")] = 1,
-    settings: Settings = None,
-    columns: Columns = None,
-    words: Words = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    settings: options.Settings = None,
+    columns: options.Columns = None,
+    words: options.Words = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
-    """Has degradation drifted, and must the plan change? Exits with status 1 if the last plan breaks a limit."""
+    """Has degradation drifted, and must the plan change?
+
+    Exits with status 1 if the last plan breaks a limit.
+    """
     result = vl.monitor(
         open_model(model, settings),
         records,
-        ",".join(free or ()),
+        names(free),
         reference=reference,
         window=window,
         false_alarms=false_alarms,
@@ -99,8 +81,6 @@ def command(
         date_order=date_order,
     )
     deliver(result, as_json, out, locale, plot)
-    if save is not None:
-        result.model.save(save)
-        say_written(save)
+    save_model(result.model, save)
     if not result.keeps_limits:
         raise typer.Exit(NO_FEASIBLE_POLICY)

@@ -5,15 +5,16 @@ from typing import Annotated
 import typer
 
 import virmalab as vl
-from virmalab.cli.options import Json, Settings, open_model
+from virmalab.cli import options
+from virmalab.cli.inputs import open_model
 
 
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The model file to write.")],
     source: Annotated[str, typer.Option("--from", metavar="MODEL", help="The model to copy.")] = "rail",
-    settings: Settings = None,
+    settings: options.Settings = None,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
-    as_json: Json = False,
+    as_json: options.Json = False,
 ) -> None:
     """Start a model file from an example."""
     if file.exists() and not force:

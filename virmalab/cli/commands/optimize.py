@@ -5,28 +5,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import (
-    Json,
-    Locale,
-    ModelName,
-    Out,
-    Seed,
-    Settings,
-    deliver,
-    open_model,
-    pairs,
-    say_written,
-    writable,
-)
-from virmalab.errors import VirmalabError, VirmalabWarning
-
-NO_FEASIBLE_POLICY = 1
-INTERRUPTED = 130
+import virmalab as vl
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, open_model, pairs
+from virmalab.cli.outputs import INTERRUPTED, NO_FEASIBLE_POLICY, deliver, save_model, writable
 
 
 def command(
-    model: ModelName,
+    model: options.Model,
     algorithm: Annotated[
         Literal["nsga2", "evmoga", "annealing", "grid"],
         typer.Option(help="annealing takes one objective; grid evaluates every policy."),
@@ -36,7 +22,7 @@ def command(
     patience: Annotated[
         int | None, typer.Option(metavar="N", help="Stop after N generations with no gain; 0 for never.")
     ] = None,
-    seed: Seed = 0,
+    seed: options.Seed = 0,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=FROM:TO:STEP", help="Also FROM:TO, a,b,c or dates:STEP:AT_MOST."),
@@ -48,15 +34,10 @@ def command(
     subject_to: Annotated[
         list[str] | None, typer.Option(metavar="LIMIT", help="A limit, in place of the file's.")
     ] = None,
-    method: Annotated[
-        Literal["exact", "sample"] | None, typer.Option(help="By default exact, if the model allows it.")
-    ] = None,
+    method: options.Method = None,
     runs: Annotated[int | None, typer.Option(metavar="N", help="Histories for each sampled policy.")] = None,
     check_horizon: Annotated[bool, typer.Option(help="Say if the choice changes with the horizon.")] = True,
-    save: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", callback=writable, help="Write the model with a policy set."),
-    ] = None,
+    save: Annotated[Path | None, options.save("a policy of the front")] = None,
     choose: Annotated[
         str | None, typer.Option(metavar="best|knee|N", help="The policy to save; by default the first.")
     ] = None,
@@ -64,21 +45,21 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", callback=writable, help="Keep the work here, and resume it."),
     ] = None,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    settings: Settings = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
-    """Which policies are worth considering? Exits with status 1 if none is feasible."""
-    from virmalab.studies.optimize import SearchInterrupted, optimize
-    from virmalab.studies.workers import cluster
+    """Which policies are worth considering?
 
+    Exits with status 1 if none is feasible.
+    """
     chosen = _chosen(choose, save)
     try:
         with cluster(scheduler) as executor:
-            front = optimize(
+            front = vl.optimize(
                 open_model(model, settings),
                 algorithm=algorithm,
                 population=population,
@@ -96,7 +77,7 @@ def command(
                 workers=workers,
                 executor=executor,
             )
-    except SearchInterrupted as interrupted:
+    except vl.SearchInterrupted as interrupted:
         deliver(interrupted.front, as_json, None, locale)
         advice = (
             "run the same command to go on" if checkpoint else "with --checkpoint FILE a search can go on"
@@ -107,23 +88,22 @@ def command(
         pairs(settings, "--set").keys() & front.current["parameters"].keys() - pairs(vary, "--vary").keys()
     ):
         advice = f"--set changes only the current policy; to hold it, write --vary {name}=VALUE"
-        warnings.warn(f"`{name}` is searched, so {advice}", VirmalabWarning, stacklevel=1)
+        warnings.warn(f"`{name}` is searched, so {advice}", vl.VirmalabWarning, stacklevel=1)
     deliver(front, as_json, out, locale)
     if front.table.empty:
         raise typer.Exit(NO_FEASIBLE_POLICY)
     if save is not None:
-        front.choose(chosen).save(save)
-        say_written(save)
+        save_model(front.choose(chosen), save)
 
 
 def _chosen(text: str | None, save: Path | None) -> int | Literal["best", "knee"]:
     """Checked before the search, which may be long."""
     if text is not None and save is None:
-        raise VirmalabError("--choose says which policy to save; add --save FILE")
+        raise vl.VirmalabError("--choose says which policy to save; add --save FILE")
     if text is None or text == "best":
         return "best"
     if text == "knee":
         return "knee"
     if not (text.isascii() and text.isdigit()):
-        raise VirmalabError(f"--choose takes best, knee or the number of a policy, not `{text}`")
+        raise vl.VirmalabError(f"--choose takes best, knee or the number of a policy, not `{text}`")
     return int(text)

@@ -3,14 +3,14 @@ from typing import Annotated
 import typer
 
 import virmalab as vl
-from virmalab.cli.options import Json, Locale, ModelName, Out, Settings, deliver, open_model, pairs
-from virmalab.cli.record_options import RecordsName, Split, Start
-from virmalab.cli.table_options import Columns, DateOrder, Decimal, Sheet, Words, own_words
+from virmalab.cli import options
+from virmalab.cli.inputs import open_model, own_words, pairs
+from virmalab.cli.outputs import deliver
 
 
 def command(
-    model: ModelName,
-    records: RecordsName,
+    model: options.Model,
+    records: options.Records,
     within: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="Give the risk of failure within this time, and rank by it."),
@@ -19,21 +19,18 @@ def command(
         str | None,
         typer.Option(metavar="TIME", help="See every unit from this time, or date (2025-03-31)."),
     ] = None,
-    plot: Annotated[
-        str | None,
-        typer.Option(metavar="UNIT", help="The unit that --out draws; by default the most urgent."),
-    ] = None,
-    start: Start = "new",
-    split: Split = False,
-    settings: Settings = None,
-    columns: Columns = None,
-    words: Words = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    plot: Annotated[str | None, options.plot("a unit; by default the most urgent")] = None,
+    start: options.Start = "new",
+    split: options.Split = False,
+    settings: options.Settings = None,
+    columns: options.Columns = None,
+    words: options.Words = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
     """How long has each unit left?"""
     result = vl.prognose(

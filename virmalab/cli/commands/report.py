@@ -1,61 +1,42 @@
 import json
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import (
-    Json,
-    Measures,
-    ModelName,
-    Seed,
-    Settings,
-    names,
-    open_model,
-    say_written,
-    writable,
-)
-from virmalab.cli.sampling_options import Runs
-from virmalab.errors import VirmalabError
-
-
-def _page_file(path: Path | None) -> Path | None:
-    if path is not None and path.suffix.lower() not in (".html", ".htm", ".json"):
-        raise VirmalabError(f"cannot write {path}: the name of a report must end in .html or .json")
-    return writable(path)
+import virmalab as vl
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, names, open_model
+from virmalab.cli.outputs import ending_in, say_written
 
 
 def command(
-    model: ModelName,
+    model: options.Model,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", callback=_page_file, help="Default: MODEL-report.html, in this folder."),
+        typer.Option(
+            metavar="FILE",
+            callback=ending_in(".html", ".htm", ".json"),
+            help="Default: MODEL-report.html, in this folder.",
+        ),
     ] = None,
-    measure: Measures = None,
-    skip: Annotated[
-        list[str] | None, typer.Option(metavar="PART", help="Leave out scenarios, search or sensitivity.")
-    ] = None,
-    method: Annotated[
-        Literal["exact", "sample"] | None, typer.Option(help="Default: exact where it fits.")
-    ] = None,
-    runs: Runs = None,
-    seed: Seed = 0,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    settings: Settings = None,
-    as_json: Json = False,
+    measures: options.Measures = None,
+    skip: Annotated[list[str] | None, options.names("Leave out scenarios, search or sensitivity.")] = None,
+    method: options.Method = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
 ) -> None:
     """One HTML file to send to a colleague."""
-    from virmalab.studies.workers import cluster
-    from virmalab.views.report import report
-
     loaded = open_model(model, settings)
     with cluster(scheduler) as executor:
-        result = report(
+        result = vl.report(
             loaded,
-            measures=measure or (),
-            skip=names(",".join(skip or ())),
+            measures=measures or (),
+            skip=names(skip) or (),
             method=method,
             runs=runs,
             seed=seed,

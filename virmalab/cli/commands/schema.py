@@ -3,16 +3,15 @@ from typing import Annotated
 
 import typer
 
-from virmalab.cli import options
-from virmalab.cli.options import say_written
+from virmalab.cli.outputs import say_written, writable
 
 
 def command(
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", callback=options.writable, help="Write it to this file.")
+        Path | None, typer.Option(metavar="FILE", callback=writable, help="Write it to this file.")
     ] = None,
 ) -> None:
-    """Print the JSON Schema with which an editor completes and checks model files."""
+    """Print the JSON Schema of model files, for editors."""
     from virmalab.description.json_schema import json_schema
     from virmalab.storage import write_text
 

@@ -3,18 +3,18 @@ from typing import Annotated
 import typer
 
 import virmalab as vl
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import Json, Locale, ModelName, Out, Seed, Settings, deliver, open_model, pairs
-from virmalab.cli.sampling_options import ExactOrSample, Runs
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, names, open_model, pairs
+from virmalab.cli.outputs import deliver
 
 
 def command(
-    model: ModelName,
-    settings: Settings = None,
+    model: options.Model,
+    settings: options.Settings = None,
     measure: Annotated[
         list[str] | None, typer.Option(metavar="EXPR", help="Default: each indicator's total.")
     ] = None,
-    parameters: Annotated[str | None, typer.Option(metavar="A,B", help="Default: all.")] = None,
+    parameters: Annotated[list[str] | None, options.names("Default: all.")] = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=FROM:TO", help="A parameter's range, for the tornado and --sobol."),
@@ -22,28 +22,23 @@ def command(
     sobol: Annotated[
         int | None, typer.Option(metavar="N", help="Sobol indices from N samples: 1024.")
     ] = None,
-    method: ExactOrSample = None,
-    runs: Runs = None,
-    seed: Seed = 0,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    plot: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="What a .png or .svg shows: a measure, importance or sobol."),
-    ] = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    method: options.Method = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    plot: Annotated[str | None, options.plot("a measure, importance or sobol")] = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
     """Which inputs matter?"""
-    from virmalab.studies.workers import cluster
-
     loaded = open_model(model, settings)
     with cluster(scheduler) as executor:
         result = vl.sensitivity(
             loaded,
             measures=measure or (),
-            parameters=parameters,
+            parameters=names(parameters),
             vary=pairs(vary, "--vary"),
             sobol=sobol,
             method=method,
@@ -52,4 +47,4 @@ def command(
             executor=executor,
             workers=workers,
         )
-    deliver(result, as_json, out, locale, what=plot)
+    deliver(result, as_json, out, locale, plot)

@@ -3,17 +3,17 @@ from typing import Annotated
 import typer
 
 import virmalab as vl
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import Json, Locale, ModelName, Out, Seed, Settings, deliver, open_model, pairs
-from virmalab.cli.sampling_options import ExactOrSample, Runs
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, open_model, pairs
+from virmalab.cli.outputs import deliver
 
 
 def command(
-    model: ModelName,
+    model: options.Model,
     vary: Annotated[
         list[str], typer.Option(metavar="NAME=FROM:TO[:STEP]", help="Once or twice; or NAME=a,b,c.")
     ],
-    settings: Settings = None,
+    settings: options.Settings = None,
     measure: Annotated[
         list[str] | None, typer.Option(metavar="EXPR", help="Default: each indicator's total.")
     ] = None,
@@ -22,21 +22,17 @@ def command(
         typer.Option(metavar="LIMIT", help="A limit to check and draw: 'peak(risk) <= 0.02'."),
     ] = None,
     points: Annotated[int, typer.Option(min=2, metavar="N", help="Values in a range with no step.")] = 21,
-    method: ExactOrSample = None,
-    runs: Runs = None,
-    seed: Seed = 0,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    plot: Annotated[
-        str | None, typer.Option(metavar="EXPR", help="The measure that a .png or .svg shows.")
-    ] = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    method: options.Method = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    plot: Annotated[str | None, options.plot("a measure")] = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
     """How do the results change over one or two parameters?"""
-    from virmalab.studies.workers import cluster
-
     loaded = open_model(model, settings)
     with cluster(scheduler) as executor:
         result = vl.sweep(
@@ -51,4 +47,4 @@ def command(
             executor=executor,
             workers=workers,
         )
-    deliver(result, as_json, out, locale, what=plot)
+    deliver(result, as_json, out, locale, plot)

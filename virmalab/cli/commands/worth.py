@@ -3,13 +3,13 @@ from typing import Annotated, Literal
 import typer
 
 import virmalab as vl
-from virmalab.cli.cluster_options import Scheduler, WorkerCount
-from virmalab.cli.options import Json, Locale, ModelName, Out, Seed, Settings, deliver, open_model, pairs
-from virmalab.cli.sampling_options import ExactOrSample, Runs
+from virmalab.cli import options
+from virmalab.cli.inputs import cluster, open_model, pairs
+from virmalab.cli.outputs import deliver
 
 
 def command(
-    model: ModelName,
+    model: options.Model,
     inspection: Annotated[
         str | None, typer.Argument(metavar="INSPECTION", help="The inspection to do without.")
     ] = None,
@@ -35,19 +35,20 @@ def command(
         Literal["nsga2", "evmoga", "annealing", "grid"] | None,
         typer.Option(help="Default: grid up to 500 policies, then nsga2."),
     ] = None,
-    method: ExactOrSample = None,
-    runs: Runs = None,
-    seed: Seed = 0,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    settings: Settings = None,
-    as_json: Json = False,
-    out: Out = None,
-    locale: Locale = "en",
+    method: options.Method = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+    out: options.Out = None,
+    locale: options.Locale = "en",
 ) -> None:
-    """What is an inspection or a sensor worth, and at what price does it stop paying?"""
-    from virmalab.studies.workers import cluster
+    """What is an inspection or a sensor worth?
 
+    Searches with and without it, and gives the price at which it stops paying.
+    """
     with cluster(scheduler) as executor:
         result = vl.worth(
             open_model(model, settings),

@@ -22,7 +22,7 @@ def evaluate(
     given: Given | None = None,
     filtered: bool = False,
     measures: str | Iterable[str] = (),
-    quantiles: str | Iterable[str] = (),
+    distributions: str | Iterable[str] = (),
     runs: int | None = None,
     precision: float | None = None,
     seed: int = 0,
@@ -43,8 +43,8 @@ def evaluate(
         Condition each slice on the evidence up to it only, instead of on all of it.
     measures
         Further figures to report, such as ``"rate(cost) * year"``.
-    quantiles
-        Indicators or measures whose spread from one history to another is to be sampled and reported.
+    distributions
+        Indicators or measures whose quantiles, from one history to another, are to be sampled and reported.
     runs
         How many histories to sample, or how many sweeps the Markov chains make in all.
     precision
@@ -67,5 +67,5 @@ def evaluate(
     result = Evaluation(model, figures, observations, filtered, way)
     spread = replace(result, _method=replace(way, executor=executor))
     return replace(
-        result, _quantiles={text: quantile_table(spread.distribution(text)) for text in listed(quantiles)}
+        result, _quantiles={text: quantile_table(spread.distribution(text)) for text in listed(distributions)}
     )
