@@ -135,6 +135,13 @@ def test_reserved_and_clashing_names_are_respelt(imported):
     assert Oracle(model).marginal("leak")["yes"] == pytest.approx(LEAK)
 
 
+@pytest.mark.parametrize("state", ["&lt;&lt;", "two  blanks", "two\nlines"])
+def test_a_state_that_a_model_file_cannot_hold_is_renamed(imported, state):
+    with pytest.warns(vl.VirmalabWarning, match="states were renamed.* `leak`"):
+        model = imported("a.xml", XMLBIF.replace(">yes<", f">{state}<"))
+    assert Oracle(model).expected("repair") == pytest.approx(-100 * LEAK + 5 * (1 - LEAK))
+
+
 def test_rounded_rows_are_scaled_and_the_user_is_told(imported):
     with pytest.warns(vl.VirmalabWarning, match="were scaled in `load`"):
         model = imported("a.bif", BIF.replace("table 0.2, 0.8", "table 0.499, 0.499"))
@@ -173,6 +180,7 @@ REFUSALS = [
     ("a.xdsl", '<!DOCTYPE smile SYSTEM "smile.dtd"><smile/>', "outside document type"),
     ("a.xdsl", "<smile>" + "<a>" * 1000, "limit on nesting"),
     ("a.xdsl", XDSL.replace("deterministic", "noisymax"), r"`dry` \(a noisy gate\)"),
+    ("a.xdsl", XDSL.replace("<genie", '<genie app="aGrUM 3.3.1"'), "the rows of `leak` in another order"),
     ("a.xdsl", PLATE.replace('order="1"', 'order="2"'), r"`pipe` \(given a slice further back"),
     ("a.xdsl", PLATE.replace('id="site"', 'id="site" dynamic="anchor"'), r"`site` \(an initial condition"),
 ]
@@ -229,3 +237,13 @@ def test_from_pgmpy_refuses_what_is_incomplete():
         vl.from_pgmpy(DiscreteBayesianNetwork([("a", "b")]))
     with pytest.raises(vl.VirmalabError, match="not str"):
         vl.from_pgmpy("rail")
+
+
+def test_from_pgmpy_drops_no_arc_and_no_table():
+    network = DynamicBayesianNetwork([(("x", 0), ("x", 1))])
+    network.add_cpds(TabularCPD(("x", 0), 2, [[0.9], [0.1]]))
+    with pytest.raises(vl.VirmalabError, match="`x` needs a table given its parents in the graph in slice 1"):
+        vl.from_pgmpy(network)
+    network.add_cpds(TabularCPD(("x", 0), 2, [[0.5], [0.5]]))
+    with pytest.raises(vl.VirmalabError, match="`x` has two tables"):
+        vl.from_pgmpy(network)

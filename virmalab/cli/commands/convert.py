@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+import virmalab as vl
 from virmalab.cli import options
 from virmalab.cli.inputs import pairs
 from virmalab.cli.outputs import say_written, writable
@@ -18,16 +19,14 @@ def command(
         typer.Argument(metavar="OUT", callback=writable, help="A .yaml, .bif, .xml, .net or .xdsl."),
     ],
     slices: Annotated[
-        int | None, typer.Option(min=1, help="Unroll this many slices, instead of the whole horizon.")
+        int | None,
+        typer.Option(min=1, metavar="N", help="Unroll this many slices, instead of the whole horizon."),
     ] = None,
     settings: options.Settings = None,
     as_json: options.Json = False,
 ) -> None:
     """Exchange networks: BIF, XMLBIF, Hugin NET and GeNIe XDSL."""
-    from virmalab.files.exchange.converting import convert, open_network
-
-    model = open_network(source).with_parameters(**pairs(settings, "--set"))
-    convert(model, target, slices=slices)
+    vl.convert(source, target, slices=slices, settings=pairs(settings, "--set"))
     if as_json:
         print(json.dumps({"file": str(target)}))
     say_written(target)

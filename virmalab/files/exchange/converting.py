@@ -1,6 +1,6 @@
 """Converting between model files and the files of other tools."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,19 +31,31 @@ _FORMATS = {
 _MODEL_ENDINGS = (".yaml", ".yml")
 
 
-def convert(source: ModelLike, target: PathLike, *, slices: int | None = None) -> Model:
-    """Write a model or a network file in the format that the ending of `target` names, and give the model.
+def convert(
+    source: ModelLike,
+    target: PathLike,
+    *,
+    slices: int | None = None,
+    settings: Mapping[str, object] | None = None,
+) -> Model:
+    """Write a model or a network file in another format, and give the model.
 
-    The endings are `.yaml`, `.bif`, `.xml` (XMLBIF), `.net` (Hugin) and `.xdsl` (GeNIe). A model goes out
-    unrolled over its horizon, or over `slices` slices.
+    Parameters
+    ----------
+    source, target
+        The ending of a file names its format: `.yaml`, `.bif`, `.xml` (XMLBIF), `.net` (Hugin) or `.xdsl`
+        (GeNIe). `source` may also be a model, or a bundled model's name.
+    slices
+        How many slices a network file holds. By default the model is unrolled over its horizon.
+    settings
+        Values to set before writing, as `with_parameters` takes them.
     """
     ending = Path(target).suffix.lower()
-    if ending not in (*_MODEL_ENDINGS, *_FORMATS):
-        endings = ", ".join((*_MODEL_ENDINGS, *_FORMATS))
-        raise VirmalabError(f"cannot write {target}: its name must end in {endings}")
+    if ending not in (endings := (*_MODEL_ENDINGS, *_FORMATS)):
+        raise VirmalabError(f"cannot write {target}: its name must end in {', '.join(endings)}")
     if ending in _MODEL_ENDINGS and slices is not None:
         raise VirmalabError("`slices` is for a network file; in a model file, set the `horizon`")
-    model = open_network(source)
+    model = _opened(source).with_parameters(**settings or {})
     if ending in _MODEL_ENDINGS:
         write_text(target, _readable_text(model, target))
     else:
@@ -52,7 +64,7 @@ def convert(source: ModelLike, target: PathLike, *, slices: int | None = None) -
     return model
 
 
-def open_network(source: ModelLike) -> Model:
+def _opened(source: ModelLike) -> Model:
     """The model in a file of any of the formats."""
     if isinstance(source, Model) or (form := _FORMATS.get(Path(str(source)).suffix.lower())) is None:
         return as_model(source)

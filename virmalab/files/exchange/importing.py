@@ -6,6 +6,7 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from virmalab.errors import VirmalabWarning, quoted
 from virmalab.files.exchange.diagram import DECISION, Diagram, Entry, Numbers, Parent
 from virmalab.files.exchange.identifiers import distinct, model_name
-from virmalab.files.exchange.tables import Floats
+from virmalab.files.exchange.tables import MAX_PARENTS, Floats
 from virmalab.language.syntax import RESERVED_NAMES
 from virmalab.model import Model
 from virmalab.network.nodes import RESERVED_STATES
@@ -22,6 +23,7 @@ _LONGEST_LABEL = 40
 _ROUNDING = 0.011
 """A row this near to summing to 1 was rounded, as 0.33 0.33 0.33 is. Any other is a mistake."""
 _UNNOTICEABLE = 2e-6
+_YAML_MERGE = "<<"
 _written = "{:.15g}".format
 
 
@@ -30,14 +32,14 @@ def model_of(diagram: Diagram) -> Model:
     _check_structure(diagram)
     importer = _Importer(diagram)
     model = Model(**importer.sections())
-    remarks = {
-        "rows that did not quite sum to 1 were scaled in {}": quoted(importer.scaled),
-        "states were renamed, as the model file cannot hold their names, in {}": quoted(importer.renamed),
-        "not carried over: {}": ", ".join(diagram.left_out),
+    changes = {
+        "rows that did not quite sum to 1 were scaled in": quoted(importer.scaled),
+        "states were renamed, as the model file cannot hold their names, in": quoted(importer.renamed),
+        "not carried over:": ", ".join(diagram.left_out),
     }
-    for remark, names in remarks.items():
+    for change, names in changes.items():
         if names:
-            warnings.warn(str(diagram.error(remark.format(names))), VirmalabWarning, stacklevel=3)
+            warnings.warn(str(diagram.error(f"{change} {names}")), VirmalabWarning, stacklevel=3)
     return model
 
 
@@ -75,6 +77,8 @@ def _check_table(diagram: Diagram, entry: Entry, table: Numbers) -> None:
     parents = [diagram.entry(parent.id, table.line) for parent in table.parents]
     if len(set(table.parents)) < len(parents):
         raise diagram.error(f"`{entry.id}` has the same parent twice", table.line)
+    if len(parents) > MAX_PARENTS and entry.kind == "chance":
+        raise diagram.error(f"`{entry.id}` is over the limit of {MAX_PARENTS} parents", table.line)
     for parent in parents:
         is_wrong_kind = (parent.kind == "chance") == (entry.kind == "weighted sum")
         if is_wrong_kind or (parent.repeats and not entry.repeats):
@@ -105,10 +109,18 @@ def _names(entries: Sequence[Entry]) -> dict[str, str]:
     return dict(zip((entry.id for entry in entries), distinct(wanted, model_name), strict=True))
 
 
+def _description(entry: Entry, name: str) -> str:
+    """With what the other tool called the node, if the name has lost some of that."""
+    called = entry.label or entry.id
+    parts = ["" if called.casefold() == name.casefold() else called, entry.description]
+    return ". ".join(filter(None, parts))
+
+
 def _state_name(state: str) -> str:
-    # An expression quotes a state with one kind of quotation mark or the other.
+    # An expression folds its blanks, and quotes a state with one kind of quotation mark or the other.
+    state = " ".join(state.split())
     state = state.replace('"', "”") if "'" in state else state
-    return f"{state}_" if state in RESERVED_STATES or not state else state
+    return f"{state}_" if state in (*RESERVED_STATES, "", _YAML_MERGE) else state
 
 
 def _in_expression(state: str) -> str:
@@ -118,12 +130,13 @@ def _in_expression(state: str) -> str:
 
 
 def _sum(terms: Iterable[tuple[float, str]]) -> str:
-    signed = (
-        f"{'-' if number < 0 else '+'} {_written(abs(number))}" + (factor and f" * {factor}")
-        for number, factor in terms
-        if number
-    )
-    return re.sub(r"^\+ |(?<=^-) ", "", " ".join(signed)) or "0"
+    """Numbers, each times its factor if it has one: `-2 * a + 3 * b - 1`."""
+    parts: list[str] = []
+    for number, factor in terms:
+        if number:
+            signed = f"{'-' if number < 0 else '+'} {_written(abs(number))}" if parts else _written(number)
+            parts.append(f"{signed} * {factor}" if factor else signed)
+    return " ".join(parts) or "0"
 
 
 class _Importer:
@@ -141,10 +154,7 @@ class _Importer:
         sections |= {"contexts": {}, "variables": {}, "indicators": {}}
         for entry in diagram.entries.values():
             name = self._names[entry.id]
-            called = entry.label or entry.id
-            description = ". ".join(
-                filter(None, (called if called.casefold() != name.casefold() else "", entry.description))
-            )
+            description = _description(entry, name)
             section, body = self._declaration(entry)
             sections[section][name] = ({"description": description} if description else {}) | body
         return {key: value for key, value in sections.items() if value}
@@ -206,10 +216,9 @@ class _Importer:
     def _utility(self, entry: Entry, table: Numbers) -> str:
         if entry.kind == "weighted sum":
             return _sum(zip(table.values, map(self._read, table.parents), strict=True))
-        conditions = [""]
-        for parent in table.parents:
-            tests = [f"{self._read(parent)} == {_in_expression(state)}" for state in self._states[parent.id]]
-            conditions = [
-                f"{so_far} and {test}" if so_far else test for so_far in conditions for test in tests
-            ]
-        return _sum(zip(table.values, (each and f"({each})" for each in conditions), strict=True))
+        tests = [
+            [f"{self._read(parent)} == {_in_expression(state)}" for state in self._states[parent.id]]
+            for parent in table.parents
+        ]
+        conditions = (f"({' and '.join(row)})" if row else "" for row in product(*tests))
+        return _sum(zip(table.values, conditions, strict=True))

@@ -11,6 +11,8 @@ MAX_CELLS = 2_000_000
 """In one table."""
 MAX_TOTAL_CELLS = 50_000_000
 MAX_NODES = 100_000
+MAX_PARENTS = 30
+"""An array has an axis for each. Only parents with one state get this far within `MAX_CELLS`."""
 
 
 @dataclass(frozen=True, eq=False)

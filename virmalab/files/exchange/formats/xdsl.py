@@ -1,6 +1,6 @@
 """GeNIe's XDSL, with its temporal plate."""
 
-from virmalab.errors import suggestion
+from virmalab.errors import quoted, suggestion
 from virmalab.files.exchange.diagram import DECISION, Diagram, Entry, Numbers, Parent
 from virmalab.files.exchange.exporting import Export
 from virmalab.files.exchange.formats import markup
@@ -39,6 +39,8 @@ def read(content: bytes, file: str) -> Diagram:
             name = drawing.attributes.get("name", "")
             diagram.name, diagram.description = "" if name == "Unnamed" else name, drawing.text_of("comment")
             _labels(drawing, diagram)
+            if drawing.attributes.get("app", "").lower().startswith("agrum"):
+                _refuse_unknown_order(diagram, drawing.line)
     known = ("nodes", "dynamic", "extensions")
     diagram.left_out += dict.fromkeys(f"<{each.tag}>" for each in root.children if each.tag not in known)
     return diagram
@@ -96,6 +98,16 @@ def _plate(plate: Element, diagram: Diagram) -> None:
             # Only the temporal parents are listed, but the ordinary ones index the table too, and come first.
             temporal = (Parent(name, is_previous=True) for name in node.text_of("parents").split())
             entry.later = Numbers((*entry.table.parents, *temporal), _values(node, entry, diagram), node.line)
+
+
+def _refuse_unknown_order(diagram: Diagram, line: int) -> None:
+    """aGrUM reads and writes with the first parent varying fastest, and GeNIe with it varying slowest.
+
+    So a table is in aGrUM's order if it was built there, and in GeNIe's if it only passed through.
+    """
+    if names := [own.id for own in diagram.entries.values() if own.table and len(own.table.parents) > 1]:
+        problem = f"aGrUM wrote this file, and may have put the rows of {quoted(names)} in another order"
+        raise diagram.error(f"{problem} than GeNIe does; save it from pyAgrum as .bifxml or .bif", line)
 
 
 def _labels(drawing: Element, diagram: Diagram) -> None:

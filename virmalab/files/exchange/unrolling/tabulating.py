@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from virmalab.errors import ModelError, TooLargeError, VirmalabWarning, quoted
-from virmalab.files.exchange.support import Rows, Support
 from virmalab.files.exchange.tables import MAX_CELLS, MAX_NODES, MAX_TOTAL_CELLS, Floats, Table
+from virmalab.files.exchange.unrolling.support import Rows, Support
 from virmalab.language.expr import Expr, const, ref, refs_of
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.requirements import Requirement, enforce
@@ -107,7 +107,8 @@ class Tabulator:
         return _Parents(names, shape, columns, rows, reached)
 
     def _check_size(self, name: str, parents: Sequence[str], states: int) -> None:
-        cells = states * math.prod(len(self._values[parent]) for parent in parents)
+        # In a file, a parent with one state gets a second.
+        cells = states * math.prod(max(len(self._values[parent]), 2) for parent in parents)
         if cells > MAX_CELLS:
             raise TooLargeError(
                 f"the table of `{name}`, given {quoted(parents)}, has over {MAX_CELLS:,} numbers; "

@@ -1,7 +1,4 @@
-"""A model written out slice by slice as an ordinary Bayesian network.
-
-It follows the definition of the model file and shares nothing with the engines, so each checks the other.
-"""
+"""The stages of each slice in turn: ageing, reading, counting and effects."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -10,9 +7,9 @@ from numbers import Integral
 
 from virmalab import progress
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
-from virmalab.files.exchange.lives import Life, Naming, Reader, outcomes_of
 from virmalab.files.exchange.tables import MAX_NODES, Table
-from virmalab.files.exchange.tabulating import Tabulator, number_name
+from virmalab.files.exchange.unrolling.components import Life, Naming, Reader, outcomes_of
+from virmalab.files.exchange.unrolling.tabulating import Tabulator, number_name
 from virmalab.language.expr import ONE, STEP, Expr, const, equals, op, parts, ref, refs_of, substitute
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from virmalab.files.exchange.tabulating import Namer, Tabulator, number_name
+from virmalab.files.exchange.unrolling.tabulating import Namer, Tabulator, number_name
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of
 from virmalab.network.nodes import TRUTH, Component
 
