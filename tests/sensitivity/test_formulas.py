@@ -168,6 +168,15 @@ def test_costs_rates_and_the_discount_can_be_symbols():
     )
 
 
+def test_rates_that_are_whole_and_fractional_multiples_of_one_symbol():
+    rates = {"w": {"x": "a"}, "x": {"y": "2 * a"}, "y": {"z": "a / 2"}}
+    model = vl.Model(
+        time={"horizon": 3}, parameters={"a": 0.2}, components={"c": {"states": list("wxyz"), "rates": rates}}
+    )
+    expected = math.prod(-math.expm1(-rate) for rate in (0.2, 0.4, 0.1))
+    assert vl.formula(model, "final(c == z)", "a")() == pytest.approx(expected, rel=1e-12)
+
+
 def test_a_call_stays_accurate_where_the_polynomial_cancels():
     found = vl.formula(wearing(200), "final(item == ok)", "p")
     chances = np.concatenate([np.linspace(0, 1, 41), [0.999, 1e-300]])

@@ -1,6 +1,6 @@
 """The derivative of each smooth operation and law by each of its arguments, on arrays.
 
-sympy differentiates the forms of `symbolic/forms.py`, once each. An operation needs an entry in `_BY_HAND` only
+sympy differentiates the forms of `forms.py`, once each. An operation needs an entry in `_BY_HAND` only
 where its form has no usable derivative in floating point.
 """
 
@@ -114,7 +114,7 @@ _BY_HAND: Mapping[tuple[str, int], Partial] = {
 def _derived(name: str, positions: tuple[int, ...]) -> Partial:
     import sympy as sp
 
-    from virmalab.inference.symbolic.forms import CUMULATIVE_HAZARDS, OPERATIONS
+    from virmalab.inference.gradients.forms import CUMULATIVE_HAZARDS, OPERATIONS
 
     form = OPERATIONS.get(name) or CUMULATIVE_HAZARDS.get(name)
     if form is None:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from virmalab.inference.gradients.compound_laws import in_simpler_laws
 from virmalab.inference.gradients.partials import law_partial, operation_partial
 from virmalab.inference.gradients.shares import share_tangent
-from virmalab.inference.symbolic.compound_laws import in_simpler_laws
 from virmalab.language.expr import Expr, op, param
 from virmalab.language.laws import LAWS, Numbers
 from virmalab.language.numeric import Evaluator, Values, close, floor

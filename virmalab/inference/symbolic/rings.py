@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
@@ -72,10 +72,11 @@ class ClosedRing(Ring):
         for atom in atoms:
             for factor, unit in _decays(atom):
                 multiples[unit].add(factor)
-        self._divisors = {unit: sp.gcd_list([*own, *own]) for unit, own in multiples.items()}
-        for unit, own in multiples.items():
-            if max(own) > _HIGHEST_SHARED_POWER * self._divisors[unit]:
-                del self._divisors[unit]
+        self._divisors = {
+            unit: divisor
+            for unit, own in multiples.items()
+            if max(own) <= _HIGHEST_SHARED_POWER * (divisor := _common_divisor(own))
+        }
         super().__init__(list(dict.fromkeys(base for atom in atoms for base, _ in self._powers(atom))))
 
     def _powers(self, atom: sp.Expr) -> list[tuple[sp.Expr, int]]:
@@ -90,6 +91,11 @@ class ClosedRing(Ring):
     def _of_function(self, expr: sp.Expr) -> fmpq_mpoly:
         powers = [_whole_power(expr)] if _whole_power(expr)[1] > 1 else self._powers(expr)
         return self.product(self.element(base) ** power for base, power in powers)
+
+
+def _common_divisor(fractions: Collection[sp.Rational]) -> sp.Rational:
+    # Not sympy's `gcd_list`, which stops as soon as it gets to 1: it gives 1 for [1, 2, 1/2].
+    return sp.Rational(math.gcd(*(own.p for own in fractions)), math.lcm(*(own.q for own in fractions)))
 
 
 def _whole_power(expr: sp.Expr) -> tuple[sp.Expr, int]:

@@ -8,10 +8,10 @@ import sympy as sp
 
 from virmalab.errors import ModelError, quoted
 from virmalab.inference.exact.coefficients import Block, Coefficients
+from virmalab.inference.gradients.compound_laws import in_simpler_laws
+from virmalab.inference.gradients.forms import CUMULATIVE_HAZARDS, OPERATIONS
 from virmalab.inference.gradients.obstacles import breaking_a_sum
 from virmalab.inference.gradients.tangents import Tangents, seeds_of
-from virmalab.inference.symbolic.compound_laws import in_simpler_laws
-from virmalab.inference.symbolic.forms import CUMULATIVE_HAZARDS, OPERATIONS
 from virmalab.inference.symbolic.rounding import as_written, finite, rounded, rounded_exp
 from virmalab.language.expr import Expr, op, param
 from virmalab.language.laws import Numbers
