@@ -9,6 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import virmalab as vl
+from virmalab.studies.fit_law import study
 from virmalab.studies.fit_law.lifetimes import Lifetimes
 from virmalab.studies.fit_law.nonparametric import stay_cells
 
@@ -65,7 +66,7 @@ def test_too_little_data():
     assert result.best.parameters == approx({"rate": 1 / 2100})
     with pytest.raises(vl.DataError, match="shape is unbounded"):
         fit("weibull", **table)
-    assert fit("weibull", {"held": {"shape": 1}}, **table).best.parameters == approx(
+    assert fit("weibull", {"settings": {"shape": 1}}, **table).best.parameters == approx(
         {"shape": 1, "scale": 2100}
     )
 
@@ -89,7 +90,7 @@ def test_the_unit_of_time_changes_nothing():
         assert day.log_likelihood + (life <= 1.5).sum() * math.log(365) == approx(
             year.log_likelihood, abs=1e-6
         )
-        assert day.figures["median life"] == approx(365 * year.figures["median life"], rel=1e-4)
+        assert day.median_life == approx(365 * year.median_life, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +109,7 @@ def test_every_kind_of_censoring_agrees_with_scipy(law, family, arguments):
     found = fit(law, left=left, right=right).best
     expected = family.fit(stats.CensoredData.interval_censored(left, right), floc=0)
     assert arguments(**found.parameters) == approx(expected, rel=1e-3)
-    assert found.figures["B10 life"] == approx(family.ppf(0.1, *expected), rel=1e-3)
+    assert found.b10_life == approx(family.ppf(0.1, *expected), rel=1e-3)
 
 
 def test_a_count_is_so_many_rows():
@@ -190,6 +191,43 @@ def test_no_em_step_lowers_the_likelihood():
     assert np.diff(heights).min() > -1e-10 and heights[-1] > heights[0] + 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*outlive the records")
+@pytest.mark.parametrize("kind", ["withdrawn", "late", "visits"])
+def test_a_table_is_not_biased_by_ages_inside_a_step(kind):
+    random = np.random.default_rng(6)
+    life, cut = random.exponential(2, 40_000), random.integers(0, 4, 40_000) / 4
+    seen = np.ceil(life - cut) + cut
+    table = {
+        "withdrawn": censored(life, 3 * cut + 0.6),
+        "late": {"time": life[life > cut], "event": 1, "entry": cut[life > cut]},
+        "visits": {"left": (seen - 1).clip(0, 4 + cut), "right": np.where(seen >= 5, np.inf, seen)},
+    }[kind]
+    found = fit("table", **table).best.parameters
+    assert [found["p1"], found["p2"]] == approx(-np.diff(np.exp([0, -0.5, -1])), abs=0.008)
+
+
+def test_a_held_shape_under_1_does_not_let_wear_start_at_a_failure():
+    result = fit(None, {"settings": {"shape": 0.5}}, time=np.random.default_rng(7).weibull(0.5, 60), event=1)
+    assert result.best.law == "weibull"
+    assert "No fit for bertholon, shifted_weibull: with a shape under 1" in result.notes[1]
+
+
+def test_a_flag_of_censoring_is_not_taken_for_a_flag_of_failure():
+    table, options = {"time": [1, 2, 7], "censored": [0, 1, 1]}, {"columns": {"event": "censored"}}
+    with pytest.raises(vl.DataError, match="--word NAME=0"):
+        fit("exponential", options, **table)
+    options["words"] = {"failed": 0, "working": 1}
+    assert fit("exponential", options, **table).best.parameters == approx({"rate": 0.1})
+
+
+def test_the_members_of_a_fit_are_its_json_and_every_caveat_is_there():
+    result = fit(time=[900, 500, 700], event=[1, 0, 0])
+    saved = result.to_dict()
+    assert set(saved["fits"][0]) == set(vars(result.best)) > set(result.table)
+    assert saved["notes"] == list(result.notes) and "No fit for weibull" in saved["notes"][1]
+    assert "the rest is extrapolated" in saved["fits"][0]["notes"][0]
+
+
 def test_a_table_says_when_units_outlive_the_records():
     with pytest.warns(vl.VirmalabWarning, match="50.0% of units outlive the records"):
         assert (
@@ -214,22 +252,19 @@ def test_a_fitted_table_can_be_used():
 def test_every_line_gives_a_model_the_fitted_median():
     for found in vl.fit_law("simulated_modes").fits:
         reliability = vl.evaluate(renewed(found.line, 100)).to_dict()["reliability"]
-        assert np.argmax(np.array(reliability) < 0.5) + 1 == math.ceil(found.figures["median life"]), (
-            found.line
-        )
+        assert np.argmax(np.array(reliability) < 0.5) + 1 == math.ceil(found.median_life), found.line
 
 
 def test_kaplan_meier_with_late_entry():
-    observed = fit("exponential", time=[2, 4, 5, 6], event=[1, 1, 0, 1], entry=[0, 0, 3, 0]).observed
-    assert observed.set_index("time")["value"][[2, 4, 5, 6]].tolist() == approx(
-        [2 / 3, 4 / 9, 4 / 9, 0], abs=1e-9
-    )
+    observed = fit("exponential", time=[2, 4, 5, 6], event=[1, 1, 0, 1], entry=[0, 0, 3, 0]).plot().lines[0]
+    assert observed.get_xdata() == approx([0, 2, 3, 4, 5, 6])
+    assert observed.get_ydata() == approx([1, 2 / 3, 2 / 3, 4 / 9, 4 / 9, 0], abs=1e-9)
 
 
 def test_turnbull_agrees_with_isotonic_regression():
     # Seen once each: 1 of 2 failed by age 1, 1 of 4 by age 2 and 3 of 4 by age 3. The first two are pooled.
     table = {"left": [0, 1, 0, 2, 0, 3], "right": [1, None, 2, None, 3, None], "count": [1, 1, 1, 3, 3, 1]}
-    assert fit("exponential", **table).observed["value"].tolist() == approx(
+    assert fit("exponential", **table).plot().lines[0].get_ydata() == approx(
         [1, 2 / 3, 2 / 3, 1 / 4], abs=1e-5
     )
 
@@ -245,6 +280,7 @@ def test_turnbull_agrees_with_isotonic_regression():
         ({"time": [5], "state": [0]}, "--column event=HEADING"),
         ({"time": [5], "event": [1], "entry": [8]}, "give ages, not times watched"),
         ({"time": [5], "event": [1], "count": [0.5]}, "not a number of units"),
+        ({"left": [None], "right": [5], "entry": [5]}, "had already failed"),
         ({"left": [5], "right": [4]}, "less than `left`"),
         ({"left": [5], "right": [6], "event": [0]}, "disagrees with `right`"),
         (
@@ -258,9 +294,12 @@ def test_impossible_rows_are_named(columns, message):
         fit(**columns)
 
 
-def test_repairs_taken_for_lifetimes_draw_a_warning():
+@pytest.mark.parametrize(
+    ("heading", "columns"), [("unit", {}), ("Unité", {}), ("engine", {"unit": "engine"})]
+)
+def test_repairs_taken_for_lifetimes_draw_a_warning(heading, columns):
     with pytest.warns(vl.VirmalabWarning, match="--process repair"):
-        vl.fit_law("simulated_repairs", laws="exponential")
+        fit("exponential", {"columns": columns}, time=[3, 8], event=[1, 1], **{heading: ["a", "a"]})
 
 
 def test_groups_are_fitted_apart_and_compared():
@@ -313,3 +352,9 @@ def test_the_command_opens_a_sample_and_writes_files(cli, tmp_path):
 def test_the_command_refuses_with_a_message(cli, arguments, message):
     run = cli("fit-law", *arguments)
     assert run.status == 2 and message in run.err
+
+
+def test_the_help_lists_every_law_and_process(cli):
+    printed = cli("fit-law", "--help").out
+    for name in (*study._LAWS, *study._PROCESSES):
+        assert name in printed and f"`{name}`" in vl.fit_law.__doc__

@@ -23,8 +23,9 @@ def assert_recovered(found, truth):
         assert abs(found.parameters[name] - truth[name]) < 0.75 * (high - low) < 1.5 * truth[name], name
 
 
-def count_at(observed, age):
-    return observed[observed["time"] <= age]["value"].iloc[-1]
+def counts_at(result, ages, line=0):
+    times, counts = result.plot().lines[line].get_data()
+    return counts[np.searchsorted(times, ages, side="right") - 1]
 
 
 def test_lasers_and_their_misfit(shared):
@@ -33,7 +34,7 @@ def test_lasers_and_their_misfit(shared):
         result = vl.fit_law(table, process="wear", threshold=10, columns={"value": "increase"})
     assert_fit(result["gamma"], [28.7836, 1 / 0.070801], 69.6352)
     assert_fit(result["wiener"], [2.03791, 0.40033], 45.5195)
-    assert "1.07% chance of reaching 10 while watched, yet 3 of 15 did" in str(caught[0].message)
+    assert "1.07% chance of reaching 10 while watched, yet 3 of 15 did" in str(caught[-1].message)
 
 
 def test_engines(shared):
@@ -48,7 +49,7 @@ def test_engines(shared):
 def test_valve_seats(shared):
     result = vl.fit_law(shared / "data/valve_seats.csv", process="minimal", columns={"unit": "engine"})
     assert_fit(result.best, [1.39958, 553.643], -346.4903)
-    counts = [count_at(result.observed, age) for age in (100, 300, 500, 653)]
+    counts = counts_at(result, [100, 300, 500, 653])
     assert counts == approx([0.1463, 0.4634, 0.8085, 1.5427], abs=1e-4)
 
 
@@ -56,8 +57,7 @@ def test_braking_grids(shared):
     result = vl.fit_law(shared / "data/locomotive_braking_grids.csv", process="minimal", by="batch")
     assert_fit(result["minimal", 1], [1.4596, 514.63], -168.7655)
     assert_fit(result["minimal", 2], [0.9030, 299.94], -175.1841)
-    second = result.observed.query("group == '2'")
-    assert [count_at(second, age) for age in (200, 400)] == approx([0.7778, 1.4444], abs=1e-4)
+    assert counts_at(result, [200, 400], line=2) == approx([0.7778, 1.4444], abs=1e-4)
 
 
 def test_minimal_repair_has_crow_s_closed_form_and_keeps_ties():
@@ -85,7 +85,7 @@ def test_ara_infinity_is_recovered():
             age, virtual = age + gap, 0.6 * (virtual + gap)
             rows.append((unit, age, "failure"))
     table = pd.DataFrame(rows, columns=["unit", "time", "event"]).sample(frac=1, random_state=0)
-    assert_recovered(vl.fit_law(table, process="ARA∞").best, {"shape": 3, "scale": 10, "efficiency": 0.4})
+    assert_recovered(vl.fit_law(table, process="ara_inf").best, {"shape": 3, "scale": 10, "efficiency": 0.4})
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_wear_agrees_with_scipy_on_even_visits():
 
 def test_units_that_wear_at_their_own_speeds_are_flagged():
     random = np.random.default_rng(3)
-    with pytest.warns(vl.VirmalabWarning, match="The units differ"):
+    with pytest.warns(vl.VirmalabWarning, match="the units differ"):
         vl.fit_law(paths(random.gamma(6, random.uniform(0.5, 1.5, (15, 1)), (15, 12))), process="gamma")
 
 
@@ -138,18 +138,34 @@ def test_sound_wear_is_seldom_flagged_even_when_worn_units_are_withdrawn():
         table = paths(random.gamma(2, 0.5, (25, 10)))
         table = table[~(table.groupby("unit")["value"].shift() >= 10)]
         with warnings.catch_warnings(action="ignore", category=vl.VirmalabWarning):
-            flagged += bool(vl.fit_law(table, process="gamma", threshold=10).best.misfits)
+            flagged += "Misfit" in repr(vl.fit_law(table, process="gamma", threshold=10))
     assert flagged <= 2
 
 
 def test_falling_wear_is_a_wiener_process_and_not_a_gamma_one():
     gains = np.random.default_rng(5).normal(-1, 0.3, (60, 10))
     result = vl.fit_law(paths(gains), process="wear", threshold=-10)
-    assert "it only grows, and the value does not in rows 2, 3" in result.unfitted[0].reason
+    assert "it only grows, and the value does not in rows 2, 3" in result.notes[1]
     drift, sigma = result.best.parameters.values()
     shape = (10 / sigma) ** 2
-    expected = 60 * stats.invgauss.cdf(20, 10 / -drift / shape, scale=shape)
-    assert result.best.figures["expected at threshold"] == approx(expected)
+    expected = 100 * stats.invgauss.cdf(20, 10 / -drift / shape, scale=shape)
+    assert f"a {expected:.3g}% chance of reaching -10" in result.best.notes[-1]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_most_units_may_be_past_the_threshold_at_their_only_reading(sign):
+    random = np.random.default_rng(6)
+    age, life = random.uniform(1, 20, 300), 6 * random.weibull(3, 300)
+    readings = pd.DataFrame({"unit": range(300), "time": age, "value": sign * age / life})
+    lives = pd.DataFrame({"left": np.where(life < age, 0, age), "right": np.where(life < age, age, np.inf)})
+    assert vl.fit_law(readings, threshold=sign, laws="weibull").best == vl.fit_law(lives, laws="weibull").best
+
+
+def test_one_name_in_two_groups_is_two_units():
+    table = paths(np.random.default_rng(7).gamma(2, 0.5, (25, 10)))
+    both = pd.concat([table.assign(group="a"), table.assign(group="b")])
+    with pytest.warns(vl.VirmalabWarning, match="the unit `0` has rows in several groups"):
+        assert "may share one law" in vl.fit_law(both, threshold=8, laws="weibull").notes[-1]
 
 
 @pytest.mark.parametrize(

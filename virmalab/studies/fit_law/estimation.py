@@ -20,6 +20,7 @@ _Z = 1.959963984540054
 _BATCH_CELLS = 200_000
 _GRADIENT_STEP = 1e-6
 _AT_LIMIT = 1e-6
+_ONSETS = ("onset", "location")
 _LEAST_INFORMATION = 4e-3
 """Below this, a standard error is over 15 in the logarithm."""
 
@@ -66,6 +67,10 @@ def estimate(law: str, problem: Problem, held: Mapping[str, float]) -> FittedLaw
     """The highest proper maximum that the starts lead to."""
     with np.errstate(all="ignore"):
         surface = _Surface(problem, held)
+        if held.get("shape", 1) < 1 and any(own.name in _ONSETS for own in surface.free):
+            raise NoFit(
+                "with a shape under 1, the likelihood grows without bound as wear starts at a failure"
+            )
         starts = {
             tuple(parameter.coordinate(start[parameter.name]) for parameter in surface.free): None
             for start in problem.starts
@@ -85,7 +90,7 @@ def estimate(law: str, problem: Problem, held: Mapping[str, float]) -> FittedLaw
 
 
 class _Flat(NoFit):
-    pass
+    """The likelihood is level along some direction at its top."""
 
 
 class _Surface:
@@ -152,26 +157,24 @@ class _Surface:
         if not math.isfinite(height):
             raise NoFit("these records are impossible under it")
         values = {name: float(value[0, 0]) for name, value in self._values(point[None]).items()}
-        remarks = {name: f"`{name}` is held at {value:.6g}." for name, value in self._held.items()}
+        notes = {name: f"`{name}` is held at {value:.6g}." for name, value in self._held.items()}
         for parameter, room in zip(self.free, self._room(point), strict=True):
             name = parameter.name
             if room < _AT_LIMIT:
-                remarks[name] = f"`{name}` is at its limit, and the other intervals take it as known."
-            elif name in ("onset", "location") and values["shape"] < 2:
+                notes[name] = f"`{name}` is at its limit, and the other intervals take it as known."
+            elif name in _ONSETS and values["shape"] < 2:
                 # The likelihood then has a kink at every failure, and its curvature says nothing.
-                remarks[name] = (
-                    f"With a shape under 2, `{name}` has no interval; the others take it as known."
-                )
-        regular = [k for k, parameter in enumerate(self.free) if parameter.name not in remarks]
+                notes[name] = f"With a shape under 2, `{name}` has no interval; the others take it as known."
+        regular = [k for k, parameter in enumerate(self.free) if parameter.name not in notes]
         intervals = self._intervals(point, regular) if regular else {}
         return FittedLaw(
             law,
             values,
-            {name: interval for name, interval in intervals.items() if name not in remarks},
+            {name: interval for name, interval in intervals.items() if name not in notes},
             height,
-            len(self.free),
+            aic=2 * len(self.free) - 2 * height,
             bic=len(self.free) * math.log(self._problem.observations) - 2 * height,
-            remarks=tuple(remarks.values()),
+            notes=tuple(notes.values()),
         )
 
     def _room(self, point: Floats) -> Floats:
@@ -203,9 +206,10 @@ class _Surface:
         intervals = {}
         for name, values in self._values(np.vstack([point, point + 1e-7 * axes])).items():
             parameter = searched.get(name)
-            link, back = (np.log, np.exp) if parameter else (logit, expit)
-            if parameter and not parameter.logarithmic:
-                link, back = np.positive, np.positive
+            if parameter is None:  # the weight of a mixture's part
+                link, back = logit, expit
+            else:
+                link, back = (np.log, np.exp) if parameter.logarithmic else (np.positive, np.positive)
             linked = link(values[:, 0])
             slopes = (linked[1:] - linked[0]) / 1e-7
             low, high = back(linked[0] + _Z * np.sqrt(slopes @ covariance @ slopes) * np.array([-1, 1]))

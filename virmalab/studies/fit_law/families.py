@@ -30,6 +30,9 @@ _MOST_PARTS = 5
 _FAILURES_PER_PARAMETER = 5
 _STEEPEST_PART = 60
 """A part that closes in on one failure is infinitely likely, and is no degradation mode."""
+_MIXTURE_CUTS = ((1, 2, False), (1, 1, True), (3, 2, True), (0.4, 2, False), (2, 4, False), (1, 4, True))
+"""For each start: how unevenly the failures are cut, how much steeper each part is than the whole, and whether
+the survivors go to the last part."""
 
 _Search = tuple[Sequence[Parameter], Sequence[Mapping[str, float]]]
 
@@ -40,15 +43,18 @@ def hazards(law: str, values: Mapping[str, float] | Values) -> tuple[Hazard, Haz
         return partial(_mixture, values, False), partial(_mixture, values, True)
     known = LAWS[law.removeprefix("shifted_")]
     arguments = [values[name] if name in values else known.defaults[name] for name in known.arguments]
-    return lambda age: known.cumulative_hazard(age, *arguments), lambda age: known.hazard_rate(
-        age, *arguments
+    return (
+        lambda age: known.cumulative_hazard(age, *arguments),
+        lambda age: known.hazard_rate(age, *arguments),
     )
 
 
 def _mixture(values: Mapping[str, float] | Values, rate: bool, age: Floats) -> Floats:
+    """The hazard rate of a mixture of Weibull laws, or else its cumulative hazard."""
     parts = range(1, len(values) // 3 + 1)
     log_age = np.log(age)
     each = np.array([np.exp((log_age - np.log(values[f"scale_{k}"])) * values[f"shape_{k}"]) for k in parts])
+    # Survivals are taken relative to that of the longest-lived part, so that they do not all underflow.
     least = each.min(axis=0)
     alive = [values[f"weight_{k}"] * np.exp(least - each[k - 1]) for k in parts]
     if rate:
@@ -212,17 +218,10 @@ def _fit_parts(data: Lifetimes, count: int, insist: bool) -> FittedLaw:
 
 
 def _mixture_starts(data: Lifetimes, count: int) -> list[dict[str, float]]:
-    """The failures cut into consecutive parts in several ways; survivors lengthen the last."""
+    """The failures cut into consecutive parts in several ways."""
     shape, scale = _pilot(data)
     seen, starts = data.failures / data.units, []
-    for power, steep, stretched in (
-        (1, 2, False),
-        (1, 1, True),
-        (3, 2, True),
-        (0.4, 2, False),
-        (2, 4, False),
-        (1, 4, True),
-    ):
+    for power, steep, stretched in _MIXTURE_CUTS:
         edges = np.linspace(0, 1, count + 1) ** power
         scales, weights = data.failure_ages((edges[1:] + edges[:-1]) / 2), np.diff(edges)
         if stretched:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indexes = NDArray[np.intp]
 
+MISFIT = "Misfit:"
+
 
 class NoFit(Exception):
     """Why one law has no estimate on one sample. The others may still have one."""
@@ -18,33 +20,51 @@ class NoFit(Exception):
 
 @dataclass(frozen=True)
 class FittedLaw:
-    """One law or process, with its parameters named as a model file names them."""
+    """One law or process fitted to one group. Its members are the keys of its JSON.
+
+    Attributes
+    ----------
+    law
+        The law, such as "weibull" or "gamma_process".
+    parameters, intervals
+        The estimates, named as a model file names them, and the 95% `(low, high)` of those that have one.
+    log_likelihood, aic, bic
+        The scores. A free `table` has no AIC or BIC: they are NaN.
+    line
+        The expression to paste into a model file.
+    process, group
+        The process of wear or repair, such as "ara1", and the group; or None.
+    b10_life, median_life
+        The ages by which 10% and 50% of units fail. They are NaN for a process or a free `table`.
+    notes
+        What to know before using it. One that starts with "Misfit" says how the records contradict it.
+    """
 
     law: str
     parameters: Mapping[str, float]
     intervals: Mapping[str, tuple[float, float]]
-    """At 95%, for the parameters that have one."""
     log_likelihood: float
-    free: int
-    """How many numbers were estimated."""
-    bic: float
+    aic: float = math.nan
+    bic: float = math.nan
     line: str = ""
-    """The expression to paste into a model file."""
     process: str | None = None
     group: str | None = None
-    figures: Mapping[str, float] = field(default_factory=dict)
-    """What follows from the fit, such as the median life."""
-    remarks: tuple[str, ...] = ()
-    misfits: tuple[str, ...] = ()
-    """Ways in which the data contradict the fit."""
+    b10_life: float = math.nan
+    median_life: float = math.nan
+    notes: tuple[str, ...] = ()
 
-    @property
-    def name(self) -> str:
-        return self.process or self.law
 
-    @property
-    def aic(self) -> float:
-        return 2 * self.free - 2 * self.log_likelihood if math.isfinite(self.bic) else math.nan
+def name_of(fit: FittedLaw) -> str:
+    """What `--law` or `--process` calls it."""
+    return fit.process or fit.law
+
+
+def noted(fit: FittedLaw, *notes: str) -> FittedLaw:
+    return replace(fit, notes=(*fit.notes, *notes))
+
+
+def misfits(fit: FittedLaw) -> list[str]:
+    return [note for note in fit.notes if note.startswith(MISFIT)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +76,10 @@ class Curve:
     values: Floats
     kind: Literal["steps", "points", "paths", "fit", "band"]
     group: str | None = None
+
+    @property
+    def is_observed(self) -> bool:
+        return self.kind not in ("fit", "band")
 
 
 class Sample(Protocol):

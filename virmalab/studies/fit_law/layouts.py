@@ -1,13 +1,15 @@
 """The three layouts of table that are fitted directly: lifetimes, repairs and wear."""
 
-import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from virmalab.errors import DataError, VirmalabWarning, quoted
-from virmalab.files.tables import BLANK, Column, Table, Vocabulary, teach
+from virmalab.errors import DataError, VirmalabError, quoted
+from virmalab.files.tables import BLANK, Column, Table, Vocabulary, fold, teach
 from virmalab.studies.fit_law.fits import Floats, Indexes
 from virmalab.studies.fit_law.lifetimes import Lifetimes
 from virmalab.studies.fit_law.repairs import END, FAILURE, SERVICE, RepairSample
@@ -33,15 +35,15 @@ _REPAIR_EVENTS = {
 }
 _SIGNED_EVENTS = {"failure": "-1", "service": "1", "end": "0"}
 _EVENT_CODES = {"failed": FAILURE, "working": END, "failure": FAILURE, "service": SERVICE, "end": END}
+_OF_SURVIVORS = ("cens", "suspen", "surviv", "working", "alive", "running", "en service", "in service")
 _AGES = (1e-30, 1e30)
 _MOST_GROUPS = 200
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, VirmalabWarning, stacklevel=2)
+Groups = Mapping[str | None, Indexes]
 
 
-def groups_of(table: Table) -> dict[str | None, Indexes]:
+def groups_of(table: Table) -> Groups:
     """The rows of each group, or all of them under None."""
     column = table.find("group")
     if column is None:
@@ -62,7 +64,13 @@ def time_unit(table: Table) -> str | None:
 def _events(table: Table, synonyms: dict[str, str], *, required: bool) -> Indexes:
     """FAILURE, SERVICE, END or BLANK for each row."""
     column = table.require("event")
-    known = Vocabulary(list(synonyms), {event: words.split(", ") for event, words in synonyms.items()})
+    listed = {event: words.split(", ") for event, words in synonyms.items()}
+    if any(word in fold(column.heading) for word in _OF_SURVIVORS):
+        # Under `censored`, 1 is a survivor in some tables and a failure in others.
+        listed = {
+            event: [word for word in words if word not in ("yes", "no")] for event, words in listed.items()
+        }
+    known = Vocabulary(list(listed), listed)
     teach({"event": known}, table.words)
     return np.array([*(_EVENT_CODES[event] for event in synonyms), BLANK])[
         column.labels(known, required=required)
@@ -84,23 +92,17 @@ def read_lifetimes(table: Table) -> Lifetimes:
         left = _ages(table.require("left"), unit)
         right = _ages(table.require("right"), unit, infinite=True)
         table.require("right").refuse(right < left, "is less than `left`")
-    count = np.ones(len(table))
-    if column := table.find("count"):
-        count = column.numbers(required=True)
-        column.refuse((count < 0) | (count > 1e12) | (count != np.round(count)), "is not a number of units")
-    entry = np.zeros(len(table))
-    if column := table.find("entry"):
-        entry = _ages(column, unit)
-        if len(unknown := np.flatnonzero(np.isnan(entry))):
-            _warn(
-                f"{table.name}: no `{column.heading}` in {table.row_list(unknown)}; read as watched from new"
-            )
-        entry = np.nan_to_num(entry)
+    count, entry = _counts(table), _entries(table, unit)
     _warn_of_repeated_units(table, entry)
     left, right = _with_times(table, left, right, unit)
-    # A failure before the first visit came after the watch began.
-    left = np.where(np.isnan(left) | ((left == 0) & np.isfinite(right) & (right > entry)), entry, left)
-    if column:
+    if column := table.find("entry"):
+        by_first_visit = np.isfinite(right) & (np.isnan(left) | (left == 0))
+        column.refuse(
+            by_first_visit & (entry == right) & (right > 0),
+            "is the age by which the unit had already failed; if a failure before then would be known, give 0",
+        )
+        # A failure before the first visit came after the watch began.
+        left = np.where(np.isnan(left) | by_first_visit, entry, left)
         column.refuse(
             entry > np.minimum(left, right), "is after the unit's last age; give ages, not times watched"
         )
@@ -109,15 +111,33 @@ def read_lifetimes(table: Table) -> Lifetimes:
             int(np.argmax(at_birth)),
             "a failure at age 0 fits no law; give it as between 0 and a later age, in `left` and `right`",
         )
-    return Lifetimes(entry, left, right, count)
+    return Lifetimes(entry, np.nan_to_num(left), right, count)
+
+
+def _counts(table: Table) -> Floats:
+    if not (column := table.find("count")):
+        return np.ones(len(table))
+    count = column.numbers(required=True)
+    column.refuse((count < 0) | (count > 1e12) | (count != np.round(count)), "is not a number of units")
+    return count
+
+
+def _entries(table: Table, unit: str | None) -> Floats:
+    if not (column := table.find("entry")):
+        return np.zeros(len(table))
+    entry = _ages(column, unit)
+    if len(unknown := np.flatnonzero(np.isnan(entry))):
+        table.warn(f"no `{column.heading}` in {table.row_list(unknown)}; read as watched from new")
+    return np.nan_to_num(entry)
 
 
 def _warn_of_repeated_units(table: Table, entry: Floats) -> None:
-    column = table.find_heading("unit")
-    names = pd.Series(column.text()[entry == 0] if column else []).dropna()
-    if names.duplicated().any():
-        _warn(
-            f"{table.name}: a unit has several rows, and each is taken as a life of its own from new; if the "
+    column = None
+    with suppress(DataError):  # two headings that could be `unit` do no harm here
+        column = table.find("unit")
+    if column and pd.Series(column.text()[entry == 0]).dropna().duplicated().any():
+        table.warn(
+            f"one `{column.heading}` has several rows, and each is taken as a life of its own from new; if the "
             "ages add up over its repairs, give --process repair"
         )
 
@@ -145,12 +165,22 @@ def _with_times(table: Table, left: Floats, right: Floats, unit: str | None) -> 
                 f"{table.name} has no column `event` to tell failures from units still working; if it is one "
                 f"of {quoted(others)}, give --column event=HEADING, and if all failed, add one that says so"
             )
-        _warn(f"{table.name} has no column `event`: every unit is taken as failed")
+        table.warn("with no column `event`, every unit is taken as failed")
     return np.where(timed, times, left), np.where(timed & (events != END), times, right)
 
 
-def _units(table: Table) -> Indexes:
-    return pd.factorize(table.require("unit").text(required=True), sort=True)[0]
+def _units(table: Table, groups: Groups) -> Indexes:
+    """A number for each row's unit. One name in two groups is two units."""
+    named, names = pd.factorize(table.require("unit").text(required=True), sort=True)
+    units = named.copy()
+    for place, rows in enumerate(groups.values()):
+        units[rows] += place * len(names)
+    if (shared := np.bincount(np.unique(units) % len(names)) > 1).any():
+        table.warn(
+            f"the unit `{names[np.argmax(shared)]}` has rows in several groups, and is taken as a different unit "
+            "in each; if it is one unit, its history is cut and the fits are wrong"
+        )
+    return units
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +201,7 @@ class Repairs:
         return RepairSample(units, self.ages[rows], events)
 
 
-def read_repairs(table: Table) -> Repairs:
+def read_repairs(table: Table, groups: Groups) -> Repairs:
     for name, usual, rule in (("entry", 0, "units are watched from new"), ("count", 1, "a row is one event")):
         if other := table.find(name):
             other.refuse(
@@ -180,11 +210,12 @@ def read_repairs(table: Table) -> Repairs:
     ages, column = _ages(table.require("time"), None, required=True), table.require("event")
     signed = column.holds(-1)
     if signed and not table.words:
-        reading = "-1 is read as a failure, 1 as a service and 0 as the end of watching"
-        _warn(f"{table.name}, column `{column.heading}`: {reading}")
+        table.warn(
+            f"in `{column.heading}`, -1 is read as a failure, 1 as a service and 0 as the end of watching"
+        )
     events = _events(table, _SIGNED_EVENTS if signed else _REPAIR_EVENTS, required=True)
     column.refuse((events == FAILURE) & (ages == 0), "is a failure at age 0, which fits no law")
-    return Repairs(table, _units(table), ages, events)
+    return Repairs(table, _units(table, groups), ages, events)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +224,15 @@ class Wear:
     units: Indexes
     times: Floats
     values: Floats
+
+    @cached_property
+    def direction(self) -> float:
+        """1 if the values rise with time, as a crack does, and -1 if they fall, as a thickness does."""
+        read = pd.DataFrame({"time": self.times, "value": self.values}, index=self.units).dropna()
+        # Each unit is set against itself, unless most are read only once.
+        followed = 2 * read.index.duplicated(keep=False).sum() > len(read)
+        spread = read - (read.groupby(level=0).transform("mean") if followed else read.mean())
+        return -1.0 if spread["time"] @ spread["value"] < 0 else 1.0
 
     def sample(self, rows: Indexes, threshold: float | None) -> WearSample:
         rows = rows[~np.isnan(self.values[rows])]
@@ -207,18 +247,24 @@ class Wear:
                 second, f"this unit is also read at this time in {where}; keep one, or their mean"
             )
         return WearSample(
-            units, times, self.values[rows], threshold, lambda at: self.table.row_list(np.sort(rows[at]))
+            units,
+            times,
+            self.values[rows],
+            threshold,
+            self.direction,
+            lambda at: self.table.row_list(np.sort(rows[at])),
         )
 
     def lifetimes(self, rows: Indexes, threshold: float) -> Lifetimes:
         return self.sample(rows, threshold).lifetimes(threshold)
 
 
-def read_wear(table: Table) -> Wear:
+def read_wear(table: Table, groups: Groups) -> Wear:
     times, column = _ages(table.require("time"), None, required=True), table.require("value")
     values = column.numbers()
     column.refuse(np.abs(values) > _AGES[1], f"is over {_AGES[1]:g}; use another unit")
     if (blank := np.isnan(values)).any():
-        rows = table.row_list(np.flatnonzero(blank))
-        _warn(f"{table.name}: {rows} left out for having no value")
-    return Wear(table, _units(table), times, values)
+        table.warn("left out for having no value", np.flatnonzero(blank))
+    if table.words:
+        raise VirmalabError("--word is for events, and a table of wear has none")
+    return Wear(table, _units(table, groups), times, values)

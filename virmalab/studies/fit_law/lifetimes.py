@@ -55,6 +55,11 @@ class Lifetimes:
         """One age for each row, good enough to start a search from."""
         return np.where(self.failed, (self.left + self.right) / 2, self.left)
 
+    @cached_property
+    def ages(self) -> Floats:
+        """Every age that the records name, in order."""
+        return np.unique(np.concatenate([self.entry, self.left, self.right[self.failed]]))
+
     @property
     def units(self) -> float:
         return float(self.count.sum())

@@ -1,12 +1,11 @@
 """Survival with no law: Turnbull's estimate, which is Kaplan and Meier's when failure ages are known."""
 
-import math
 from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
-from virmalab.studies.fit_law.fits import Curve, FittedLaw, Floats, Indexes, NoFit, shares
+from virmalab.studies.fit_law.fits import MISFIT, Curve, FittedLaw, Floats, Indexes, NoFit, shares
 from virmalab.studies.fit_law.lifetimes import Lifetimes
 
 _MOST_STEPS = 10_000
@@ -16,10 +15,14 @@ _ALMOST_SURE = 1 - 1e-12
 
 
 class Cells:
-    """Lives on ordered cells: watched from `start`, reaching `first`, and if they failed, by `last`."""
+    """Lives on cells of age that each end at one of the `edges`, among which is every age of the records."""
 
-    def __init__(self, data: Lifetimes, start: Indexes, first: Indexes, last: Indexes, size: int) -> None:
-        self.size = size
+    def __init__(self, data: Lifetimes, edges: Floats) -> None:
+        self.edges, self.size = edges, len(edges)
+        # A unit is watched from the cell `start`, reaches `first`, and if it failed, did so by `last`.
+        last = np.searchsorted(edges, data.right)
+        first = np.where(data.exact, last, np.searchsorted(edges, data.left, side="right"))
+        start = np.minimum(np.searchsorted(edges, data.entry, side="right"), first)
         wide = data.failed & (last > first)
         self._first, self._end, self._count = first[wide], last[wide] + 1, data.count[wide]
         known = data.failed & ~wide
@@ -46,9 +49,8 @@ class Cells:
     def solve(self, tolerance: float) -> tuple[Floats, bool]:
         """The hazards, and whether EM settled."""
         before = np.zeros(self.size + 1)
-        for hazard in islice(
-            self.iterations(), int(np.clip(_WORK / (self.size + len(self._count)), 50, 20_000))
-        ):
+        most = int(np.clip(_WORK / (self.size + len(self._count)), 50, 20_000))
+        for hazard in islice(self.iterations(), most):
             survival = survival_of(hazard)
             if np.abs(survival - before).max() < tolerance:
                 return hazard, True
@@ -71,11 +73,8 @@ def survival_of(hazard: Floats) -> Floats:
 
 def observed_survival(data: Lifetimes) -> Curve:
     """Survival at each age in the records, among the units that reach the youngest age watched."""
-    ages = np.unique(np.concatenate([data.entry, data.left, data.right[data.failed]]))
-    last = np.searchsorted(ages, data.right)
-    first = np.where(data.exact, last, np.searchsorted(ages, data.left, side="right"))
-    start = np.minimum(np.searchsorted(ages, data.entry, side="right"), first)
-    survival = survival_of(Cells(data, start, first, last, len(ages)).solve(1e-7)[0])[1:]
+    ages = data.ages
+    survival = survival_of(Cells(data, ages).solve(1e-7)[0])[1:]
     if data.between.any():
         # Nothing is known of the curve between two visits.
         return Curve("Turnbull", ages, survival, "points")
@@ -83,46 +82,57 @@ def observed_survival(data: Lifetimes) -> Curve:
 
 
 def stay_cells(data: Lifetimes, step: float) -> Cells:
-    """Stays rounded up to whole steps, as a model rounds them. Cell 0 is a stay of one step."""
+    """Cells measured in steps, up to the longest stay that the records require.
+
+    A step is cut at each age that falls inside it. Rounding those ages would count the failures of a whole step
+    against units that were watched for part of it.
+    """
     if data.oldest / step > _MOST_STEPS:
         raise NoFit(f"it would have over {_MOST_STEPS:,} entries; give a longer --step")
-    ends = np.where(data.failed, data.right, 0) / step
-    last = np.maximum(np.ceil(ends * (1 - 1e-9)).astype(np.intp) - 1, 0)
-    first, start = (np.floor(ages / step * (1 + 1e-9)).astype(np.intp) for ages in (data.left, data.entry))
-    first = np.where(data.failed, np.minimum(first, last), first)
-    return Cells(data, np.minimum(start, first), first, last, int(np.maximum(first, last).max()) + 1)
+    entry, left, right = (_in_steps(ages, step) for ages in (data.entry, data.left, data.right))
+    data = Lifetimes(entry, left, right, data.count)
+    longest = np.where(data.failed, np.ceil(right), np.floor(left) + 1).max()
+    return Cells(data, np.union1d(data.ages[data.ages > 0], np.arange(1, longest + 1)))
+
+
+def _in_steps(ages: Floats, step: float) -> Floats:
+    """0.3 is three steps of 0.1, and not a hair less."""
+    steps = ages / step
+    return np.where(np.isclose(steps, steps.round(), rtol=1e-9, atol=0), steps.round(), steps)
 
 
 def fit_table(data: Lifetimes, step: float) -> FittedLaw:
-    """A probability for each stay of 1, 2, ... steps. It ends at the shortest stay that the records allow."""
+    """A probability for each stay of 1, 2, ... steps, rounded up as a model rounds them."""
     cells = stay_cells(data, step)
     hazard, settled = cells.solve(1e-11)
-    survival = survival_of(hazard)
+    survival = survival_of(hazard)[np.append(True, cells.edges % 1 == 0)]
     probabilities = np.append(-np.diff(survival)[:-1], survival[-2]).clip(0) + 0.0
-    remarks, misfits = [f"Its entries are for a step of {step:.6g}, which the model must have too."], []
-    if survival[-1] > 1e-6 and data.left[~data.failed].max(initial=0) >= data.right[data.failed].max() - step:
-        misfits.append(
-            f"{survival[-1]:.1%} of units outlive the records, and the table makes them all fail at "
-            f"{cells.size * step:.6g}; a parametric law goes further."
-        )
-    if data.entry.min() >= step:
-        misfits.append(
-            f"No unit was watched before {data.entry.min():.6g}; the table lets none fail earlier."
-        )
-    if (survival[:-1] < 1e-11).any() and data.left.max() >= np.argmax(survival < 1e-11) * step:
-        misfits.append("At one age every unit under watch failed, so the table ignores the older ones.")
+    notes = [
+        *(f"{MISFIT} {text}" for text in _table_misfits(data, step, survival)),
+        f"Its entries are for a step of {step:.6g}, which the model must have too.",
+    ]
     if not settled:
-        remarks.append("EM was stopped while still creeping; a longer --step settles sooner.")
-    free, height = int(np.count_nonzero(probabilities > 1e-6)) - 1, cells.log_likelihood(hazard)
+        notes.append("EM was stopped while still creeping, so the last digits of its entries mean little.")
+    # It has no AIC or BIC: its probabilities cannot be weighed against the densities of the other laws.
     return FittedLaw(
         "table",
         {f"p{stay}": round(float(p), 11) for stay, p in enumerate(probabilities, start=1)},
         {},
-        height,
-        free,
-        # Probabilities of whole steps cannot be weighed against the densities of the other laws.
-        bic=math.nan,
+        cells.log_likelihood(hazard),
         line=f"table([{', '.join(shares(probabilities.tolist(), 8))}])",
-        remarks=tuple(remarks),
-        misfits=tuple(misfits),
+        notes=tuple(notes),
     )
+
+
+def _table_misfits(data: Lifetimes, step: float, survival: Floats) -> Iterator[str]:
+    """`survival` is at 0, 1, 2, ... steps."""
+    oldest_survivor, last_failure = data.left[~data.failed].max(initial=0), data.right[data.failed].max()
+    if survival[-1] > 1e-6 and oldest_survivor >= last_failure - step:
+        yield (
+            f"{survival[-1]:.1%} of units outlive the records, and the table makes them all fail at "
+            f"{(len(survival) - 1) * step:.6g}; a parametric law goes further."
+        )
+    if data.entry.min() > 0:
+        yield f"no unit was watched before {data.entry.min():.6g}; the table lets none fail earlier."
+    if (extinct := survival[:-1] < 1e-11).any() and data.left.max() >= np.argmax(extinct) * step:
+        yield "at one age every unit under watch failed, so the table ignores the older ones."

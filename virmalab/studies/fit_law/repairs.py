@@ -16,7 +16,7 @@ from virmalab.studies.fit_law.estimation import (
     shape_parameter,
     time_parameter,
 )
-from virmalab.studies.fit_law.fits import Curve, FittedLaw, Floats, Indexes, NoFit, call, counted
+from virmalab.studies.fit_law.fits import Curve, FittedLaw, Floats, Indexes, NoFit, call, counted, name_of
 
 FAILURE, SERVICE, END = range(3)
 """Events, in the order in which those of one moment are taken."""
@@ -43,17 +43,20 @@ class RepairSample:
 
     def __init__(self, units: Indexes, ages: Floats, events: Indexes) -> None:
         opens = np.append(True, units[1:] != units[:-1])
-        self._end, self._failed = ages, events == FAILURE
-        self._start = np.where(opens, 0.0, np.roll(ages, 1))
-        self._watched_to = np.sort(ages[np.roll(opens, -1)])
-        self._unended = int(np.count_nonzero(events[np.roll(opens, -1)] != END))
+        closes = np.roll(opens, -1)
+        self._start, self._end = np.where(opens, 0.0, np.roll(ages, 1)), ages
+        self._failed = events == FAILURE
+        self._watched_to = np.sort(ages[closes])
+        self._unended = int(np.count_nonzero(events[closes] != END))
         self._services = int(np.count_nonzero(events == SERVICE))
         places = np.arange(len(ages))
         fresh = np.maximum.accumulate(np.where(opens | (np.roll(events, 1) == SERVICE), places, 0))
         self._serviced = self._start[fresh]
+        """For each stretch, the age at the last service, or 0."""
         repairs = places - fresh
         order = np.argsort(repairs, kind="stable")
         self._by_repairs = np.split(order, np.cumsum(np.bincount(repairs))[:-1])[1:]
+        """The stretches that follow one repair since the last service, then two, and so on."""
 
     def summary(self) -> str:
         events = [
@@ -109,7 +112,7 @@ class RepairSample:
             meaning += ", and a repair leaves the age as it was"
         elif self._services:
             meaning += ", and a service makes the unit as good as new"
-        return replace(fit, process=name, line=call(law, arguments), remarks=(f"{meaning}.", *fit.remarks))
+        return replace(fit, process=name, line=call(law, arguments), notes=(f"{meaning}.", *fit.notes))
 
     def _search(self, process: str) -> tuple[list[Parameter], list[dict[str, float]]]:
         ages = self._end[self._failed]
@@ -142,11 +145,11 @@ class RepairSample:
         oldest = self._watched_to[-1]
         observed = Curve("mean cumulative count", np.r_[0, ages, oldest], np.r_[counts, counts[-1]], "steps")
         grid = np.linspace(0, oldest, 200)
-        return [observed, *(Curve(fit.name, grid, self._mean_count(fit, grid), "fit") for fit in fits)]
+        return [observed, *(Curve(name_of(fit), grid, self._mean_count(fit, grid), "fit") for fit in fits)]
 
     def _mean_count(self, fit: FittedLaw, grid: Floats) -> Floats:
         values = {name: np.array([[value]]) for name, value in fit.parameters.items()}
-        virtual = self._virtual_start(fit.name, values)
+        virtual = self._virtual_start(name_of(fit), values)
         lengths = (np.clip(age, self._start, self._end) - self._start for age in grid)
         expected, exposure = np.array(
             [(self._expected(values, virtual, part).sum(), part.sum()) for part in lengths]

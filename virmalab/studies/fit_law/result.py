@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from virmalab.errors import VirmalabError, suggestion
-from virmalab.studies.fit_law.fits import Curve, FittedLaw
+from virmalab.studies.fit_law.fits import Curve, FittedLaw, misfits, name_of
 from virmalab.studies.presentation import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CLOSE_BIC = 2.0
 _DRAWN = 3
+_HEADINGS = {
+    "log_likelihood": "log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+    "b10_life": "B10 life",
+    "median_life": "median life",
+}
+"""The scores of a fit, and their printed headings."""
 
 
 class Unfitted(NamedTuple):
@@ -33,10 +39,19 @@ class Labels(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LawFits(Result):
-    """`fits` holds the best first, group after group. `result["weibull"]` is one of them."""
+    """What `fit_law` found. `result["weibull"]` is one fit, and `result["weibull", "curve"]` that of a group.
+
+    Attributes
+    ----------
+    fits
+        Each `FittedLaw`, the best first, group after group.
+    unit
+        The unit of time that the table's heading gives, or None.
+    """
 
     fits: tuple[FittedLaw, ...]
-    unfitted: tuple[Unfitted, ...]
+    unit: str | None
+    _unfitted: tuple[Unfitted, ...]
     _summaries: Mapping[str | None, str]
     _notes: tuple[str, ...]
     _curves: tuple[Curve, ...]
@@ -44,19 +59,29 @@ class LawFits(Result):
 
     @property
     def best(self) -> FittedLaw:
+        """The fit with the lowest BIC, in a table without groups."""
         if len(self._summaries) > 1:
             raise VirmalabError("each group has its own best fit; see `fits`, or ask for result[law, group]")
         return self.fits[0]
 
-    def __getitem__(self, key: str | tuple[str, str]) -> FittedLaw:
-        name, group = (key, None) if isinstance(key, str) else (key[0], str(key[1]))
+    def __getitem__(self, key: str | tuple[str, object], /) -> FittedLaw:
+        """The fit of a law or a process, given with its group if the table has groups."""
+        match key:
+            case str(name):
+                group = None
+            case (str(name), written):
+                group = str(written)
+            case _:
+                raise VirmalabError(
+                    f'ask for a fit by name, as in result["weibull"], not by {key!r}; see `fits`'
+                )
         if group not in self._summaries:
             groups = [known for known in self._summaries if known is not None]
             raise VirmalabError(f"ask for result[law, group] with a group; {suggestion(group or '', groups)}")
-        for refusal in self.unfitted:
+        for refusal in self._unfitted:
             if (refusal.law, refusal.group) == (name, group):
                 raise VirmalabError(f"`{name}` has no fit: {refusal.reason}")
-        fits = {fit.name: fit for fit in self._of(group)}
+        fits = {name_of(fit): fit for fit in self._of(group)}
         if name not in fits:
             raise VirmalabError(f"`{name}` was not fitted; {suggestion(name, fits)}")
         return fits[name]
@@ -64,98 +89,98 @@ class LawFits(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row for each fit, with its scores and the line to paste."""
-        return self._frame(
-            {"group": fit.group, "law": fit.name, **_scores(fit), "line": fit.line} for fit in self.fits
-        )
+        columns = ["group", "process", "law", *_HEADINGS, "line"]
+        return pd.DataFrame([asdict(fit) for fit in self.fits], columns=columns)
 
     @property
-    def parameters(self) -> pd.DataFrame:
-        """A row for each parameter of each fit, with its 95% interval."""
-        return self._frame(
-            {"group": fit.group, "law": fit.name, **row} for fit in self.fits for row in _estimates(fit)
-        )
+    def notes(self) -> tuple[str, ...]:
+        """What was read, the laws that have no fit and why, and what holds for all the fits."""
+        by_group = [
+            _prefix(group) + note
+            for group, summary in self._summaries.items()
+            for note in (f"{summary}.", *self._refusals(group))
+        ]
+        return (*by_group, *self._notes)
 
-    @property
-    def observed(self) -> pd.DataFrame:
-        """What the plot compares the fits with: survival, the mean cumulative count, or the units' paths."""
-        frames = (
-            pd.DataFrame({"group": curve.group, "time": curve.times, "value": curve.values})
-            for curve in self._curves
-            if curve.kind not in ("fit", "band")
-        )
-        return self._frame(pd.concat(frames).dropna(subset="time").reset_index(drop=True))
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the best fits, or each group's best, against the estimate that assumes no law, on `ax` if given."""
+        from virmalab.plots.fitted_laws import plot_fitted_laws
 
-    def _frame(self, rows: Any) -> pd.DataFrame:
-        frame = pd.DataFrame(rows)
-        return frame.drop(columns="group") if None in self._summaries else frame
+        drawn = _DRAWN if len(self._summaries) == 1 else 1
+        shown = {(group, name_of(fit)) for group in self._summaries for fit in self._of(group)[:drawn]}
+        curves = [own for own in self._curves if own.is_observed or (own.group, own.label) in shown]
+        return plot_fitted_laws(curves, *self._labels, ax=ax)
 
     def _of(self, group: str | None) -> list[FittedLaw]:
         return [fit for fit in self.fits if fit.group == group]
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The best fits, or each group's best, against the estimate that assumes no law."""
-        from virmalab.plots.fitted_laws import plot_fitted_laws
-
-        drawn = _DRAWN if len(self._summaries) == 1 else 1
-        shown = {(group, fit.name) for group in self._summaries for fit in self._of(group)[:drawn]}
-        curves = [c for c in self._curves if c.kind not in ("fit", "band") or (c.group, c.label) in shown]
-        return plot_fitted_laws(curves, *self._labels, ax=ax)
+    def _refusals(self, group: str | None) -> tuple[str, ...]:
+        by_reason: dict[str, list[str]] = {}
+        for refusal in self._unfitted:
+            if refusal.group == group:
+                by_reason.setdefault(refusal.reason, []).append(refusal.law)
+        return tuple(f"No fit for {', '.join(laws)}: {reason}." for reason, laws in by_reason.items())
 
     def _sections(self) -> list[Section]:
         sections = [section for group in self._summaries for section in self._group_sections(group)]
         return [*sections, Section("Notes", notes=self._notes)]
 
     def _group_sections(self, group: str | None) -> list[Section]:
-        fits, prefix = self._of(group), "" if group is None else f"Group {group}. "
-        by_reason: dict[str, list[str]] = {}
-        for refusal in self.unfitted:
-            if refusal.group == group:
-                by_reason.setdefault(refusal.reason, []).append(refusal.law)
-        refusals = tuple(f"No fit for {', '.join(laws)}: {reason}." for reason, laws in by_reason.items())
+        fits, prefix = self._of(group), _prefix(group)
+        summary, refusals = prefix + self._summaries[group], self._refusals(group)
         if not fits:
-            return [Section(f"{prefix}{self._summaries[group]}", notes=refusals)]
+            return [Section(summary, notes=refusals)]
         best, *others = fits
-        advice = ["", f"To paste: {best.line}", *(f"Misfit. {text}" for text in best.misfits), *best.remarks]
-        if close := [fit.name for fit in others if fit.bic - best.bic < _CLOSE_BIC]:
-            advice.append(f"The records hardly prefer it to {', '.join(close)}.")
-        heading = f"{prefix}{'Best fit' if others else 'Fit'}: {best.name}"
-        estimates = pd.DataFrame(_estimates(best)).dropna(axis="columns", how="all")
-        ranking = pd.DataFrame({"law": fit.name, **_scores(fit)} for fit in fits)
-        lines = [line for fit in others for line in _briefly(fit)]
-        return [
-            Section(heading, estimates.rename(columns={"low": "95% from", "high": "to"}), tuple(advice)),
-            Section(f"{prefix}{self._summaries[group]}", ranking.dropna(axis="columns", how="all"), refusals),
-            *([Section(f"{prefix}The other fits", notes=tuple(lines))] if others else []),
+        estimates = pd.DataFrame(_estimates(best)).rename(columns={"low": "95% from", "high": "to"})
+        ranking = pd.DataFrame(
+            {"process" if fit.process else "law": name_of(fit)}
+            | {heading: getattr(fit, score) for score, heading in _HEADINGS.items()}
+            for fit in fits
+        )
+        sections = [
+            Section(
+                f"{prefix}{'Best fit' if others else 'Fit'}: {name_of(best)}",
+                estimates.dropna(axis="columns", how="all"),
+                ("", f"To paste: {best.line}", *best.notes),
+            ),
+            Section(summary, ranking.dropna(axis="columns", how="all"), refusals),
         ]
+        if others:
+            lines = tuple(line for fit in others for line in _briefly(fit))
+            sections.append(Section(f"{prefix}The other fits", notes=lines))
+        return sections
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
-        return {"Fits": self.table, "Parameters": self.parameters, "Observed": self.observed}
+        parameters = pd.DataFrame(
+            {"group": fit.group, "process": fit.process, "law": fit.law, **row}
+            for fit in self.fits
+            for row in _estimates(fit)
+        )
+        observed = pd.concat(
+            pd.DataFrame({"group": curve.group, "time": curve.times, "value": curve.values})
+            for curve in self._curves
+            if curve.is_observed
+        )
+        return {"Fits": self.table, "Parameters": parameters, "Observed": observed.dropna(subset="time")}
 
     def _json(self) -> Mapping[str, Any]:
-        keys = (
-            *("law", "parameters", "log_likelihood", "intervals", "aic", "bic", "line"),
-            *("process", "group", "figures", "remarks", "misfits"),
-        )
-        return {
-            "fits": [{key: getattr(fit, key) for key in keys} for fit in self.fits],
-            "unfitted": [refusal._asdict() for refusal in self.unfitted],
-            "notes": self._notes,
-        }
+        return {"unit": self.unit, "fits": [asdict(fit) for fit in self.fits], "notes": self.notes}
 
 
-def _scores(fit: FittedLaw) -> dict[str, float]:
-    return {"log-likelihood": fit.log_likelihood, "AIC": fit.aic, "BIC": fit.bic, **fit.figures}
+def _prefix(group: str | None) -> str:
+    return "" if group is None else f"Group {group}. "
 
 
 def _estimates(fit: FittedLaw) -> list[dict[str, Any]]:
     rows = []
     for name, value in fit.parameters.items():
         low, high = fit.intervals.get(name, (math.nan, math.nan))
-        rows.append({"parameter": name, "estimate": np.float64(value), "low": low, "high": high})
+        rows.append({"parameter": name, "estimate": value, "low": low, "high": high})
     return rows
 
 
 def _briefly(fit: FittedLaw) -> list[str]:
-    label = f"{fit.name}: " if fit.law in ("weibull", "bertholon") and fit.process else ""
-    efficiency = f", efficiency {fit.parameters['efficiency']:.6g}" if "efficiency" in fit.parameters else ""
-    return [f"{label}{fit.line}{efficiency}", *(f"  Misfit. {text}" for text in fit.misfits)]
+    line = f"{fit.process}: {fit.line}" if fit.process else fit.line
+    if "efficiency" in fit.parameters:
+        line += f", efficiency {fit.parameters['efficiency']:.6g}"
+    return [line, *(f"  {text}" for text in misfits(fit))]

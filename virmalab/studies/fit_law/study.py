@@ -5,14 +5,16 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from virmalab.errors import DataError, VirmalabError, VirmalabWarning, quoted, suggestion
 from virmalab.files.tables import DecimalMark, Table, TableSource, Words, fold, read_table
 from virmalab.progress import task
+from virmalab.studies.arguments import listed_names
 from virmalab.studies.fit_law import families, layouts, repairs, wear
-from virmalab.studies.fit_law.fits import FittedLaw, Indexes, NoFit, Sample
+from virmalab.studies.fit_law.fits import MISFIT, FittedLaw, Indexes, NoFit, Sample, misfits, name_of, noted
 from virmalab.studies.fit_law.result import Labels, LawFits, Unfitted
 from virmalab.studies.fit_law.survival import LifetimeSample
 
@@ -22,14 +24,15 @@ _PROCESSES = {
     "wear": tuple(wear.ARGUMENTS),
     "repair": tuple(repairs.ARGUMENTS),
 }
-_OTHER_SPELLINGS = {
-    "gamma_process": "gamma",
-    "wiener_process": "wiener",
-    "ara∞": "ara_inf",
-    "arainf": "ara_inf",
-    "ara_infinity": "ara_inf",
-    "bertholon": "service_bertholon",
-}
+_CLOSE_BIC = 2.0
+
+
+class _Setup(NamedTuple):
+    """What depends on the layout of the table."""
+
+    sample: Callable[[Indexes], Sample]
+    labels: Labels
+    notes: tuple[str, ...] = ()
 
 
 def fit_law(
@@ -38,7 +41,7 @@ def fit_law(
     laws: str | Iterable[str] | None = None,
     process: str | None = None,
     by: str | None = None,
-    held: Mapping[str, float] | None = None,
+    settings: Mapping[str, float | str] | None = None,
     step: float | None = None,
     threshold: float | None = None,
     columns: Mapping[str, str] | None = None,
@@ -53,22 +56,25 @@ def fit_law(
     table
         A DataFrame, a file, or the name of a sample table.
     laws
-        The laws to try. By default, every parametric law and `mixture`; `table` is fitted on request.
+        The laws to try, among `exponential`, `weibull`, `shifted_weibull`, `gamma`, `lognormal`, `gompertz`,
+        `bertholon`, `modified_weibull`, `mixture` and `table`. By default, all but `table`.
     process
         For wear: `gamma`, `wiener`, or `wear` for both. For repairs: `minimal`, `ara1`, `ara_inf`,
         `service_weibull`, `service_bertholon`, or `repair` for all.
     by
         The heading of a column whose groups are fitted apart.
-    held
+    settings
         Parameters that keep a given value, such as `{"shape": 2}`.
     step
         The step of a free `table`, 1 by default. Giving it adds `table` to the default laws.
     threshold
         The wear at which a unit has failed. With no `process`, the laws are fitted to when it is reached.
     columns, words, sheet, decimal
-        Your own headings, the sheet of a workbook, and the decimal mark where it is in doubt.
+        How to read the table: your own headings, as `{"time": "km"}`; your own words for events, as
+        `{"failed": "HS"}`; the sheet of a workbook; and the decimal mark, "point" or "comma".
     """
-    held = {name: _number(name, value) for name, value in (held or {}).items()}
+    held = {name: _number(name, value) for name, value in (settings or {}).items()}
+    step = held.pop("step", step)
     step = None if step is None else _number("step", step)
     threshold = None if threshold is None else _number("threshold", threshold)
     names = _candidates(laws, process, held, step)
@@ -77,26 +83,27 @@ def fit_law(
     read = read_table(table, expect=expect, columns=mapping, words=words, sheet=sheet, decimal=decimal)
     groups = layouts.groups_of(read)
     if process:
-        sample_of, labels = _process_samples(read, names[0], threshold)
+        setup = _process_setup(read, groups, process=names[0], threshold=threshold)
     else:
-        sample_of, labels = _lifetime_samples(read, threshold, step or 1.0, insist=laws is not None)
-    samples = {group: sample_of(rows) for group, rows in groups.items()}
+        setup = _lifetime_setup(read, groups, threshold, step or 1.0, insist=laws is not None)
+    samples = {group: setup.sample(rows) for group, rows in groups.items()}
     fits, unfitted = _fit_all(samples, names, held)
     if not fits:
         raise DataError(f"{read.name}: {_refusals(unfitted)}")
-    notes = _notes(read, fits)
+    notes = [*setup.notes, *_notes(read, fits)]
     if len(samples) > 1 and not process:
-        notes += _group_test(sample_of(np.arange(len(read))), fits, len(samples), held)
+        notes += _group_test(setup.sample(np.arange(len(read))), fits, len(samples), held)
     curves = [
         replace(curve, group=group)
         for group, sample in samples.items()
         for curve in sample.curves([fit for fit in fits if fit.group == group])
     ]
     summaries = {group: sample.summary() for group, sample in samples.items()}
-    return LawFits(tuple(fits), tuple(unfitted), summaries, tuple(notes), tuple(curves), labels)
+    unit = layouts.time_unit(read)
+    return LawFits(tuple(fits), unit, tuple(unfitted), summaries, tuple(notes), tuple(curves), setup.labels)
 
 
-def _number(name: str, value: float) -> float:
+def _number(name: str, value: float | str) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError, OverflowError):
@@ -106,11 +113,10 @@ def _number(name: str, value: float) -> float:
     return number
 
 
-def _known(kind: str, name: str, choices: Iterable[str], spellings: Mapping[str, str]) -> str:
-    key = fold(str(name)).replace(" ", "_")
-    if (key := spellings.get(key, key)) not in choices:
-        raise VirmalabError(f"there is no {kind} `{name}` to fit; {suggestion(str(name), choices)}")
-    return key
+def _known(kind: str, name: str, choices: Iterable[str]) -> str:
+    if name not in choices:
+        raise VirmalabError(f"there is no {kind} `{name}` to fit; {suggestion(name, choices)}")
+    return name
 
 
 def _candidates(
@@ -121,22 +127,25 @@ def _candidates(
     if process is not None:
         if laws is not None or step is not None:
             raise VirmalabError("--law and --step are for lifetimes, and cannot go with --process")
-        names = list(_PROCESSES[_known("process", process, _PROCESSES, _OTHER_SPELLINGS)])
+        names = list(_PROCESSES[_known("process", str(process), _PROCESSES)])
         arguments = {**wear.ARGUMENTS, **repairs.ARGUMENTS}
     elif laws is None:
         names = [name for name in _LAWS if name != "table" or step is not None]
     else:
-        asked = [laws] if isinstance(laws, str) else laws
-        names = list(dict.fromkeys(_known("law", name, _LAWS, {}) for name in asked))
-        if not names or (step is not None and "table" not in names):
-            raise VirmalabError("--step is for the law `table`" if names else "name at least one law")
+        names = [_known("law", name, _LAWS) for name in listed_names(laws)]
+        if not names:
+            raise VirmalabError("name at least one law")
+        if step is not None and "table" not in names:
+            raise VirmalabError("--step is for the law `table`")
     known = list(dict.fromkeys(key for name in names for key in arguments[name]))
     for key in held:
         if key not in known:
             raise VirmalabError(f"there is no parameter `{key}` to hold; {suggestion(key, known)}")
-    if laws is None and not (names := [name for name in names if set(held) <= set(arguments[name])]):
+    if laws is not None:
+        return names
+    if not any(set(held) <= set(arguments[name]) for name in names):
         raise VirmalabError(f"no one law has the parameters {quoted(held)}")
-    return names
+    return [name for name in names if name == "table" or set(held) <= set(arguments[name])]
 
 
 def _layout(name: str, threshold: float | None, *, is_process: bool) -> tuple[str, ...]:
@@ -154,13 +163,15 @@ def _time_label(table: Table, noun: str) -> str:
     return noun if column is None or fold(column.heading) in ("time", "age") else f"{noun} ({column.heading})"
 
 
-def _lifetime_samples(
-    table: Table, threshold: float | None, step: float, *, insist: bool
-) -> tuple[Callable[[Indexes], Sample], Labels]:
+def _lifetime_setup(
+    table: Table, groups: layouts.Groups, threshold: float | None, step: float, *, insist: bool
+) -> _Setup:
+    notes: tuple[str, ...] = ()
     if threshold is None:
         select = layouts.read_lifetimes(table).select
     else:
-        select = partial(layouts.read_wear(table).lifetimes, threshold=threshold)
+        readings = layouts.read_wear(table, groups)
+        select, notes = partial(readings.lifetimes, threshold=threshold), _on_threshold(readings, threshold)
 
     def sample(rows: Indexes) -> Sample:
         data = select(rows)
@@ -170,25 +181,31 @@ def _lifetime_samples(
             raise DataError(f"{table.name}: every count is 0, in the table or in one of its groups")
         return LifetimeSample(data.merged(), step, insist)
 
-    return sample, Labels("Fitted laws against the records", _time_label(table, "age"), "survival")
+    return _Setup(
+        sample, Labels("Fitted laws against the records", _time_label(table, "age"), "survival"), notes
+    )
 
 
-def _process_samples(
-    table: Table, process: str, threshold: float | None
-) -> tuple[Callable[[Indexes], Sample], Labels]:
+def _process_setup(table: Table, groups: layouts.Groups, process: str, threshold: float | None) -> _Setup:
     if process in repairs.ARGUMENTS:
-        labels = Labels(
-            "Fitted processes against the records", _time_label(table, "age"), "failures per unit"
+        return _Setup(
+            layouts.read_repairs(table, groups).sample,
+            Labels("Fitted processes against the records", _time_label(table, "age"), "failures per unit"),
         )
-        return layouts.read_repairs(table).sample, labels
-    readings = layouts.read_wear(table)
-    time, value = (
+    readings = layouts.read_wear(table, groups)
+    labels = Labels(
+        "Fitted wear: mean and middle 90%",
         _time_label(table, "time since the first reading"),
         f"change in {table.require('value').heading}",
     )
-    return lambda rows: readings.sample(rows, threshold), Labels(
-        "Fitted wear: mean and middle 90%", time, value
-    )
+    return _Setup(partial(readings.sample, threshold=threshold), labels, _on_threshold(readings, threshold))
+
+
+def _on_threshold(readings: layouts.Wear, threshold: float | None) -> tuple[str, ...]:
+    if threshold is None:
+        return ()
+    trend, side = ("rise", "more") if readings.direction > 0 else ("fall", "less")
+    return (f"The values {trend} with time, so a unit has failed at {threshold:g} or {side}.",)
 
 
 def _fit_all(
@@ -204,12 +221,20 @@ def _fit_all(
                 except NoFit as refusal:
                     unfitted.append(Unfitted(name, group, str(refusal)))
                 advance(1)
-            found.sort(key=lambda fit: math.inf if math.isnan(fit.bic) else round(fit.bic, 6))
-            for misfit in found[0].misfits if found else ():
-                place = "" if group is None else f" in group {group}"
-                warnings.warn(f"misfit of {found[0].name}{place}. {misfit}", VirmalabWarning, stacklevel=3)
-            fits += found
+            fits += _ranked(found) if found else []
     return fits, unfitted
+
+
+def _ranked(fits: Sequence[FittedLaw]) -> list[FittedLaw]:
+    """The fits of one group, best first. What is wrong with the best is also a warning."""
+    best, *others = sorted(fits, key=lambda fit: math.inf if math.isnan(fit.bic) else round(fit.bic, 6))
+    place = "" if best.group is None else f" in group {best.group}"
+    for misfit in misfits(best):
+        message = f"misfit of {name_of(best)}{place}:{misfit.removeprefix(MISFIT)}"
+        warnings.warn(message, VirmalabWarning, stacklevel=4)
+    if close := [name_of(fit) for fit in others if fit.bic - best.bic < _CLOSE_BIC]:
+        best = noted(best, f"The records hardly prefer it to {', '.join(close)}.")
+    return [best, *others]
 
 
 def _refusals(unfitted: Sequence[Unfitted]) -> str:
@@ -229,7 +254,7 @@ def _notes(table: Table, fits: Sequence[FittedLaw]) -> list[str]:
     if unused := table.unused():
         notes.append(f"Columns not used: {quoted(unused)}.")
     if len({fit.law == "table" for fit in fits}) > 1:
-        notes.append("The table is not ranked: its likelihood is of whole steps, and the others' is not.")
+        notes.append("The table is not ranked: its likelihood cannot be compared with the others'.")
     return notes
 
 
@@ -239,18 +264,18 @@ def _group_test(
     """The likelihood-ratio test that all groups share one law, under the simple law that suits them best."""
     from scipy.special import chdtrc
 
-    simple = (name for name, arguments in families.ARGUMENTS.items() if len(arguments) <= 2)
-    each = [apart for name in simple if len(apart := [fit for fit in fits if fit.law == name]) == groups]
-    if not each:
+    simple = [name for name, arguments in families.ARGUMENTS.items() if len(arguments) <= 2]
+    by_law = ([fit for fit in fits if fit.law == name] for name in simple)
+    if not (each := [apart for apart in by_law if len(apart) == groups]):
         return []
     apart = min(each, key=lambda apart: sum(fit.bic for fit in apart))
     try:
         together = pooled.fit(apart[0].law, held)
     except NoFit:
         return []
-    if not together.free:
+    if not (free := len(together.parameters.keys() - held.keys())):
         return []
     gain = sum(fit.log_likelihood for fit in apart) - together.log_likelihood
-    chance = chdtrc(together.free * (groups - 1), max(2 * gain, 0))
+    chance = chdtrc(free * (groups - 1), max(2 * gain, 0))
     verdict = "The groups differ" if chance < 0.05 else "The groups may share one law"
     return [f"{verdict} (likelihood ratio, p = {chance:.2g}). Taken together: {together.line}"]

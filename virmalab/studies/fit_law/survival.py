@@ -7,11 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from virmalab.studies.fit_law.families import fit_mixture, fit_parametric, hazards
-from virmalab.studies.fit_law.fits import Curve, FittedLaw, Floats, NoFit
+from virmalab.studies.fit_law.fits import Curve, FittedLaw, Floats, NoFit, noted
 from virmalab.studies.fit_law.lifetimes import Lifetimes
 from virmalab.studies.fit_law.nonparametric import fit_table, observed_survival
-
-_QUANTILES = {"B10 life": 0.1, "median life": 0.5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +17,7 @@ class LifetimeSample:
     data: Lifetimes
     step: float
     insist: bool
+    """Whether the user named the laws, which are then fitted even on few failures."""
 
     def summary(self) -> str:
         return self.data.summary()
@@ -38,14 +37,12 @@ class LifetimeSample:
             fit = fit_mixture(data, insist=self.insist)
         else:
             fit = fit_parametric(name, data, held, insist=self.insist)
-        figures = {label: self._age_at(fit, share) for label, share in _QUANTILES.items()}
-        fit = replace(fit, figures=figures)
-        if figures["median life"] > data.oldest:
-            beyond = (
-                f"The records end at {data.oldest:.6g}, before the median life: the rest is extrapolated."
-            )
-            return replace(fit, remarks=(*fit.remarks, beyond))
-        return fit
+        fit = replace(fit, b10_life=self._age_at(fit, 0.1), median_life=self._age_at(fit, 0.5))
+        if fit.median_life <= data.oldest:
+            return fit
+        return noted(
+            fit, f"The records end at {data.oldest:.6g}, before the median life: the rest is extrapolated."
+        )
 
     def _age_at(self, fit: FittedLaw, failed: float) -> float:
         from scipy.optimize import brentq
@@ -70,4 +67,4 @@ class LifetimeSample:
             reached = self._survival(fits[0], self.data.entry.min(keepdims=True))
             observed = replace(observed, values=observed.values * reached)
         ages = np.linspace(0, 1.05 * self.data.oldest, 400)
-        return [observed, *(Curve(fit.name, ages, self._survival(fit, ages), "fit") for fit in fits)]
+        return [observed, *(Curve(fit.law, ages, self._survival(fit, ages), "fit") for fit in fits)]

@@ -8,7 +8,18 @@ import numpy as np
 
 from virmalab.language.laws import PROCESSES
 from virmalab.studies.fit_law.estimation import Parameter, Problem, Values, estimate
-from virmalab.studies.fit_law.fits import Curve, FittedLaw, Floats, Indexes, NoFit, call, counted
+from virmalab.studies.fit_law.fits import (
+    MISFIT,
+    Curve,
+    FittedLaw,
+    Floats,
+    Indexes,
+    NoFit,
+    call,
+    counted,
+    name_of,
+    noted,
+)
 from virmalab.studies.fit_law.lifetimes import Lifetimes
 
 ARGUMENTS = {name: tuple(PROCESSES[f"{name}_process"].arguments) for name in ("gamma", "wiener")}
@@ -25,6 +36,7 @@ class WearSample:
         times: Floats,
         values: Floats,
         threshold: float | None,
+        direction: float,
         name_rows: Callable[[Indexes], str],
     ) -> None:
         self._times, self._values, self._threshold, self._name_rows = times, values, threshold, name_rows
@@ -34,8 +46,8 @@ class WearSample:
         self._spans, self._gains = (
             series[self._later] - series[self._later - 1] for series in (times, values)
         )
-        rising = threshold is None or threshold >= np.median(values[self._first])
-        self._direction = 1.0 if rising else -1.0
+        self._direction = direction
+        """1 if the threshold is reached from below, and -1 from above."""
 
     def summary(self) -> str:
         lone = int(np.count_nonzero(self._first == self._last))
@@ -79,7 +91,7 @@ class WearSample:
         problem = Problem(parameters, [start], partial(self._log_likelihood, name), len(gains), len(gains))
         fit = estimate(f"{name}_process", problem, held)
         fit = replace(fit, process=name, line=call(fit.law, fit.parameters))
-        fit = replace(fit, misfits=self._spread_misfits(fit))
+        fit = noted(fit, *self._spread_misfits(fit))
         return fit if self._threshold is None else self._against(self._threshold, fit)
 
     def _log_likelihood(self, process: str, values: Values) -> Floats:
@@ -110,7 +122,7 @@ class WearSample:
         if freedom < 1 or (chance := chdtrc(freedom, squares)) >= _SIGNIFICANT:
             return ()
         return (
-            f"The units differ {np.sqrt(squares / freedom):.1f} times as much as one process allows "
+            f"{MISFIT} the units differ {np.sqrt(squares / freedom):.1f} times as much as one process allows "
             f"(p = {chance:.1g}), so it understates the risk from those that wear fastest.",
         )
 
@@ -121,7 +133,9 @@ class WearSample:
         crossing = self._crossings(threshold)
         tested = (crossing > self._first) & (self._last > self._first)
         if not tested.any():
-            return fit
+            return noted(
+                fit, f"It is not checked against {threshold:g}: no unit was followed from short of that."
+            )
         first, last, crossing = self._first[tested], self._last[tested], crossing[tested]
         spans = self._times[last] - self._times[first]
         # A unit withdrawn on reaching it would have been watched as long as those that were not.
@@ -132,14 +146,12 @@ class WearSample:
         share = float(self._passage(fit, np.abs(threshold - self._values[first]), spans).mean())
         reached, units = int(np.count_nonzero(crossing <= last)), len(first)
         chance = min(1, 2 * binom.sf(reached - 1, units, share), 2 * binom.cdf(reached, units, share))
-        verdict = (
-            f"It gives a unit a {100 * share:.3g}% chance of reaching {threshold:g} while watched, "
-            f"{'yet' if chance < _SIGNIFICANT else 'and'} {reached} of {units} did (p = {chance:.1g})."
+        opening, link = (f"{MISFIT} it", "yet") if chance < _SIGNIFICANT else ("It", "and")
+        return noted(
+            fit,
+            f"{opening} gives a unit a {100 * share:.3g}% chance of reaching {threshold:g} while watched, "
+            f"{link} {reached} of {units} did (p = {chance:.1g}).",
         )
-        fit = replace(fit, figures={"expected at threshold": share * units, "seen at threshold": reached})
-        if chance < _SIGNIFICANT:
-            return replace(fit, misfits=(verdict, *fit.misfits))
-        return replace(fit, remarks=(*fit.remarks, verdict))
 
     def _passage(self, fit: FittedLaw, distances: Floats, spans: Floats) -> Floats:
         """The chance of covering each distance within each span."""
@@ -175,6 +187,6 @@ class WearSample:
             else:
                 mean = found["drift"] * grid
                 low, high = mean + ndtri(levels) * found["sigma"] * np.sqrt(grid)
-            curves.append(Curve(fit.name, grid, mean, "fit"))
-            curves.append(Curve(fit.name, np.r_[grid, np.nan, grid], np.r_[low, np.nan, high], "band"))
+            curves.append(Curve(name_of(fit), grid, mean, "fit"))
+            curves.append(Curve(name_of(fit), np.r_[grid, np.nan, grid], np.r_[low, np.nan, high], "band"))
         return curves
