@@ -75,7 +75,7 @@ class Result(ABC):
             raise VirmalabError(f"cannot write {path}: its name must end in .csv, .xlsx, .json, .png or .svg")
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(_section_text, self._sections()))
+        return "\n\n".join(map(section_text, self._sections()))
 
     def _repr_html_(self) -> str:
         sections = "".join(section_html(_shortened(section)) for section in self._sections())
@@ -131,7 +131,7 @@ def _shortened(section: Section) -> Section:
     return Section(section.title, section.table.head(_MOST_NOTEBOOK_ROWS), (cut, *section.notes))
 
 
-def _section_text(section: Section) -> str:
+def section_text(section: Section) -> str:
     lines = [section.title]
     if section.table is not None:
         header, rows, numeric = _cells(section.table)

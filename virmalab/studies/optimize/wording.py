@@ -12,7 +12,6 @@ from virmalab.network.measures import Limit, Measure
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.goals import excess, indicators_in, margin
 from virmalab.studies.optimize.pareto import spread
-from virmalab.studies.optimize.problem import Problem
 from virmalab.studies.optimize.space import Policy
 from virmalab.studies.presentation import Section, format_number
 
@@ -28,7 +27,7 @@ def sections(found: Findings, title: str, course: str) -> list[Section]:
     notes = (*_verdict(found), *_comparisons(found), *found.remarks, course)
     shown = [Section(title, _policies(found, rows), notes)]
     if found.problem.goals.limits:
-        shown.append(Section("Limits", _limits(found, rows), tuple(_doubts(found, rows))))
+        shown.append(Section("Limits", _limits(found, rows), tuple(doubts(found, rows))))
     for objective in found.problem.goals.objectives:
         if terms := found.problem.goals.terms.get(objective.text):
             values = [[found.value(policy, term) for term in terms.values()] for policy in rows.values()]
@@ -109,7 +108,7 @@ def _verdict(found: Findings) -> Iterator[str]:
         for limit in goals.limits:
             value, bound = goals.sides(limit, found.reported[found.nearest].values)
             if excess(limit, value, bound):
-                miss = _in_unit(found.problem, limit, abs(value - bound))
+                miss = in_unit(found.problem.model, limit, abs(value - bound))
                 share = f" ({abs(value / bound - 1):,.1%})" if bound else ""
                 yield f"It misses `{limit.text}` by {miss}{share}."
     elif len(found.front) > 1:
@@ -152,14 +151,14 @@ def _limits(found: Findings, rows: Rows) -> pd.DataFrame:
             if math.isnan(value):
                 continue
             room, error = margin(limit, value, bound), found.error(policy, limit.measure)
-            shown = _in_unit(problem, limit, value, error)
+            shown = in_unit(problem.model, limit, value, error)
             share = f"{room / abs(bound):,.1%}" if bound else ""
-            lines.append((limit.text, label, shown, _in_unit(problem, limit, room), share))
+            lines.append((limit.text, label, shown, in_unit(problem.model, limit, room), share))
     table = pd.DataFrame(lines, columns=["limit", "policy", "value", "margin", "of the bound"])
     return table.set_index(["limit", "policy"])
 
 
-def _doubts(found: Findings, rows: Rows) -> Iterator[str]:
+def doubts(found: Findings, rows: Rows) -> Iterator[str]:
     goals = found.problem.goals
     for limit in goals.limits if found.problem.sampling else ():
         doubtful = []
@@ -174,12 +173,12 @@ def _doubts(found: Findings, rows: Rows) -> Iterator[str]:
             yield f"The runs are too few to be sure of `{limit.text}` for {policies}."
 
 
-def _in_unit(problem: Problem, limit: Limit, number: float, error: float = 0.0) -> str:
+def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0) -> str:
     """A number as the limit's bound is written: per year, beside `5 / year`."""
     bound, scale, suffix = parse(limit.bound.text), 1.0, ""
     per = bound.operands[-1] if isinstance(bound, Operation) and bound.operator == "/" else None
     if isinstance(per, Name) and per.text in UNIT_NAMES:
-        scale, suffix = float(length_of(per.text, problem.model.unit) or 1), f" / {per.text}"
+        scale, suffix = float(length_of(per.text, model.unit) or 1), f" / {per.text}"
     figures = format_number(float(f"{number * scale:.4g}")) + (f" ± {error * scale:.2g}" if error else "")
     return figures + suffix
 
