@@ -120,6 +120,7 @@ def test_a_sampled_search_resumes_too_but_only_on_its_own_histories(pump, tmp_pa
         vl.optimize(pump, seed=1, checkpoint=tmp_path / "search.json", **options)
 
 
+@pytest.mark.filterwarnings("ignore:the evaluations in")
 def test_a_checkpoint_of_version_1_always_opens(trials, tmp_path):
     path = shutil.copy(DATA / "checkpoint_1.json", tmp_path)
     resumed = vl.optimize(
@@ -128,6 +129,24 @@ def test_a_checkpoint_of_version_1_always_opens(trials, tmp_path):
     assert trials == []
     afresh = vl.optimize(DATA / "checkpoint_1.yaml", algorithm="grid").evaluated
     assert resumed["total(cost)"].tolist() == pytest.approx(afresh["total(cost)"].tolist())
+
+
+def test_a_checkpoint_outlives_edits_that_change_no_evaluation(trials, tmp_path):
+    sections, path = vl.load(DATA / "checkpoint_1.yaml").to_dict(), tmp_path / "search.json"
+    vl.optimize(vl.Model(**sections), checkpoint=path, algorithm="grid", check_horizon=False)
+    sections["description"] = "With a longer period too."
+    sections["search"]["vary"]["period"].append(3)
+    trials.clear()
+    vl.optimize(vl.Model(**sections), checkpoint=path, algorithm="grid", method="exact", check_horizon=False)
+    assert {period for period, *_ in trials} == {3}
+
+
+def test_evaluations_from_another_release_are_pointed_out_every_time(tmp_path):
+    path = tmp_path / "search.json"
+    path.write_text(json.dumps(json.loads((DATA / "checkpoint_1.json").read_text()) | {"release": "0.9"}))
+    for period in (3, 4):
+        with pytest.warns(vl.VirmalabWarning, match="are from virmalab 0.9"):
+            vl.optimize(DATA / "checkpoint_1.yaml", checkpoint=path, vary={"period": [period]})
 
 
 @pytest.mark.parametrize(

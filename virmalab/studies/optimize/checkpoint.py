@@ -6,17 +6,19 @@ with their answers at hand. No algorithm's state is saved, and a later release c
 
 import json
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from virmalab.errors import VirmalabError
+from virmalab.errors import VirmalabError, VirmalabWarning
 from virmalab.model import compiled
 from virmalab.storage import PathLike, decode, read_bytes, write_text
 from virmalab.studies.optimize.problem import Problem, Reading
 from virmalab.studies.optimize.space import Policy
+from virmalab.version import __version__
 
 FORMAT, VERSION = "virmalab checkpoint", 1
 MAX_BYTES = 2**30
@@ -24,6 +26,8 @@ _SECONDS_BETWEEN_SAVES = 1.0
 _WORK_PER_SAVE = 20
 """A long checkpoint is saved less often, so that saving takes a twentieth of the time at most."""
 
+_OF_NO_EFFECT = ("name", "description", "scenarios", "search", "priors")
+"""The sections of a model file that change no evaluation."""
 _DIFFERENCES = {
     "model": "another model, or this one with other values",
     "varied": "a search over other parameters",
@@ -37,6 +41,8 @@ class _Content(BaseModel):
 
     format: str
     version: int
+    release: str
+    """That of virmalab when the first evaluations were made."""
     model: str
     varied: list[str]
     measures: list[str]
@@ -51,11 +57,12 @@ class Checkpoint:
     def __init__(self, path: PathLike, problem: Problem, known: dict[Policy, Reading]) -> None:
         self._path, self._stated = path, len(problem.goals.stated)
         self._identity: dict[str, Any] = {
-            "model": compiled(problem.model).fingerprint,
+            "model": compiled(problem.model).fingerprint_without(_OF_NO_EFFECT),
             "varied": list(problem.space.names),
             "measures": list(problem.goals.columns),
             "sampling": problem.sampling and vars(problem.sampling),
         }
+        self._release = __version__
         earlier = self._read() if Path(path).exists() else {}
         known.update(earlier)
         self._known, self._saved, self._due = known, len(earlier), 0.0
@@ -78,7 +85,9 @@ class Checkpoint:
             (_written(policy), row.values.tolist(), row.errors.tolist())
             for policy, row in self._known.items()
         ]
-        content = _Content(format=FORMAT, version=VERSION, evaluations=rows, **self._identity)
+        content = _Content(
+            format=FORMAT, version=VERSION, release=self._release, evaluations=rows, **self._identity
+        )
         write_text(self._path, content.model_dump_json() + "\n")
         self._saved = len(rows)
 
@@ -87,6 +96,10 @@ class Checkpoint:
         for key, difference in _DIFFERENCES.items():
             if getattr(content, key) != self._identity[key]:
                 raise VirmalabError(f"{self._path} is the checkpoint of {difference}; name another file")
+        self._release = content.release
+        if content.release != __version__:
+            origin = f"the evaluations in {self._path} are from virmalab {content.release}"
+            warnings.warn(f"{origin}; remove it to work them out again", VirmalabWarning, stacklevel=4)
         shape = (len(content.varied), len(content.measures), len(content.measures))
         try:
             if all(

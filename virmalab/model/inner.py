@@ -1,0 +1,152 @@
+"""A description, compiled once, with a value for each parameter."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+from virmalab.description.document import (
+    Document,
+    Keys,
+    Plain,
+    as_plain,
+    read_value,
+)
+from virmalab.description.editing import with_changes
+from virmalab.description.schema import Description, validate
+from virmalab.errors import ModelError, VirmalabWarning, suggestion
+from virmalab.language.expr import Expr
+from virmalab.network.case import Case
+from virmalab.network.compiler import compile_network, read_parameter
+from virmalab.network.measures import Limit, Measure, read_limit, read_measure
+from virmalab.network.namespace import Namespace
+from virmalab.network.nodes import DISCOUNT, DISCOUNT_PARAMETER, Network
+from virmalab.network.requirements import enforce
+from virmalab.network.scope import Scope
+
+_TIME_SETTINGS = {"step": "step", "horizon": "horizon", DISCOUNT: DISCOUNT_PARAMETER}
+_MAX_VARIANTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """What stands behind a `Model`, for the layers above. It is no part of the public interface."""
+
+    document: Document
+    """The content with the settings applied, and the text as it was loaded."""
+    description: Description
+    """As compiled. For the values of parameters and of the time section, read `case`."""
+    names: Namespace
+    case: Case
+    variants: dict[str, tuple[Description, Network, Namespace]] = field(default_factory=dict)
+    """Networks compiled for other initial states, shared by the models that derive from one another."""
+
+    @classmethod
+    def of(cls, document: Document) -> "Compiled":
+        description = validate(document)
+        network, names = compile_network(document, description)
+        if not (network.nodes or network.indicators):
+            raise ModelError("this model is empty; it needs `components` or `variables`", document.locate())
+        return cls(document, description, names, Case.of(network))
+
+    @property
+    def network(self) -> Network:
+        return self.case.network
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for two models whose content is the same, whatever their comments and layout."""
+        return self.fingerprint_without(())
+
+    def fingerprint_without(self, sections: Collection[str]) -> str:
+        """Checkpoints hold this, so it must never change."""
+        content = {key: value for key, value in self.document.data.items() if key not in sections}
+        return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+    def scope(self, keys: Keys = (), *, in_file: bool = False) -> Scope:
+        """Where an expression that is no part of the network is read. `keys` name it in messages."""
+        return Scope(self.names, "reading", keys, in_file=in_file)
+
+    def measure(self, text: str, keys: Keys | None = None) -> Measure:
+        """A measure from the file if `keys` say where, or else one that the user typed.
+
+        It holds for any parameter values, but not for other initial states: read it again for those.
+        """
+        measure = read_measure(self.scope(keys or (f"`{text}`",), in_file=keys is not None), str(text))
+        enforce(measure.requirements, self.case.values)
+        return measure
+
+    def limit(self, text: str, keys: Keys | None = None) -> Limit:
+        return read_limit(self.scope(keys or (f"`{text}`",), in_file=keys is not None), str(text))
+
+    def with_conditions(self, conditions: Mapping[str, Expr]) -> Case:
+        """This case on a network in which `conditions` stand in for the `when` of some nodes."""
+        return self.case.on(compile_network(self.document, self.description, conditions)[0])
+
+    def with_settings(self, settings: Mapping[str, object], keys: Keys | None = None) -> "Compiled":
+        """New values by name, as in `--set`; or from the file, if `keys` say where."""
+        definitions: dict[str, Expr] = {}
+        changes: dict[Keys, Plain] = {}
+        starts: dict[Keys, Plain] = {}
+        for name, value in settings.items():
+            place = (*keys, name) if keys else (f"setting `{name}`",)
+            scope = replace(self.scope(place, in_file=keys is not None), stage="parameters")
+            with scope.blamed():
+                written = as_plain(value)
+                if isinstance(written, str) and written.startswith("{"):
+                    written = read_value(written)
+            target = self._target(scope, name)
+            if target[0] in ("contexts", "components"):
+                starts[target] = written
+                if target[0] == "contexts" and self.description.contexts[name].start is not None:
+                    starts["contexts", name, "start"] = written
+            else:
+                changes[target] = written
+                parameter = _TIME_SETTINGS[name] if target[0] == "time" else name
+                definitions[parameter] = self._definition(scope, parameter, written)
+        document = with_changes(self.document, changes | starts)
+        changed = replace(self, document=document, case=self.case.with_definitions(definitions))
+        if changed.case.step != self.case.step and (tied := self.names.remarks.tied_to_step):
+            problem = f"{tied[0]}: this is given per step, so changing the step changes the model"
+            warnings.warn(f"{problem}; write it as a rate", VirmalabWarning, stacklevel=3)
+        return changed._recompiled() if starts else changed
+
+    def _target(self, scope: Scope, name: str) -> Keys:
+        """The keys under which a setting is written in the file."""
+        entry = self.names.entries.get(self.names.families.get(name, (name,))[0])
+        if entry is None and name in _TIME_SETTINGS:
+            return ("time", name)
+        if entry is None:
+            sections = (self.description.parameters, self.description.contexts, self.description.components)
+            known = [known for section in (*sections, _TIME_SETTINGS) for known in section]
+            scope.fail(f"the model has no parameter `{name}`; {suggestion(name, known)}")
+        if entry.keys[1] != name:
+            scope.fail(f"copies start alike, so set `{entry.keys[1]}`, or declare `{name}` apart")
+        if entry.kind == "parameter":
+            return entry.keys
+        if entry.kind not in ("context", "component"):
+            scope.fail(f"the {entry.kind} `{name}` cannot be set; give it a parameter, and set that")
+        return (*entry.keys, "initial" if entry.kind == "context" else "start")
+
+    def _definition(self, scope: Scope, name: str, written: Plain) -> Expr:
+        definition = read_parameter(scope, written)
+        is_list = definition.op == "list" or isinstance(self.case.values.get(definition.value), tuple)
+        if is_list != isinstance(self.case.values[name], tuple):
+            scope.fail(
+                f"`{name}` is one number, not a list" if is_list else f"`{name}` is a list; write [...]"
+            )
+        return definition
+
+    def _recompiled(self) -> "Compiled":
+        key = json.dumps([self.document.data.get(section) for section in ("contexts", "components")])
+        variant = self.variants.get(key)
+        if variant is None:
+            description = validate(self.document)
+            variant = (description, *compile_network(self.document, description))
+            if len(self.variants) < _MAX_VARIANTS:
+                self.variants[key] = variant
+        description, network, names = variant
+        return replace(
+            self, description=description, names=names, case=Case.of(network, self.case.definitions)
+        )

@@ -1,0 +1,167 @@
+"""`Model`, and where models come from."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+from virmalab.description.document import (
+    MAX_FILE_BYTES,
+    Document,
+    as_plain,
+    read_document,
+)
+from virmalab.description.editing import text_of
+from virmalab.description.schema import FORMAT_VERSION
+from virmalab.errors import VirmalabError, suggestion
+from virmalab.model.inner import Compiled
+from virmalab.storage import BUNDLED, PathLike, decode, read_bytes, write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class Model:
+    """A maintenance study. It is immutable: `with_parameters` gives a new one.
+
+    The arguments are the sections of a model file, as dicts, lists, numbers and text:
+
+    >>> Model(time={"horizon": 10}, components={"pump": {"states": ["ok", "failed"]}}).horizon
+    10.0
+    """
+
+    __slots__ = ("_compiled",)
+    _compiled: Compiled
+
+    def __init__(self, **sections: Any) -> None:
+        data = as_plain({"virmalab": FORMAT_VERSION, **sections})
+        assert isinstance(data, dict)
+        self._compiled = Compiled.of(Document(data))
+
+    @property
+    def name(self) -> str:
+        """Its `name`, or else that of its file."""
+        file = self._compiled.document.file
+        return self._compiled.description.name or (Path(file).stem if file else "model")
+
+    @property
+    def description(self) -> str:
+        """Its `description`, which may be empty."""
+        return self._compiled.description.description.strip()
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The value of each parameter, with times in the model's unit."""
+        values = self._compiled.case.values
+        return MappingProxyType({name: values[name] for name in self._compiled.description.parameters})
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of every time, if it has one."""
+        return self._compiled.network.unit
+
+    @property
+    def step(self) -> float:
+        """The time between two slices."""
+        return self._compiled.case.step
+
+    @property
+    def horizon(self) -> float:
+        """The time up to which it is evaluated."""
+        return float(self._compiled.case.values["horizon"])
+
+    def with_parameters(self, /, **values: Any) -> "Model":
+        """The model with other parameters, `step`, `horizon`, `discount` or initial states.
+
+        A value is a number, a list, an expression such as "2 years", or for a context or a component a
+        state or a distribution.
+        """
+        return as_model(self._compiled.with_settings(values)) if values else self
+
+    def to_dict(self) -> dict[str, Any]:
+        """The sections as nested text, to change and pass to `Model(**sections)`."""
+        return dict(json.loads(json.dumps(self._compiled.document.data)))
+
+    def to_yaml(self) -> str:
+        """The model file, with the comments and layout of the one that was loaded."""
+        return text_of(self._compiled.document)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file, as `to_yaml` gives it."""
+        write_text(path, self.to_yaml())
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the two-slice influence diagram, on `ax` if it is given."""
+        from virmalab.plots.diagram import plot_diagram
+
+        return plot_diagram(self._compiled.network, self._compiled.names, ax=ax)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._compiled.fingerprint == other._compiled.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._compiled.fingerprint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_document, (self._compiled.document,)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self._compiled.network.nodes)} nodes, {self._compiled.case.slices:,} slices"
+        return f"<Model {self.name!r}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        from virmalab.model.notebook import model_html
+
+        return model_html(self, self._compiled)
+
+
+ModelLike = Model | PathLike
+"""What every study takes: a model, the path of its file, or the name of a bundled one."""
+
+
+def as_model(source: ModelLike | Compiled) -> Model:
+    if isinstance(source, Compiled):
+        model = object.__new__(Model)
+        model._compiled = source
+        return model
+    return source if isinstance(source, Model) else load(source)
+
+
+def compiled(source: ModelLike) -> Compiled:
+    return as_model(source)._compiled
+
+
+def load(source: PathLike) -> Model:
+    """Open a model file, or a bundled model by its name."""
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise VirmalabError(
+            f"expected a model, a path or a bundled model's name, not {type(source).__name__}"
+        )
+    bundled = _bundled()
+    path, shown = Path(source), str(source)
+    if shown in bundled and not path.is_file():
+        path, shown = bundled[shown], bundled[shown].name
+    elif path.name == shown and not path.suffix and not path.exists():
+        beside = [name for name in (f"{shown}.yaml", f"{shown}.yml") if Path(name).is_file()]
+        hint = f"did you mean `{beside[0]}`?" if beside else suggestion(shown, bundled)
+        raise VirmalabError(f"there is no file or bundled model `{shown}`; {hint}")
+    return _from_document(read_document(decode(read_bytes(path, limit=MAX_FILE_BYTES), shown), shown))
+
+
+def examples() -> "pd.DataFrame":
+    """The bundled models, by name, with a title and a description."""
+    import pandas as pd
+
+    contents = {name: read_document(path.read_text("utf-8")).data for name, path in _bundled().items()}
+    rows = [(name, data["name"], data["description"].strip()) for name, data in contents.items()]
+    return pd.DataFrame(rows, columns=["model", "title", "description"]).set_index("model")
+
+
+def _bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.yaml"))}
+
+
+def _from_document(document: Document) -> Model:
+    return as_model(Compiled.of(document))
