@@ -6,7 +6,7 @@ import numpy as np
 
 from virmalab.errors import ModelError
 from virmalab.inference.exact.reliability import Survival, survival
-from virmalab.inference.exact.series import exact_series
+from virmalab.inference.exact.series import exact_series, mean_sizes
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
@@ -21,32 +21,15 @@ from virmalab.network.measures import (
 )
 from virmalab.network.timeline import Floats
 
-_TINY = 1e-10
-"""What is negligible over the horizon may show in a probability this small at one date."""
-
 
 def reduce_exactly(
     case: Case, reductions: Sequence[Expr], evidence: Evidence | None = None, *, filtered: bool = False
 ) -> dict[Expr, float]:
     reduced: dict[Expr, float] = {}
     if over_slices := [reduction for reduction in reductions if reduction.op in OVER_SLICES]:
-        questions = list(dict.fromkeys(reduction.args[0] for reduction in over_slices))
-
-        def sizes(series: Floats) -> Floats:
-            own = np.abs(series)
-            finals = [any(r.op == "final" and r.args[0] is asked for r in over_slices) for asked in questions]
-            return np.where(finals, own[:, -1], own.mean(axis=1))
-
-        series = exact_series(case, questions, evidence, filtered=filtered, sizes=sizes).values
-        for reduction in over_slices:
-            reduced[reduction] = reduce_series(reduction.op, series[questions.index(reduction.args[0])], case)
-    if (
-        of_failure := [reduction for reduction in reductions if reduction.op in OF_FAILURE]
-    ) and case.network.failure:
-        curves = survival(case, case.network.failure, evidence, filtered=filtered)
-        if evidence is None and min(_read_off(curves, own, case) for own in of_failure) < _TINY:
-            curves = survival(case, case.network.failure, sizes=lambda series: series.min(axis=1))
-        reduced |= {own: _read_off(curves, own, case) for own in of_failure}
+        reduced |= _over_slices(case, over_slices, evidence, filtered)
+    if of_failure := [reduction for reduction in reductions if reduction.op in OF_FAILURE]:
+        reduced |= _of_failure(case, of_failure, evidence, filtered)
     if beyond := [reduction for reduction in reductions if reduction.op in (LONG_RUN, RESIDUAL_LIFE)]:
         if evidence is not None:
             raise ModelError(
@@ -55,6 +38,35 @@ def reduce_exactly(
             )
         reduced |= _past_the_horizon(case, beyond)
     return reduced
+
+
+def _over_slices(
+    case: Case, reductions: Sequence[Expr], evidence: Evidence | None, filtered: bool
+) -> dict[Expr, float]:
+    questions = list(dict.fromkeys(reduction.args[0] for reduction in reductions))
+    finals = {reduction.args[0] for reduction in reductions if reduction.op == "final"}
+
+    def sizes(series: Floats) -> Floats:
+        return np.where([own in finals for own in questions], np.abs(series[:, -1]), mean_sizes(series))
+
+    found = exact_series(case, questions, evidence, filtered=filtered, sizes=sizes).values
+    return {own: reduce_series(own.op, found[questions.index(own.args[0])], case) for own in reductions}
+
+
+def _of_failure(
+    case: Case, reductions: Sequence[Expr], evidence: Evidence | None, filtered: bool
+) -> dict[Expr, float]:
+    assert case.network.failure is not None
+    dates = {kind: [slices_until(own, case) for own in reductions if own.op == kind] for kind in OF_FAILURE}
+
+    def sizes(series: Floats) -> Floats:
+        """What is negligible over the horizon may show in an early risk, or in a late reliability."""
+        fails, survives = series
+        earliest = min(filter(None, dates["unreliability"]), default=case.slices)
+        return np.array([fails[:earliest].mean(), survives[: max(dates["reliability"], default=0)].prod()])
+
+    curves = survival(case, case.network.failure, evidence, filtered=filtered, sizes=sizes)
+    return {own: _read_off(curves, own, case) for own in reductions}
 
 
 def _read_off(curves: Survival, reduction: Expr, case: Case) -> float:

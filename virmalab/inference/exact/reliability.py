@@ -60,6 +60,7 @@ def survival(
     filtered: bool = False,
     sizes: Sizes = mean_sizes,
 ) -> Survival:
+    """`sizes` is given two series: the chances that a survivor fails in each slice, and that it does not."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if evidence is not None:
             watch = watching(case.network, failure)
