@@ -65,7 +65,7 @@ def break_even(spread: float, shocks: float) -> float:
     def price(policy: tuple[float, float]) -> float:
         return (block - cost("wear_limit", *policy)) * policy[0]
 
-    chosen = found.models["break-even"].parameters
+    chosen = found.models["break_even"].parameters
     last, best = None, (chosen["T"], chosen["M"])
     while best != last:
         last, best = (

@@ -85,7 +85,58 @@ def test_compare_gives_the_recomputed_costs(cli):
     assert [own["values"]["cost"] for own in scenarios.values()] == pytest.approx(
         [141.122532652, 152.036051593]
     )
-    assert scenarios["heavy"]["game"] == {"passes": False, "better": ["unavailability"], "worse": ["cost"]}
+    assert scenarios["heavy"]["verdict"] == {
+        "passes": False,
+        "better": ["unavailability"],
+        "worse": ["cost"],
+        "undecided": [],
+    }
+
+
+def test_no_scenario_passes_on_nothing():
+    model = vl.Model(
+        parameters={"p": 1e-9}, variables={"crash": {"probability": "p"}}, indicators={"crashes": "crash"}
+    )
+    scenarios = {"now": {}, "then": {"p": 1e-6}}
+    unseen = vl.compare(model, scenarios, method="sample", runs=100).verdicts.loc["then"]
+    assert (unseen["passes"], unseen["undecided"]) == (False, ["crashes"])
+    unjudged = vl.Model(**model.to_dict() | {"indicators": {}})
+    found = vl.compare(unjudged, scenarios, measures="total(crash)")
+    assert found.verdicts.empty
+    assert found.to_dict()["scenarios"]["then"]["verdict"] is None
+
+
+def test_compare_and_evaluate_have_the_same_rows():
+    model = vl.Model(indicators={"cost": {"labour": 2}, "risk": 0.1, "delay": {"a": 1, "b": 2}})
+    rows = ["cost", "cost.labour", "risk", "delay", "delay.a", "delay.b"]
+    assert list(vl.compare(model, {"now": {}}).table.index) == list(vl.evaluate(model).summary.index) == rows
+
+
+def test_a_measure_of_an_indicator_is_read_off_its_series(monkeypatch):
+    texts = ["peak(cost)", "rate(cost.renewal) * year", "discounted(breaks)"]
+    model = vl.load("rail").with_parameters(discount=0.01)
+    solved = {text: vl.evaluate(model).measure(text) for text in texts}
+    monkeypatch.setattr("virmalab.studies.measuring.reduce_exactly", None)
+    assert vl.evaluate(model, measures=texts).measures == pytest.approx(solved, rel=1e-12)
+
+
+def test_what_was_never_seen_is_noted_in_the_json():
+    model = vl.Model(
+        variables={"crash": {"probability": 1e-9}}, indicators={"crashes": "crash"}, failure="crash"
+    )
+    assert vl.evaluate(model, method="sample", runs=100).to_dict()["notes"] == [
+        "`total(crashes)` was 0 in every run: with 95% confidence it is under 0.03.",
+        "No failure was seen: with 95% confidence its risk is under 0.03.",
+    ]
+
+
+def test_a_measured_number_has_no_marginal():
+    model = vl.Model(
+        levels={"wear": {"growth": "flow(1)"}},
+        inspections={"gauge": {"of": "wear", "noise": "normal(sigma=1)"}},
+    )
+    with pytest.raises(vl.VirmalabError, match="has no marginal"):
+        vl.evaluate(model, method="sample", runs=10).marginal("gauge")
 
 
 def test_the_game_rule_respects_the_better_side():
@@ -117,9 +168,9 @@ def test_scenarios_on_the_command_line(cli):
 
 
 def test_check_reports_clusters_and_work(cli):
-    assert vl.check("doors").clusters["couples"].tolist() == ["V", "sensor", "roller"]
+    assert vl.check("doors").clusters["members"].tolist() == ["V", "sensor", "roller"]
     (cluster,) = cli("check", "production", "--json").json["clusters"]
-    assert cluster["couples"] == "C1, C2, C3"
+    assert cluster["members"] == ["C1", "C2", "C3"]
     assert 18_000 < cluster["largest_belief"] < 20_000
 
 

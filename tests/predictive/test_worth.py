@@ -29,6 +29,14 @@ def test_the_value_of_perfect_information():
     assert found.plot().get_xlabel() == "C_test"
 
 
+def test_an_objective_to_raise_gives_the_same_worth():
+    lower, higher = (
+        vl.worth(one_choice(), "test", method="sample", runs=200, **goal)
+        for goal in ({}, {"maximize": "-total(cost)"})
+    )
+    assert (higher.gain, higher.break_even) == pytest.approx((lower.gain, lower.break_even))
+
+
 @pytest.mark.parametrize("today", [2, 40])
 def test_the_break_even_is_where_the_two_best_policies_tie_whatever_the_price_today(today):
     model = vl.load("gamma_wear").with_parameters(step=1, C_inspection=today)
@@ -52,7 +60,8 @@ def test_the_break_even_is_where_the_two_best_policies_tie_whatever_the_price_to
         ({"inspection": "test", "price": "limit"}, "only the indicators read"),
         ({"without": {"limit": 0.1}, "price": "C_test"}, "still paid"),
         ({"inspection": "test", "minimize": "-total(cost)"}, "no price"),
-        ({"inspection": "test", "subject_to": "total(cost) <= 1"}, "no policy meets"),
+        ({"inspection": "test", "subject_to": "total(cost) <= 1"}, "meets the limits with the"),
+        ({"inspection": "test", "subject_to": "total(cost) <= 9"}, "meets the limits without the"),
     ],
 )
 def test_what_has_no_worth_is_refused(options, message):

@@ -28,7 +28,7 @@ def test_a_lucky_draw_is_not_what_is_reported():
     # One estimate has a standard error of 0.025, and the mean of six 0.01.
     assert lucky < 0.46
     assert reported == pytest.approx(0.5, abs=0.03)
-    assert fronts[0].table.loc[1, "stderr of total(seen)"] == pytest.approx(0.025, rel=0.05)
+    assert fronts[0].table.loc[1, "total(seen) stderr"] == pytest.approx(0.025, rel=0.05)
     assert not fronts[0].optimal and "best policy found" in repr(fronts[0])
 
 
@@ -46,6 +46,7 @@ def test_a_policy_that_met_a_limit_by_luck_is_struck_off():
 def test_a_limit_within_the_noise_is_flagged():
     front = search(lottery(minimize="slice", subject_to="total(seen) <= 0.51"), runs=100)
     assert "too few to be sure of `total(seen) <= 0.51`" in repr(front)
+    assert "too few to be sure" in front.to_dict()["notes"][-1]
     assert "too few" not in repr(search(lottery(minimize="slice", subject_to="total(seen) <= 0.9"), runs=100))
 
 
@@ -53,7 +54,7 @@ def test_common_random_numbers_order_policies_closer_than_the_noise(pump):
     vary = {"period": [12], "life": "20:21:0.1"}
     evaluated = search(pump, vary=vary, minimize="mean(down)", runs=1000).evaluated
     assert evaluated["mean(down)"].is_monotonic_decreasing
-    assert 0 < -evaluated["mean(down)"].diff().mean() < evaluated["stderr of mean(down)"].min()
+    assert 0 < -evaluated["mean(down)"].diff().mean() < evaluated["mean(down) stderr"].min()
 
 
 def test_the_sampled_front_agrees_with_the_exact_values(pump):

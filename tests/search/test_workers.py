@@ -12,8 +12,9 @@ import pytest
 from loky import cpu_count
 
 from virmalab import VirmalabError, VirmalabWarning
+from virmalab.cli.cluster import cluster
 from virmalab.storage import read_bytes
-from virmalab.studies.workers import Workers, cluster
+from virmalab.studies.workers import Workers
 
 UNGUARDED_SCRIPT = """
 import operator, os, time
@@ -71,7 +72,7 @@ def test_bad_options_are_refused(options, message):
 
 def test_a_scheduler_that_does_not_answer_gets_one_message(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("virmalab.studies.workers._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("virmalab.cli.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

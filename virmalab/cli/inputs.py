@@ -1,8 +1,5 @@
 """From the text of arguments to what the studies take."""
 
-from concurrent.futures import Executor
-from contextlib import AbstractContextManager
-
 import virmalab as vl
 
 
@@ -35,10 +32,3 @@ def own_words(texts: list[str] | None) -> dict[str, list[str]]:
         for name, word in pairs([text], "--word").items():
             words.setdefault(name, []).append(word)
     return words
-
-
-def cluster(scheduler: str | None) -> AbstractContextManager[Executor | None]:
-    """The `executor` that `--scheduler` asks for."""
-    from virmalab.studies import workers
-
-    return workers.cluster(scheduler)

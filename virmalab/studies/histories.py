@@ -8,13 +8,11 @@ import pandas as pd
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.inference.sampling.estimates import in_each_history
 from virmalab.inference.sampling.forward import Chunk, Sampler
-from virmalab.language.expr import op
 from virmalab.model import Compiled, ModelLike, compiled
-from virmalab.network.measures import Measure
 from virmalab.network.nodes import UNMEASURED, Node
 from virmalab.network.timeline import Floats
 from virmalab.studies.arguments import listed
-from virmalab.studies.measuring import indicator_rows
+from virmalab.studies.measuring import indicator_totals
 from virmalab.studies.method import Method
 
 _KEYS = ("unit", "time")
@@ -84,8 +82,7 @@ def _cells(node: Node, values: Floats) -> "Floats | pd.Series[str]":
 
 def distribution(model: Compiled, text: str, method: Method) -> "pd.Series[float]":
     """The value of a measure, or the total of an indicator or a term, in each history."""
-    rows = indicator_rows(model.network)
-    measure = Measure(text, op("total", rows[text])) if text in rows else model.measure(text)
+    measure = indicator_totals(model.network).get(text) or model.measure(text)
     runs = method.runs_for(model.case)
     if runs > _MOST_CELLS:
         raise VirmalabError(f"a distribution holds at most {_MOST_CELLS:,} histories; lower --runs")

@@ -9,7 +9,7 @@ from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError, dependencies
 from virmalab.inference.sampling.estimates import Figure, Sample
-from virmalab.language.expr import ZERO, Expr
+from virmalab.language.expr import ZERO, Expr, op
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
 from virmalab.network.measures import LONG_RUN, OF_FAILURE, RESIDUAL_LIFE, Measure, reductions
@@ -62,13 +62,18 @@ def settled(method: Method, case: Case, measures: Sequence[Measure]) -> Method:
 
 
 def exact_reductions(
-    case: Case, measures: Sequence[Measure], evidence: Evidence | None, filtered: bool, method: Method
+    case: Case,
+    measures: Sequence[Measure],
+    evidence: Evidence | None,
+    filtered: bool,
+    method: Method,
+    known: Mapping[Expr, float] | None = None,
 ) -> dict[Expr, float]:
-    """Those that exact inference gives, if the method lets it try."""
-    asked = reductions(measures)
+    """Those that exact inference gives, if the method lets it try. What is `known` is not solved again."""
+    exact = dict(known or {})
+    asked = [own for own in reductions(measures) if own not in exact]
     if not (asked and method.may_be_exact):
-        return {}
-    exact: dict[Expr, float] = {}
+        return exact
     refusals: list[TooLargeError] = []
     # A model may be small enough over its horizon, and too large for the long run.
     for is_limit in (False, True):
@@ -116,10 +121,18 @@ def defined(value: float, name: str) -> float:
     return value
 
 
-def indicator_rows(network: Network) -> dict[str, Expr]:
-    """Each indicator, followed by its terms as `indicator.term` if it has several."""
+def indicator_rows(network: Network) -> dict[str, list[Expr]]:
+    """The terms of each indicator, then each alone as `indicator.term` unless it has no name."""
     rows = {}
     for name, indicator in network.indicators.items():
-        rows[name] = indicator.value
-        rows |= {f"{name}.{term}": expr for term, expr in indicator.terms.items() if len(indicator.terms) > 1}
+        rows[name] = list(indicator.terms.values())
+        if list(indicator.terms) != ["value"]:
+            rows |= {f"{name}.{term}": [expr] for term, expr in indicator.terms.items()}
     return rows
+
+
+def indicator_totals(network: Network) -> dict[str, Measure]:
+    """The total of each of those rows."""
+    return {
+        row: Measure(row, op("total", op("add", *terms))) for row, terms in indicator_rows(network).items()
+    }

@@ -15,7 +15,7 @@ from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence, with_evidence
 from virmalab.network.measures import Measure, reductions
-from virmalab.studies.workers import Workers
+from virmalab.studies.workers import check_workers
 
 MethodName = Literal["exact", "sample", "mcmc"]
 
@@ -56,7 +56,21 @@ class Method:
             raise VirmalabError(f"`seed` is a whole number, 0 or more, not {self.seed!r}")
         if self.name == "exact" and (self.runs or self.precision):
             raise VirmalabError("exact inference takes no `runs` or `precision`; use --method sample")
-        Workers(int, executor=self.executor, workers=self.workers)  # Refuses what cannot do the work.
+        check_workers(self.executor, self.workers)
+
+    @classmethod
+    def of(
+        cls,
+        name: MethodName | None,
+        runs: int | None,
+        seed: int,
+        executor: Executor | None,
+        workers: int | None,
+    ) -> "Method":
+        """From the options of a study that takes no evidence."""
+        if name not in (None, "exact", "sample"):
+            raise VirmalabError(f"this study has no method `{name}`; choose from `exact`, `sample`")
+        return cls(name, runs, None, seed, executor, workers)
 
     @property
     def may_be_exact(self) -> bool:

@@ -30,7 +30,6 @@ _WORTH_A_POOL_SECONDS = 8.0
 _CHUNK_SECONDS = 0.25
 _CHUNKS_PER_CORE = 4
 _ASSUMED_CORES = 16
-_CONNECT_SECONDS = 10
 
 _inside_job: ContextVar[bool] = ContextVar("inside_job", default=False)
 _this_thread = threading.local()
@@ -51,7 +50,7 @@ class Workers(Generic[Item, Outcome]):
         workers: int | None = None,
         expected: int = 0,
     ) -> None:
-        _check(executor, workers)
+        check_workers(executor, workers)
         self._job, self._executor, self._expected = job, executor, expected
         self._payload = b""
         self._cores = workers or _ASSUMED_CORES
@@ -162,35 +161,7 @@ class Workers(Generic[Item, Outcome]):
             raise VirmalabError(f"{problem}; run again with fewer workers") from None
 
 
-@contextmanager
-def cluster(address: str | None) -> Iterator[Executor | None]:
-    """An executor on the Dask scheduler at `address`, or None when there is no address."""
-    if address is None:
-        yield None
-        return
-    try:
-        import distributed
-    except ImportError:
-        raise VirmalabError("a cluster needs Dask; install it with pip install 'virmalab[cluster]'") from None
-    dask: Any = distributed
-    try:
-        client = dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        advice = "give the address that `dask scheduler` prints, as tcp://HOST:PORT"
-        raise VirmalabError(f"cannot reach a Dask scheduler at {address} ({error}); {advice}") from None
-    with client:
-        if not client.nthreads():
-            waiting = f"the cluster has no worker yet; waiting for `dask worker {address}`"
-            warnings.warn(waiting, VirmalabWarning, stacklevel=3)
-        try:
-            yield client.get_executor(pure=False)
-        except dask.KilledWorker:
-            raise VirmalabError("one task has killed several workers; give each more memory") from None
-        except ModuleNotFoundError as error:
-            raise VirmalabError(f"{error}; install virmalab on every machine of the cluster") from None
-
-
-def _check(executor: object, workers: object) -> None:
+def check_workers(executor: object, workers: object) -> None:
     if executor is not None and not isinstance(executor, Executor):
         advice = "for a Dask client, pass client.get_executor()"
         raise VirmalabError(f"`executor` must be a concurrent.futures.Executor; {advice}")

@@ -5,7 +5,8 @@ import typer
 
 import virmalab as vl
 from virmalab.cli import options
-from virmalab.cli.inputs import cluster, names, open_model
+from virmalab.cli.cluster import cluster
+from virmalab.cli.inputs import names, open_model
 from virmalab.cli.outputs import deliver, ending_in, say_written
 
 

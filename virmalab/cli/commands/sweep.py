@@ -4,7 +4,8 @@ import typer
 
 import virmalab as vl
 from virmalab.cli import options
-from virmalab.cli.inputs import cluster, open_model, pairs
+from virmalab.cli.cluster import cluster
+from virmalab.cli.inputs import open_model, pairs
 from virmalab.cli.outputs import deliver
 
 

@@ -4,7 +4,8 @@ import typer
 
 import virmalab as vl
 from virmalab.cli import options
-from virmalab.cli.inputs import cluster, open_model, pairs
+from virmalab.cli.cluster import cluster
+from virmalab.cli.inputs import open_model, pairs
 from virmalab.cli.outputs import deliver
 
 
@@ -28,6 +29,7 @@ def command(
     minimize: Annotated[
         str | None, typer.Option(metavar="MEASURE", help="The objective, in place of the file's.")
     ] = None,
+    maximize: Annotated[str | None, typer.Option(metavar="MEASURE", help="The same, to raise.")] = None,
     subject_to: Annotated[
         list[str] | None, typer.Option(metavar="LIMIT", help="A limit, in place of the file's.")
     ] = None,
@@ -58,6 +60,7 @@ def command(
             vary=pairs(vary, "--vary"),
             vary_without=pairs(vary_without, "--vary-without"),
             minimize=minimize,
+            maximize=maximize,
             subject_to=subject_to,
             algorithm=algorithm,
             method=method,

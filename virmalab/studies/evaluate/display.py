@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from virmalab.inference.sampling.estimates import FAILED, Figure, unseen_chance
+from virmalab.inference.sampling.estimates import FAILED
 from virmalab.language.units import format_time, length_of
-from virmalab.studies.evaluate.figures import summary_rows
+from virmalab.studies.evaluate import caveats
 from virmalab.studies.presentation import Section, format_number
 
 if TYPE_CHECKING:
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 _MOST_NODES_SHOWN = 40
 _MOST_OBSERVATIONS_SHOWN = 8
 _NO_SURVIVORS = 1e-9
-_SELDOM_SEEN = 0.25
-"""The relative error of a figure that rests on 16 events."""
 _ERROR = "std. error"
 
 
@@ -25,9 +23,8 @@ def sections(result: "Evaluation") -> list[Section]:
     network = result._network
     shown = [Section(result.model.name, notes=_conditions(result))]
     if result.measures:
-        sampled = {text: own.sampled for text, own in result._figures.measures.items()}
         table = _with_errors(result, result.measures, result.stderr.measures, "measure", "value")
-        shown.append(Section("Measures", table, _remarks(sampled)))
+        shown.append(Section("Measures", table, tuple(caveats.on_measures(result))))
     if network.indicators:
         shown.append(_indicators(result))
     for text, table in result._quantiles.items():
@@ -52,19 +49,19 @@ def _conditions(result: "Evaluation") -> tuple[str, ...]:
         way = f"{'Partly exact, partly from' if is_mixed else 'From'} {runs} (seed {result._method.seed})"
     dropped = f"; probability dropped as negligible: {result.dropped:.1g}" if result.dropped else ""
     notes = [f"{way}, over {span if count > 1 else 'one slice'}{dropped}."]
-    if labels := [seen.label for seen in result._observations]:
-        given = ", ".join(labels[:_MOST_OBSERVATIONS_SHOWN]) + ", ..." * (
-            len(labels) > _MOST_OBSERVATIONS_SHOWN
-        )
-        fit = (
-            ""
-            if result.log_likelihood is None
-            else f"; log-likelihood {format_number(result.log_likelihood)}"
-        )
-        notes.append(f"{'Filtered' if result._filtered else 'Smoothed'} on {given}{fit}.")
-    if sample is not None and sample.mixing is not None:
-        notes.append(sample.mixing.verdict)
-    return (*notes, *result._figures.gaps)
+    if result._observations:
+        notes.append(_evidence(result))
+    return (*notes, *caveats.on_method(result))
+
+
+def _evidence(result: "Evaluation") -> str:
+    labels = [seen.label for seen in result._observations]
+    if len(labels) > _MOST_OBSERVATIONS_SHOWN:
+        labels[_MOST_OBSERVATIONS_SHOWN:] = ["..."]
+    text = f"{'Filtered' if result._filtered else 'Smoothed'} on {', '.join(labels)}"
+    if result.log_likelihood is not None:
+        text += f"; log-likelihood {format_number(result.log_likelihood)}"
+    return f"{text}."
 
 
 def _rounded(error: float) -> float:
@@ -76,24 +73,6 @@ def _with_errors(
 ) -> pd.DataFrame:
     table = pd.Series(values, name=heading).rename_axis(index).to_frame()
     return table if result.runs is None else table.assign(**{_ERROR: list(map(_rounded, errors.values()))})
-
-
-def _remarks(figures: Mapping[str, Figure | None]) -> tuple[str, ...]:
-    """On what the sample has never seen, or too seldom for its error to be trusted."""
-    remarks = []
-    for name, figure in figures.items():
-        if figure is None:
-            continue
-        if figure.bounds is not None and figure.value in (0, 1):
-            low, high = figure.bounds
-            bound = f"under {high:.2g}" if high > figure.value else f"over {format_number(low)}"
-            known = (
-                f"with 95% confidence it is {bound}" if high - low < float("inf") else "it may still occur"
-            )
-            remarks.append(f"`{name}` was {figure.value:g} in every run: {known}.")
-        elif figure.bounds is None and figure.stderr > _SELDOM_SEEN * abs(figure.value) > 0:
-            remarks.append(f"`{name}` is rough, and so is its error; raise --runs.")
-    return tuple(remarks)
 
 
 def _indicators(result: "Evaluation") -> Section:
@@ -110,12 +89,8 @@ def _indicators(result: "Evaluation") -> Section:
     if result._figures.sampled:
         summary.insert(1, _ERROR, result.stderr.summary["total"].map(_rounded))
     units = [indicators[name.partition(".")[0]].unit for name in summary.index]
-    totals = {
-        f"total({row})": result.stderr._figure("total", terms)
-        for row, terms in summary_rows(result._network).items()
-        if result._figures.sampled >= set(terms)
-    }
-    return Section("Indicators", summary.assign(unit=units) if any(units) else summary, _remarks(totals))
+    table = summary.assign(unit=units) if any(units) else summary
+    return Section("Indicators", table, tuple(caveats.on_indicators(result)))
 
 
 def _failure(result: "Evaluation") -> Section:
@@ -130,20 +105,16 @@ def _failure(result: "Evaluation") -> Section:
             f"reliability at {end}": curves.reliability[-1],
             f"risk of a failure by {end}": curves.unreliability[-1],
         }
-        figures, errors = (
-            figures | at_end,
-            errors | dict.fromkeys(at_end, result.stderr._of_sum([FAILED])[-1]),
-        )
+        figures |= at_end
+        errors |= dict.fromkeys(at_end, result.stderr._of_sum([FAILED])[-1])
         mean = format_time(result._mean_time_to_failure, unit)
         if curves.reliability[-1] > _NO_SURVIVORS:
             mean = f"over {mean} (cut short by the horizon)"
         elif error := result.stderr._of_mean_time_to_failure:
             mean += f", with a standard error of {format_time(_rounded(error), unit)}"
         notes += [] if result._filtered else [f"Mean time to the first failure: {mean}."]
-        if (sample := result._figures.sample) and FAILED in sample.series and not curves.unreliability[-1]:
-            bound = unseen_chance(sample.histories)
-            notes.append(f"No failure was seen: with 95% confidence its risk is under {bound:.2g}.")
-    return Section("Failure", _with_errors(result, figures, errors, "figure", "probability"), tuple(notes))
+    table = _with_errors(result, figures, errors, "figure", "probability")
+    return Section("Failure", table, (*notes, *caveats.on_failure(result)))
 
 
 def _states(result: "Evaluation") -> Section:

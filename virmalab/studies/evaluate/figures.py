@@ -15,11 +15,13 @@ from virmalab.inference.sampling.estimates import FAILED, Sample
 from virmalab.language.expr import ZERO, Expr, equals, op
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
-from virmalab.network.measures import Measure, reductions
+from virmalab.network.measures import Measure, reduce_series, reductions
 from virmalab.network.nodes import DISCOUNT_PARAMETER, Network, Node
 from virmalab.network.timeline import Floats
-from virmalab.studies.measuring import Estimate, estimates, exact_reductions
+from virmalab.studies.measuring import Estimate, estimates, exact_reductions, indicator_rows
 from virmalab.studies.method import Method
+
+_SUMMARIES = ("total", "mean", "rate", "peak", "discounted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ def questions_by_name(network: Network) -> dict[str, list[Expr]]:
     """All that an evaluation asks: the indicators' terms and the failure first, then the nodes."""
     named = {name: list(indicator.terms.values()) for name, indicator in network.indicators.items()}
     if network.failure is not None:
+        # The space keeps it apart from an indicator of that name.
         named["availability "] = [network.failure]
     return named | {
         name: node_questions(node) for name, node in network.nodes.items() if name not in network.measurements
@@ -57,17 +60,7 @@ def questions_by_name(network: Network) -> dict[str, list[Expr]]:
 
 
 def summary_columns(case: Case) -> list[str]:
-    return ["total", "mean", "rate", "peak", *(["discounted"] if case.values[DISCOUNT_PARAMETER] else [])]
-
-
-def summary_rows(network: Network) -> dict[str, list[Expr]]:
-    """The terms of each indicator, then each alone as `indicator.term` unless it has no name."""
-    rows = {}
-    for name, indicator in network.indicators.items():
-        rows[name] = list(indicator.terms.values())
-        if list(indicator.terms) != ["value"]:
-            rows |= {f"{name}.{term}": [expr] for term, expr in indicator.terms.items()}
-    return rows
+    return [name for name in _SUMMARIES if name != "discounted" or case.values[DISCOUNT_PARAMETER]]
 
 
 def find_figures(
@@ -81,7 +74,7 @@ def find_figures(
     if method.may_be_exact:
         figures, refusals = _exact_figures(case, evidence, filtered, questions, headline)
         figures = replace(figures, gaps=_gaps(network, named, figures, refusals, method, filtered))
-    exact = exact_reductions(case, measures, evidence, filtered, method)
+    exact = exact_reductions(case, measures, evidence, filtered, method, _read_off(case, measures, figures))
     missing = [question for question in questions if question not in figures.series]
     missing += [FAILED, SURVIVED] if network.failure is not None and figures.survival is None else []
     if method.name == "exact" or filtered:
@@ -120,6 +113,18 @@ def _exact_figures(
     return figures, refusals
 
 
+def _read_off(case: Case, measures: Sequence[Measure], figures: Figures) -> dict[Expr, float]:
+    """The reductions of indicators whose exact series are at hand. A `final` value may need a finer run."""
+    terms_of = {op("add", *terms): terms for terms in indicator_rows(case.network).values()}
+    found = {}
+    for reduction in reductions(measures):
+        terms = terms_of.get(reduction.args[0]) if reduction.op in _SUMMARIES else None
+        if terms is not None and figures.series.keys() >= set(terms):
+            series = np.sum([figures.series[term] for term in terms], axis=0)
+            found[reduction] = reduce_series(reduction.op, series, case)
+    return found
+
+
 def _gaps(
     network: Network,
     named: Mapping[str, list[Expr]],
@@ -155,7 +160,7 @@ def _sample(
     missing: list[Expr],
 ) -> Sample:
     network, failure = case.network, case.network.failure
-    parts = {row: sampled_part(terms, missing) for row, terms in summary_rows(network).items()}
+    parts = {row: sampled_part(terms, missing) for row, terms in indicator_rows(network).items()}
     parts = {row: part for row, part in parts.items() if part is not ZERO}
     totals = [Measure(f"total({row})", op("total", parts[row])) for row in network.indicators if row in parts]
     kinds = {"total", "discounted"}.intersection(summary_columns(case))

@@ -12,7 +12,7 @@ from virmalab.language.expr import Expr
 from virmalab.model import compiled
 from virmalab.network.measures import reduce_series
 from virmalab.network.timeline import Floats
-from virmalab.studies.evaluate import display, saving
+from virmalab.studies.evaluate import caveats, display, saving
 from virmalab.studies.evaluate.tables import StandardErrors, Tables
 from virmalab.studies.histories import distribution, simulated_records
 from virmalab.studies.measuring import Estimate
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Tables, Result):
-    """What a policy costs and risks. Every table is a new DataFrame, indexed by time or by name."""
+    """What the policy of `model` costs and risks. Every table is a new DataFrame, indexed by time or by name."""
 
     _quantiles: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
@@ -61,6 +61,12 @@ class Evaluation(Tables, Result):
         return self._figures.log_likelihood
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What is not exact and why, and which sampled figures were never seen or are rough."""
+        kinds = (caveats.on_method, caveats.on_measures, caveats.on_indicators, caveats.on_failure)
+        return tuple(dict.fromkeys(note for kind in kinds for note in kind(self)))
+
+    @property
     def reliability(self) -> pd.DataFrame:
         """By time: reliability, unreliability, hazard per step, availability, and the mean residual life.
 
@@ -91,7 +97,8 @@ class Evaluation(Tables, Result):
 
         network, unit = self._network, self.model.unit
         choices = sorted(network.indicators, key=lambda name: -len(network.indicators[name].terms))
-        choices += [*(["reliability"] if network.failure else []), *network.nodes]
+        choices += ["reliability"] if network.failure else []
+        choices += [name for name in network.nodes if name not in network.measurements]
         what = what or choices[0]
         if what not in choices:
             raise VirmalabError(f"there is no `{what}` to plot; {suggestion(what, choices)}")

@@ -39,15 +39,10 @@ def content(result: "Evaluation") -> dict[str, Any]:
     if result._figures.survival is not None:
         figures["mean_time_to_failure_at_least"] = result._mean_time_to_failure
     heading = {"method": result.method, "unit": result.model.unit, "times": result.times}
-    remarks = {
-        "dropped": result.dropped,
-        "log_likelihood": result.log_likelihood,
-        "notes": result._figures.gaps,
-    }
-    if result._quantiles:
-        figures["quantiles"] = {text: table.to_dict("index") for text, table in result._quantiles.items()}
+    figures["quantiles"] = {text: table.to_dict("index") for text, table in result._quantiles.items()}
+    ending = {"dropped": result.dropped, "log_likelihood": result.log_likelihood, "notes": result.notes}
     if result.runs is None:
-        return heading | figures | remarks
+        return heading | figures | ending
     errors = _figures(result.stderr)
     if result._figures.survival is not None:
         errors["mean_time_to_failure_at_least"] = result.stderr._of_mean_time_to_failure
@@ -60,7 +55,7 @@ def content(result: "Evaluation") -> dict[str, Any]:
     sampled = {text: own.sampled for text, own in result._figures.measures.items()}
     bounds = {text: figure.bounds for text, figure in sampled.items() if figure and figure.bounds}
     sampling = {"runs": result.runs, "seed": result._method.seed, "diagnostics": result.diagnostics}
-    return heading | figures | {"stderr": errors, "bounds": bounds} | sampling | remarks
+    return heading | figures | {"stderr": errors, "bounds": bounds} | sampling | ending
 
 
 def _figures(figures: "Evaluation | StandardErrors") -> dict[str, Any]:

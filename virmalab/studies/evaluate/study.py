@@ -1,4 +1,4 @@
-"""What does this policy cost and risk?"""
+"""`evaluate`: from a model and its options to an evaluation."""
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
@@ -11,8 +11,6 @@ from virmalab.studies.evaluate.result import Evaluation
 from virmalab.studies.given import Given, evidence_on, read_observations
 from virmalab.studies.histories import quantile_table
 from virmalab.studies.method import Method, MethodName
-
-__all__ = ["Evaluation", "evaluate"]
 
 
 def evaluate(

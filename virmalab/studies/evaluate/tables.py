@@ -23,10 +23,9 @@ from virmalab.studies.evaluate.figures import (
     node_questions,
     sampled_part,
     summary_columns,
-    summary_rows,
 )
 from virmalab.studies.given import evidence_on
-from virmalab.studies.measuring import Estimate, measure_values
+from virmalab.studies.measuring import Estimate, indicator_rows, measure_values
 from virmalab.studies.method import Method
 
 
@@ -52,6 +51,7 @@ class Tables(ABC):
 
     @property
     def times(self) -> Floats:
+        """The time of each slice, in the model's unit."""
         return self._case.times
 
     @property
@@ -62,12 +62,14 @@ class Tables(ABC):
     @property
     def series(self) -> pd.DataFrame:
         """The expected value of each indicator, and of each `indicator.term`, in each slice."""
-        return self._by_time({row: self._of_sum(terms) for row, terms in summary_rows(self._network).items()})
+        return self._by_time(
+            {row: self._of_sum(terms) for row, terms in indicator_rows(self._network).items()}
+        )
 
     @property
     def summary(self) -> pd.DataFrame:
         """A row for each indicator and term: total, mean, rate and peak, and perhaps discounted."""
-        rows, columns = summary_rows(self._network), summary_columns(self._case)
+        rows, columns = indicator_rows(self._network), summary_columns(self._case)
         cells = [[self._reduced(column, terms) for column in columns] for terms in rows.values()]
         return pd.DataFrame(cells, index=pd.Index(list(rows), name="indicator"), columns=columns, dtype=float)
 
@@ -75,7 +77,7 @@ class Tables(ABC):
         """The probability of each state of a node in each slice. For a number, its mean."""
         return self._by_time(self._marginal(node))
 
-    def measure(self, text: str) -> float:
+    def measure(self, text: str, /) -> float:
         """Any measure, such as ``"rate(breaks) * year"`` or ``"mean(weld == broken)"``."""
         if text in self._figures.measures:
             return self._of_estimate(self._figures.measures[text])
@@ -111,6 +113,9 @@ class Tables(ABC):
         nodes = self._network.nodes
         if name not in nodes:
             raise VirmalabError(f"the model has no node `{name}`; {suggestion(name, nodes)}")
+        if name in self._network.measurements:
+            advice = "ask for what it reads, or see its readings in simulated records"
+            raise VirmalabError(f"`{name}` is a number that is measured, so it has no marginal; {advice}")
         series = (self._of_sum([question]) for question in node_questions(nodes[name]))
         pairs = list(zip(nodes[name].states or ["mean"], series, strict=True))
         return dict(pairs[::-1] if nodes[name].is_condition else pairs)
@@ -126,6 +131,7 @@ class StandardErrors(Tables):
 
     @property
     def reliability(self) -> pd.DataFrame:
+        """By time: the error of each column of the evaluation's `reliability`."""
         curves, failure = self._survival()
         error, sample = self._of_sum([FAILED]), self._figures.sample
         hazard = residual = error
@@ -180,6 +186,6 @@ def _survival_errors(curves: Survival, histories: float) -> tuple[Floats, Floats
     steps = np.cumsum(alive[::-1])[::-1]
     squares = 2 * np.cumsum(steps[::-1])[::-1] - steps
     variance = np.maximum(squares / alive - (steps / alive) ** 2, 0)
-    return np.where(spread > 0, np.sqrt(spread / at_risk), 1.5 / at_risk), np.sqrt(
-        variance / (histories * alive)
-    )
+    # Where none or all of them failed, the error is half the bound on what was not seen.
+    of_hazard = np.where(spread > 0, np.sqrt(spread / at_risk), 1.5 / at_risk)
+    return of_hazard, np.sqrt(variance / (histories * alive))

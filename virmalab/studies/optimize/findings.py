@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from virmalab.network.measures import Measure
+from virmalab.network.timeline import Floats
 from virmalab.studies.optimize import pareto
-from virmalab.studies.optimize.goals import Floats
 from virmalab.studies.optimize.ledger import Ledger
 from virmalab.studies.optimize.problem import Problem, Reading
 from virmalab.studies.optimize.space import Policy
@@ -25,7 +25,7 @@ class Findings:
     """Those reported that belong to the space."""
     nearest: Policy | None
     """If no candidate is feasible, the one that comes nearest."""
-    remarks: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, ledger: Ledger, fresh: Mapping[Policy, Reading] | None = None) -> "Findings":

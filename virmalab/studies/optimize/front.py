@@ -37,13 +37,25 @@ class Front(Result):
     """The feasible policies that no other beats in every objective, numbered from 1 by the first objective.
 
     Times are in the model's unit. When no policy is feasible, `table` is empty and `nearest` is set.
+    `stopped` says why the `algorithm` ended: `exhausted`, `converged`, `generations` or `interrupted`.
+    `depends_on_horizon` says whether policy 1 or the knee gives way over another horizon, and is None if that
+    was not checked.
     """
 
     algorithm: str
     stopped: Stop
     depends_on_horizon: bool | None
-    """Whether policy 1 or the knee gives way over another horizon. None if that was not checked."""
     _found: Findings
+
+    @property
+    def model(self) -> Model:
+        """The model that was searched, with its own policy."""
+        return self._found.problem.model
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What sampling leaves in doubt, and how the choice changes with the horizon."""
+        return (*self._found.notes, *wording.doubts(self._found))
 
     @property
     def evaluations(self) -> int:
@@ -135,10 +147,8 @@ class Front(Result):
             raise VirmalabError("these fronts are empty, so there is nothing to compare")
         rows = []
         for place, (front, own) in enumerate(zip(fronts, costs, strict=True)):
-            rest, scaled = (
-                np.concatenate([own[:0], *costs[:place], *costs[place + 1 :]]),
-                pareto.scaled(own, together),
-            )
+            rest = np.concatenate([own[:0], *costs[:place], *costs[place + 1 :]])
+            scaled = pareto.scaled(own, together)
             rows.append(
                 {
                     "algorithm": front.algorithm,
@@ -169,7 +179,7 @@ class Front(Result):
             labels=[wording.heading(problem.model, objective) for objective in objectives],
             evaluated=points(list(found.evaluated), found.evaluated)[0],
             feasible=self.evaluated.iloc[:, -1].to_numpy(dtype=bool),
-            current=found.reported[problem.current].values[columns],
+            current=points([problem.current], found.reported)[0][0],
         )
         if len(objectives) == 1:
             return plots.plot_progress(search, minimised=problem.goals.signs[0] > 0, ax=ax)
@@ -185,10 +195,8 @@ class Front(Result):
 
     def _sections(self) -> list[Section]:
         problem = self._found.problem
-        size, count = (
-            problem.space.size,
-            f"{self.evaluations:,} {'policy' if self.evaluations == 1 else 'policies'}",
-        )
+        size = problem.space.size
+        count = f"{self.evaluations:,} {'policy' if self.evaluations == 1 else 'policies'}"
         if self.evaluations == size > 1:
             count = f"all {count}"
         elif size < 1e12:
@@ -221,7 +229,8 @@ class Front(Result):
             "nearest": self.nearest,
             "best_periodic": found.best_periodic and self._entry(found.best_periodic),
             "depends_on_horizon": self.depends_on_horizon,
-            "notes": found.remarks,
+            "notes": self.notes,
+            **(vars(sampling) if sampling else {}),
         }
 
     def _entry(self, policy: Policy) -> dict[str, Any]:
@@ -252,13 +261,12 @@ class Front(Result):
         }
         for objective in problem.goals.objectives:
             column = problem.goals.columns[objective.text]
+            # An objective may be one of the parameters.
             columns.setdefault(
                 objective.text, np.array([readings[policy].values[column] for policy in policies])
             )
             if problem.sampling:
-                columns[f"stderr of {objective.text}"] = [
-                    readings[policy].errors[column] for policy in policies
-                ]
+                columns[f"{objective.text} stderr"] = [readings[policy].errors[column] for policy in policies]
         return pd.DataFrame(columns, pd.RangeIndex(1, len(policies) + 1, name="policy"))
 
     def _best_under(self, texts: Sequence[str]) -> Policy:

@@ -5,9 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from virmalab.description.document import Keys
 from virmalab.errors import ModelError
 from virmalab.language.expr import Expr, op
@@ -15,9 +12,9 @@ from virmalab.language.syntax import Name, Operation, Syntax, parse, walk
 from virmalab.model import Compiled
 from virmalab.network.measures import Limit, Measure, reductions
 from virmalab.network.nodes import Indicator
+from virmalab.network.timeline import Floats
 from virmalab.studies.arguments import listed
 
-Floats = NDArray[np.float64]
 Texts = str | Sequence[str] | None
 Goal = TypeVar("Goal", Measure, Limit)
 

@@ -21,12 +21,12 @@ from virmalab.studies.optimize.space import Policy
 from virmalab.studies.presentation import format_number
 
 _RIVALS_OF_A_KIND = 4
-_WORTH_A_REMARK = 0.002
+_WORTH_A_NOTE = 0.002
 _PAST_THE_HORIZON = (LONG_RUN, RESIDUAL_LIFE)
 _WHATEVER_THE_HORIZON = ("rate", "mean", "peak", *_PAST_THE_HORIZON)
 
 
-def horizon_remarks(
+def horizon_notes(
     ledger: Ledger, evaluate: Evaluate, front: Sequence[Policy], knee: int | None
 ) -> tuple[bool | None, list[str]]:
     """Whether the first policy or the knee gives way over another horizon (None if unknown), and how."""
@@ -131,5 +131,5 @@ def _beats(problem: Problem, rival: Reading, chosen: Reading, compared: slice) -
     columns = [goals.columns[objective.text] for objective in goals.objectives]
     gains = np.subtract(goals.costs(chosen.values), goals.costs(rival.values))
     noise = 2 * np.hypot(chosen.errors, rival.errors)[columns]
-    least = np.maximum(_WORTH_A_REMARK * np.abs(chosen.values[columns]), noise)
+    least = np.maximum(_WORTH_A_NOTE * np.abs(chosen.values[columns]), noise)
     return bool((gains >= 0)[compared].all() and (gains > least)[compared].any())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.studies.optimize.goals import Floats
+from virmalab.network.timeline import Floats
 
 Indices = NDArray[np.intp]
 

@@ -14,9 +14,10 @@ from virmalab.language.units import format_time
 from virmalab.model import Compiled, Model, compiled
 from virmalab.network.measures import Measure, reductions
 from virmalab.network.requirements import enforce
+from virmalab.network.timeline import Floats
 from virmalab.studies.measuring import Estimate, measure_values
 from virmalab.studies.method import Method
-from virmalab.studies.optimize.goals import Floats, Goals, excess
+from virmalab.studies.optimize.goals import Goals, excess
 from virmalab.studies.optimize.space import Policy, Space
 from virmalab.studies.optimize.variables import Value
 

@@ -20,7 +20,7 @@ from virmalab.studies.optimize.confirming import confirmed
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.front import Front, SearchInterrupted
 from virmalab.studies.optimize.goals import Texts, read_goals
-from virmalab.studies.optimize.horizon import horizon_remarks
+from virmalab.studies.optimize.horizon import horizon_notes
 from virmalab.studies.optimize.ledger import Evaluate, Ledger
 from virmalab.studies.optimize.problem import Problem, Reading, Sampling, Trial
 from virmalab.studies.optimize.reading import current_policy, read_space, time_parameters
@@ -63,6 +63,8 @@ def optimize(
         Policies a generation (for annealing, chains), and the most generations, the first included.
     patience
         Stop after this many generations with no better front; 0 never stops early.
+    seed
+        One seed gives one front, whoever does the work.
     vary
         Entries to add to the file's, or to replace them: `{"T_us": "1:12:1", "pod": [0.7, 0.9]}`.
     minimize, maximize
@@ -81,9 +83,7 @@ def optimize(
     """
     problem = read_problem(model, vary, minimize, maximize, subject_to)
     budget = _budget(problem, algorithm, population, generations, patience)
-    if method not in (None, "exact", "sample"):
-        raise VirmalabError(f"a search has no method `{method}`; choose from `exact`, `sample`")
-    problem, known = _settled(problem, Method(method, runs, seed=seed, executor=executor, workers=workers))
+    problem, known = _settled(problem, Method.of(method, runs, seed, executor, workers))
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, known)
     size = problem.space.size
     expected = int(size if algorithm == "grid" else min(size, budget.population * budget.generations))
@@ -130,27 +130,27 @@ def read_problem(
 def _concluded(
     ledger: Ledger, evaluate: Evaluate, algorithm: str, stopped: Stop, check_horizon: bool
 ) -> Front:
-    sampling, remarks = ledger.problem.sampling, list[str]()
+    sampling, notes = ledger.problem.sampling, list[str]()
     found = Findings.of(ledger, confirmed(ledger, evaluate) if sampling else None)
     if sampling:
-        remarks.append(
+        notes.append(
             f"Searched on {sampling.runs:,} histories; the figures and their errors are from new ones."
         )
         if lucky := sum(
             not found.is_feasible(policy) for policy in found.candidates if not ledger.seen[policy][1]
         ):
-            remarks.append(f"Policies struck off for breaking a limit on the new histories: {lucky}.")
+            notes.append(f"Policies struck off for breaking a limit on the new histories: {lucky}.")
     depends = None
     if check_horizon:
-        depends, on_horizon = horizon_remarks(ledger, evaluate, found.front, found.knee)
-        remarks += on_horizon
-    return Front(algorithm, stopped, depends, replace(found, remarks=tuple(remarks)))
+        depends, on_horizon = horizon_notes(ledger, evaluate, found.front, found.knee)
+        notes += on_horizon
+    return Front(algorithm, stopped, depends, replace(found, notes=tuple(notes)))
 
 
 def _so_far(ledger: Ledger, algorithm: str) -> Front:
     warning = "These figures are from the histories of the search itself, so they flatter the front."
-    remarks = (warning,) if ledger.problem.sampling else ()
-    return Front(algorithm, "interrupted", None, replace(Findings.of(ledger), remarks=remarks))
+    notes = (warning,) if ledger.problem.sampling else ()
+    return Front(algorithm, "interrupted", None, replace(Findings.of(ledger), notes=notes))
 
 
 @contextmanager

@@ -24,7 +24,7 @@ Rows = Mapping[str, Policy]
 def sections(found: Findings, title: str, course: str) -> list[Section]:
     """The policies, their limits, their terms, and their dates."""
     rows = _rows(found)
-    notes = (*_verdict(found), *_comparisons(found), *found.remarks, course)
+    notes = (*_verdict(found), *_comparisons(found), *found.notes, course)
     shown = [Section(title, _policies(found, rows), notes)]
     if found.problem.goals.limits:
         shown.append(Section("Limits", _limits(found, rows), tuple(doubts(found, rows))))
@@ -75,7 +75,7 @@ def _policies(found: Findings, rows: Rows) -> pd.DataFrame:
         columns.append((heading(problem.model, objective), values))
         if problem.sampling:
             columns.append(
-                ("± error", [float(f"{found.error(policy, objective):.2g}") for policy in policies])
+                ("std. error", [float(f"{found.error(policy, objective):.2g}") for policy in policies])
             )
         today = found.value(problem.current, objective)
         columns.append(("vs current", [_change(value, today) for value in values]))
@@ -158,7 +158,9 @@ def _limits(found: Findings, rows: Rows) -> pd.DataFrame:
     return table.set_index(["limit", "policy"])
 
 
-def doubts(found: Findings, rows: Rows) -> Iterator[str]:
+def doubts(found: Findings, rows: Rows | None = None) -> Iterator[str]:
+    """On the limits that a sampled policy may or may not meet: by default, any policy of the front."""
+    rows = rows or {str(row + 1): policy for row, policy in enumerate(found.front)}
     goals = found.problem.goals
     for limit in goals.limits if found.problem.sampling else ():
         doubtful = []
