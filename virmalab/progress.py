@@ -47,8 +47,11 @@ class _Meter:
 
 @contextmanager
 def task(label: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
-    """Give a function to call with each amount of work done. A task inside another stays silent."""
-    if _inside_task.get():
+    """Give a function to call with each amount of work done. A task inside another stays silent.
+
+    One of a single piece has nothing to show, so it leaves the floor to those inside it.
+    """
+    if _inside_task.get() or total == 1:
         yield lambda amount: None
         return
     with ExitStack() as cleanup:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -111,11 +111,8 @@ class Solver:
         timeline = plain_timeline(case.slices) if timeline is None else timeline
         refuse_too_many_figures(len(self.questions), len(timeline))
         passes, columns = [], []
-        # A lone cluster shows its slices instead, which a task around it would silence.
-        count = len(self.chains)
-        clusters_done = progress.task("Clusters", count) if count > 1 else nullcontext(lambda amount: None)
         with ExitStack() as graphs:
-            with clusters_done as advance:
+            with progress.task("Clusters", len(self.chains)) as advance:
                 for chain in self.chains:
                     with naming_the_coupled(chain.cluster), ExitStack() as own:
                         schedule = chain.schedule(case.values, timeline)
