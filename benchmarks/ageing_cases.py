@@ -13,7 +13,7 @@ import numpy as np
 
 import virmalab as vl
 from virmalab.model import compiled
-from virmalab.studies.extrapolate import limit_of
+from virmalab.studies.extrapolate.richardson import limit_of
 from virmalab.studies.measuring import measure_values
 from virmalab.studies.method import Method
 
@@ -44,7 +44,7 @@ class Row(NamedTuple):
 
 
 def continuous(model: vl.Model, measure: str, **options: Any) -> tuple[float, float]:
-    row = vl.extrapolate(model, measure, **options).table.iloc[0]
+    row = vl.extrapolate(model, measures=measure, **options).table.iloc[0]
     return row["continuous"], row["stderr"]
 
 

@@ -13,7 +13,7 @@ DATA = Path(__file__).parent / "data"
 
 
 def continuous(model, measure, **options):
-    return extrapolate(model, measure, **{"method": "exact"} | options).table["continuous"].iloc[0]
+    return extrapolate(model, measures=measure, **{"method": "exact"} | options).table["continuous"].iloc[0]
 
 
 def scenario(name, which, **changes):
@@ -46,7 +46,7 @@ def test_periodic_track_circuit():
 
 def test_opportunistic_track_circuit():
     model = scenario("track_circuit", "opportunistic", step=0.5)
-    found = extrapolate(model, "total(cost)", method="sample", runs=20_000).table.iloc[0]
+    found = extrapolate(model, measures="total(cost)", method="sample", runs=20_000).table.iloc[0]
     assert found["stderr"] < 100
     assert found["continuous"] == pytest.approx(23_202, abs=3 * found["stderr"])
 
@@ -98,7 +98,7 @@ def test_mean_life_under_gamma_wear_and_shocks():
 )
 def test_policies_on_gamma_wear(policy, step, cost):
     model = scenario("gamma_wear", policy, step=step)
-    found = extrapolate(model, "long_run(rate(cost))", method="exact").table.iloc[0]
+    found = extrapolate(model, measures="long_run(rate(cost))", method="exact").table.iloc[0]
     assert found["continuous"] == pytest.approx(cost, rel=3e-3)
     assert found["continuous"] == pytest.approx(cost, abs=found["uncertainty"] + 5e-4)
 

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import virmalab as vl
-from virmalab.studies.extrapolate import extrapolate, limit_of
+from virmalab.studies.extrapolate import extrapolate
+from virmalab.studies.extrapolate.richardson import limit_of
 
 
 def repairable(**sections):
@@ -26,20 +27,22 @@ def test_the_default_takes_the_mean_of_a_state_and_the_total_of_the_rest():
     table = extrapolate(repairable()).table
     assert list(table.index) == ["mean(unavailability)", "total(downtime)"]
     found = table.loc["total(downtime)"]
-    assert abs(found["continuous"] - DOWNTIME) < found["uncertainty"] < abs(found["error"]) / 20
-    assert found["error"] == pytest.approx(found["modelled"] - DOWNTIME, rel=0.01)
+    assert abs(found["continuous"] - DOWNTIME) < found["uncertainty"] < abs(found["bias"]) / 20
+    assert found["bias"] == pytest.approx(found["modelled"] - DOWNTIME, rel=0.01)
     assert found["modelled"] == vl.evaluate(repairable()).measure("total(downtime)")
 
 
 def test_more_halvings_come_closer():
-    found = extrapolate(repairable(), "total(downtime)", halvings=4)
+    found = extrapolate(repairable(), measures="total(downtime)", halvings=4)
     assert found.by_step.columns.tolist() == [0.25 / 2**k for k in range(5)]
     assert found.table["continuous"].iloc[0] == pytest.approx(DOWNTIME, abs=1e-8)
 
 
 def test_the_errors_of_sampled_limits_are_honest():
     found = [
-        extrapolate(repairable(), "total(downtime)", method="sample", runs=2000, seed=seed).table.iloc[0]
+        extrapolate(
+            repairable(), measures="total(downtime)", method="sample", runs=2000, seed=seed
+        ).table.iloc[0]
         for seed in range(20)
     ]
     scores = np.array([(own["continuous"] - DOWNTIME) / own["stderr"] for own in found])
@@ -57,22 +60,22 @@ def test_a_pace_is_refined_with_the_step():
 def test_a_wiener_level_is_seen_to_settle_slowly():
     level = {"growth": "wiener_process(drift=1, sigma=1)", "grid": {"from": -6, "to": 16, "cell": 0.2}}
     model = vl.Model(time={"step": 0.25, "horizon": 3}, levels={"x": level}, failure="x >= 4")
-    result = extrapolate(model, "unreliability()")
+    result = extrapolate(model, measures="unreliability()")
     found, first_passage = result.table.iloc[0], stats.invgauss.cdf(3, mu=1 / 4, scale=16)
-    assert abs(found["continuous"] - first_passage) < found["uncertainty"] < abs(found["error"]) / 3
+    assert abs(found["continuous"] - first_passage) < found["uncertainty"] < abs(found["bias"]) / 3
     assert "settles slowly" in repr(result)
 
 
 def test_what_has_no_limit_is_given_none():
     with pytest.warns(vl.VirmalabWarning, match="does not settle.*mean of a state"):
-        found = extrapolate(repairable(), "total(unavailability)")
+        found = extrapolate(repairable(), measures="total(unavailability)")
     assert found.to_dict()["measures"]["total(unavailability)"]["continuous"] is None
 
 
 def test_uneven_values_get_a_wide_uncertainty():
     limit = limit_of(np.array([1.0, 1.01, 0.995]), np.zeros(3))
     assert limit.uncertainty >= 0.03
-    assert "unevenly" in limit.remark
+    assert "unevenly" in limit.note
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def test_memoryless_parts_are_binomial_in_each_period(fleet):
         law = stats.binom(int(3 * fleet * (end - start)), CHANCE)
         assert (row["mean"], row["variance"]) == pytest.approx(law.stats())
         assert row["spares"] == law.ppf(0.99)
-        assert row["risk"] == pytest.approx(law.sf(row["spares"]), rel=1e-6)
+        assert row["shortage_risk"] == pytest.approx(law.sf(row["spares"]), rel=1e-6)
         found = result.distribution()[end]
         assert found.to_numpy() == pytest.approx(law.pmf(found.index), abs=1e-10)
 

@@ -28,13 +28,13 @@ def command(
 ) -> None:
     """What is the value in continuous time?
 
-    Estimates the error that the step and the grids cause.
+    Estimates the bias that the step and the grids cause.
     """
     loaded = open_model(model, settings)
     with cluster(scheduler) as executor:
         result = vl.extrapolate(
             loaded,
-            measure or (),
+            measures=measure or (),
             halvings=halvings,
             method=method,
             runs=runs,
