@@ -25,7 +25,7 @@ if _typing.TYPE_CHECKING:
     from virmalab.studies.sensitivity import Sensitivity, Sweep, sensitivity, sweep
     from virmalab.studies.spares import Spares, spares
     from virmalab.studies.worth import Worth, worth
-    from virmalab.views.explore import explore
+    from virmalab.views.explore import Explorer, explore
     from virmalab.views.report import Report, report
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "Comparison",
     "DataError",
     "Evaluation",
+    "Explorer",
     "Extrapolation",
     "Fit",
     "FittedLaw",
@@ -93,7 +94,7 @@ _HOMES = {
     "studies.sensitivity": ("Sensitivity", "Sweep", "sensitivity", "sweep"),
     "studies.spares": ("Spares", "spares"),
     "studies.worth": ("Worth", "worth"),
-    "views.explore": ("explore",),
+    "views.explore": ("Explorer", "explore"),
     "views.report": ("Report", "report"),
 }
 

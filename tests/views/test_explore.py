@@ -27,53 +27,67 @@ def pump():
     )
 
 
-def offered(explorer, name):
-    return [value for _, value in explorer.controls[name].options]
+def offered(panel, name):
+    return [value for _, value in panel.controls[name].options]
 
 
 def test_figures_and_plot_follow_the_controls(pump):
-    explorer = vl.explore(pump, measures="final(down)")
-    assert explorer.model == pump
-    image = bytes(explorer._image.value)
-    explorer.controls["rate"].value = 0.2
-    assert explorer.result.measures["final(down)"] == pytest.approx(1 - math.exp(-2))
-    assert "0.864665" in explorer._table.value
-    assert bytes(explorer._image.value) != image
-    explorer.controls["site"].value = "wet"
-    explorer.controls["dates"].value = "1, 2, 1 week"
-    assert explorer.result.measures["final(down)"] == pytest.approx(1 - math.exp(-4))
-    assert explorer.result.measure("total(visits)") == 3
-    assert explorer.model.parameters["twice"] == 0.4
+    panel = vl.explore(pump, measures="final(down)")._panel
+    assert panel.model == pump
+    image = bytes(panel._image.value)
+    panel.controls["rate"].value = 0.2
+    assert panel.result.measures["final(down)"] == pytest.approx(1 - math.exp(-2))
+    assert "0.864665" in panel._table.value
+    assert bytes(panel._image.value) != image
+    panel.controls["site"].value = "wet"
+    panel.controls["dates"].value = "1, 2, 1 week"
+    assert panel.result.measures["final(down)"] == pytest.approx(1 - math.exp(-4))
+    assert panel.result.measure("total(visits)") == 3
+    assert panel.model.parameters["twice"] == 0.4
 
 
 def test_an_invalid_value_shows_a_message_and_no_stale_figure(pump):
-    explorer = vl.explore(pump)
-    explorer.controls["p"].value = 0.9
-    assert "more than 1" in explorer._message.value
-    assert explorer.result is None
-    assert explorer._table.layout.visibility == explorer._image.layout.visibility == "hidden"
-    explorer.controls["q"].value = 0.1
-    assert (explorer._message.value, explorer._table.layout.visibility) == ("", "visible")
-    explorer.controls["dates"].value = "<b>"
-    assert "<b>" not in explorer._message.value
-    assert explorer.result is None
+    panel = vl.explore(pump)._panel
+    panel.controls["p"].value = 0.9
+    assert "more than 1" in panel._message.value
+    assert panel.result is None
+    assert panel._table.layout.visibility == panel._image.layout.visibility == "hidden"
+    panel.controls["q"].value = 0.1
+    assert (panel._message.value, panel._table.layout.visibility) == ("", "visible")
+    panel.controls["dates"].value = "<b>"
+    assert "<b>" not in panel._message.value
+    assert panel.result is None
 
 
 def test_ranges_suit_what_a_parameter_is(pump):
-    explorer = vl.explore(pump)
-    assert "twice" not in explorer.controls
-    assert offered(explorer, "p") == [n / 100 for n in range(101)]
-    assert offered(explorer, "T") == [*range(1, 11), math.inf]
-    assert (offered(explorer, "rate")[0], offered(explorer, "rate")[-1]) == (0.025, 0.4)
+    panel = vl.explore(pump)._panel
+    assert "twice" not in panel.controls
+    assert offered(panel, "p") == [n / 100 for n in range(101)]
+    assert offered(panel, "T") == [*range(1, 11), math.inf]
+    assert (offered(panel, "rate")[0], offered(panel, "rate")[-1]) == (0.025, 0.4)
 
 
 def test_ranges_come_from_the_search_and_hold_the_current_value():
-    explorer = vl.explore(vl.load("rail").with_parameters(T_us=2.5))
-    assert offered(explorer, "T_us") == [1, 2, 2.5, *range(3, 13)]
-    assert explorer.controls["T_renew"].label == "2 years"
+    panel = vl.explore(vl.load("rail").with_parameters(T_us=2.5))._panel
+    assert offered(panel, "T_us") == [1, 2, 2.5, *range(3, 13)]
+    assert panel.controls["T_renew"].label == "2 years"
     chosen = vl.explore("rail", vary={"pod": "0.5:0.9:0.2"})
-    assert list(chosen.controls) == ["pod"]
-    assert offered(chosen, "pod") == [0.5, 0.7, 0.76, 0.9]
+    assert list(chosen._panel.controls) == ["pod"]
+    assert offered(chosen._panel, "pod") == [0.5, 0.7, 0.76, 0.9]
+
+
+def test_a_computed_parameter_has_the_value_that_its_slider_shows(pump):
+    explorer = vl.explore(pump, vary="rate, twice")
+    explorer._panel.controls["rate"].value = 0.2
+    assert dict(explorer.model.parameters) == dict(pump.parameters) | {"rate": 0.2}
+    assert "application/vnd.jupyter.widget-view+json" in explorer._repr_mimebundle_()
+
+
+def test_it_says_when_a_limit_is_broken(pump):
+    panel = vl.explore(vl.Model(**pump.to_dict() | {"search": {"subject_to": "peak(down) <= 0.7"}}))._panel
+    assert "is met: 0.6321" in panel._message.value
+    panel.controls["rate"].value = 0.2
+    assert "is broken: 0.8647" in panel._message.value
 
 
 def test_refusals(pump, monkeypatch):

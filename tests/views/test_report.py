@@ -10,6 +10,7 @@ import virmalab as vl
 
 HOSTILE = '</title></pre><img src=x onerror="document.title=1"> {{ 7 * 7 }} $x^$'
 STATE = "<b>$\\bad$"
+EVERY_PART = "compare,optimize,sensitivity"
 
 
 def pump(**sections):
@@ -42,12 +43,14 @@ def test_it_leads_with_the_answer_and_records_how_it_was_made():
     # 1 - exp(-0.1 T) <= 0.3 needs T <= 3.
     result = vl.report(pump(), seed=7)
     answer = result.to_dict()["answer"]
-    assert answer[0].startswith("Another policy has the lowest `total(cost)`")
+    assert answer[0].startswith(
+        "The current policy breaks `peak(down) <= 0.3`, at 0.4512. Another policy has"
+    )
     assert answer[0].endswith("T = 3.")
     assert "from 10 to 20 (+100.0%)" in answer[1]
-    assert "The current policy breaks `peak(down) <= 0.3`." in answer
+    assert "`cheaper` is better on `cost` (-20.0%)." in answer
     assert "Of the scenarios, `cheaper` is at least as good as `today` on every indicator." in answer
-    assert answer[-1].endswith("`price` (+1%).")
+    assert "The inputs that move `total(cost)` most, when raised by 1%: `price` (+1%)." in answer
     order = [
         "answer",
         "diagram",
@@ -73,13 +76,14 @@ def test_it_leads_with_the_answer_and_records_how_it_was_made():
 def test_no_feasible_policy_is_the_answer():
     search = {"vary": {"T": [2, 3]}, "minimize": "total(cost)", "subject_to": "peak(down) <= 0.01"}
     answer = vl.report(pump(search=search), skip="sensitivity").to_dict()["answer"]
-    assert answer[:2] == ["No policy of the search meets the limits.", "The nearest is T = 2."]
+    assert answer[0].endswith("No policy of the search meets the limits.")
+    assert answer[1] == "The nearest is T = 2."
 
 
 def test_a_gain_within_the_sampling_error_is_not_announced():
     model = pump(search={"vary": {"rate": [0.0999]}, "minimize": "total(down)"})
     exact, sampled = (
-        vl.report(model, skip=["scenarios", "sensitivity"], **way).to_dict()["answer"][0]
+        vl.report(model, skip=["compare", "sensitivity"], **way).to_dict()["answer"][0]
         for way in ({}, {"method": "sample", "runs": 200})
     )
     assert exact.startswith("Another policy has the lowest")
@@ -88,36 +92,70 @@ def test_a_gain_within_the_sampling_error_is_not_announced():
 
 def test_a_policy_chosen_from_the_front_is_not_argued_against():
     model = pump(search={"vary": {"T": [2, 6, 12]}, "minimize": ["total(cost)", "mean(down)"]})
-    answer = vl.report(model, skip=["scenarios", "sensitivity"]).to_dict()["answer"]
+    answer = vl.report(model, skip=["compare", "sensitivity"]).to_dict()["answer"]
     assert answer[0].startswith("The current policy is on the front")
     assert answer[1].endswith("T = 12.")
 
 
-def test_limits_that_were_not_checked_are_named():
-    answer = vl.report(pump(), skip=["search", "sensitivity"]).to_dict()["answer"]
-    assert answer[-1] == "There was no search, so the limits were not checked: `peak(down) <= 0.3`."
+@pytest.mark.parametrize(
+    ("limit", "headline"),
+    [
+        ("peak(down) <= 0.3", "The current policy breaks `peak(down) <= 0.3`, at 0.4512."),
+        ("total(cost) < 10", "The current policy breaks `total(cost) < 10`, at 10."),
+        ("total(cost) <= 10", "As the model stands"),
+    ],
+)
+def test_the_limits_are_checked_with_no_search(limit, headline):
+    model = pump(search={"vary": {"T": [2]}, "minimize": "total(down)", "subject_to": limit})
+    assert vl.report(model, skip=EVERY_PART).to_dict()["answer"][0].startswith(headline)
 
 
-def test_parts_that_do_not_apply_or_fail_say_so():
+def test_what_no_run_has_seen_is_not_shown_as_ruled_out():
+    search = {"vary": {"T": [2]}, "minimize": "total(down)", "subject_to": "peak(down) <= 1e-7"}
+    model = pump(indicators={"down": "pump != ok"}, search=search)
+    way = {"method": "sample", "runs": 100, "skip": EVERY_PART}
+    headline = vl.report(model.with_parameters(rate=1e-6), **way).to_dict()["answer"][0]
+    assert headline.startswith("The runs are too few to tell whether the current policy meets")
+    assert "never seen in 100 sampled runs" in headline
+
+
+def test_with_no_indicator_the_answer_is_the_risk_and_no_scenario_is_praised():
+    result = vl.report(pump(indicators={}, search={}), skip=EVERY_PART)
+    assert f"`failure` is {1 - math.exp(-1.2):.4g}" in result.to_dict()["answer"][0]
+    measured = vl.report(pump(indicators={}, search={}), measures="unreliability()", skip="sensitivity")
+    assert "at least as good" not in repr(measured)
+
+
+def test_parts_that_do_not_apply_are_left_out_and_those_that_fail_say_so():
     model = pump(scenarios={}, search={"vary": {"T": [-1, 2]}, "minimize": "total(cost)"})
-    with pytest.warns(vl.VirmalabWarning, match="the report has no search"):
+    with pytest.warns(vl.VirmalabWarning, match="the report has no result for"):
         result = vl.report(model, skip="sensitivity")
-    text = text_of(result.html)
-    assert "Scenarios The model has no scenarios." in text
+    text, content = text_of(result.html), result.to_dict()
+    assert "Scenarios" not in text
+    assert (content["compare"], content["absent"]["compare"]) == (None, "The model has no `scenarios`.")
     assert re.search("Policies This could not be computed: .* must be positive", text)
     assert "Sensitivities This part was left out on request." in text
-    assert "could not be done" in result.to_dict()["answer"][-1]
+    assert re.search("could not be done: see .*Policies", content["answer"][-1])
+
+
+def test_warnings_reach_the_answer_and_the_json():
+    short = {"pump": {"states": ["ok", "failed"], "sojourn": {"ok": "weibull(shape=2, scale=1)"}}}
+    content = vl.report(pump(components=short, search={}), skip=EVERY_PART).to_dict()
+    assert content["answer"][-1] == "There are warnings on these figures: see Assumptions."
+    assert "mean stay" in content["notes"][0]
 
 
 def test_sampled_figures_come_with_their_errors():
-    result = vl.report(pump(), method="sample", runs=500, skip=["scenarios", "sensitivity"])
+    result = vl.report(pump(), method="sample", runs=500, skip=["compare", "sensitivity"])
     assert "judged by sampling" in " ".join(result.to_dict()["answer"])
     assert "mean over 12; sampled, standard error" in text_of(result.html)
 
 
 def test_a_front_must_be_of_this_model():
     front = vl.optimize(pump(), algorithm="grid", subject_to="peak(down) <= 0.2")
-    assert "T = 2." in vl.report(pump(), front=front, skip="sensitivity").to_dict()["answer"][0]
+    answer = vl.report(pump(), front=front, skip="sensitivity").to_dict()["answer"]
+    assert "T = 2." in answer[0]
+    assert "The search was not held to the model's own `peak(down) <= 0.3`." in answer
     with pytest.raises(vl.VirmalabError, match="on this model"):
         vl.report(pump().with_parameters(rate=0.2), front=front)
 
@@ -127,10 +165,10 @@ def test_the_command(cli, tmp_path, monkeypatch):
     run = cli("report", "production_static", "--set", "theta1=0.2", "--json")
     page = (tmp_path / "production_static-report.html").read_text("utf-8")
     # C2 and C3 leave 97%, of which C1 gives 0.73 + 0.7 * 0.2.
-    assert run.json["evaluation"]["indicators"]["production"]["total"] == pytest.approx(0.97 * 0.87)
+    assert run.json["evaluate"]["indicators"]["production"]["total"] == pytest.approx(0.97 * 0.87)
     assert "theta1: 0.2" in page
     assert "is 0.8439" in text_of(page)
-    for wrong in (["--out", "page.pdf"], ["--skip", "serch"], ["--measure", "total(nothing)"]):
+    for wrong in (["--out", "page.pdf"], ["--skip", "search"], ["--measure", "total(nothing)"]):
         assert cli("report", "production_static", *wrong).status == 2
     assert len(list(tmp_path.iterdir())) == 1
 

@@ -22,7 +22,7 @@ def command(
         ),
     ] = None,
     measures: options.Measures = None,
-    skip: Annotated[list[str] | None, options.names("Leave out scenarios, search or sensitivity.")] = None,
+    skip: Annotated[list[str] | None, options.names("Leave out compare, optimize or sensitivity.")] = None,
     method: options.Method = None,
     runs: options.Runs = None,
     seed: options.Seed = 0,

@@ -3,7 +3,7 @@
 import html
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import ipywidgets as widgets
@@ -14,47 +14,43 @@ from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.plots.style import drawn
 from virmalab.studies.evaluate import Evaluation, evaluate
+from virmalab.studies.method import Method
 from virmalab.studies.presentation import Section, section_html, text_html
-from virmalab.views.explore.ranges import Dial
+from virmalab.views.explore.dials import Dial
+from virmalab.views.limits import standings
 
 
-class Explorer(widgets.VBox):  # type: ignore[misc]
-    """`controls` holds the widget of each name, and `result` the evaluation shown, or None if it failed."""
-
-    def __init__(
-        self, model: Model, dials: Sequence[Dial], measures: Sequence[str], options: Mapping[str, Any]
-    ) -> None:
-        inner = compiled(model)
-        goals = [*inner.description.search.minimize, *inner.description.search.maximize]
-        goals += [inner.limit(text).measure.text for text in inner.description.search.subject_to]
-        self._base, self._dials = model, dials
-        self._options = {**options, "measures": list(dict.fromkeys([*measures, *goals]))}
+class Panel:
+    def __init__(self, model: Model, dials: Sequence[Dial], measures: Sequence[str], method: Method) -> None:
+        search = compiled(model).description.search
+        self.base, self._dials, self._method = model, dials, method
+        self._measures = list(dict.fromkeys([*measures, *search.minimize, *search.maximize]))
+        self._limits = search.subject_to
         self.controls = {dial.name: _control(dial) for dial in dials}
         self._subject = widgets.Dropdown(options=_subjects(model), description="plot")
         self._message, self._table = widgets.HTML(), widgets.HTML()
         self._image = widgets.Image(format="png", layout={"max_width": "720px", "object_fit": "contain"})
         self.result: Evaluation | None = None
+        """What is shown, or None while the values are not valid."""
         self._first = self._evaluated(model)
         self._show(self._first)
         for control in self.controls.values():
             control.observe(self._update, "value")
         self._subject.observe(self._draw, "value")
-        top = widgets.HBox([self._sliders(), self._table], layout={"flex_flow": "row wrap"})
-        super().__init__([top, self._message, self._subject, self._image])
-        self.add_class("tex2jax_ignore").add_class("mathjax_ignore")
+        figures = widgets.VBox([self._table, self._message], layout={"flex": "1 1 24em"})
+        top = widgets.HBox([self._sliders(), figures], layout={"flex_flow": "row wrap"})
+        self.widget = widgets.VBox([top, self._subject, self._image])
+        self.widget.add_class("tex2jax_ignore").add_class("mathjax_ignore")
 
     @property
     def model(self) -> Model:
-        """The model with the values chosen."""
-        moved = [dial for dial in self._dials if self.controls[dial.name].value != dial.start]
-        return self._base.with_parameters(**{dial.name: self._setting(dial) for dial in moved})
-
-    def __repr__(self) -> str:
-        return f"<Sliders for {self._base.name!r}: they need a running notebook>"
-
-    def _setting(self, dial: Dial) -> object:
-        value = self.controls[dial.name].value
-        return value if dial.options else f"[{value.strip().strip('[]')}]"
+        settings = {dial.name: dial.setting(self.controls[dial.name].value) for dial in self._dials}
+        moved = {dial.name for dial in self._dials if self.controls[dial.name].value != dial.start}
+        # A parameter that is computed from one that moved would part from what its own slider shows.
+        held = {dial.name for dial in self._dials if dial.is_computed and moved}
+        return self.base.with_parameters(
+            **{name: settings[name] for name in settings if name in moved | held}
+        )
 
     def _sliders(self) -> Any:
         main = [self.controls[dial.name] for dial in self._dials if dial.is_main]
@@ -63,24 +59,29 @@ class Explorer(widgets.VBox):  # type: ignore[misc]
         return widgets.VBox(main, layout={"margin": "0 2em 0 0"})
 
     def _evaluated(self, model: Model) -> Evaluation:
+        """It also says what was warned of, and where the limits stand."""
+        way: Any = self._method
+        options = {"runs": way.runs, "seed": way.seed, "workers": way.workers, "executor": way.executor}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", VirmalabWarning)
-            result = evaluate(model, **self._options)
-        remarks = dict.fromkeys(str(own.message) for own in caught if own.category is VirmalabWarning)
-        self._message.value = "".join(f"<p>{text_html(remark)}</p>" for remark in remarks)
+            result = evaluate(model, measures=self._measures, method=way.name, **options)
+            limits = standings(model, self._limits, way)
+        lines = [
+            _paragraph(f"`{own.limit}` is {own.verdict}: {own.value}.", alarming=own.broken or own.doubtful)
+            for own in limits
+        ]
+        notes = dict.fromkeys(str(own.message) for own in caught if own.category is VirmalabWarning)
+        self._message.value = "".join([*lines, *map(_paragraph, notes)])
         return result
 
     def _update(self, _change: object) -> None:
         # The figures of other values must never stand beside the sliders, whatever goes wrong below.
         self._show(None)
-        self._message.value = "<p>Evaluating...</p>"
+        self._message.value = _paragraph("Evaluating...")
         try:
             self._show(self._evaluated(self.model))
         except VirmalabError as error:
-            self._refuse(error)
-
-    def _refuse(self, error: VirmalabError) -> None:
-        self._message.value = f'<p role="alert" style="color:#D55E00">{text_html(str(error))}</p>'
+            self._message.value = _paragraph(str(error), alarming=True)
 
     def _show(self, result: Evaluation | None) -> None:
         self.result = result
@@ -98,8 +99,13 @@ class Explorer(widgets.VBox):  # type: ignore[misc]
         try:
             drawn(lambda ax: result.plot(self._subject.value, ax=ax)).savefig(stream, format="png", dpi=110)
         except VirmalabError as error:
-            self._refuse(error)
+            self._message.value += _paragraph(str(error), alarming=True)
         self._image.value = stream.getvalue()
+
+
+def _paragraph(text: str, *, alarming: bool = False) -> str:
+    style = ' role="alert" style="color:#D55E00"' if alarming else ""
+    return f"<p{style}>{text_html(text)}</p>"
 
 
 def _control(dial: Dial) -> Any:

@@ -20,6 +20,7 @@ _TITLES = {
     "actions": "Actions",
     "indicators": "What is counted",
 }
+_ON_ONE_LINE = ("initial", "start", "initial_age", "probabilities", "grid", "effect")
 _LONGEST_TEXT = 300
 
 
@@ -59,18 +60,15 @@ def _declarations(declared: Mapping[str, Any]) -> pd.DataFrame:
 def _lines(body: Any) -> Iterator[tuple[str, str]]:
     """A line for each key, and for each state under a key that gives one definition a state."""
     for key, value in body.items() if isinstance(body, dict) else [("value", body)]:
-        by_state = isinstance(value, dict) and key not in (
-            "initial",
-            "start",
-            "initial_age",
-            "grid",
-            "effect",
-        )
-        for label, own in (
-            ((f"{key}: {state}", value[state]) for state in value) if by_state else [(key, value)]
-        ):
-            text = _inline(own, outermost=True)
-            yield label, text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}... (see the file)"
+        if isinstance(value, dict) and key not in _ON_ONE_LINE:
+            yield from ((f"{key}: {state}", _shortened(own)) for state, own in value.items())
+        else:
+            yield key, _shortened(value)
+
+
+def _shortened(value: Any) -> str:
+    text = _inline(value, outermost=True)
+    return text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}... (see the file)"
 
 
 def _inline(value: Any, *, outermost: bool = False) -> str:

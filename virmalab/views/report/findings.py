@@ -11,8 +11,18 @@ from virmalab.studies.evaluate import Evaluation
 from virmalab.studies.optimize import Front
 from virmalab.studies.presentation import Result
 from virmalab.studies.sensitivity import Sensitivity
+from virmalab.views.limits import Standing
 
-Found = TypeVar("Found", bound=Result, covariant=True)
+Found = TypeVar("Found", covariant=True)
+
+CHAPTERS = {
+    "check": "Assumptions",
+    "evaluate": "Indicators",
+    "compare": "Scenarios",
+    "optimize": "Policies",
+    "sensitivity": "Sensitivities",
+}
+"""Where the page shows the result of each command."""
 
 
 @dataclass(frozen=True)
@@ -20,8 +30,9 @@ class Outcome(Generic[Found]):
     result: Found | None = None
     absence: str = ""
     """Why there is no result."""
+    applies: bool = True
+    """Whether the model has what the study needs."""
     failed: bool = False
-    """The study applies to the model and was tried."""
     warnings: tuple[str, ...] = ()
 
 
@@ -29,12 +40,14 @@ class Outcome(Generic[Found]):
 class Findings:
     model: Model
     seed: int
+    limits: Outcome[list[Standing]]
     check: Outcome[Check]
-    evaluation: Outcome[Evaluation]
-    scenarios: Outcome[Comparison]
-    search: Outcome[Front]
+    evaluate: Outcome[Evaluation]
+    compare: Outcome[Comparison]
+    optimize: Outcome[Front]
     sensitivity: Outcome[Sensitivity]
 
     @property
-    def outcomes(self) -> Mapping[str, Outcome[Result]]:
-        return {name: own for name, own in vars(self).items() if isinstance(own, Outcome)}
+    def studies(self) -> Mapping[str, Outcome[Result]]:
+        """By the name of their command."""
+        return {name: getattr(self, name) for name in CHAPTERS}

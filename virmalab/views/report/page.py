@@ -14,12 +14,14 @@ from virmalab.errors import VirmalabError
 from virmalab.model import compiled
 from virmalab.plots.style import image_html
 from virmalab.studies.evaluate import Evaluation
+from virmalab.studies.optimize import Front
 from virmalab.studies.presentation import Result, Section, section_html, sections_of, text_html
 from virmalab.studies.sensitivity import Sensitivity
 from virmalab.version import __version__
-from virmalab.views.report.answer import key_figures, sentences
+from virmalab.views.report.answer import sentences
 from virmalab.views.report.assumptions import assumptions
-from virmalab.views.report.findings import Findings, Outcome
+from virmalab.views.report.findings import CHAPTERS, Findings
+from virmalab.views.report.key_figures import key_figures
 
 _MOST_PLOTS_OF_A_KIND = 3
 _DIAGRAM_KEY = (
@@ -43,6 +45,7 @@ def page(findings: Findings) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["prose"] = lambda text: Markup(text_html(text))
+    environment.filters["sentence"] = lambda text: f"{_capitalised(text).removesuffix('.')}."
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     return template.render(
         model=findings.model,
@@ -55,64 +58,75 @@ def page(findings: Findings) -> str:
 
 def record(findings: Findings) -> dict[str, Any]:
     """What it takes to make the same report again."""
-    inner, evaluation = compiled(findings.model), findings.evaluation.result
+    inner, evaluation = compiled(findings.model), findings.evaluate.result
     return {
         "model": findings.model.name,
         "file": inner.document.file and Path(inner.document.file).name,
         "fingerprint": inner.fingerprint[:16],
         "version": __version__,
-        "seed": findings.seed,
+        "unit": findings.model.unit,
         "method": evaluation and evaluation.method,
         "runs": evaluation and evaluation.runs,
+        "seed": findings.seed,
     }
 
 
 def _chapters(findings: Findings) -> Iterator[Chapter]:
-    model, checked = findings.model, findings.check
+    """A study that the model gives no occasion for has none."""
+    model = findings.model
     diagram = _figure((f"Influence diagram of {model.name}", model.plot))
     yield Chapter("Diagram", [diagram, *_tables([Section("", notes=(_DIAGRAM_KEY,))])])
-    doubts = checked.result.warnings if checked.result else [checked.absence]
-    yield Chapter("Assumptions", _tables(assumptions(model)), doubts)
-    evaluation = findings.evaluation.result
-    yield _chapter(
-        "Indicators", model.name, findings.evaluation, list(_over_time(evaluation)) if evaluation else []
-    )
-    for title, outcome, subject in (
-        ("Scenarios", findings.scenarios, "The scenarios side by side"),
-        ("Policies", findings.search, "The policies that the search evaluated"),
-    ):
-        yield _chapter(title, model.name, outcome, [(subject, outcome.result.plot)] if outcome.result else [])
-    ranking = findings.sensitivity.result
-    yield _chapter("Sensitivities", model.name, findings.sensitivity, _tornadoes(ranking) if ranking else [])
+    for name, outcome in findings.studies.items():
+        title = CHAPTERS[name]
+        if name == "check":
+            yield Chapter(title, _tables(assumptions(model)), outcome.warnings, outcome.absence)
+        elif outcome.result is not None:
+            sections = [
+                replace(
+                    section,
+                    title=_subtitle(section.title, model.name, title),
+                    notes=tuple(note for note in section.notes if note not in outcome.warnings),
+                )
+                for section in sections_of(outcome.result)
+            ]
+            tables, figures = _tables(sections), list(map(_figure, _drawings(outcome.result)))
+            # The tornadoes say at a glance what takes pages of tables.
+            blocks = figures + tables if name == "sensitivity" else tables + figures
+            yield Chapter(title, blocks, outcome.warnings)
+        elif outcome.applies:
+            yield Chapter(title, [], absence=outcome.absence)
 
 
-def _tornadoes(ranking: Sensitivity) -> list[Drawing]:
-    measures = ranking.table.index.unique("measure")[:_MOST_PLOTS_OF_A_KIND]
-    return [(f"The inputs, by their effect on {text}", partial(ranking.plot, text)) for text in measures]
+def _subtitle(title: str, model: str, chapter: str) -> str:
+    """Without the names of the model and of the chapter, which the page gives once."""
+    if title.startswith(f"{model}: "):
+        return _capitalised(title.removeprefix(f"{model}: "))
+    return "" if title in (model, chapter) else title
 
 
-def _chapter(title: str, name: str, outcome: Outcome[Result], drawings: Sequence[Drawing]) -> Chapter:
-    if outcome.result is None:
-        return Chapter(title, [], absence=outcome.absence)
-    sections = [_renamed(section, name) for section in sections_of(outcome.result)]
-    said = {note for section in sections for note in section.notes}
-    warnings = [warning for warning in outcome.warnings if warning not in said]
-    return Chapter(title, [*_tables(sections), *map(_figure, drawings)], warnings)
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
-def _renamed(section: Section, name: str) -> Section:
-    """Without the model's name, which the page gives once."""
-    if section.title != name and not section.title.startswith(f"{name}: "):
-        return section
-    title = section.title[len(name) + 2 :]
-    return replace(section, title=title[:1].upper() + title[1:])
+def _drawings(result: Result) -> Iterator[Drawing]:
+    if isinstance(result, Evaluation):
+        yield from _over_time(result)
+    elif isinstance(result, Sensitivity):
+        for text in result.table.index.unique("measure")[:_MOST_PLOTS_OF_A_KIND]:
+            yield f"The inputs, by their effect on {text}", partial(result.plot, text)
+    elif isinstance(result, Front):
+        yield "The policies that the search evaluated", result.plot
+    else:
+        yield "The scenarios side by side", result.plot
 
 
 def _over_time(result: Evaluation) -> Iterator[Drawing]:
     network = compiled(result.model).network
     indicators = sorted(network.indicators, key=lambda name: -len(network.indicators[name].terms))
     for name in indicators[:_MOST_PLOTS_OF_A_KIND]:
-        yield f"The indicator {name}", partial(result.plot, name)
+        # One bar would only repeat the table.
+        if len(result.times) > 1 or len(network.indicators[name].terms) > 1:
+            yield f"The indicator {name}", partial(result.plot, name)
     if len(result.times) == 1:
         return
     if network.failure is not None:

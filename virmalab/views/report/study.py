@@ -3,22 +3,24 @@
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any, Literal
 
 from virmalab.errors import TooLargeError, VirmalabError, VirmalabWarning, suggestion
 from virmalab.model import Model, ModelLike, as_model, compiled
-from virmalab.studies.arguments import listed
-from virmalab.studies.check import check
+from virmalab.studies.arguments import listed, listed_names
+from virmalab.studies.check import Check, check
 from virmalab.studies.compare import compare
 from virmalab.studies.evaluate import evaluate
 from virmalab.studies.method import Method
 from virmalab.studies.optimize import Front, optimize
 from virmalab.studies.optimize.study import read_problem
-from virmalab.studies.sensitivity import Sensitivity, sensitivity
+from virmalab.studies.sensitivity import sensitivity
+from virmalab.views.limits import standings
 from virmalab.views.report.findings import Findings, Found, Outcome
 from virmalab.views.report.result import Report
 
-OPTIONAL = ("scenarios", "search", "sensitivity")
+_OPTIONAL = ("compare", "optimize", "sensitivity")
 _MOST_ENUMERATED = 500
 
 
@@ -31,8 +33,8 @@ def report(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
-    executor: Executor | None = None,
     workers: int | None = None,
+    executor: Executor | None = None,
 ) -> Report:
     """Evaluate the model, compare its scenarios, search its policies and rank its inputs, for one page.
 
@@ -43,54 +45,61 @@ def report(
     measures
         Further figures to report, such as ``"rate(cost) * year"``.
     front
-        A search of this model that is already done, to show instead of running one.
+        What `optimize` gave for this model, to show instead of searching again.
     skip
-        Any of ``"scenarios"``, ``"search"`` and ``"sensitivity"``.
-    method, runs, seed, executor, workers
+        The studies to leave out: any of ``"compare"``, ``"optimize"`` and ``"sensitivity"``.
+    method, runs, seed, workers, executor
         As in `evaluate`, for every study.
     """
     model = as_model(model)
-    inner, skipped, texts = compiled(model), listed(skip), listed(measures)
-    # What is wrong with the request itself is an error, and no page is made.
-    Method(method, runs, None, seed, executor, workers)
-    for name in set(skipped) - set(OPTIONAL):
-        raise VirmalabError(f"a report has no part `{name}` to skip; {suggestion(name, OPTIONAL)}")
+    texts, skipped = listed(measures), listed_names(skip)
+    way: dict[str, Any] = {"runs": runs, "seed": seed, "workers": workers, "executor": executor}
+    for_limits = Method(method, **way)
+    way["method"] = method
+    _check_request(model, texts, front, skipped)
+    description = compiled(model).description
+    search = description.search
+    limits = listed([*search.subject_to, *(front.current["limits"] if front else ())])
+    ranked = texts or [*search.minimize, *search.maximize]
+
+    def optional(name: str, study: Callable[[], Found], **needs: object) -> Outcome[Found]:
+        if lacking := [section for section, present in needs.items() if not present]:
+            return Outcome(absence=f"The model has no `{lacking[0]}`.", applies=False)
+        return (
+            Outcome(absence="This part was left out on request.") if name in skipped else _tried(name, study)
+        )
+
+    findings = Findings(
+        model,
+        int(seed),
+        check=_checked(model),
+        evaluate=_tried("evaluate", lambda: evaluate(model, measures=texts, **way), tolerated=TooLargeError),
+        limits=_tried("subject_to", lambda: standings(model, limits, for_limits)),
+        compare=optional(
+            "compare", lambda: compare(model, measures=texts, **way), scenarios=description.scenarios
+        ),
+        optimize=optional("optimize", lambda: front or _search(model, way), search=front or search.vary),
+        sensitivity=optional(
+            "sensitivity",
+            lambda: sensitivity(model, measures=ranked, **way),
+            parameters=description.parameters,
+            indicators=description.indicators or ranked,
+        ),
+    )
+    return Report(findings)
+
+
+def _check_request(model: Model, measures: list[str], front: object, skipped: list[str]) -> None:
+    """What is wrong with the request itself is an error, and no page is made."""
+    for name in skipped:
+        if name not in _OPTIONAL:
+            raise VirmalabError(f"a report has no part `{name}` to skip; {suggestion(name, _OPTIONAL)}")
     if front is not None and not (isinstance(front, Front) and front._found.problem.model == model):
         raise VirmalabError("`front` must come from `optimize` on this model, with the same parameter values")
-    for text in texts:
-        inner.measure(text)
-    way: dict[str, Any] = {
-        "method": method,
-        "runs": runs,
-        "seed": seed,
-        "executor": executor,
-        "workers": workers,
-    }
-
-    def optional(name: str, lack: str, study: Callable[[], Found]) -> Outcome[Found]:
-        if lack or name in skipped:
-            return Outcome(absence=lack or "This part was left out on request.")
-        return _tried(name, study)
-
-    no_scenario = "" if inner.description.scenarios else "The model has no `scenarios`."
-    no_search = "" if front or inner.description.search.vary else "The model has no `search`."
-    no_input = "" if model.parameters else "The model has no `parameters`."
-    no_measure = "" if inner.network.indicators or texts else "The model has no `indicators`."
-    return Report(
-        Findings(
-            model,
-            seed,
-            check=_tried("check", lambda: check(model)),
-            evaluation=_tried(
-                "evaluation", lambda: evaluate(model, measures=texts, **way), tolerated=TooLargeError
-            ),
-            scenarios=optional("scenarios", no_scenario, lambda: compare(model, measures=texts, **way)),
-            search=optional("search", no_search, lambda: front or _search(model, way)),
-            sensitivity=optional(
-                "sensitivity", no_input or no_measure, lambda: _sensitivity(model, texts, way)
-            ),
-        )
-    )
+    if front is not None and "optimize" in skipped:
+        raise VirmalabError("give a `front` to show, or skip `optimize`, but not both")
+    for text in measures:
+        compiled(model).measure(text)
 
 
 def _tried(
@@ -100,22 +109,23 @@ def _tried(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", VirmalabWarning)
         try:
-            result, absence = study(), ""
+            result = study()
+            ours = dict.fromkeys(str(own.message) for own in caught if own.category is VirmalabWarning)
+            outcome = Outcome(result, warnings=tuple(ours))
         except tolerated as error:
-            result, absence = None, f"This could not be computed: {error}."
-            warnings.warn(f"the report has no {name}: {error}", VirmalabWarning, stacklevel=1)
+            outcome = Outcome(absence=f"This could not be computed: {error}.", failed=True)
+            warnings.warn(f"the report has no result for `{name}`: {error}", VirmalabWarning, stacklevel=1)
     for category, text in dict.fromkeys((own.category, str(own.message)) for own in caught):
         warnings.warn(text, category, stacklevel=3)
-    ours = dict.fromkeys(str(own.message) for own in caught if own.category is VirmalabWarning)
-    return Outcome(result, absence, result is None, () if result is None else tuple(ours))
+    return outcome
+
+
+def _checked(model: Model) -> Outcome[Check]:
+    """`check` lists its warnings instead of raising them."""
+    outcome = _tried("check", lambda: check(model))
+    return replace(outcome, warnings=outcome.result.warnings) if outcome.result else outcome
 
 
 def _search(model: Model, way: dict[str, Any]) -> Front:
     is_small = read_problem(model).space.size <= _MOST_ENUMERATED
     return optimize(model, algorithm="grid" if is_small else "nsga2", **way)
-
-
-def _sensitivity(model: Model, texts: list[str], way: dict[str, Any]) -> Sensitivity:
-    """Of the measures asked, or else of the search's objectives, or else of each indicator."""
-    search = compiled(model).description.search
-    return sensitivity(model, measures=texts or [*search.minimize, *search.maximize], **way)

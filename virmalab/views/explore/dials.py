@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from virmalab.errors import VirmalabError, suggestion
 from virmalab.language.expr import param
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, Model, compiled
-from virmalab.studies.arguments import listed
+from virmalab.studies.arguments import listed_names
 from virmalab.studies.optimize.reading import read_space, time_parameters
 from virmalab.studies.optimize.variables import Choices, Interval, Steps, Variable, tidy
 
@@ -27,9 +27,15 @@ class Dial(NamedTuple):
     """Each value with its label. With none, the value is typed."""
     start: object
     """What leaves the model as it is."""
-    is_ordered: bool
-    is_main: bool
     note: str
+    is_ordered: bool = False
+    is_computed: bool = False
+    """Whether the model computes it from other parameters."""
+    is_main: bool = True
+
+    def setting(self, shown: Any) -> object:
+        """What `with_parameters` takes for the value of its control."""
+        return shown if self.options else f"[{shown.strip().strip('[]')}]"
 
 
 def dials_of(model: Model, vary: str | Iterable[str] | Mapping[str, object] | None) -> list[Dial]:
@@ -43,30 +49,32 @@ def dials_of(model: Model, vary: str | Iterable[str] | Mapping[str, object] | No
         free = [name for name in model.parameters if not inner.case.definitions[name].params]
         names = list(dict.fromkeys([*searched, *free, *inner.description.contexts]))
     else:
-        names = listed(vary)
+        names = listed_names(vary)
     if not names:
         raise VirmalabError("there is nothing to move: name some of the model's values under `parameters`")
     times = time_parameters(inner, ranges)
     main = searched if searched and vary is None else names
-    return [_dial(inner, name, searched.get(name), name in times, name in main) for name in names]
+    dials = (_dial(inner, name, searched.get(name), is_time=name in times) for name in names)
+    return [dial._replace(is_main=dial.name in main) for dial in dials]
 
 
-def _dial(model: Compiled, name: str, searched: Variable | None, is_time: bool, is_main: bool) -> Dial:
+def _dial(model: Compiled, name: str, searched: Variable | None, *, is_time: bool) -> Dial:
     lasting = model.description.contexts | model.description.components
     if name in lasting:
         states = [("as in the model", ""), *((state, state) for state in lasting[name].states)]
-        return Dial(name, states, "", False, is_main, lasting[name].description)
+        return Dial(name, states, "", lasting[name].description)
     if name not in model.description.parameters:
         known = [*model.description.parameters, *lasting]
         raise VirmalabError(f"the model has no parameter or context `{name}`; {suggestion(name, known)}")
     value, note = model.case.values[name], comment_on(model.document, name)
+    is_computed = bool(model.case.definitions[name].params)
     if isinstance(value, tuple):
-        return Dial(name, (), ", ".join(str(tidy(member)) for member in value), False, is_main, note)
+        return Dial(name, (), ", ".join(str(tidy(own)) for own in value), note, is_computed=is_computed)
     offered = _searched_values(searched) if searched else _likely_values(model, name, value, is_time)
     values = sorted({value, *(float(own) for own in offered if not math.isclose(own, value))})
     unit = model.network.unit if is_time else None
     labels = ["never" if own == math.inf else format_time(own, unit) for own in values]
-    return Dial(name, list(zip(labels, values, strict=True)), value, True, is_main, note)
+    return Dial(name, list(zip(labels, values, strict=True)), value, note, True, is_computed)
 
 
 def _searched_values(variable: Variable) -> Iterable[float]:

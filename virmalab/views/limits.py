@@ -1,0 +1,52 @@
+"""Where a model stands against the limits of a search, which the report and the sliders both tell."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from virmalab.model import Model, compiled
+from virmalab.network.measures import Limit
+from virmalab.studies.measuring import Estimate, measure_values
+from virmalab.studies.method import Method
+from virmalab.studies.optimize.goals import excess
+from virmalab.studies.optimize.wording import in_unit
+
+_ERRORS_OF_DOUBT = 2
+
+
+class Standing(NamedTuple):
+    limit: str
+    value: str
+    """In the unit in which the bound is written, with its standard error if it is sampled."""
+    broken: bool
+    doubtful: bool
+    """The sampling error could turn the verdict."""
+
+    @property
+    def verdict(self) -> str:
+        return ("broken" if self.broken else "met") + ", but the runs are too few to be sure" * self.doubtful
+
+
+def standings(model: Model, texts: Iterable[str], method: Method) -> list[Standing]:
+    inner = compiled(model)
+    limits = [inner.limit(text) for text in texts]
+    sides = [side for limit in limits for side in (limit.measure, limit.bound)]
+    found = measure_values(inner.case, sides, method=method)
+    return [_standing(model, *own) for own in zip(limits, found[::2], found[1::2], strict=True)]
+
+
+def _standing(model: Model, limit: Limit, measure: Estimate, bound: Estimate) -> Standing:
+    (low, high), (least, most) = _interval(measure), _interval(bound)
+    return Standing(
+        limit.text,
+        in_unit(model, limit, measure.value, measure.stderr or 0.0),
+        broken=bool(excess(limit, measure.value, bound.value)),
+        doubtful=bool(excess(limit, low, most)) != bool(excess(limit, high, least)),
+    )
+
+
+def _interval(estimate: Estimate) -> tuple[float, float]:
+    """What no run has shown has no standard error, but it has bounds."""
+    if estimate.sampled is not None and estimate.sampled.bounds is not None:
+        return estimate.sampled.bounds
+    margin = _ERRORS_OF_DOUBT * (estimate.stderr or 0.0)
+    return estimate.value - margin, estimate.value + margin

@@ -1,0 +1,75 @@
+"""The few figures of the model as it stands that a reader sees first."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from virmalab.errors import VirmalabError
+from virmalab.language.units import format_time
+from virmalab.model import Compiled, compiled
+from virmalab.studies.evaluate import Evaluation
+from virmalab.studies.presentation import format_number
+from virmalab.views.report.findings import Findings
+
+_MOST_INDICATORS = 8
+
+
+class KeyFigure(NamedTuple):
+    label: str
+    value: str
+    note: str
+    alarming: bool = False
+
+
+def key_figures(findings: Findings) -> list[KeyFigure]:
+    """The measures asked, the first indicators, then the limits."""
+    result = findings.evaluate.result
+    limits = [
+        KeyFigure(own.limit, own.value, f"limit {own.verdict}", own.broken or own.doubtful)
+        for own in findings.limits.result or ()
+    ]
+    return [*(_of_evaluation(result) if result else ()), *limits]
+
+
+def rounded(value: float) -> str:
+    return format_number(float(f"{value:.4g}"))
+
+
+def _of_evaluation(result: Evaluation) -> Iterator[KeyFigure]:
+    model, errors = compiled(result.model), result.stderr
+    span = f" over {format_time(result.times[-1], result.model.unit)}" if len(result.times) > 1 else ""
+
+    def figure(label: str, value: float, error: float, note: str, unit: str = "") -> KeyFigure:
+        if math.isnan(value):
+            return KeyFigure(label, "not known", note)
+        if error:
+            way = "sampled" if value else f"never seen in {result.runs:,} sampled runs"
+            note += f"; {way}, standard error {format_number(float(f'{error:.2g}'))}"
+        return KeyFigure(label, f"{rounded(value)} {unit}".strip(), note)
+
+    for text, value in result.measures.items():
+        yield figure(text, value, errors.measures[text], "as asked")
+    values, stderrs = result.summary, errors.summary
+    for name, indicator in list(model.network.indicators.items())[:_MOST_INDICATORS]:
+        column = "mean" if _is_state(model, name) else "total"
+        note = column + span if span else "expected"
+        yield figure(name, values[column][name], stderrs[column][name], note, indicator.unit)
+    if model.network.failure is not None and not model.network.indicators:
+        try:
+            risk, error = (own.reliability["unreliability"].iloc[-1] for own in (result, errors))
+        except VirmalabError:
+            risk = error = math.nan
+        yield figure("failure", risk, error, f"probability{span}")
+
+
+def _is_state(model: Compiled, indicator: str) -> bool:
+    """The total of a state is a number of slices, which means little to a reader."""
+    network, search = model.network, model.description.search
+    if any(f"mean({indicator})" in text for text in (*search.minimize, *search.maximize, *search.subject_to)):
+        return True
+    mentions = network.mentions["indicator", indicator]
+    nodes = [network.nodes.get(name) for name in mentions.reads]
+    is_event = mentions.reads_previous or any(
+        node is None or node.happens is not None or node.reads_previous for node in nodes
+    )
+    return network.indicators[indicator].value.is_condition and not is_event

@@ -1,0 +1,100 @@
+"""What the answer says of a search."""
+
+import math
+from collections.abc import Iterator
+
+from virmalab.description.parameters import comment_on
+from virmalab.errors import quoted
+from virmalab.model import compiled
+from virmalab.studies.optimize import Front, wording
+from virmalab.studies.optimize.findings import Findings as Search
+from virmalab.studies.optimize.space import Policy
+from virmalab.views.report.key_figures import rounded
+
+_SAME = 1e-9
+_ERRORS_OF_DOUBT = 2
+
+
+def on_search(front: Front) -> Iterator[str]:
+    """The verdict first."""
+    search = front._found
+    if search.front:
+        yield from _on_best(search, optimal=front.optimal)
+        yield from wording.doubts(search, {"1": search.front[0]})
+        yield from _on_others(search)
+    else:
+        yield f"No policy {'of the search' if front.optimal else 'that was tried'} meets the limits."
+        if search.nearest is not None:
+            yield f"The nearest is {search.problem.describe(search.nearest)}."
+    yield from _on_problem(search)
+    if front.stopped == "interrupted":
+        yield "The search was interrupted."
+    if search.problem.sampling:
+        yield "The policies were judged by sampling: see their standard errors under Policies."
+    if front.depends_on_horizon:
+        yield "The choice changes with the horizon: see Policies."
+
+
+def _on_best(search: Search, *, optimal: bool) -> Iterator[str]:
+    problem, goals = search.problem, search.problem.goals
+    best, current, first = search.front[0], problem.current, goals.objectives[0]
+    aim = f"the {'lowest' if goals.signs[0] > 0 else 'highest'} `{first.text}`"
+    aim += (" of the search" if optimal else " found") + (", within the limits" if goals.limits else "")
+    if best == current:
+        yield f"The current policy has {aim}: {problem.describe(best)}."
+        return
+    gain = goals.signs[0] * (search.value(current, first) - search.value(best, first))
+    noise = _ERRORS_OF_DOUBT * math.hypot(search.error(current, first), search.error(best, first))
+    if current in search.front and len(goals.objectives) > 1:
+        own = problem.describe(current)
+        yield f"The current policy is on the front, so none found does better in every objective: {own}."
+        yield f"The policy with {aim} is {problem.describe(best)}."
+    elif search.is_feasible(current) and gain <= noise + _SAME * abs(search.value(current, first)):
+        doubt = " by more than the sampling error" if noise else ""
+        yield f"No policy was found that beats the current one in `{first.text}`{doubt}."
+        yield f"The policy with {aim} is {problem.describe(best)}."
+    else:
+        yield f"Another policy has {aim}: {problem.describe(best)}."
+    yield f"Against the current one ({problem.describe(current)}), {_changes(search, best)}."
+
+
+def _on_others(search: Search) -> Iterator[str]:
+    problem = search.problem
+    if search.knee is not None:
+        knee = search.front[search.knee]
+        subject = "The best compromise between the objectives, past which small gains cost much, is"
+        if knee == problem.current:
+            yield f"{subject} the current policy."
+        else:
+            yield f"{subject} {problem.describe(knee)}. Against the current policy, {_changes(search, knee)}."
+    elif count := len(search.front) - 1:
+        others = quoted(objective.text for objective in problem.goals.objectives[1:])
+        subject = "One other policy does" if count == 1 else f"{count:,} other policies do"
+        yield f"{subject} better in {others}, at a price: see Policies."
+
+
+def _on_problem(search: Search) -> Iterator[str]:
+    problem, model = search.problem, compiled(search.problem.model)
+    required = [limit.text for limit in problem.goals.limits]
+    if required:
+        yield f"The search requires {quoted(required)}."
+    if waived := [text for text in model.description.search.subject_to if text not in required]:
+        yield f"The search was not held to the model's own {quoted(waived)}."
+    notes = {name: comment_on(model.document, name) for name in problem.space.names}
+    if meanings := [f"`{name}` ({note})" for name, note in notes.items() if note]:
+        yield f"The search varies {', '.join(meanings + [f'`{name}`' for name in notes if not notes[name]])}."
+
+
+def _changes(search: Search, policy: Policy) -> str:
+    problem, changes = search.problem, []
+    for objective in problem.goals.objectives:
+        new, old = search.value(policy, objective), search.value(problem.current, objective)
+        heading = wording.heading(problem.model, objective)
+        changes.append(f"`{heading}` goes from {rounded(old)} to {rounded(new)}{percentage(new, old)}")
+    return ", and ".join(changes)
+
+
+def percentage(new: float, old: float) -> str:
+    """The change in brackets, where it can be told."""
+    share = (new - old) / abs(old) if old else math.nan
+    return f" ({share:+,.1%})" if math.isfinite(share) else ""
