@@ -140,6 +140,61 @@ def test_a_chance_too_small_to_show_in_the_value_still_has_its_derivative(chance
         assert found.value == pytest.approx(8 * chance, rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"transitions": {"ok": {"failed": "sqrt(w) + q * (t > 6)"}}},
+        {"sojourn": {"ok": "mixture((w, never), (q, fixed(1)), (rest, fixed(2)))"}},
+        {"sojourn": {"ok": "mixture((w, weibull(shape=2, scale=9)), (q, fixed(1)), (rest, fixed(2)))"}},
+    ],
+)
+def test_a_chance_that_rises_abruptly_from_zero_is_not_given_a_slope_of_zero(body):
+    model = item({"w": 0, "q": 0.3}, **body)
+    assert check(model, "total(renew)").obstacles == {"w": "corner"}
+    assert check(model, "unreliability()").obstacles == {"w": "corner"}
+
+
+def test_a_hazard_that_overflows_where_nothing_survives_leaves_the_derivatives_whole():
+    model = item({"a": 0.001, "b": 4}, horizon=200, sojourn={"ok": "gompertz(shape=a, rate=b)"})
+    assert not check(model, "total(renew)").obstacles
+
+
+def growing(growth, **parameters):
+    level = {"growth": growth, "grid": {"from": -8, "to": 40, "cell": 1}}
+    return Model(time={"step": 0.5, "horizon": 1.5}, parameters=parameters, levels={"x": level})
+
+
+@pytest.mark.parametrize(
+    "growth",
+    [
+        "gamma_process(shape=a, rate=b / 2) if t < 1 else wiener_process(drift=a - x / 10, sigma=c)",
+        "per_step(gamma(shape=a, scale=c))",
+        "per_step(lognormal(mu=-a, sigma=c))",
+        "per_step(weibull(shape=a, scale=c, location=1 / b))",
+        "per_step(bertholon(rate=c, shape=2 * a, scale=b, onset=c / 3))",
+        "per_step(mixture((c, exponential(mean=1 / a)), (rest, table([1 / b, 1 - 1 / b]))))",
+    ],
+)
+def test_every_growth_has_its_derivatives(growth):
+    model = growing(growth, a=1.7, b=4.2, c=0.6)
+    assert not check(model, "final(x > 1.2) + 1e4 * final(x > 9.2)").obstacles
+
+
+@pytest.mark.parametrize(
+    ("growth", "value", "slope"),
+    [
+        ("wiener_process(drift=a, sigma=0.5)", 1e-12, 1.5),
+        ("gamma_process(shape=1 + a, rate=2)", 1e-14, 0.75),
+        ("gamma_process(shape=a, rate=2)", 0, 0.75),
+        ("per_step(mixture((a, exponential(mean=0.5)), (rest, fixed(0.1))))", 0, 1.2),
+        ("gamma_process(shape=max(a, 1), rate=2)", 1, None),
+    ],
+)
+def test_the_mean_growth_has_its_slope_at_awkward_values(growth, value, slope):
+    found = gradient(growing(growth, a=value), "final(x)").derivatives.get("a")
+    assert found == (slope and pytest.approx(slope, rel=1e-9))
+
+
 def test_independent_components_are_joined():
     model = Model(
         time={"horizon": 6},

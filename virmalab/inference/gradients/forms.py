@@ -29,3 +29,14 @@ CUMULATIVE_HAZARDS: Mapping[str, Form] = {
     "modified_weibull": lambda age, a, b, c: a * age**b * sp.exp(c * age),
 }
 """Each holds once wear has begun: after a Weibull law's location, and after age 0 for the others."""
+
+ONSETS: Mapping[str, Callable[..., tuple[sp.Expr, sp.Expr]]] = {
+    "weibull": lambda shape, scale, location: (shape, 1 / scale),
+    "gamma": lambda shape, scale: (shape, 1 / scale),
+    "lognormal": lambda mu, sigma: (sp.oo, sp.S.Zero),
+    "modified_weibull": lambda a, b, c: (b, a),
+}
+"""The power of the age with which wear begins, and the hazard rate at that instant if the power is 1.
+
+With a higher power that rate is 0, and with a lower one it is infinite.
+"""

@@ -6,15 +6,14 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.reliability import in_series, watching
-from virmalab.inference.exact.solver import NEGLIGIBLE, Solution, Solver, plain_timeline
-from virmalab.inference.gradients.obstacles import Obstacle, breaking_a_sum, stepped_names
+from virmalab.inference.exact.solver import NEGLIGIBLE, Solution, plain_timeline
+from virmalab.inference.gradients.obstacles import Obstacle, breaking_a_sum
 from virmalab.inference.gradients.slopes import Slopes
-from virmalab.inference.gradients.tangents import Seeds, Tangents, combined, seeds_of
+from virmalab.inference.gradients.solvers import Solvers
+from virmalab.inference.gradients.tangents import Tangents, combined, seeds_of
 from virmalab.language.expr import Expr, param
 from virmalab.network.case import Case
 from virmalab.network.measures import (
@@ -31,6 +30,8 @@ from virmalab.network.timeline import Floats
 
 _ACCURACY = 1e-9
 _TIE = 1e-11
+_UNSEEN = 1e-30
+"""An answer this small is not worth a finer bound."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,9 @@ def measure_gradients(case: Case, measures: Sequence[Measure], names: Sequence[s
     with np.errstate(all="ignore"), ExitStack() as stack:
         runs = _Runs(case, found, names, stack)
         gradients = [runs.gradient(measure) for measure in measures]
-    if not any(run.slopes.lifted for run in runs.everything):
+    if not runs.lifted:
         return gradients
+    # What stood in for a probability of 0 must not show in the values.
     reduced = reduce_exactly(case, found)
     return [
         Gradient(measure.value(case, reduced), own.derivatives, own.obstacles)
@@ -62,7 +64,6 @@ def measure_gradients(case: Case, measures: Sequence[Measure], names: Sequence[s
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    solver: Solver
     slopes: Slopes
     solution: Solution
 
@@ -71,17 +72,15 @@ class _Run:
 
 
 @contextmanager
-def _running(solver: Solver, case: Case, seeds: Seeds) -> Iterator[_Run]:
+def _running(slopes: Slopes) -> Iterator[_Run]:
     """Solve, and again with a finer bound if what was dropped could show in an answer."""
-    slopes = Slopes(solver, case, plain_timeline(case.slices), seeds)
     for negligible in (NEGLIGIBLE, NEGLIGIBLE**2, 0.0):
         with slopes.solving(negligible) as solution:
             sizes = np.abs(solution.series)
             smallest = np.minimum(sizes.mean(axis=1), np.where(sizes[:, -1] > 0, sizes[:, -1], np.inf))
-            if not negligible or np.all(
-                (solution.errors <= _ACCURACY * smallest) | (smallest + negligible < 1e-30)
-            ):
-                yield _Run(solver, slopes, solution)
+            is_accurate = (solution.errors <= _ACCURACY * smallest) | (smallest + negligible < _UNSEEN)
+            if not negligible or is_accurate.all():
+                yield _Run(slopes, solution)
                 return
 
 
@@ -89,21 +88,23 @@ class _Runs:
     """The forward passes behind some reductions, kept open for backward ones."""
 
     def __init__(self, case: Case, found: Sequence[Expr], names: Sequence[str], stack: ExitStack) -> None:
-        self._case, self._names = case, names
-        self._questions = list(dict.fromkeys(own.args[0] for own in found if own.op in OVER_SLICES))
-        solvers = [Solver.of(case.network, self._questions)]
-        if (failure := case.network.failure) and any(own.op in OF_FAILURE for own in found):
-            watches = [watching(case.network, cause) for cause in in_series(case.network, failure)]
-            solvers += [Solver.of(watch.network, [watch.survives, watch.has_failed]) for watch in watches]
-        self._stepped = frozenset().union(*(stepped_names(case, solver, found) for solver in solvers))
-        self._seeds = seeds_of(case, set(names) - self._stepped)
-        self.everything = [
-            stack.enter_context(_running(solver, case.on(solver.network), self._seeds)) for solver in solvers
-        ]
-        self._main, *self._causes = self.everything
+        self._case, self._names, self._solvers = case, names, Solvers.of(case, found)
+        smooth = set(names) - self._solvers.stepped(case, found)
+        slopes = self._slopes(smooth)
+        self._abrupt = {key for own in slopes for key in own.abrupt}
+        if self._abrupt:
+            slopes = self._slopes(smooth - self._abrupt)
+        self._main, *self._causes = (stack.enter_context(_running(own)) for own in slopes)
+        self._seeds, self.lifted = slopes[0].seeds, any(own.lifted for own in slopes)
         self._reduced = {own: self._value(own) for own in found}
+        self._stepped = set(names) - smooth
         self._unbalanced = breaking_a_sum(case.network.requirements, Tangents(case.values, {}, self._seeds))
-        self._unbalanced.update(*(run.slopes.unbalanced for run in self.everything))
+        self._unbalanced.update(*(own.unbalanced for own in slopes))
+
+    def _slopes(self, names: set[str]) -> list[Slopes]:
+        case = self._case
+        timeline, seeds = plain_timeline(case.slices), seeds_of(case, names)
+        return [Slopes(solver, case.on(solver.network), timeline, seeds) for solver in self._solvers.everyone]
 
     def gradient(self, measure: Measure) -> Gradient:
         case, own = self._case, reductions([measure])
@@ -116,22 +117,20 @@ class _Runs:
             *map(self._beside_the_series, own, factors.values()),
         ]
         total = {name: float(sum(share.get(name, 0.0) for share in shares)) for name in self._names}
-        stepped = self._stepped | stepped_names(case, self._main.solver, [measure.expr])
+        stepped = self._stepped | self._solvers.stepped(case, [measure.expr])
         obstacles: dict[str, Obstacle] = {}
         for name in self._names:
             if name in stepped:
                 obstacles[name] = "stepped"
             elif name in self._unbalanced:
                 obstacles[name] = "sum"
-            elif not math.isfinite(total[name]):
+            elif name in self._abrupt or not math.isfinite(total[name]):
                 obstacles[name] = "corner"
         derivatives = {name: total[name] for name in self._names if name not in obstacles}
         return Gradient(measure.value(case, self._reduced), derivatives, obstacles)
 
-    def _series(self, reduction: Expr) -> NDArray[np.float64]:
-        return np.asarray(
-            self._main.solution.series[self._questions.index(reduction.args[0])], dtype=np.float64
-        )
+    def _series(self, reduction: Expr) -> Floats:
+        return np.asarray(self._main.solution.series[self._solvers.row_of(reduction)])
 
     def _value(self, reduction: Expr) -> float:
         if reduction.op in OVER_SLICES:
@@ -141,6 +140,7 @@ class _Runs:
         return float(np.exp(log) if reduction.op == "reliability" else 0.0 - np.expm1(log))
 
     def _by_cause(self, reduction: Expr) -> Floats:
+        """Two rows: the chance that each cause has not held by the date of the reduction, and that it has."""
         until = slices_until(reduction, self._case)
         return np.array(
             [run.solution.series[:, until - 1] if until else (1.0, 0.0) for run in self._causes]
@@ -154,8 +154,8 @@ class _Runs:
                 last, mixture = _peak_weights(self._series(reduction))
             else:
                 last = mixture = slice_weights(reduction.op, self._case)
-            by_last[self._questions.index(reduction.args[0])] += factors[reduction] * last
-            by_mixture[self._questions.index(reduction.args[0])] += factors[reduction] * mixture
+            by_last[self._solvers.row_of(reduction)] += factors[reduction] * last
+            by_mixture[self._solvers.row_of(reduction)] += factors[reduction] * mixture
         found = self._main.gradient(by_last)
         if np.array_equal(by_last, by_mixture):
             return found

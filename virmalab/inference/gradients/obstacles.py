@@ -28,7 +28,7 @@ def stepped_names(case: Case, solver: Solver, also: Sequence[Expr] = ()) -> froz
 def stepped_anywhere(case: Case, measures: Sequence[Expr]) -> frozenset[str]:
     """The same for measures that no solver can take."""
     failure = [case.network.failure] if case.network.failure else []
-    stepped, read = _bearing_on(case.network, [*measures, *failure], frozenset())
+    stepped, read = _bearing_on(case.network, [*measures, *failure], frozenset({"step", "horizon"}))
     return _with_their_sources(case, set(stepped), read)
 
 

@@ -14,6 +14,7 @@ from virmalab.language.laws import LAWS, Numbers
 
 Partial = Callable[..., Numbers]
 _MOST_TERMS = 100_000
+_NO_SURVIVOR = 1e100
 
 
 def operation_partial(operation: str, position: int) -> Partial:
@@ -43,6 +44,9 @@ def law_partial(function: str, law: str, position: int, age: Numbers, *arguments
     at_rest = (age <= start) & np.isnan(partial)
     if of_rate:
         at_rest &= LAWS[law].hazard_rate(age, *arguments) == 0
+    elif not np.isfinite(partial).all():
+        # Nothing lives to an age at which the hazard overflows.
+        at_rest |= LAWS[law].cumulative_hazard(age, *arguments) > _NO_SURVIVOR
     return np.where(at_rest | (age < start), 0.0, partial)
 
 

@@ -11,8 +11,7 @@ from virmalab.inference.exact.coefficients import Coefficients
 from virmalab.inference.exact.refusals import naming_the_coupled
 from virmalab.inference.exact.solver import UNDERFLOW, Solution, Solver
 from virmalab.inference.gradients.obstacles import breaking_a_sum
-from virmalab.inference.gradients.tangents import Seeds, Tangents
-from virmalab.language.expr import param
+from virmalab.inference.gradients.tangents import Seeds, Tangents, moves
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
 from virmalab.network.timeline import Floats, Integers, Timeline
@@ -20,7 +19,10 @@ from virmalab.network.timeline import Floats, Integers, Timeline
 LIFT = 1e-150
 """What stands in for a probability of 0 that a parameter moves, so that the engine sees where it leads."""
 _STEEP = 1e4
+"""The slope of a probability, over that probability, up to which the engine's usual bound serves."""
+_FLAT = 1e-100
 _ROUNDING = 1e-14
+_LEFT_BY_A_LIFT = 1e30 * LIFT
 
 
 class _Jacobian(NamedTuple):
@@ -35,12 +37,14 @@ class Slopes:
     """One solver at one set of values. Run `solving`, and inside it `gradient` for each quantity."""
 
     def __init__(self, solver: Solver, case: Case, timeline: Timeline, seeds: Seeds) -> None:
-        self._solver, self._case, self._timeline, self._seeds = solver, case, timeline, seeds
+        self._solver, self._case, self._timeline, self.seeds = solver, case, timeline, seeds
         self._keys: dict[Hashable, int] = defaultdict(lambda: len(self._keys))
         self._jacobians: dict[Coefficients, _Jacobian] = {}
         self._rewards: dict[Coefficients, Integers] = {}
         self.unbalanced: set[object] = set()
         """The keys that would break a sum to 1."""
+        self.abrupt: set[object] = set()
+        """The keys that raise a probability of 0 with no finite slope, so that a lift cannot follow them."""
         self.lifted = False
         """If so, a series or a likelihood that should be 0 may come out tiny."""
         self._steepness = _STEEP
@@ -48,9 +52,11 @@ class Slopes:
             with naming_the_coupled(chain.cluster):
                 layout = chain.schedule(case.values, timeline).layout
             self._rewards[layout.coefficients] = layout.circuit.tape.reward_slot.astype(np.int64)
-            slots, slopes = self._moving_chances(layout.coefficients)
-            chances = self._filled(layout.coefficients, case.values)[slots]
-            self._steepness = np.max(slopes / chances, where=np.isfinite(slopes), initial=self._steepness)
+            slots, keys, slopes = self._moving_chances(layout.coefficients)
+            chances, is_finite = self._filled(layout.coefficients, case.values)[slots], np.isfinite(slopes)
+            self._steepness = np.max(np.abs(slopes) / chances, where=is_finite, initial=self._steepness)
+            abrupt = set(keys[~is_finite & (chances == LIFT)].tolist())
+            self.abrupt |= {key for key, index in self._keys.items() if index in abrupt}
 
     @contextmanager
     def solving(self, negligible: float) -> Iterator[Solution]:
@@ -71,32 +77,34 @@ class Slopes:
                 shares = np.where(by_slot[slots] == 0, 0.0, by_slot[slots] * slopes)
             totals += np.bincount(keys, shares, len(totals))
             sizes += np.bincount(keys, np.abs(shares), len(totals))
-        totals[np.abs(totals) < np.maximum(_ROUNDING * sizes, self.lifted * LIFT * 1e30)] = 0.0
+        noise = np.maximum(_ROUNDING * sizes, _LEFT_BY_A_LIFT if self.lifted else 0.0)
+        totals[np.abs(totals) < noise] = 0.0
         return dict(zip(self._keys, totals.tolist(), strict=True))
 
     def _filled(self, coefficients: Coefficients, values: Values) -> Floats:
-        numbers, (slots, _) = coefficients.numbers(values), self._moving_chances(coefficients)
+        numbers, slots = coefficients.numbers(values), self._moving_chances(coefficients).slots
         if len(zeros := slots[np.abs(numbers[slots]) < LIFT]):
             self.lifted, numbers = True, numbers.copy()
             numbers[zeros] = LIFT
         return numbers
 
-    def _moving_chances(self, coefficients: Coefficients) -> tuple[Integers, Floats]:
+    def _moving_chances(self, coefficients: Coefficients) -> _Jacobian:
+        """The entries of the probabilities alone, leaving out the rewards and what cannot be reached."""
         if coefficients not in self._jacobians:
             with np.errstate(all="ignore"):
                 self._jacobians[coefficients] = self._jacobian(coefficients)
-        slots, _, slopes = self._jacobians[coefficients]
+        slots, keys, slopes = self._jacobians[coefficients]
         usable = ~np.isnan(coefficients.numbers(self._case.values))
         usable[self._rewards.get(coefficients, [])] = False
-        moving = usable[slots] & ~(np.abs(slopes) < 1e-100)
-        return slots[moving], np.abs(slopes[moving])
+        moving = usable[slots] & ~(np.abs(slopes) < _FLAT)
+        return _Jacobian(slots[moving], keys[moving], slopes[moving])
 
     def _jacobian(self, coefficients: Coefficients) -> _Jacobian:
         slots, keys, slopes = [np.zeros(0, dtype=np.int64)], [0], [np.zeros(0)]
         for block in coefficients.blocks:
-            if not any(param(name) in self._seeds for name in block.params):
+            if not moves(block.params, self.seeds):
                 continue
-            tangents = Tangents(self._case.values, block.columns, self._seeds)
+            tangents = Tangents(self._case.values, block.columns, self.seeds)
             self.unbalanced |= breaking_a_sum(block.requirements, tangents)
             zeros = np.zeros(block.slots.shape[1:])
             for expr, own in zip(block.exprs, block.slots, strict=True):
@@ -105,7 +113,7 @@ class Slopes:
                     keys.append(self._keys[key])
                     slopes.append((zeros + slope).ravel())
         joined = np.concatenate(slopes)
-        moves = joined != 0
+        kept = joined != 0
         return _Jacobian(
-            np.concatenate(slots)[moves], np.repeat(keys, list(map(len, slots)))[moves], joined[moves]
+            np.concatenate(slots)[kept], np.repeat(keys, list(map(len, slots)))[kept], joined[kept]
         )

@@ -10,8 +10,8 @@ import numpy as np
 
 from virmalab.inference.gradients.compound_laws import in_simpler_laws
 from virmalab.inference.gradients.partials import law_partial, operation_partial
-from virmalab.inference.gradients.shares import share_tangent
-from virmalab.language.expr import Expr, op, param
+from virmalab.inference.gradients.shares import share_partial
+from virmalab.language.expr import Expr, const, op, param
 from virmalab.language.laws import LAWS, Numbers
 from virmalab.language.numeric import Evaluator, Values, close, floor
 from virmalab.network.case import Case
@@ -27,7 +27,7 @@ def seeds_of(case: Case, names: Collection[str]) -> Seeds:
     """Moving a parameter moves those that are defined from it, as setting it would."""
     seeds: dict[Expr, Any] = {}
     for name, definition in case.definitions.items():
-        moved = any(param(read) in seeds for read in definition.params)
+        moved = moves(definition.params, seeds)
         if not (moved or name in names):
             continue
         value = case.values[name]
@@ -40,6 +40,10 @@ def seeds_of(case: Case, names: Collection[str]) -> Seeds:
         else:
             seeds[param(name)] = {**inherited, name: 1.0}
     return seeds
+
+
+def moves(names: Iterable[str], seeds: Seeds) -> bool:
+    return any(param(name) in seeds for name in names)
 
 
 def combined(terms: Iterable[tuple[Numbers, Tangent]]) -> Tangent:
@@ -58,7 +62,7 @@ def combined(terms: Iterable[tuple[Numbers, Tangent]]) -> Tangent:
 class Tangents:
     def __init__(self, values: Values, columns: Mapping[Expr, Numbers], seeds: Seeds) -> None:
         self.value = Evaluator(values, columns).value
-        self._values, self._columns, self._seeds = values, columns, seeds
+        self._columns, self._seeds = columns, seeds
         self._known: dict[Expr, Any] = {}
 
     def of(self, expr: Expr) -> Any:
@@ -73,10 +77,10 @@ class Tangents:
             return self._seeds.get(expr, _STILL)
         if expr.whole or not expr.args:
             return _STILL
-        if expr.op in ("cumulative_hazard", "hazard_rate"):
-            return self._of_law(expr)
-        if expr.op == "share":
-            return share_tangent(expr, self._values, self._columns, self._seeds)
+        if expr.op in ("cumulative_hazard", "hazard_rate", "share"):
+            if not moves(expr.params, self._seeds):
+                return _STILL
+            return self._of_share(expr) if expr.op == "share" else self._of_law(expr)
         if expr.op in ("if", "select"):
             return self._of_choice(expr)
         tangents = [self.of(arg) for arg in expr.args]
@@ -124,8 +128,6 @@ class Tangents:
 
     def _of_law(self, expr: Expr) -> Tangent:
         law, age, width = expr.args
-        if not any(param(name) in self._seeds for name in expr.params):
-            return _STILL
         if (simpler := in_simpler_laws(expr)) is not None:
             return dict(self.of(simpler))
         if law.op in LAWS:
@@ -150,6 +152,30 @@ class Tangents:
             members = enumerate(self.of(law.args[0]), 1)
             terms = [(np.where(steps < length, ratio, 0.0), own) for length, own in members if own]
         return combined(terms)
+
+    def _of_share(self, expr: Expr) -> Tangent:
+        growth, step, *distances = expr.args
+
+        def share(part: Expr) -> Expr:
+            return op("share", part, step, *distances)
+
+        match growth.op:
+            case "per_step":
+                return dict(self.of(share(growth.args[0])))
+            case "if":
+                return dict(self.of(op("if", growth.args[0], *map(share, growth.args[1:]))))
+            case "mixture":
+                parts = zip(growth.args[::2], growth.args[1::2], strict=True)
+                return dict(self.of(op("add", *(op("mul", weight, share(law)) for weight, law in parts))))
+            case "table":
+                chances = enumerate(self.of(growth.args[0]), 1)
+                return combined((self.value(share(op("flow", const(k)))), own) for k, own in chances if own)
+        arguments, places = ([self.value(own) for own in some] for some in (growth.args, distances))
+        return combined(
+            (share_partial(growth.op, position, arguments, self.value(step), places), own)
+            for position, argument in enumerate(growth.args)
+            if (own := self.of(argument))
+        )
 
 
 def _of_extreme(extreme: Numbers, values: list[Numbers], tangents: list[Tangent]) -> Tangent:
