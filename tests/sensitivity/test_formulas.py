@@ -177,6 +177,40 @@ def test_rates_that_are_whole_and_fractional_multiples_of_one_symbol():
     assert vl.formula(model, "final(c == z)", "a")() == pytest.approx(expected, rel=1e-12)
 
 
+def test_a_hazard_rate_holds_on_both_sides_of_where_wear_begins():
+    rate = "hazard_rate(weibull(shape=k, scale=4), age(item) - d)"
+    model = item({"k": 2, "d": 0.5}, 3, rates={"ok": {"failed": rate}})
+    for values in ({"k": 1, "d": 0}, {"k": 1, "d": 1}, {"k": 2, "d": 1.5}):
+        expected = pytest.approx(numeric(model, "total(renew)", values))
+        assert vl.formula(model, "total(renew)", "k,d")(**values) == expected
+        assert vl.formula(model.with_parameters(d=values["d"]), "total(renew)", "k")(values["k"]) == expected
+
+
+def test_a_corner_has_a_slope_on_either_side_and_none_on_it():
+    slope = vl.formula(wearing(1), "total(abs(p - 0.5) * (item == failed))", "p").diff()
+    with pytest.warns(vl.VirmalabWarning, match="no value at 1 of these 3"):
+        assert slope([0.1, 0.5, 0.6]) == pytest.approx([0.3, math.nan, 0.7], nan_ok=True)
+    assert slope.diff()([0.1, 0.6]) == pytest.approx([-2, 2])
+
+
+def test_a_high_power_is_not_multiplied_out():
+    model = item({"p": 1e-9, "q": 2e-9}, 1, transitions={"ok": {"failed": "1 - (1 - p - q) ** 100000000"}})
+    for order in (None, 1):
+        assert vl.formula(model, "total(renew)", "p,q", order=order)() == pytest.approx(-math.expm1(-0.3))
+
+
+def test_a_taylor_polynomial_keeps_a_very_rare_failure():
+    model = item({"scale": 1e15}, sojourn={"ok": "weibull(shape=2, scale=scale)"})
+    assert vl.formula(model, "unreliability()", "scale", order=1)() == pytest.approx(36e-30, rel=1e-9, abs=0)
+
+
+def test_a_formula_that_the_numeric_engine_does_not_confirm_is_pointed_out(monkeypatch):
+    monkeypatch.setattr("virmalab.inference.symbolic.rings._common_divisor", max)
+    model = item({"a": 0.1}, rates={"ok": {"failed": "a * (1 + t)"}})
+    with pytest.warns(vl.VirmalabWarning, match="do not rely on it"):
+        vl.formula(model, "total(renew)", "a")
+
+
 def test_a_call_stays_accurate_where_the_polynomial_cancels():
     found = vl.formula(wearing(200), "final(item == ok)", "p")
     chances = np.concatenate([np.linspace(0, 1, 41), [0.999, 1e-300]])
@@ -247,7 +281,7 @@ def test_a_taylor_polynomial_has_the_reference_derivative_of_the_doors():
         ("total(cost)", "T_light", "shapes the calendar"),
         ("total(cost)", "horizon", "shapes the calendar"),
         ("total(cost)", "v_lief", "did you mean `v_life`"),
-        ("long_run(rate(cost))", "v_life", "has no formula"),
+        ("long_run(rate(cost))", "v_life", "have no formula"),
         ("v_life / total(0)", "v_life", "not a finite number"),
         ("total(cost) > 3", "v_life", "cannot compare"),
     ],

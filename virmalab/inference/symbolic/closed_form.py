@@ -19,6 +19,7 @@ from virmalab.network.timeline import Floats
 _LONGEST_FRACTION_BITS = 12_000
 """Python neither prints nor reads whole numbers much longer than this."""
 _DIGITS = 17
+_MOST_EXTRA_DIGITS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class ClosedForm:
     point: Mapping[sp.Symbol, float]
     """The symbols, with their current values."""
     conditions: tuple[tuple[Rule, sp.Expr], ...]
+    """What the symbols must satisfy for the model to make sense."""
     is_rounded: bool
 
     @classmethod
@@ -40,6 +42,7 @@ class ClosedForm:
         return cls(outer, ring.generators, terms, **rest)
 
     def __getstate__(self) -> dict[str, Any]:
+        # What is cached holds compiled functions, which cannot be pickled.
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
@@ -82,11 +85,11 @@ class ClosedForm:
         return values
 
     def derivative(self, symbol: sp.Symbol) -> "ClosedForm":
-        slopes = [generator.diff(symbol) for generator in self.generators]
+        slopes = [_slope(generator, symbol) for generator in self.generators]
         is_linear = all(slope.is_Rational for slope in slopes)
         ring = Ring(self.generators) if is_linear else ClosedRing([*self.generators, *slopes])
         images = [ring.element(generator) for generator in self.generators]
-        outer, polynomials = self.outer.diff(symbol), {}
+        outer, polynomials = _slope(self.outer, symbol), {}
         for name, terms in self.polynomials.items():
             own = Ring(self.generators).context.from_dict(dict(terms))
             polynomials[name] = own.compose(*images, ctx=ring.context)
@@ -97,7 +100,7 @@ class ClosedForm:
             )
             if total := sum(shares, ring.zero):
                 polynomials[slope_name := sp.Dummy()] = total
-                outer += self.outer.diff(name) * slope_name
+                outer += _slope(self.outer, name) * slope_name
         return self._with(outer, ring, polynomials)
 
     def telescoped(self) -> "ClosedForm":
@@ -119,10 +122,8 @@ class ClosedForm:
         written = []
         for powers, number in terms.items():
             fraction = sp.Rational.from_coprime_ints(int(number.p), int(number.q))
-            factor, monomial = (
-                fraction if digits is None else sp.Float(fraction, digits),
-                self._monomial(powers),
-            )
+            factor = fraction if digits is None else sp.Float(fraction, digits)
+            monomial = self._monomial(powers)
             # Left to itself, sympy would multiply out the (x - x0) of a Taylor polynomial.
             written.append(sp.Mul(factor, monomial, evaluate=not monomial.is_Add or factor == 1))
         return sp.Add(*written)
@@ -149,7 +150,7 @@ class ClosedForm:
             for powers, number in terms.items()
         ]
         reference = math.log10(value) if 0 < value < math.inf else min(sizes, default=0)
-        return _DIGITS + min(max(math.ceil(max(sizes, default=0) - reference), 0), 3000)
+        return _DIGITS + min(max(math.ceil(max(sizes, default=0) - reference), 0), _MOST_EXTRA_DIGITS)
 
     @cached_property
     def _generators(self) -> Generators:
@@ -166,3 +167,8 @@ class ClosedForm:
     @cached_property
     def _conditions(self) -> Callable[..., list[Any]]:
         return compiled_function(list(self.point), [value for _, value in self.conditions])
+
+
+def _slope(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """At the corner of a `min` or a `max` it has no value, where sympy would give the mean of the two sides."""
+    return expr.diff(symbol).replace(sp.Heaviside, lambda x, *_: sp.Piecewise((1, x > 0), (0, x < 0)))

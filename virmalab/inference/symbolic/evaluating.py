@@ -16,42 +16,46 @@ import sympy as sp
 from flint import arb, arb_poly, ctx, fmpq, fmpq_poly
 
 from virmalab.inference.jit import kernel
+from virmalab.inference.symbolic.rounding import as_float
 from virmalab.network.timeline import Floats, Integers
 
 Terms = Mapping[tuple[int, ...], fmpq]
 """The coefficients of a polynomial, by the power of each generator."""
 
-ACCURACY = 1e-11
+_ACCURACY = 1e-11
 _EPSILON = 2.0**-52
 _HIGHEST_BERNSTEIN_DEGREE = 900
 _LARGEST_BERNSTEIN_TABLE = 300_000
 _FEW_POINTS = 8
 _POINTS_AT_ONCE = 64
-_CHUNK = 2_000_000
+_CELLS_AT_ONCE = 2_000_000
 _MOST_BITS = 1 << 16
 
 
-def compiled_function(
-    symbols: Sequence[sp.Symbol], exprs: Sequence[sp.Expr], module: str | None = None
+def compiled_function(symbols: Sequence[sp.Symbol], exprs: Sequence[sp.Expr]) -> Callable[..., list[Any]]:
+    """The expressions as one function on arrays."""
+    # A fraction of long numbers would overflow on its way into an array.
+    fractions = (own for expr in exprs for own in expr.atoms(sp.Rational) if max(abs(own.p), own.q) > 2**62)
+    is_special = any(expr.has(sp.uppergamma, sp.erfc, sp.gamma) for expr in exprs)
+    modules = ["scipy", "numpy"] if is_special else ["numpy"]
+    return _lambdified(symbols, exprs, modules, {own: sp.Float(own, 17) for own in fractions})
+
+
+def _lambdified(
+    symbols: Sequence[sp.Symbol], exprs: Sequence[sp.Expr], modules: list[str], numbers: Mapping[Any, Any]
 ) -> Callable[..., list[Any]]:
     """Names are replaced first, so the code that sympy writes holds nothing that a user wrote."""
     plain = {symbol: sp.Symbol(f"x{index}") for index, symbol in enumerate(symbols)}
-    if module is None:
-        # A fraction of long numbers would overflow on its way into an array.
-        fractions = (
-            own for expr in exprs for own in expr.atoms(sp.Rational) if max(abs(own.p), own.q) > 2**62
-        )
-        replaced = plain | {own: sp.Float(own, 17) for own in fractions}
-        is_special = any(expr.has(sp.uppergamma, sp.erfc, sp.gamma) for expr in exprs)
-    modules = module or (["scipy", "numpy"] if is_special else "numpy")
-    written = [expr.xreplace(plain if module else replaced) for expr in exprs]
+    replaced = {**plain, **numbers}
     function: Callable[..., list[Any]] = sp.lambdify(
-        list(plain.values()), written, modules, docstring_limit=0
+        list(plain.values()), [expr.xreplace(replaced) for expr in exprs], modules, docstring_limit=0
     )
     return function
 
 
 class Generators:
+    """The functions of the symbols in which the polynomials are written."""
+
     def __init__(self, symbols: Sequence[sp.Symbol], exprs: Sequence[sp.Expr]) -> None:
         self._symbols, self.exprs = symbols, exprs
 
@@ -69,7 +73,7 @@ class Generators:
         with mpmath.workprec(bits + 64):
             try:
                 numbers = [mpmath.mpmathify(own) for own in self._precisely(*map(mpmath.mpf, point.tolist()))]
-            except (ZeroDivisionError, ValueError):
+            except (ZeroDivisionError, ValueError, TypeError):  # The last where no piece holds.
                 numbers = [mpmath.nan] * len(self.exprs)
         blur = arb(1, (1, -bits))
         return [
@@ -97,7 +101,7 @@ class Generators:
 
     @cached_property
     def _precisely(self) -> Callable[..., list[Any]]:
-        return compiled_function(self._symbols, self.exprs, "mpmath")
+        return _lambdified(self._symbols, self.exprs, ["mpmath"], {})
 
 
 def _stacked(columns: list[Any], points: Floats) -> Floats:
@@ -111,7 +115,7 @@ class Polynomial:
     def __init__(self, terms: Terms, generators: Generators) -> None:
         self._terms, self._generators = terms, generators
         self._powers = np.array(list(terms), dtype=np.int64).reshape(len(terms), len(generators.exprs))
-        self._coefficients = np.array([_as_float(number) for number in terms.values()])
+        self._coefficients = np.array([as_float(number) for number in terms.values()])
         self._degrees = self._powers.max(axis=0, initial=0)
         self._used = np.flatnonzero(self._degrees)
         term, generator = np.nonzero(self._powers)
@@ -129,12 +133,8 @@ class Polynomial:
         )
         doubtful = np.flatnonzero(self._in_doubt(values, sizes))
         if len(doubtful) > _FEW_POINTS and self._bernstein is not None:
-            chunks = (
-                1
-                + len(doubtful)
-                * (self._bernstein.size // len(self._bernstein) + len(self._bernstein))
-                // _CHUNK
-            )
+            cells_per_point = len(self._bernstein) + self._bernstein[0].size
+            chunks = 1 + len(doubtful) * cells_per_point // _CELLS_AT_ONCE
             for own in np.array_split(doubtful, chunks):
                 values[own], sizes[own] = self._in_bernstein_basis(points[:, own], generators[:, own])
             doubtful = np.flatnonzero(self._in_doubt(values, sizes))
@@ -143,8 +143,9 @@ class Polynomial:
         return values
 
     def _in_doubt(self, values: Floats, sizes: Floats) -> Any:
+        """`sizes` are the sums of the terms without their signs, which bound the rounding error."""
         underflow = 1e-300 * np.abs(self._coefficients).max(initial=0)
-        return ~((self._rounding * sizes + underflow <= ACCURACY * np.abs(values)) & np.isfinite(values))
+        return ~((self._rounding * sizes + underflow <= _ACCURACY * np.abs(values)) & np.isfinite(values))
 
     @cached_property
     def _bernstein(self) -> Floats | None:
@@ -160,7 +161,7 @@ class Polynomial:
             for index in np.ndindex(lines.shape[:-1]):
                 shifted = fmpq_poly(list(lines[index][::-1]))(shift).coeffs()
                 lines[index] = [fmpq(0)] * (length - len(shifted)) + shifted[::-1]
-        return np.array([_as_float(number) for number in table.ravel()]).reshape(shape)
+        return np.array([as_float(number) for number in table.ravel()]).reshape(shape)
 
     def _in_bernstein_basis(self, points: Floats, generators: Floats) -> tuple[Floats, Floats]:
         assert self._bernstein is not None
@@ -206,13 +207,6 @@ class Polynomial:
                 if total.rel_accuracy_bits() > 55 or total.rad() < arb((1, -1100)) or bits >= _MOST_BITS:
                     return float(total.mid()) + 0.0
             bits *= 2
-
-
-def _as_float(number: fmpq) -> float:
-    try:
-        return int(number.p) / int(number.q)
-    except OverflowError:
-        return math.inf
 
 
 @kernel

@@ -12,13 +12,13 @@ from flint import fmpq_mpoly
 
 from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.inference.exact.coefficients import Coefficients
-from virmalab.inference.exact.reliability import in_series, watching
-from virmalab.inference.exact.solver import Solver, plain_timeline
-from virmalab.inference.gradients import stepped_names
+from virmalab.inference.exact.solver import plain_timeline
+from virmalab.inference.gradients.solvers import Solvers
 from virmalab.inference.symbolic.budget import Budget, FormulaTooLargeError
 from virmalab.inference.symbolic.closed_form import ClosedForm
-from virmalab.inference.symbolic.rings import ClosedRing, Ring, TaylorRing
+from virmalab.inference.symbolic.rings import ClosedRing, Ring
 from virmalab.inference.symbolic.solving import Number, Ratio, ring_series
+from virmalab.inference.symbolic.taylor_ring import TaylorRing
 from virmalab.inference.symbolic.translating import Translator
 from virmalab.inference.symbolic.vectors import WORK_PER_EDGE, Exact, FloatSeries, Reach, Vectors
 from virmalab.inference.symbolic.walking import Arithmetic
@@ -34,7 +34,7 @@ _SHARE_FOR_FRACTIONS = 0.1
 
 
 class Request(NamedTuple):
-    """With evidence, `case` is on the evidence's network."""
+    """Its measure has passed `refuse_what_has_no_formula`. With evidence, `case` is on the evidence's network."""
 
     case: Case
     measure: Measure
@@ -45,6 +45,7 @@ class Request(NamedTuple):
 
 
 def closed_form(request: Request) -> ClosedForm:
+    """It raises `FormulaTooLargeError` as soon as the terms, or the forecast of the work, pass their limit."""
     with np.errstate(all="ignore"):
         problem = _Problem(request)
         ring, edges = problem.surveyed()
@@ -75,10 +76,8 @@ def taylor_polynomial(request: Request, order: int) -> ClosedForm:
         raise TooLargeError(f"this Taylor polynomial has {terms:,} terms, and {limit}; lower the order")
     with np.errstate(all="ignore"):
         problem = _Problem(request)
-        ring, budget = (
-            TaylorRing(problem.point(), order),
-            Budget(request.max_terms, share=_SHARE_FOR_FRACTIONS),
-        )
+        ring = TaylorRing(problem.point(), order)
+        budget = Budget(request.max_terms, share=_SHARE_FOR_FRACTIONS)
         ratios = None
         with suppress(FormulaTooLargeError, _IrrationalError):
             ratios = problem.reduced(ring, Exact(ring, budget), budget, only_fractions=True)
@@ -89,9 +88,8 @@ def taylor_polynomial(request: Request, order: int) -> ClosedForm:
         for reduction, own in ratios.items():
             ring.define(names[reduction], sum((top for top, _ in own), ring.zero))
         series = ring.element(problem.translator.measure(request.measure.expr, names))
-    return problem.finished(
-        name := sp.Dummy(), ring, {name: series}, is_rounded=in_floats or ring.has_rounded
-    )
+    whole = sp.Dummy()
+    return problem.finished(whole, ring, {whole: series}, is_rounded=in_floats or ring.has_rounded)
 
 
 class _IrrationalError(Exception):
@@ -99,29 +97,20 @@ class _IrrationalError(Exception):
 
 
 class _Problem:
+    """A request, which can be worked out over any ring."""
+
     def __init__(self, request: Request) -> None:
         self._request, case = request, request.case
         self._reductions = reductions([request.measure])
-        _refuse_what_has_no_formula(request.measure, case)
-        self._questions = list(
-            dict.fromkeys(own.args[0] for own in self._reductions if own.op in OVER_SLICES)
-        )
-        self._solvers = [Solver.of(case.network, self._questions)]
-        if (failure := case.network.failure) and any(own.op in OF_FAILURE for own in self._reductions):
-            causes = [failure] if request.evidence else in_series(case.network, failure)
-            watches = [watching(case.network, cause) for cause in causes]
-            self._solvers += [
-                Solver.of(watch.network, [watch.survives, watch.has_failed]) for watch in watches
-            ]
-        stepped = frozenset().union(
-            *(stepped_names(case, own, [request.measure.expr]) for own in self._solvers)
-        )
+        self._solvers = Solvers.of(case, self._reductions)
+        stepped = self._solvers.stepped(case, [request.measure.expr])
         if refused := [name for name in request.names if name in stepped]:
             raise ModelError(
                 f"{quoted(refused)} cannot be a symbol: a parameter that shapes the calendar, or sets a threshold, "
                 "acts in jumps; vary it with `sweep`, or ask for one formula for each value"
             )
         self.translator = Translator(case, request.names)
+        self.translator.constant.note(request.measure.requirements)
         self._expression = cache(self.translator.slot)
         self._weights = {own: self._slice_weights(own) for own in self._reductions if own.op in OVER_SLICES}
 
@@ -178,7 +167,7 @@ class _Problem:
         series, *causes = self._series(number, arithmetic)
         reduced = {}
         for reduction, weights in self._weights.items():
-            rows = series[self._questions.index(reduction.args[0])]
+            rows = series[self._solvers.row_of(reduction)]
             weighted = zip(map(ring.element, weights), rows, strict=True)
             reduced[reduction] = _gathered(
                 ring,
@@ -190,13 +179,14 @@ class _Problem:
 
     def _series(self, number: Number, arithmetic: Arithmetic) -> list[list[list[list[Ratio]]]]:
         """By solver, by question and by slice."""
-        case, _, _, evidence, filtered, _ = self._request
+        case, evidence, smooth = self._request.case, self._request.evidence, not self._request.filtered
         timeline = evidence.timeline if evidence else plain_timeline(case.slices)
         solve = partial(
             ring_series, values=case.values, timeline=timeline, number=number, arithmetic=arithmetic
         )
         return [
-            [rows[-case.slices :] for rows in solve(solver, smooth=not filtered)] for solver in self._solvers
+            [rows[-case.slices :] for rows in solve(solver, smooth=smooth)]
+            for solver in self._solvers.everyone
         ]
 
     def _of_failure(self, reduction: Expr, causes: list[Any], ring: Ring, arithmetic: Arithmetic) -> Ratio:
@@ -219,15 +209,18 @@ class _Problem:
         return [sp.S.One / {"total": 1, "mean": slices, "rate": slices * step}[reduction.op]] * slices
 
 
-def _refuse_what_has_no_formula(measure: Measure, case: Case) -> None:
+def refuse_what_has_no_formula(measure: Measure, case: Case) -> None:
     for reduction in reductions([measure]):
         if reduction.op == "peak" and case.slices > 1:
             raise ModelError(
                 "`peak` has no single formula, since the slice of the peak changes with the parameters; ask for "
-                "`final(...)` with the horizon at the slice that you want, or sweep the peak with `sensitivity`"
+                "`final(...)` with the horizon at the slice that you want, or use `sensitivity` or `sweep`"
             )
         if reduction.op not in (*OVER_SLICES, *OF_FAILURE):
-            raise ModelError(f"`{reduction.op}` has no formula; ask for a measure over a long horizon")
+            raise ModelError(
+                "`long_run`, `mttf` and `mean_residual_life` have no formula; ask for a measure over a long "
+                "horizon, or use `sweep`"
+            )
     outermost = set(reductions([measure]))
     for part in parts([measure.expr], outermost.__contains__):
         if (part.whole or part.op == "mod") and not outermost.isdisjoint(parts([part])):
@@ -244,8 +237,12 @@ def _gathered(ring: Ring, ratios: list[Ratio]) -> list[Ratio]:
             top, bottom = ring.product([top, ring.power(bottom, -1)]), ring.one
         elif bottom.is_constant():
             top, bottom = top / bottom.leading_coefficient(), ring.one
-        place = next((index for index, (_, known) in enumerate(gathered) if known == bottom), len(gathered))
-        gathered[place : place + 1] = [(gathered[place][0] + top if place < len(gathered) else top, bottom)]
+        for place, (earlier, known) in enumerate(gathered):
+            if known == bottom:
+                gathered[place] = earlier + top, bottom
+                break
+        else:
+            gathered.append((top, bottom))
     return gathered
 
 

@@ -1,22 +1,18 @@
-"""sympy expressions as python-flint polynomials: in whatever they are built of, or as truncated series."""
+"""sympy expressions as python-flint polynomials in whatever they are built of."""
 
-import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cache, reduce
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import reduce
 
-import mpmath
 import sympy as sp
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
-from virmalab.errors import ModelError
 from virmalab.inference.symbolic.rounding import finite
 
 _HIGHEST_SHARED_POWER = 10**6
-_WORKING_DIGITS = 120
-_KEPT_BITS = 100
+_HIGHEST_OPENED_POWER = 12
+"""A sum to a higher power stays whole, since multiplying it out could take any time."""
 
 
 class Ring:
@@ -56,7 +52,7 @@ class Ring:
         return self._of_function(expr)
 
     def _of_function(self, expr: sp.Expr) -> fmpq_mpoly:
-        """Only the rings below hold more than polynomials of the generators."""
+        """Only a subclass holds more than polynomials of the generators."""
         raise ValueError(f"{expr} is no polynomial of the generators")
 
 
@@ -80,6 +76,7 @@ class ClosedRing(Ring):
         super().__init__(list(dict.fromkeys(base for atom in atoms for base, _ in self._powers(atom))))
 
     def _powers(self, atom: sp.Expr) -> list[tuple[sp.Expr, int]]:
+        """The generators, with their powers, whose product it is."""
         decays = _decays(atom)
         if not decays or any(unit not in self._divisors for _, unit in decays):
             return [(atom, 1)]
@@ -89,8 +86,10 @@ class ClosedRing(Ring):
         ]
 
     def _of_function(self, expr: sp.Expr) -> fmpq_mpoly:
-        powers = [_whole_power(expr)] if _whole_power(expr)[1] > 1 else self._powers(expr)
-        return self.product(self.element(base) ** power for base, power in powers)
+        base, power = _whole_power(expr)
+        if power > 1:
+            return self.element(base) ** power
+        return self.product(self.element(own) ** times for own, times in self._powers(expr))
 
 
 def _common_divisor(fractions: Collection[sp.Rational]) -> sp.Rational:
@@ -99,9 +98,13 @@ def _common_divisor(fractions: Collection[sp.Rational]) -> sp.Rational:
 
 
 def _whole_power(expr: sp.Expr) -> tuple[sp.Expr, int]:
-    if expr.is_Pow and expr.exp.is_Integer:
-        return (expr.base if expr.exp > 0 else 1 / expr.base), abs(int(expr.exp))
-    return expr, 1
+    """A base, and the positive power of it that is to be multiplied out."""
+    if not (expr.is_Pow and expr.exp.is_Integer):
+        return expr, 1
+    highest = _HIGHEST_OPENED_POWER if expr.base.is_Add and expr.exp > 0 else _HIGHEST_SHARED_POWER
+    if abs(expr.exp) > highest:
+        return expr, 1
+    return (expr.base if expr.exp > 0 else 1 / expr.base), abs(int(expr.exp))
 
 
 def _atoms(expr: sp.Expr) -> Iterator[sp.Expr]:
@@ -120,108 +123,3 @@ def _decays(atom: sp.Expr) -> list[tuple[sp.Rational, sp.Expr]]:
     terms = [(-term).as_coeff_Mul(rational=True) for term in sp.Add.make_args(atom.args[0])]
     is_plain = all(factor > 0 and not unit.is_Add for factor, unit in terms)
     return terms if is_plain else []
-
-
-class TaylorRing(Ring):
-    """Series in each symbol's distance from a point, up to a total degree that a last generator counts."""
-
-    def __init__(self, point: Mapping[sp.Symbol, sp.Rational], order: int) -> None:
-        super().__init__([symbol - value for symbol, value in point.items()], spare=1)
-        *distances, degree = self.context.gens()
-        self.order = order
-        self._beyond = degree ** (order + 1)
-        self._known = {}
-        for (symbol, value), distance in zip(point.items(), distances, strict=True):
-            self._known[symbol] = self.cut(self.element(value) + distance * degree)
-
-    def cut(self, polynomial: fmpq_mpoly) -> fmpq_mpoly:
-        return polynomial % self._beyond
-
-    def define(self, symbol: sp.Symbol, series: fmpq_mpoly) -> None:
-        self._known[symbol] = series
-
-    def constant_of(self, series: fmpq_mpoly) -> fmpq:
-        return series[(0,) * self.context.nvars()]
-
-    def power(self, series: fmpq_mpoly, exponent: int) -> fmpq_mpoly:
-        base = self.constant_of(series)
-        if exponent < 0 and base == 0:
-            raise _no_series()
-        total, term, binomial = self.zero, self.one, fmpq(1)
-        for count in range(self.order + 1 if exponent < 0 else min(self.order, exponent) + 1):
-            total += term * (binomial * base ** (exponent - count))
-            term, binomial = self.cut(term * (series - base)), binomial * (exponent - count) / (count + 1)
-        return total
-
-    def _of_function(self, expr: sp.Expr) -> fmpq_mpoly:
-        if expr.is_Pow and expr.exp.is_Integer:
-            return self.power(self.element(expr.base), int(expr.exp))
-        if isinstance(expr, sp.Piecewise):
-            (first, test), (second, _) = expr.args
-            if (margin := self.constant_of(self.element(test.gts - test.lts))) == 0:
-                raise _no_series()
-            return self.element(first if margin > 0 else second)
-        operands = [self.element(arg) for arg in expr.args]
-        if isinstance(expr, sp.UnevaluatedExpr):
-            return operands[0]
-        if isinstance(expr, sp.Min | sp.Max | sp.Abs):
-            operands += [-operands[0]] if isinstance(expr, sp.Abs) else []
-            chosen = (min if isinstance(expr, sp.Min) else max)(operands, key=self.constant_of)
-            if any(own != chosen and self.constant_of(own) == self.constant_of(chosen) for own in operands):
-                raise _no_series()
-            return chosen
-        if expr.is_Pow and operands[0].is_zero() and self.constant_of(operands[1]) > 0:
-            return self.zero
-        self.has_rounded = True
-        with mpmath.workdps(_WORKING_DIGITS):
-            return (
-                self._composed(expr, operands)
-                if operands
-                else self.one * _fraction(mpmath.mpf(expr.evalf(50)))
-            )
-
-    def _composed(self, expr: sp.Expr, operands: list[fmpq_mpoly]) -> fmpq_mpoly:
-        centres = [self.constant_of(operand) for operand in operands]
-        steps = [operand - centre for operand, centre in zip(operands, centres, strict=True)]
-        point = [mpmath.mpf(int(centre.p)) / int(centre.q) for centre in centres]
-        total = self.zero
-        for counts in itertools.product(*(range(1 if step.is_zero() else self.order + 1) for step in steps)):
-            if sum(counts) <= self.order:
-                try:
-                    slope = _derivative(expr.func, counts)(*point)
-                except (ZeroDivisionError, ValueError):
-                    raise _no_series() from None
-                term = self.product(
-                    step for step, count in zip(steps, counts, strict=True) for _ in range(count)
-                )
-                total += term * (
-                    _fraction(slope, whole=not any(counts)) / math.prod(map(math.factorial, counts))
-                )
-        return total
-
-
-@cache
-def _derivative(function: Any, counts: tuple[int, ...]) -> Callable[..., Any]:
-    symbols = sp.symbols(f"x:{len(counts)}")
-    derivative = function(*symbols).diff(*zip(symbols, counts, strict=True))
-    if derivative.has(sp.meijerg):
-        plain = _derivative(function, (0,) * len(counts))
-        return lambda *point: mpmath.diff(plain, point, counts)
-    compiled: Callable[..., Any] = sp.lambdify(symbols, derivative, "mpmath")
-    return compiled
-
-
-def _fraction(number: Any, whole: bool = False) -> fmpq:
-    """A value keeps all its working digits, since 1 minus it may be what matters; a slope needs fewer."""
-    if not (isinstance(number, mpmath.mpf | int) and mpmath.isfinite(number)):
-        raise _no_series()
-    with mpmath.workprec(mpmath.mp.prec if whole else _KEPT_BITS):
-        sign, mantissa, exponent, _ = (+mpmath.mpf(number))._mpf_
-    return (-1) ** sign * fmpq(int(mantissa)) * fmpq(2) ** int(exponent) if exponent > -20_000 else fmpq(0)
-
-
-def _no_series() -> ModelError:
-    return ModelError(
-        "there is no Taylor polynomial at these values, where the model has a corner or an infinite slope; "
-        "set a parameter a little off"
-    )

@@ -1,4 +1,4 @@
-"""Irrational numbers as fractions.
+"""From floats to fractions, and back.
 
 A formula is worked out exactly, from inputs that are rounded once. Its cancellations are then exact too, and it is
 as accurate as those inputs are, whatever its degree.
@@ -8,6 +8,7 @@ import math
 from fractions import Fraction
 
 import sympy as sp
+from flint import fmpq
 
 from virmalab.errors import ModelError
 
@@ -22,6 +23,13 @@ def as_written(number: float) -> sp.Expr:
         return sp.Integer(int(number))
     simple = Fraction(number).limit_denominator(_SIMPLEST)
     return sp.Rational(simple if math.isclose(simple, number, rel_tol=1e-15) else Fraction(repr(number)))
+
+
+def as_float(number: fmpq) -> float:
+    try:
+        return int(number.p) / int(number.q)
+    except OverflowError:
+        return math.inf
 
 
 def rounded(number: float) -> sp.Expr:

@@ -9,9 +9,9 @@ import sympy as sp
 from virmalab.errors import ModelError, quoted
 from virmalab.inference.exact.coefficients import Block, Coefficients
 from virmalab.inference.gradients.compound_laws import in_simpler_laws
-from virmalab.inference.gradients.forms import CUMULATIVE_HAZARDS, OPERATIONS
+from virmalab.inference.gradients.forms import CUMULATIVE_HAZARDS, ONSETS, OPERATIONS
 from virmalab.inference.gradients.obstacles import breaking_a_sum
-from virmalab.inference.gradients.tangents import Tangents, seeds_of
+from virmalab.inference.gradients.tangents import Tangents, moves, seeds_of
 from virmalab.inference.symbolic.rounding import as_written, finite, rounded, rounded_exp
 from virmalab.language.expr import Expr, op, param
 from virmalab.language.laws import Numbers
@@ -19,8 +19,9 @@ from virmalab.language.numeric import Evaluator, floor
 from virmalab.network.case import Case
 from virmalab.network.requirements import Requirement, Rule
 
-_GATHERING = {"add": sp.Add, "mul": sp.Mul, "min": sp.Min, "max": sp.Max, "abs": sp.Abs}
-_LARGEST_EXACT_POWER = 1000
+_GATHERING = {"add": sp.Add, "mul": sp.Mul, "min": sp.Min, "max": sp.Max}
+_IN_FLOATS = {"pow": np.power, "log": np.log, "sqrt": np.sqrt}
+_LONGEST_POWER_BITS = 20_000
 
 
 class Translator:
@@ -48,7 +49,7 @@ class Translator:
         return finite(self.constant.of(expr))
 
     def moves(self, expr: Expr) -> bool:
-        return any(param(name) in self.seeds for name in expr.params)
+        return moves(expr.params, self.seeds)
 
     def refuse_broken_sums(self, needs: Sequence[Requirement], columns: Mapping[Expr, Numbers]) -> None:
         if names := breaking_a_sum(needs, Tangents(self.case.values, columns, self.seeds)):
@@ -73,7 +74,9 @@ class _Slots:
         if self._block_of[slot] < 0:
             return sp.S.One
         if np.isnan(self._numbers[slot]):
-            raise self._coefficients.fault(self._translator.case.values, np.array([slot]))
+            fault = self._coefficients.fault(self._translator.case.values, np.array([slot]))
+            advice = "the system gets there once the symbols move, so set them to values at which it may"
+            raise ModelError(f"{fault.problem}; {advice}", fault.location)
         block = self._coefficients.blocks[self._block_of[slot]]
         which, place = divmod(int(self._place_of[slot]), block.slots[0].size)
         if block not in self._evaluators:
@@ -148,7 +151,7 @@ class _Row:
                 return 1 - self.of(op("stays", *expr.args))
             case "cumulative_hazard" | "hazard_rate":
                 return self._hazard(expr)
-        if expr.op in (*_GATHERING, *OPERATIONS, "list", "list_sum", "rest"):
+        if expr.op in (*_GATHERING, *OPERATIONS, "abs", "list", "list_sum", "rest"):
             return self._operation(expr, [self.of(arg) for arg in expr.args])
         if self._translator.moves(expr):
             moving = [name for name in sorted(expr.params) if param(name) in self._translator.seeds]
@@ -167,29 +170,21 @@ class _Row:
             case "rest":
                 left = 1 - sp.Add(*operands)
                 return max(left, sp.S.Zero) if left.is_Rational else left
+            case "abs":
+                # sympy's own would be differentiated as a function of a complex number.
+                return sp.Max(operands[0], -operands[0])
             case name if name in _GATHERING:
                 return _GATHERING[name](*operands)
-        first, last = operands[0], operands[-1]
-        is_rational = expr.op == "div" or (
-            expr.op == "pow" and last.is_Integer and abs(last) < _LARGEST_EXACT_POWER
-        )
-        if is_rational or not all(operand.is_Number for operand in operands):
+        if not all(operand.is_Number for operand in operands) or _stays_a_fraction(expr.op, operands):
             return OPERATIONS[expr.op](*operands)
-        if expr.op in ("exp", "expm1", "exprel"):
-            power = self.exp(first)
-            return (
-                power
-                if expr.op == "exp"
-                else power - 1
-                if expr.op == "expm1"
-                else (power - 1) / first
-                if first
-                else power
-            )
-        function = {"pow": np.power, "log": np.log, "sqrt": np.sqrt}.get(expr.op)
-        return self._rounded(
-            function(*map(float, operands)) if function else float(OPERATIONS[expr.op](*operands))
-        )
+        match expr.op, operands[0]:
+            case "exp", x:
+                return self.exp(x)
+            case "expm1", x:
+                return self.exp(x) - 1
+            case "exprel", x:
+                return (self.exp(x) - 1) / x if x else sp.S.One
+        return self._rounded(_IN_FLOATS[expr.op](*map(float, operands)))
 
     def _rounded(self, number: float) -> sp.Expr:
         self._translator.has_rounded |= number not in (0, 1, np.inf)
@@ -210,12 +205,12 @@ class _Row:
 
     def _stays(self, before: Expr, after: Expr) -> sp.Expr:
         before, after = self._branch(before), self._branch(after)
-        kind, moves = before.args[0].op, self._translator.moves(after)
-        if kind in ("fixed", "table", "mixture") or (moves and kind in ("gamma", "lognormal")):
+        kind, is_moving = before.args[0].op, self._translator.moves(after)
+        if kind in ("fixed", "table", "mixture") or (is_moving and kind in ("gamma", "lognormal")):
             ratio = self._survival(after) / self._survival(before)
             # Kept whole, the ratios of successive ages cancel along a stay.
             return sp.UnevaluatedExpr(ratio) if ratio.free_symbols else ratio
-        if moves:
+        if is_moving:
             return self.exp(self.of(before) - self.of(after))
         exposure = max(self._number(after) - self._number(before), 0.0)
         self._translator.has_rounded |= exposure != 0
@@ -248,14 +243,34 @@ class _Row:
         if law.op not in CUMULATIVE_HAZARDS:
             return -sp.log(self._survival(expr))
         age, *arguments = map(self.of, (expr.args[1], *law.args))
-        instant, start = sp.Dummy(), arguments[2] if law.op == "weibull" else sp.S.Zero
-        worn = age - start
-        has_begun = not (worn.is_Number and worn <= 0) or law.op in ("exponential", "gompertz")
-        if not has_begun and self._number(expr) == 0:
-            return sp.S.Zero
-        form = CUMULATIVE_HAZARDS[law.op]
-        if expr.op == "hazard_rate":
-            hazard = sp.powsimp(form(instant, *arguments).diff(instant)).xreplace({instant: age})
-        else:
-            hazard = form(age, *arguments)
-        return hazard if worn.is_Number or start == 0 else sp.Piecewise((hazard, worn > 0), (0, True))
+        return _law_function(expr.op, law.op, age, arguments)
+
+
+def _stays_a_fraction(operation: str, numbers: list[sp.Number]) -> bool:
+    """Whether the result is a fraction, and not too long to be worked out."""
+    if operation != "pow":
+        return operation == "div"
+    base, power = numbers
+    if not (base.is_Rational and power.is_Integer):
+        return False
+    return bool(abs(power) * max(abs(base.p), base.q).bit_length() <= _LONGEST_POWER_BITS)
+
+
+def _law_function(function: str, law: str, age: sp.Expr, arguments: list[sp.Expr]) -> sp.Expr:
+    """The `cumulative_hazard` or the `hazard_rate` of a parametric law, on either side of where wear begins."""
+    instant, of_rate = sp.Dummy(), function == "hazard_rate"
+    form = CUMULATIVE_HAZARDS[law](instant if of_rate else age, *arguments)
+    if of_rate:
+        form = sp.powsimp(form.diff(instant)).xreplace({instant: age})
+    if law not in ONSETS:
+        return form
+    start = arguments[2] if law == "weibull" else sp.S.Zero
+    worn = age - start
+    if (worn.is_Number and worn > 0) or not (worn.is_Number or of_rate or start != 0):
+        return form
+    pieces = [(form, worn > 0)]
+    if of_rate:
+        power, rate = ONSETS[law](*arguments)
+        at_onset = sp.Piecewise((0, power > 1), (rate, power >= 1))
+        pieces += [] if at_onset is sp.nan else [(at_onset, worn >= 0)]
+    return sp.Piecewise(*pieces, (0, True))

@@ -8,17 +8,22 @@ import numpy as np
 from flint import fmpq, fmpq_mpoly
 from numpy.typing import NDArray
 
+from virmalab.errors import TooLargeError
 from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.columns import distinct_rows
 from virmalab.inference.jit import kernel
 from virmalab.inference.symbolic.budget import Budget
-from virmalab.inference.symbolic.rings import Ring, TaylorRing
+from virmalab.inference.symbolic.rings import Ring
+from virmalab.inference.symbolic.rounding import as_float
+from virmalab.inference.symbolic.taylor_ring import TaylorRing
 from virmalab.network.timeline import Floats, Integers
 
 Vector = NDArray[Any]
 """Its first axis runs over the elements."""
 WORK_PER_EDGE = 4000
 _NEGLIGIBLE = 1e-26
+_SMALL_BELIEF = 5000
+"""Up to this many states, none is dropped."""
 
 
 class Edges(NamedTuple):
@@ -78,6 +83,8 @@ class _Weight(NamedTuple):
 
 
 class Exact:
+    """Polynomials whose coefficients are fractions. The budget is charged before each flow."""
+
     def __init__(self, ring: Ring, budget: Budget) -> None:
         self._ring, self._budget = ring, budget
         self._weights: dict[tuple[int, ...], _Weight] = {}
@@ -157,10 +164,12 @@ class FloatSeries:
         vector = self._zeros(len(elements))
         for row, element in zip(vector, elements, strict=True):
             for powers, number in element.terms() if element else ():
-                row[self._places[powers]] = int(number.p) / int(number.q)
+                row[self._places[powers]] = as_float(number)
         return vector
 
     def unpacked(self, vector: Vector) -> list[Any]:
+        if not np.isfinite(vector).all():
+            raise TooLargeError("the coefficients of this Taylor polynomial overflow; lower the order")
         return [
             self._ring.context.from_dict(
                 {
@@ -190,7 +199,11 @@ class FloatSeries:
         sizes = np.abs(masses)
         if has_evidence and sizes[:, 0].any():
             masses /= sizes[:, 0].max()
-        bounds = 0.0 if has_evidence else _NEGLIGIBLE * sizes.max(axis=0, initial=0)
+        bounds = (
+            0.0
+            if has_evidence or len(masses) <= _SMALL_BELIEF
+            else _NEGLIGIBLE * sizes.max(axis=0, initial=0)
+        )
         return np.asarray((sizes > bounds).any(axis=1))
 
     def key(self, masses: Vector) -> Hashable | None:

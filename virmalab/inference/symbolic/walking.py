@@ -1,6 +1,6 @@
 """The sweeps of the exact engine over a ring. Nothing is divided: masses are carried unnormalised."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +32,8 @@ def run_tape(
     """
     rewards: dict[int, list[tuple[int, int]]] = {}
     own = slice(*tape.reward_bounds[start : start + 2])
-    for row, *reward in zip(
-        *(part[own].tolist() for part in (tape.reward_row, tape.reward_column, tape.reward_slot)), strict=True
-    ):
-        rewards.setdefault(row, []).append((reward[0], reward[1]))
+    for row, column, slot in _rows(own, tape.reward_row, tape.reward_column, tape.reward_slot):
+        rewards.setdefault(row, []).append((column, slot))
     carried: dict[int, dict[int, Any]] = {int(tape.row_bounds[start]): {TOTAL: arithmetic.one}}
     early: dict[int, Any] = {}
 
@@ -50,15 +48,17 @@ def run_tape(
         return sums
 
     own = slice(*tape.edge_bounds[start : start + 2])
-    for source, target, slot in zip(
-        *(part[own].tolist() for part in (tape.edge_source, tape.edge_target, tape.edge_slot)), strict=True
-    ):
+    for source, target, slot in _rows(own, tape.edge_source, tape.edge_target, tape.edge_slot):
         for column, value in settled(source).items():
             add(carried.setdefault(target, {}), column, value, number(slot))
     entries = [settled(row) for row in tape.entry_row[slice(*tape.entry_bounds[start : start + 2])].tolist()]
     for row in list(rewards):
         settled(row)
     return [entries[0] | early, *entries[1:]] if entries else []
+
+
+def _rows(part: slice, *columns: Indices) -> Iterator[tuple[int, ...]]:
+    return zip(*(column[part].tolist() for column in columns), strict=True)
 
 
 class _Table:
@@ -94,10 +94,8 @@ class Walk:
         starts, entries = len(self._tape.row_bounds) - 1, len(self._tape.entry_row)
         self._slots, self._entries = _Table(layout.coefficients.size, arithmetic), _Table(entries, arithmetic)
         self._rewards = _Table((entries if self._smooth else starts) * len(self._columns), arithmetic)
-        self._slot_is_known, self._start_is_known = (
-            np.zeros(layout.coefficients.size, bool),
-            np.zeros(starts, bool),
-        )
+        self._slot_is_known = np.zeros(layout.coefficients.size, bool)
+        self._start_is_known = np.zeros(starts, bool)
 
     def series(self) -> list[list[Any]]:
         """By row and by column. With evidence, a last column holds what the others are to be divided by."""

@@ -63,11 +63,8 @@ class Formula(Result):
             raise VirmalabError(f"this formula takes {quoted(self._current)}, once each")
         points, shape = self._points(dict(zip(self._current, values, strict=False)) | named)
         found = self._form.values(points)
-        if np.isnan(found).any() and (outside := np.count_nonzero(~self._form.allows(points))):
-            problem = f"the model does not allow {outside:,} of these {len(found):,} points"
-            warnings.warn(
-                f"{problem}, such as a probability over 1; they give NaN", VirmalabWarning, stacklevel=2
-            )
+        if np.isnan(found).any():
+            warnings.warn(self._why_not_a_number(points, found), VirmalabWarning, stacklevel=2)
         return found.reshape(shape) if shape else float(found[0])
 
     def diff(self, symbol: str | sp.Symbol | None = None) -> "Formula":
@@ -162,6 +159,18 @@ class Formula(Result):
                 f"a formula takes numbers, or arrays that broadcast together: {error}"
             ) from None
         return stacked.reshape(len(given), -1), stacked.shape[1:]
+
+    def _why_not_a_number(self, points: Floats, found: Floats) -> str:
+        missing, outside = np.count_nonzero(np.isnan(found)), np.count_nonzero(~self._form.allows(points))
+        if outside == missing:
+            cause = "the model does not allow them, as with a probability over 1"
+        else:
+            cause = "it has a corner or a 0 / 0 there" + (
+                ", or the model does not allow them" if outside else ""
+            )
+        return (
+            f"this formula has no value at {missing:,} of these {len(found):,} points, and gives NaN: {cause}"
+        )
 
     def _range(self, name: str) -> tuple[float, float]:
         """All of a probability that is not small; otherwise from half to twice the value, less for a series."""

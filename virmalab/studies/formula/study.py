@@ -1,19 +1,28 @@
 """Reading what is asked of `formula`."""
 
-from collections.abc import Iterable
+import math
+import warnings
+from collections.abc import Iterable, Mapping
 
-from virmalab.errors import TooLargeError
+from virmalab.errors import TooLargeError, VirmalabWarning
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.symbolic.budget import MAX_TERMS, FormulaTooLargeError
-from virmalab.inference.symbolic.measures import Request, closed_form, taylor_polynomial
-from virmalab.language.expr import ONE, op
+from virmalab.inference.symbolic.measures import (
+    Request,
+    closed_form,
+    refuse_what_has_no_formula,
+    taylor_polynomial,
+)
+from virmalab.language.expr import ONE, Expr, op
 from virmalab.model import ModelLike, as_model, compiled
-from virmalab.network.measures import OF_FAILURE, OVER_SLICES, reductions
+from virmalab.network.measures import reductions
 from virmalab.studies.arguments import whole_number
 from virmalab.studies.formula.result import Formula
 from virmalab.studies.given import Given, evidence_on, read_observations
 from virmalab.studies.parameters import chosen_parameters
+
+_AGREEMENT = 1e-6
 
 
 def formula(
@@ -30,6 +39,8 @@ def formula(
 
     Parameters
     ----------
+    model
+        A `Model`, the path of a model file, or the name of a bundled model.
     measure
         Such as ``"total(cost)"``, or ``"final(output == nil)"`` for a probability.
     symbols
@@ -44,20 +55,18 @@ def formula(
     model = as_model(model)
     inner = compiled(model)
     names = chosen_parameters(inner, symbols)
-    whole_number("order", 0 if order is None else order, 0)
-    whole_number("max_terms", max_terms, 1)
+    order = None if order is None else whole_number("order", order, 0)
+    max_terms = whole_number("max_terms", max_terms, 1)
     evidence = evidence_on(inner, read_observations(inner, given))
     case = inner.case.on(evidence.network) if evidence else inner.case
     request = Request(case, inner.measure(measure), names, evidence, filtered, max_terms)
+    refuse_what_has_no_formula(request.measure, case)
     try:
-        if evidence:
-            # The numeric engine names the observation that cannot hold.
-            reduce_exactly(case, [op("total", ONE)], evidence, filtered=True)
-        if case.network.levels:
-            # It also warns of a grid that is too short.
-            within = [own for own in reductions([request.measure]) if own.op in (*OVER_SLICES, *OF_FAILURE)]
-            reduce_exactly(case, within, evidence, filtered=filtered)
-        form = closed_form(request) if order is None else taylor_polynomial(request, int(order))
+        # The numeric engine names an observation that cannot hold, and warns of a grid that is too short.
+        reduced = reduce_exactly(
+            case, reductions([request.measure]) or [op("total", ONE)], evidence, filtered=filtered
+        )
+        form = closed_form(request) if order is None else taylor_polynomial(request, order)
     except FormulaTooLargeError as limit:
         raise TooLargeError(
             f"the closed form of `{measure}` is too large: {limit}. Ask for a Taylor polynomial (--order 2), "
@@ -68,4 +77,13 @@ def formula(
         raise TooLargeError(
             f"a formula is exact, and cannot be made here: {cause}; `sweep` gives the curve by sampling"
         ) from None
-    return Formula(model, request.measure.text, order, form)
+    found = Formula(model, request.measure.text, order, form)
+    _check_against_the_engine(found, request.measure.value(case, reduced), reduced)
+    return found
+
+
+def _check_against_the_engine(found: Formula, expected: float, reduced: Mapping[Expr, float]) -> None:
+    value, size = found(), max(map(abs, reduced.values()))
+    if not math.isclose(value, expected, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT * size):
+        problem = f"at the current values this formula gives {value:.9g}, but `evaluate` gives {expected:.9g}"
+        warnings.warn(f"{problem}; do not rely on it, and use `sweep`", VirmalabWarning, stacklevel=3)
