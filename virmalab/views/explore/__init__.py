@@ -63,5 +63,5 @@ def explore(
     from virmalab.views.explore.panel import Panel
 
     model = as_model(model)
-    way = Method(method, runs, seed=seed, workers=workers, executor=executor)
+    way = Method.of(method, runs, seed, executor, workers)
     return Explorer(Panel(model, dials_of(model, vary), listed(measures), way))

@@ -53,9 +53,9 @@ def report(
     """
     model = as_model(model)
     texts, skipped = listed(measures), listed_names(skip)
-    way: dict[str, Any] = {"runs": runs, "seed": seed, "workers": workers, "executor": executor}
-    for_limits = Method(method, **way)
-    way["method"] = method
+    way: dict[str, Any] = {"method": method, "runs": runs, "seed": seed}
+    way |= {"workers": workers, "executor": executor}
+    for_limits = Method.of(method, runs, seed, executor, workers)
     _check_request(model, texts, front, skipped)
     description = compiled(model).description
     search = description.search
@@ -123,7 +123,7 @@ def _tried(
 def _checked(model: Model) -> Outcome[Check]:
     """`check` lists its warnings instead of raising them."""
     outcome = _tried("check", lambda: check(model))
-    return replace(outcome, warnings=outcome.result.warnings) if outcome.result else outcome
+    return replace(outcome, warnings=outcome.result.notes) if outcome.result else outcome
 
 
 def _search(model: Model, way: dict[str, Any]) -> Front:
