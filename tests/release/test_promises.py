@@ -3,22 +3,41 @@
 The stored checkpoint is opened in `tests/search/test_resuming.py`.
 """
 
+import inspect
+import re
+from functools import cached_property
 from pathlib import Path
 
 import pytest
-from release.surface import recorded, surface
 
 import virmalab as vl
+from tests.release.record import PARTS, exported, members, recorded
 
 MODEL = Path(__file__).with_name("model_1.yaml")
 
 
-def test_nothing_public_is_removed_or_changed():
-    assert sorted(recorded() - surface()) == []
+@pytest.mark.parametrize("part", PARTS)
+def test_nothing_public_is_removed_or_changed_or_added_by_accident(part):
+    offered = set(PARTS[part]())
+    assert sorted(recorded(part) - offered) == [], "a release offered these, so they must stay"
+    assert sorted(offered - recorded(part)) == [], "if it is meant, run: python -m tests.release.record"
 
 
-def test_nothing_becomes_public_by_accident():
-    assert sorted(surface() - recorded()) == [], "if it is meant, run: python -m tests.release.surface"
+def test_help_explains_everything_public():
+    unexplained = []
+    for name, value in exported().items():
+        if inspect.isclass(value):
+            for member, own in members(value):
+                is_code = callable(own) or isinstance(own, property | cached_property)
+                is_named = re.search(rf"\b{member}\b", inspect.getdoc(value) or "")
+                if not (inspect.getdoc(getattr(value, member)) if is_code else is_named):
+                    unexplained.append(f"{name}.{member}")
+        elif callable(value):
+            options = (
+                own for own in inspect.signature(value).parameters.values() if own.kind is own.KEYWORD_ONLY
+            )
+            unexplained += [f"{name}({own.name})" for own in options if own.name not in value.__doc__]
+    assert unexplained == []
 
 
 def test_a_model_of_format_1_opens_whole_and_means_the_same():

@@ -22,12 +22,14 @@ _SIDES = ("better", "worse", "undecided")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """The figures of `model` under each scenario, against those under the scenario named `baseline`."""
+    """The figures of `model` under each scenario, against those under the scenario named `baseline`.
+
+    `notes` say what makes the scenarios hard to compare.
+    """
 
     model: Model
     baseline: str
     notes: tuple[str, ...]
-    """What makes the scenarios hard to compare."""
     _settings: Mapping[str, Mapping[str, Any]]
     _values: pd.DataFrame
     _errors: pd.DataFrame

@@ -127,7 +127,7 @@ class Tables(ABC):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StandardErrors(Tables):
-    """The standard error of each figure of an evaluation, under the same name: 0 where that is exact."""
+    """The standard error of each figure of an evaluation of `model`, under the same name: 0 where that is exact."""
 
     @property
     def reliability(self) -> pd.DataFrame:
