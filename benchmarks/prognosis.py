@@ -47,8 +47,8 @@ def calibration(units: int, seed: int = 0) -> pd.DataFrame:
         left = (ends[:, -1] - now)[table.index.astype(int)]
         rows[name] = {
             "units": len(table),
-            "coverage": ((table["5%"] <= left) & (left <= table["95%"])).mean(),
-            "width": (table["95%"] - table["5%"]).mean(),
+            "coverage": ((table["q05"] <= left) & (left <= table["q95"])).mean(),
+            "width": (table["q95"] - table["q05"]).mean(),
             "error": np.sqrt(((table["mean"] - left) ** 2).mean()),
         }
     return pd.DataFrame(rows).T

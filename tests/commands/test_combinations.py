@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy.special import gamma
 
 import virmalab as vl
-from virmalab.studies.prognose import parts
+from virmalab.studies.prognose import ahead
 
 LIFE = "weibull(shape=2, scale=life)"
 CURED = f"mixture((0.9, {LIFE}), (0.1, never))"
@@ -163,7 +163,7 @@ def test_a_stay_that_may_never_end_has_a_long_run(pace):
         model, pd.DataFrame({"unit": ["A"], "time": [6], "item": ["ok"]}), within=1000
     ).table.iloc[0]
     assert unit["risk"] == pytest.approx(0.9 / math.e / (0.9 / math.e + 0.1), rel=1e-10)
-    assert unit["mean"] == unit["95%"] == math.inf
+    assert unit["mean"] == unit["q95"] == math.inf
 
 
 def test_the_metro_has_a_prognosis_by_the_hour():
@@ -191,8 +191,8 @@ def test_a_prognosis_is_the_same_forwards_and_backwards(ok, failure, monkeypatch
         {"unit": [1, 2, 3, 4], "time": [3, 9, 18, 18], "look": ["ok", "worn", "ok", "failed"]}
     )
     backwards = vl.prognose(model, seen, within=7).table
-    monkeypatch.setattr(parts, "_LONG_CALENDAR", 0)
-    monkeypatch.delattr(parts._Future, "backwards")
+    monkeypatch.setattr(ahead, "_LONG_CALENDAR", 0)
+    monkeypatch.delattr(ahead._Future, "backwards")
     pd.testing.assert_frame_equal(vl.prognose(model, seen, within=7).table, backwards, rtol=1e-9)
 
 

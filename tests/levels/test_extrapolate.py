@@ -72,8 +72,20 @@ def test_what_has_no_limit_is_given_none():
     assert found.to_dict()["measures"]["total(unavailability)"]["continuous"] is None
 
 
-def test_uneven_values_get_a_wide_uncertainty():
-    limit = limit_of(np.array([1.0, 1.01, 0.995]), np.zeros(3))
+@pytest.mark.parametrize("price", [1, 1000])
+def test_a_sum_of_states_and_events_is_given_by_term(price):
+    model = repairable(indicators={"cost": {"loss": "unit == down", "visits": f"{price} * every(1)"}})
+    found = extrapolate(model)
+    expected = {"mean(cost.loss)": DOWNTIME / 10, "total(cost.visits)": 10 * price}
+    assert found.table["continuous"].to_dict() == pytest.approx(expected, rel=1e-3)
+    assert any("only its terms" in note for note in found.to_dict()["notes"])
+    with pytest.warns(vl.VirmalabWarning, match="does not settle"):
+        assert extrapolate(model, measures="total(cost)").table["continuous"].isna().all()
+
+
+@pytest.mark.parametrize("values", [[1.0, 1.01, 0.995], [1.0, 1.0, 1.02]])
+def test_uneven_values_get_a_wide_uncertainty(values):
+    limit = limit_of(np.array(values), np.zeros(3))
     assert limit.uncertainty >= 0.03
     assert "unevenly" in limit.note
 

@@ -82,6 +82,18 @@ def test_too_few_histories_for_a_fleet_are_reported():
         spares(lamps(), "used", fleet=1000, method="sample", runs=500)
 
 
+def test_a_demand_that_sampling_never_saw_is_bounded():
+    found = spares(lamps(1e-9), "used", method="sample", runs=1000).to_dict()
+    assert (found["method"], found["runs"], found["counts"]["used"][0]["exact"]) == ("sample", 1000, False)
+    assert "probability of up to 0.003" in found["notes"][-1]
+
+
+@pytest.mark.filterwarnings("ignore:.*few for this fleet")
+def test_a_demand_too_wide_to_hold_is_refused():
+    with pytest.raises(vl.TooLargeError, match="larger lots"):
+        spares(lamps(), "3000 * used", fleet=1_000_000, method="sample", runs=100)
+
+
 @pytest.mark.parametrize("method", ["exact", "sample"])
 @pytest.mark.parametrize("count", ["used / 2", "used - 1", "log(used)"])
 def test_what_is_no_count_is_refused(count, method):
@@ -95,6 +107,7 @@ def test_what_is_no_count_is_refused(count, method):
         ({"fleet": 0}, "`fleet` is a whole number"),
         ({"confidence": 95}, "write 0.95"),
         ({"period": 0.5}, "at least one step"),
+        ({"period": 11}, "longer than the horizon"),
         ({"period": "used"}, "`period`"),
     ],
 )

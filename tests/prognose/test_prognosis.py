@@ -35,7 +35,7 @@ def assert_survival(result, survival):
     row = result.table.iloc[0]
     assert row["mean"] == pytest.approx(survival.sum(), rel=1e-9)
     assert row["risk"] == pytest.approx(1 - survival[7], rel=1e-9)
-    assert row[["5%", "50%", "95%"]].tolist() == [(1 - survival >= q).argmax() for q in (0.05, 0.5, 0.95)]
+    assert row[["q05", "q50", "q95"]].tolist() == [(1 - survival >= q).argmax() for q in (0.05, 0.5, 0.95)]
 
 
 def test_the_reference_table():
@@ -43,7 +43,7 @@ def test_the_reference_table():
     assert result.table.index.tolist() == ["fast", "slow"]
     assert result.marginal("mode")["fast"].tolist() == pytest.approx([0.971508, 0.144609], abs=1e-6)
     assert result.table["mean"].tolist() == pytest.approx([13.576784, 33.776953], abs=1e-6)
-    assert result.table[["5%", "50%", "95%"]].to_numpy().tolist() == [[9, 13, 18], [12, 37, 43]]
+    assert result.table[["q05", "q50", "q95"]].to_numpy().tolist() == [[9, 13, 18], [12, 37, 43]]
     assert result.evolution("slow")["mean"].iloc[[0, -1]].tolist() == pytest.approx(
         [49.4915, 33.77695], abs=5e-5
     )
@@ -145,7 +145,67 @@ def test_a_random_failure_and_a_tiny_risk(monkeypatch):
     with pytest.warns(vl.VirmalabWarning, match="too many slices"):
         row = one(rare, time=[4], item="ok").table.iloc[0]
     assert row["risk"] == pytest.approx(7e-13, rel=1e-9, abs=0)
-    assert np.isnan(row[["mean", "50%"]]).all()
+    assert row["mean"] == pytest.approx(1e13, rel=1e-9)
+    assert np.isnan(row["q50"])
+
+
+def test_a_life_too_long_to_follow_still_has_its_mean_and_its_risk(monkeypatch):
+    monkeypatch.setattr(lives, "_MOST_WORK", 1e7)
+    mended = {"states": ["ok", "failed"], "transitions": {"ok": {"failed": 1e-5}, "failed": {"ok": 0.1}}}
+    model = vl.Model(components={"a": mended, "b": mended}, failure="a == failed and b == failed")
+    moves = np.kron(*[np.array([[1 - 1e-5, 1e-5], [0.1, 0.9]])] * 2)[:3, :3]
+    records = pd.DataFrame({"unit": ["whole", "lame"], "time": 3, "a": "ok", "b": ["ok", "failed"]})
+    with pytest.warns(vl.VirmalabWarning, match="over .* ahead are blank"):
+        result = vl.prognose(model, records, within=400_000)
+    table = result.table.loc[["whole", "lame"]]
+    assert table["mean"].tolist() == pytest.approx(
+        np.linalg.solve(np.eye(3) - moves, np.ones(3))[:2], rel=1e-7
+    )
+    risks = 1 - np.linalg.matrix_power(moves, 400_000).sum(axis=1)
+    assert table["risk"].tolist() == pytest.approx(risks[:2], rel=1e-6)
+    assert any("are blank" in note for note in result.to_dict()["notes"])
+    with pytest.warns(vl.VirmalabWarning, match="only its beginning"):
+        result.distribution("lame")
+
+
+def test_a_failed_unit_has_failed_although_a_chance_could_fail_it_too():
+    model = vl.Model(
+        components={"item": item("weibull(shape=2, scale=30)")},
+        variables={"shock": {"probability": "0.02 if item == ok else 0"}},
+        failure="item == failed or shock",
+    )
+    assert one(model, time=[4], item="failed").table[["failed", "mean", "q95"]].iloc[0].tolist() == [1, 0, 0]
+    assert_survival(one(model, time=[4], item="ok"), weibull(30, 4) * 0.98 ** np.arange(4000))
+
+
+def test_a_risk_covers_whole_steps_and_says_so():
+    model = vl.Model(time={"unit": "month"}, components={"item": item("fixed(2)")}, failure="item == failed")
+    records = pd.DataFrame({"unit": ["u"], "time": 1, "item": "ok"})
+    with pytest.raises(vl.VirmalabError, match="less than one step"):
+        vl.prognose(model, records, within="30 days")
+    found = vl.prognose(model, records, within=1.5).to_dict()
+    assert (found["within"], found["units"]["u"]["risk"]) == (1, 1)
+    assert found["notes"] == ["The risk covers only the whole steps within 1.5 months."]
+
+
+def test_a_level_that_may_have_left_its_grid_has_no_mean():
+    wear = {"growth": "gamma_process(shape=1, rate=1)", "grid": {"to": 16, "cell": 0.5}}
+    model = vl.Model(levels={"wear": wear}, variables={"old": "t > 0"}, failure="wear >= 16")
+    result = vl.prognose(model, pd.DataFrame({"unit": ["young", "old_one"], "time": [2, 20], "old": "true"}))
+    assert result.marginal("wear")["mean"].tolist() == pytest.approx([np.nan, 2], abs=1e-4, nan_ok=True)
+    assert "may have left its grid in `old_one`" in repr(result)
+
+
+@pytest.mark.parametrize("last_row", [5, 25])
+def test_a_wait_that_the_model_forbids_is_not_blamed_on_a_row(last_row):
+    model = vl.Model(
+        components={"item": item("fixed(8)")},
+        actions={"mend": {"when": "item == failed", "effect": {"item": "ok"}}},
+        failure="item == failed",
+    )
+    records = pd.DataFrame({"unit": ["u"], "time": last_row, "mend": "no"})
+    with pytest.raises(vl.DataError, match="until --as-of with no record of `mend`"):
+        vl.prognose(model, records, as_of=20)
 
 
 def test_a_unit_that_may_never_fail():
@@ -155,7 +215,7 @@ def test_a_unit_that_may_never_fail():
         failure="item == failed",
     )
     row = one(model, time=[4], item="ok").table.iloc[0]
-    assert row[["mean", "5%", "50%", "risk"]].tolist() == pytest.approx([np.inf, 6, np.inf, 0.4])
+    assert row[["mean", "q05", "q50", "risk"]].tolist() == pytest.approx([np.inf, 6, np.inf, 0.4])
 
 
 def test_a_system_that_may_last_while_its_other_part_ages_for_ever():
@@ -246,6 +306,16 @@ def test_refusals_say_what_would_mend_them():
     with pytest.raises(vl.TooLargeError, match="needs a grid") as refusal:
         one(vl.Model(**gridless), time=[4], gauge=[1.0])
     assert "--method" not in str(refusal.value)
+    renew = {"renew": {"when": "done(gauge) and gauge >= 8", "effect": {"wear": 0}}}
+    with pytest.raises(
+        vl.TooLargeError, match="`renew` reads the noisy number `gauge`; give the records a column"
+    ):
+        one(vl.Model(**WEAR, actions=renew), time=[4], gauge=[1.0])
+    mixed = {"renew": {"when": "wear >= 10 or done(gauge) and gauge >= 8", "effect": {"wear": 0}}}
+    with pytest.raises(vl.TooLargeError, match="`renew` reads both the noisy number `gauge` and"):
+        one(vl.Model(**WEAR, actions=mixed), time=[4], gauge=[1.0], renew="no")
+    with pytest.raises(vl.ModelError, match="never hold once the actions stop"):
+        one(vl.Model(**WEAR | {"failure": "renew"}, actions=renew), time=[4], gauge=[1.0], renew="no")
 
 
 def test_the_command(cli, tmp_path):

@@ -10,6 +10,7 @@ from virmalab import progress
 from virmalab.errors import quoted
 from virmalab.files.records import History
 from virmalab.files.records.roles import Roles
+from virmalab.inference.exact.layout import Layout
 from virmalab.inference.exact.long_run.ages import Ages, Reach
 from virmalab.inference.exact.long_run.patterns import (
     LongPatternError,
@@ -21,72 +22,66 @@ from virmalab.inference.exact.long_run.walking import MOST_STEPS
 from virmalab.inference.exact.passes import Pass
 from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
 from virmalab.language.expr import ZERO, Expr
-from virmalab.language.numeric import floor
 from virmalab.model import Compiled
 from virmalab.network.timeline import Floats
+from virmalab.studies.prognose.ahead import Calendar, time_to_failure
+from virmalab.studies.prognose.backwards import Backwards
+from virmalab.studies.prognose.filtering import ForbiddenError, beliefs_after, marginals
+from virmalab.studies.prognose.forwards import Forwards
 from virmalab.studies.prognose.future import Course, bearing_on_failure, course, idle_network, stopping_roles
 from virmalab.studies.prognose.lives import Lives, TooShortError, lives_of
-from virmalab.studies.prognose.parts import (
-    Calendar,
-    ForbiddenError,
-    Part,
-    beliefs_after,
-    marginals,
-    parts_of,
-    recursion_of,
-)
-from virmalab.studies.prognose.recursion import Recursion
-from virmalab.studies.prognose.stepping import Stepping
+from virmalab.studies.prognose.parts import Part, parts_of
 from virmalab.studies.prognose.structure import causes, structure
 
 _ROWS_IN_A_BATCH = 1_500_000
 _NUMBERS_IN_A_BATCH = 2000
 """Each noisy reading has its own table of likelihoods."""
 _FIRST_HAZARD = 36.0
+"""A stay is first followed until its cumulative hazard is this, which leaves 2e-16 of it."""
 _FIRST_FUTURE = 128
+"""Slices of a calendar that does not repeat."""
 
 
 class Outlook(NamedTuple):
-    """By history."""
-
     lives: Lives
     marginals: dict[str, Floats]
+    """By node and by history."""
+    curve: Floats
+    """If it is kept: the first history's probability of having failed by each slice ahead."""
 
 
 def outlook(
     model: Compiled,
     columns: tuple[str, ...],
     histories: Sequence[History],
-    within: float = 0,
+    within: int = 0,
     *,
     keep_curve: bool = False,
 ) -> Outlook:
-    """Raises `ForbiddenError` with the place of a history that the model forbids."""
+    """The risk is that `within` so many slices. Raises `ForbiddenError` for a history that the model forbids."""
     numbered: dict[History, int] = {}
     places = [numbered.setdefault(history, len(numbered)) for history in histories]
-    roles, distinct = stopping_roles(model, columns), list(numbered)
-    slices = int(floor(min(within / model.case.step, 1e18)))
-    pending, found = _batches(distinct), []
-    with progress.task("Histories", len(distinct)) as advance:
+    roles = stopping_roles(model, columns)
+    pending, found = _batches(list(numbered)), []
+    with progress.task("Batches of histories", len(pending)) as advance:
+        share = len(pending) / len(numbered)
         while pending:
             batch = pending.pop(0)
             try:
-                found.append(_Batch(model, roles, batch).outlook(slices, keep_curve))
-                advance(len(batch))
+                found.append(_Batch(model, roles, batch).outlook(within, keep_curve))
+                advance(share * len(batch))
             except ForbiddenError as error:
-                raise ForbiddenError(histories.index(batch[error.args[0]])) from None
+                raise ForbiddenError(histories.index(batch[error.place])) from None
             except NotExactError:
                 if len(batch) == 1:
                     raise
                 # The first history alone soon tells whether it is the model that is too large.
-                middle = len(batch) // 2
+                middle = (len(batch) + 1) // 2
                 pending[:0] = filter(None, [batch[:1], batch[1:middle], batch[middle:]])
-    figures = zip(*((own.mean, own.quantiles, own.failed, own.risk) for own, _ in found), strict=True)
-    mean, quantiles, failed, risk = (np.concatenate(own)[places] for own in figures)
-    return Outlook(
-        Lives(mean, quantiles, failed, risk, found[0].lives.curve),
-        {name: np.concatenate([own.marginals[name] for own in found])[places] for name in found[0].marginals},
-    )
+    by_node = {
+        name: np.concatenate([own.marginals[name] for own in found])[places] for name in found[0].marginals
+    }
+    return Outlook(Lives.joined([own.lives for own in found], places), by_node, found[0].curve)
 
 
 def _batches(histories: Sequence[History]) -> list[list[History]]:
@@ -100,6 +95,12 @@ def _batches(histories: Sequence[History]) -> list[list[History]]:
         numbers = sum(isinstance(seen, float) for entry in history.entries for _, seen in entry.seen)
         filled += (history.last - history.first + 2) / _ROWS_IN_A_BATCH + numbers / _NUMBERS_IN_A_BATCH
     return batches
+
+
+class _Solved(NamedTuple):
+    layout: Layout
+    marginals: dict[str, Floats]
+    future: Backwards | Forwards | None
 
 
 class _Batch:
@@ -116,19 +117,19 @@ class _Batch:
             laid_out = course(self._roles, self._histories, calendar.pattern.slices)
             tree = structure(laid_out.network, laid_out.network.failure or ZERO, self._values)
             parts = parts_of(laid_out.network, list(causes(tree)))
-            solved = [self._solved(part, laid_out, calendar) for part in parts]
-            recursions = {
-                part.cause: own for part, (_, _, own) in zip(parts, solved, strict=True) if part.cause and own
-            }
+            solved = {part: self._solved(part, laid_out, calendar) for part in parts}
+            futures = {part.cause: own.future for part, own in solved.items() if part.cause and own.future}
             try:
-                lives = lives_of(tree, recursions, within, keep_curve=keep_curve)
+                lives, curve = lives_of(tree, futures, len(self._histories), within, keep_curve)
             except TooShortError as error:
                 self._stretches.update(error.causes)
                 continue
-            for done, _, own in solved:
-                if isinstance(own, Recursion):
-                    done.layout.check_grids(own.totals())
-            return Outlook(lives, {name: own for _, shown, _ in solved for name, own in shown.items()})
+            for layout, _, future in solved.values():
+                if isinstance(future, Backwards):
+                    # A chain's first question is not about its grids.
+                    layout.check_grids(np.append(0.0, future.off_grids())[None])
+            by_node = {name: marginal for own in solved.values() for name, marginal in own.marginals.items()}
+            return Outlook(lives, by_node, curve)
 
     def _calendar(self) -> Calendar:
         ahead = _FIRST_FUTURE * 4 ** max(self._stretches.values(), default=0)
@@ -139,9 +140,7 @@ class _Batch:
         # A node is also read in the slice behind it, which must be past the transient too.
         return Calendar(Pattern(transient + (transient > 0 or period > 1), period), repeats=True)
 
-    def _solved(
-        self, part: Part, laid_out: Course, calendar: Calendar
-    ) -> tuple[Pass, dict[str, Floats], Recursion | Stepping | None]:
+    def _solved(self, part: Part, laid_out: Course, calendar: Calendar) -> _Solved:
         chain, values = part.chain, self._values
         ages = Ages(chain.network, chain.cluster, self._read, values)
         reach = self._reach(part, ages)
@@ -152,8 +151,9 @@ class _Batch:
                 beliefs = beliefs_after(done, laid_out)
                 shown = dict(marginals(done, chain, beliefs))
                 if part.cause is None:
-                    return done, shown, None
-                return done, shown, recursion_of(done, part, laid_out, beliefs, calendar, (ages, reach))
+                    return _Solved(done.layout, shown, None)
+                future = time_to_failure(done, chain, laid_out, beliefs, calendar, ages, reach)
+                return _Solved(done.layout, shown, future)
 
     def _reach(self, part: Part, ages: Ages) -> Reach:
         if part.cause is None:

@@ -6,13 +6,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from virmalab.errors import ModelError
 from virmalab.inference.exact.budget import OverBudgetError
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.long_run.patterns import Pattern
-from virmalab.inference.exact.long_run.stationary import limit_shares, recurrent_classes, visits
+from virmalab.inference.exact.long_run.stationary import leading_to, limit_shares, recurrent_classes, visits
 from virmalab.inference.exact.long_run.walking import MOST_WORK, Belief, Walk, follow, pattern_of, read_by
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.reliability import FAILED_BEFORE, in_series, watching
@@ -127,8 +126,7 @@ def _solved(walk: Walk, chain: Chain, belief: Belief) -> float:
     masses = belief.masses * ~walk.holding(failed)[belief.states]
     unfolded, start = walk.unfolded(Belief(belief.states, masses / masses.sum()), failed)
     is_failed = walk.holding(failed)[unfolded.states]
-    distances = csgraph.dijkstra(unfolded.moves.T, indices=np.flatnonzero(is_failed), min_only=True)
-    if np.isinf(distances).any():
+    if not leading_to(unfolded.moves, is_failed).all():
         # Some never fail, unless it is only that their ages were not followed far enough.
         walk.note_shares(unfolded.states, limit_shares(recurrent_classes(unfolded.moves, start), len(start)))
         return math.inf

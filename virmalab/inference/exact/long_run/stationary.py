@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from virmalab.errors import TooLargeError
 from virmalab.inference.exact.budget import afford
+from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.jit import kernel
 from virmalab.network.timeline import Floats, Integers
 
@@ -79,6 +80,13 @@ def visits(moves: csr_array, start: Floats, transient: Integers) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         counts[transient] = shares[:-1] / shares[-1] * entering.sum()
     return counts
+
+
+def leading_to(moves: csr_array, targets: Mask) -> Mask:
+    """The states from which the chain can get to one of the targets."""
+    if not targets.any():
+        return targets
+    return np.asarray(np.isfinite(csgraph.dijkstra(moves.T, indices=np.flatnonzero(targets), min_only=True)))
 
 
 def period_of(moves: csr_array, members: Integers) -> int:

@@ -12,12 +12,14 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.long_run.ages import Mask
+from virmalab.inference.exact.long_run.stationary import leading_to
 from virmalab.inference.exact.long_run.unfolding import unfold
 from virmalab.inference.exact.passes import Pass
+from virmalab.inference.exact.solver import UNDERFLOW
 from virmalab.inference.exact.tape import Indices
 from virmalab.inference.jit import kernel
 from virmalab.network.timeline import Floats, Integers
-from virmalab.studies.prognose.recursion import UNDERFLOW, Ends, leading_to
+from virmalab.studies.prognose.backwards import Ends
 
 _IDLE = -1
 _WORK_OF_A_SLICE = 20
@@ -61,8 +63,8 @@ def moves_by_kind(done: Pass, rows: Integers, states: Indices, ends: Mask) -> tu
             return moves, states
 
 
-class Stepping:
-    """It answers as a `Recursion` does."""
+class Forwards:
+    """It answers as `Backwards` does."""
 
     width = 1
 

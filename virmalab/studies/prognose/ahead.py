@@ -1,0 +1,115 @@
+"""The chain that one part follows from its beliefs on, and the direction in which it is cheaper to solve."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from virmalab.errors import ModelError
+from virmalab.inference.exact.budget import OverBudgetError, afford
+from virmalab.inference.exact.chain import Chain
+from virmalab.inference.exact.long_run.ages import Ages, Mask, Reach
+from virmalab.inference.exact.long_run.patterns import Pattern
+from virmalab.inference.exact.long_run.unfolding import steps_in, unfold
+from virmalab.inference.exact.passes import Pass
+from virmalab.inference.exact.reliability import FAILED_BEFORE
+from virmalab.inference.exact.tape import Indices, as_indices
+from virmalab.network.timeline import Floats, Integers
+from virmalab.studies.prognose.backwards import Backwards, Ends
+from virmalab.studies.prognose.forwards import Forwards, Schedule, Units, moves_by_kind
+from virmalab.studies.prognose.future import Course
+
+_LONG_CALENDAR, _MOST_KINDS = 1000, 256
+
+
+class Calendar(NamedTuple):
+    pattern: Pattern
+    repeats: bool
+    """If not, the transient is as far as the future is known."""
+
+
+def time_to_failure(
+    done: Pass,
+    chain: Chain,
+    course: Course,
+    beliefs: csr_array,
+    calendar: Calendar,
+    ages: Ages,
+    reach: Reach,
+) -> Backwards | Forwards:
+    """One part's future from the beliefs of all the histories at once."""
+    layout, (transient, period, _) = done.layout, calendar.pattern
+    now = course.timeline.slices[course.last_rows]
+    at_limit, cut_short = (ages.limits(layout, own)[0] for own in (reach, reach._replace(hazard=np.inf)))
+    failed = np.zeros_like(at_limit)
+    failed[layout.first_cells[chain.cluster.carried.index(FAILED_BEFORE)] + 1] = True
+    future = _Future(
+        done,
+        course.first_future_row + np.arange(transient + period),
+        calendar,
+        np.where(now < transient, now, transient + (now - transient) % period),
+        Ends(failed, at_limit, cut_short),
+    )
+    is_long = calendar.repeats and len(future.rows) > max(_LONG_CALENDAR, len(now))
+    if is_long and not chain.has_levels:
+        # Slices in any order may reach states that the calendar does not, which are too many or make no sense.
+        with suppress(OverBudgetError, ModelError):
+            return future.forwards(beliefs)
+    return future.backwards(beliefs)
+
+
+class _Future(NamedTuple):
+    done: Pass
+    rows: Integers
+    """Of the timeline, for each phase of the calendar."""
+    calendar: Calendar
+    phases: Integers
+    """Of each history."""
+    cells: Ends
+    """By cell, where a chain's are by node."""
+
+    def backwards(self, beliefs: csr_array) -> Backwards:
+        # A node is a phase and a joint state.
+        keys = np.repeat(self.phases, np.diff(beliefs.indptr)) << 32 | beliefs.indices
+        keys, nodes = np.unique(keys, return_inverse=True)
+        starts, stops = (keys >> 32, as_indices(keys & 0xFFFFFFFF)), self.cells.failed | self.cells.lost
+        transient = self.calendar.pattern.transient
+        future = unfold(self.done, self.rows, *starts, np.zeros_like(stops), stops, loop=transient)
+        ends = self._ends(future.states, (future.phases == transient) & (not self.calendar.repeats))
+        start = csr_array((beliefs.data, nodes, beliefs.indptr), shape=(len(self.phases), len(keys)))
+        return Backwards(future.moves, start, ends, self._answers(future.phases, future.states))
+
+    def forwards(self, beliefs: csr_array) -> Forwards:
+        count = len(self.phases)
+        owners, held = np.repeat(np.arange(count), np.diff(beliefs.indptr)), as_indices(beliefs.indices)
+        ends = self._ends(held)
+        is_failed = ends.failed | (self._answers(self.phases[owners], held)[:, 0] > 0)
+        is_lost, is_running = ends.lost & ~is_failed, ~(ends.lost | is_failed)
+        known, places = np.unique(held[is_running], return_inverse=True)
+        steps = np.column_stack(steps_in(self.done.steps, self.rows)[1:])
+        _, examples, kinds = np.unique(steps, axis=0, return_index=True, return_inverse=True)
+        if len(examples) > _MOST_KINDS or not len(known):
+            raise OverBudgetError("the number of kinds of slice")
+        moves, states = moves_by_kind(
+            self.done, self.rows[examples], known, self.cells.failed | self.cells.lost
+        )
+        afford(count * len(states), 16)
+        masses = np.zeros((count, len(states)))
+        masses[owners[is_running], places] = beliefs.data[is_running]
+        failed, lost = (1.0 * np.bincount(owners, beliefs.data * own, count) for own in (is_failed, is_lost))
+        schedule = Schedule(kinds.ravel(), self.calendar.pattern.transient)
+        return Forwards(moves, schedule, Units(masses, self.phases.copy(), failed, lost), self._ends(states))
+
+    def _ends(self, states: Indices, past_the_calendar: Mask | bool = False) -> Ends:
+        cells = self.done.layout.graph.arrays.cells[states]
+        failed, at_limit, cut_short = (np.asarray(own[cells].any(axis=1)) for own in self.cells)
+        return Ends(failed, at_limit | cut_short | past_the_calendar, cut_short | past_the_calendar)
+
+    def _answers(self, phases: Integers, states: Indices) -> Floats:
+        """By node: whether it has failed already, then whether it is past each end of each grid."""
+        done, layout = self.done, self.done.layout
+        coarse = layout.graph.arrays.coarse[states].astype(np.int64)
+        read_class = done.steps.read_class[self.rows[np.maximum(phases - 1, 0)]]
+        answers: Floats = np.nan_to_num(done.numbers.expected[read_class * layout.coarse_count + coarse])
+        return answers

@@ -1,0 +1,96 @@
+"""The belief that each history leaves in one part of a system."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from virmalab.inference.exact.budget import OverBudgetError, afford
+from virmalab.inference.exact.chain import Chain
+from virmalab.inference.exact.columns import spread
+from virmalab.inference.exact.long_run.unfolding import steps_in
+from virmalab.inference.exact.passes import Pass
+from virmalab.inference.exact.solver import UNDERFLOW
+from virmalab.inference.exact.sweeps import Trace
+from virmalab.inference.exact.tape import Indices
+from virmalab.network.timeline import Floats, Integers
+from virmalab.studies.prognose.future import Course
+
+_STATES_KEPT = 2_000_000
+_NEGLIGIBLE = 1e-30
+_MOST_OFF_THE_GRID = 1e-3
+
+
+class ForbiddenError(Exception):
+    """The model forbids the history at this place among those given."""
+
+    def __init__(self, place: int) -> None:
+        super().__init__(place)
+        self.place = place
+
+
+def beliefs_after(done: Pass, course: Course) -> csr_array:
+    """By history and by joint state, after the effects of the history's last slice."""
+    try:
+        return _filtered(done, course, UNDERFLOW)
+    except OverBudgetError:
+        return _filtered(done, course, _NEGLIGIBLE)
+
+
+def _filtered(done: Pass, course: Course, negligible: float) -> csr_array:
+    """A run of histories at a time, since a pass keeps the belief of every row that it goes through."""
+    steps, bounds, count = done.steps, course.timeline.bounds, len(course.last_rows)
+    found, first, rows = [], 0, 1
+    try:
+        while first < count:
+            last = int(np.clip(np.searchsorted(bounds, bounds[first] + rows), first + 1, count))
+            done.steps = steps_in(steps, slice(bounds[first], bounds[last]))
+            trace = done.forward(negligible, keep_beliefs=True)
+            if not trace.scales.all():
+                row = bounds[first] + trace.scales.argmin()
+                raise ForbiddenError(int(np.searchsorted(bounds, row, side="right")) - 1)
+            last_rows = course.last_rows[first:last] - bounds[first]
+            done.layout.check_grids(trace.series[last_rows])
+            masses, owners, states = _after(trace, last_rows)
+            found.append((masses, first + owners, states))
+            afford(sum(len(own[0]) for own in found), 80)
+            made = len(trace.scales)
+            first, rows = last, min(8 * made, _STATES_KEPT * made // trace.bounds[-1])
+    finally:
+        done.steps = steps
+    masses, owners, states = map(np.concatenate, zip(*found, strict=True))
+    return csr_array((masses, (owners, states)), shape=(count, done.layout.graph.size))
+
+
+def _after(trace: Trace, rows: Integers) -> tuple[Floats, Integers, Indices]:
+    """The beliefs after the effects of some rows: each probability, the place of its row, and its state."""
+    stages = 2 * rows + 1
+    owners, places = spread(trace.bounds[stages + 1] - trace.bounds[stages])
+    places += trace.bounds[stages][owners]
+    kept = trace.masses[places] > _NEGLIGIBLE
+    return trace.masses[places[kept]], owners[kept], trace.states[places[kept]]
+
+
+def marginals(done: Pass, chain: Chain, beliefs: csr_array) -> Iterator[tuple[str, Floats]]:
+    """By history: for a component the probability of each state, for a level its mean and its deviation."""
+    layout = done.layout
+    for index, (source, track) in enumerate(zip(chain.cluster.carried, layout.tracks, strict=True)):
+        if source.kind not in ("state", "level"):
+            continue
+        cells = layout.graph.arrays.cells[: beliefs.shape[1], index].astype(np.int64)
+        # Joint state 0 stands for none, and has no cells.
+        views = track.view_of[np.maximum(cells - layout.first_cells[index], 0)]
+        values = track.views.columns[source][views]
+        if source.kind == "state":
+            states = np.arange(len(chain.network.components[source.name].states))
+            yield source.name, beliefs @ (1.0 * (values[:, None] == states))
+        else:
+            yield source.name, _moments(beliefs, values, np.isin(views, (0, track.views.count - 1)))
+
+
+def _moments(beliefs: csr_array, values: Floats, is_off_the_grid: np.ndarray) -> Floats:
+    """NaN where the level may have left its grid, which holds it back."""
+    mean = beliefs @ values
+    moments = np.column_stack([mean, np.sqrt(np.maximum(beliefs @ values**2 - mean**2, 0))])
+    moments[beliefs @ (1.0 * is_off_the_grid) > _MOST_OFF_THE_GRID] = np.nan
+    return moments
