@@ -123,7 +123,7 @@ def _tried(
 def _checked(model: Model) -> Outcome[Check]:
     """`check` lists its warnings instead of raising them."""
     outcome = _tried("check", lambda: check(model))
-    return replace(outcome, warnings=outcome.result.notes) if outcome.result else outcome
+    return replace(outcome, warnings=outcome.result.warnings) if outcome.result else outcome
 
 
 def _search(model: Model, way: dict[str, Any]) -> Front:
