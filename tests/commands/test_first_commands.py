@@ -93,6 +93,22 @@ def test_compare_gives_the_recomputed_costs(cli):
     }
 
 
+def test_a_probability_near_1_is_judged_by_what_it_leaves():
+    model = vl.Model(
+        time={"horizon": 3},
+        parameters={"p": 1e-10},
+        variables={"down": {"probability": "p"}},
+        failure="down",
+        indicators={"up": {"value": "not down", "better": "higher"}},
+    )
+    assert vl.compare(model, {"now": {}, "then": {"p": 1e-9}}).verdicts.loc["then", "worse"] == ["up"]
+    front = vl.optimize(
+        model, vary={"p": [3e-10, 4e-10]}, maximize="p", subject_to="reliability() >= 1 - 1e-9"
+    )
+    assert front.table["p"].tolist() == [3e-10]
+    assert "0.9999999997" in repr(vl.evaluate(model))
+
+
 def test_no_scenario_passes_on_nothing():
     model = vl.Model(
         parameters={"p": 1e-9}, variables={"crash": {"probability": "p"}}, indicators={"crashes": "crash"}

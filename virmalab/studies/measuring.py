@@ -17,6 +17,7 @@ from virmalab.network.nodes import Network
 from virmalab.studies.method import Method
 
 AUTOMATIC = Method()
+_ROUNDING = 1e-12
 
 
 class Estimate(NamedTuple):
@@ -113,6 +114,14 @@ def estimates(
             raise ModelError(f"{problem} in {sample.runs:,} runs; raise --runs")
         found.append(Estimate(defined(figure.value, measure.text), figure.stderr, figure))
     return found
+
+
+def nearly_equal(value: float, reference: float, tolerance: float) -> bool:
+    """Within a relative `tolerance`. Near 1 that is of the complement: 1 - 1e-9 is not 1 - 2e-9."""
+    size = 1 - reference if 0.5 < reference < 1 else min(abs(value), abs(reference))
+    return math.isclose(
+        value, reference, rel_tol=_ROUNDING, abs_tol=tolerance * size if size < math.inf else 0
+    )
 
 
 def defined(value: float, name: str) -> float:

@@ -87,11 +87,16 @@ def sections_of(result: Result) -> list[Section]:
     return result._sections()
 
 
-def format_number(number: float) -> str:
-    """Six significant digits, with large amounts written out."""
+def format_number(number: float, *, digits: int = 6) -> str:
+    """To some significant digits, with large amounts written out. Just under 1, it shows what is missing."""
     if math.isnan(number):
         return ""
-    return f"{number:,.0f}" if 999_999.5 <= abs(number) < 1e13 else f"{number + 0.0:,.6g}"
+    if 1e-12 < 1 - number < 0.1:
+        digits = max(digits, 2 - math.floor(math.log10(1 - number)))
+    rounded = float(f"{number:.{digits}g}") + 0.0
+    if 1e6 <= abs(rounded) < 1e13:
+        return f"{number if digits >= 6 else rounded:,.0f}"
+    return f"{rounded:,.{max(digits, 6)}g}"
 
 
 def text_html(text: str) -> str:

@@ -1,6 +1,5 @@
 """Scenarios side by side, and the verdict on each."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import pandas as pd
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.network.nodes import Indicator
+from virmalab.studies.measuring import nearly_equal
 from virmalab.studies.method import Method
 from virmalab.studies.presentation import Result, Section
 
@@ -81,7 +81,9 @@ class Comparison(Result):
         # The error is NaN where nothing was seen of an amount that has no bound.
         if error and not abs(own - reference) > 2 * error:
             return "undecided"
-        if math.isclose(own, reference, rel_tol=_SAME):
+        # As means, so that an availability is judged by its downtime.
+        slices = compiled(self.model).case.slices
+        if nearly_equal(own / slices, reference / slices, _SAME):
             return None
         return "better" if (own < reference) == (indicator.better == "lower") else "worse"
 

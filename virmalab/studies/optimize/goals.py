@@ -14,6 +14,7 @@ from virmalab.network.measures import Limit, Measure, reductions
 from virmalab.network.nodes import Indicator
 from virmalab.network.timeline import Floats
 from virmalab.studies.arguments import listed
+from virmalab.studies.measuring import nearly_equal
 
 Texts = str | Sequence[str] | None
 Goal = TypeVar("Goal", Measure, Limit)
@@ -73,8 +74,9 @@ class Goals:
 
 def margin(limit: Limit, value: float, bound: float) -> float:
     """The room left under a limit, in its own unit. It is negative when the limit is broken."""
-    room = bound - value if limit.is_upper else value - bound
-    return 0.0 if abs(room) <= _EQUAL_WITHIN * min(abs(bound), abs(value)) else room
+    if nearly_equal(value, bound, _EQUAL_WITHIN):
+        return 0.0
+    return bound - value if limit.is_upper else value - bound
 
 
 def excess(limit: Limit, value: float, bound: float) -> float:

@@ -168,7 +168,8 @@ def doubts(found: Findings, rows: Rows | None = None) -> Iterator[str]:
             value, bound = goals.sides(limit, found.reported[policy].values)
             error = found.error(policy, limit.measure) + found.error(policy, limit.bound)
             never_seen = value == error == 0 and limit.is_upper and bool(limit.measure.expr.refs)
-            if never_seen or abs(value - bound) < _ERRORS_OF_DOUBT * error:
+            # The error is NaN where nothing was seen of an amount that has no bound.
+            if never_seen or math.isnan(error) or abs(value - bound) < _ERRORS_OF_DOUBT * error:
                 doubtful.append(label)
         if doubtful:
             policies = f"{'policies' if len(doubtful) > 1 else 'policy'} {', '.join(doubtful)}"
@@ -181,8 +182,7 @@ def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0) -> st
     per = bound.operands[-1] if isinstance(bound, Operation) and bound.operator == "/" else None
     if isinstance(per, Name) and per.text in UNIT_NAMES:
         scale, suffix = float(length_of(per.text, model.unit) or 1), f" / {per.text}"
-    figures = format_number(float(f"{number * scale:.4g}")) + (f" ± {error * scale:.2g}" if error else "")
-    return figures + suffix
+    return format_number(number * scale, digits=4) + (f" ± {error * scale:.2g}" if error else "") + suffix
 
 
 def _calendars(found: Findings) -> Iterator[str]:
