@@ -6,11 +6,12 @@ import re
 import shutil
 import unicodedata
 import uuid
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from virmalab.errors import VirmalabError
+from virmalab.errors import VirmalabError, VirmalabWarning
 
 PathLike = str | os.PathLike[str]
 
@@ -26,6 +27,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FRENCH = "àâæçéèêëîïôœùûüÿÀÂÆÇÉÈÊËÎÏÔŒÙÛÜ\N{NO-BREAK SPACE}°²µ€«»’–—…"
+_DOUBTFUL = re.compile(rf"[^\x00-\x7f{_FRENCH}]|[À-ÿ]{{4}}")
+"""What text in another code page tends to become when it is read as cp1252."""
+_BREAK = re.compile(r"[\x00-\x20;,]")
 
 
 def read_bytes(path: PathLike, *, limit: int) -> bytes:
@@ -48,8 +53,23 @@ def decode(content: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                _warn_if_garbled(text, name)
             return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
     raise VirmalabError(f"{name} is not text in one encoding (UTF-8, UTF-16 or cp1252); save it as UTF-8")
+
+
+def _warn_if_garbled(text: str, name: str) -> None:
+    """A file does not name its code page. French reads plainly as cp1252; of anything else, show a sample."""
+    if doubtful := _DOUBTFUL.search(text):
+        at = doubtful.start()
+        sample = _BREAK.split(text[max(at - 20, 0) : at])[-1] + _BREAK.split(text[at : at + 20])[0]
+        warnings.warn(
+            f"{name} is not Unicode, so it is read as cp1252 (Western Europe), which gives `{sample}`; "
+            "if that is garbled, save the file as UTF-8",
+            VirmalabWarning,
+            stacklevel=3,
+        )
 
 
 def _likely_encodings(content: bytes) -> tuple[str, ...]:
@@ -69,9 +89,13 @@ def _likely_encodings(content: bytes) -> tuple[str, ...]:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a scratch path with the same ending, which replaces `path` once it is written whole."""
+    if "\0" in os.fspath(path):
+        raise VirmalabError(f"cannot write {os.fspath(path)!r}: it is not a valid name")
     target = Path(os.path.realpath(path))
     scratch = target.parent / f".{uuid.uuid4().hex}{target.suffix}"
     try:
+        if target.exists() and not target.is_file():
+            raise VirmalabError(f"cannot write {path}: it is a folder, a pipe or a device, not a file")
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
@@ -81,7 +105,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise VirmalabError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
 
 

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -35,3 +37,11 @@ def test_workbook_has_a_sheet_each_and_no_formula(tmp_path):
 def test_a_missing_folder_is_a_message(tmp_path):
     with pytest.raises(VirmalabError, match="cannot write"):
         write_tables(tmp_path / "no" / "a.xlsx", {"t": STATES}, locale="en")
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="there are no named pipes here")
+def test_what_is_not_a_file_is_never_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "a.csv")
+    with pytest.raises(VirmalabError, match="not a file"):
+        write_tables(pipe, {"t": STATES})
+    assert pipe.is_fifo() and list(tmp_path.iterdir()) == [pipe]
