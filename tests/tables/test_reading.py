@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from virmalab import DataError, VirmalabError, VirmalabWarning
-from virmalab.files.tables import BLANK, Column, Vocabulary, read_table, sources
+from virmalab.files.tables import BLANK, Column, Vocabulary, read_table, sources, workbooks
 
 NAMES = ["unit", "date", "installed", "time", "event", "rail", "ground"]
 STATES = Vocabulary(["neuf", "usé", "hors service"])
@@ -197,6 +197,30 @@ def test_a_unit_in_the_heading_is_converted(read):
         column.times("km")
 
 
+@pytest.mark.parametrize("heading", ["Âge en mois", "age_mois", "Durée (mois)"])
+def test_months_in_a_heading_are_converted(read, heading):
+    assert read(f"{heading}\n24\n").require("time").times("year")[0] == 2
+
+
+@pytest.mark.parametrize("heading", ["Kilométrage", "Kilométrage (km)", "age_km", "kilometres"])
+@pytest.mark.filterwarnings("error")
+def test_a_distance_is_a_time_for_a_model_in_kilometres(read, heading):
+    column = read(f"{heading}\n24\n").require("time")
+    assert column.times("km")[0] == column.times("Kilomètres")[0] == 24
+    with pytest.raises(DataError, match="is in km, which cannot be converted to month"):
+        column.times("month")
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [("Łódź", "cp1250"), ("Třebíč", "cp1250"), ("Рельс", "cp1251"), ("Usé", "cp850"), ("Usé", "mac_roman")],
+)
+def test_another_code_page_draws_a_warning_with_a_sample(read, word, encoding):
+    garbled = word.encode(encoding).decode("cp1252")
+    with pytest.warns(VirmalabWarning, match=f"which gives `{garbled}`; .* save the file as UTF-8"):
+        read(f"unit;time\n{word};1\n".encode(encoding))
+
+
 def test_names_ignore_odd_spaces_and_a_change_of_case_is_told(read):
     with pytest.warns(VirmalabWarning, match="both `Voie 3` and `voie 3`"):
         names = read("unit\nVoie 3\nVoie\u00a0 3\nvoie 3\n").require("unit").text()
@@ -215,11 +239,6 @@ def test_labels_by_number_in_sets_and_blank(read):
 def test_outsize_input_is_refused(read, monkeypatch):
     with pytest.raises(DataError, match="over the limits"):
         read("time" + "," * 20_000 + "\n1\n")
-    monkeypatch.setattr(sources, "MOST_UNPACKED_BYTES", 2**20)
-    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", bytes(2**21))
-    with pytest.raises(DataError, match="unpacks to over"):
-        read(packed.getvalue())
     monkeypatch.setattr(sources, "MOST_CELLS", 1000)
     with pytest.raises(DataError, match="over the limits"):
         read("time" + ",a" * 100 + "\n1" * 100)
@@ -242,6 +261,17 @@ PIECES = [
 with zipfile.ZipFile(io.BytesIO(workbook(a=TYPED))) as original:
     PARTS = {name: original.read(name) for name in original.namelist()}
 SHEET = "xl/worksheets/sheet2.xml"
+ELEMENTS = [
+    b"</row><row>",
+    b'</row><row r="1048576">',
+    b'<c r="XFD9"><v>1</v></c>',
+    b'<c t="s"><v>99999</v></c>',
+    *(
+        b'<c s="%d"><v>%s</v></c>' % (style, value)
+        for style in (0, 1)
+        for value in (b"-1", b"0.5", b"1e999", b"nan", b"9" * 400)
+    ),
+]
 
 
 @st.composite
@@ -252,11 +282,74 @@ def damaged(draw, whole):
     return bytes(content)
 
 
-def with_sheet(sheet):
+def with_sheet(sheet, others=()):
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-        for name, part in (PARTS | {SHEET: sheet}).items():
+        for name, part in (PARTS | {SHEET: sheet} | dict(others)).items():
             archive.writestr(name, part)
     return packed.getvalue()
+
+
+def with_rows(rows):
+    return with_sheet(PARTS[SHEET].replace(b"</sheetData>", rows + b"</sheetData>"))
+
+
+def test_a_sheet_is_read_by_what_it_holds_and_not_by_what_it_claims(read):
+    blanks = b"".join(b'<row r="%d"><c r="XFD%d" s="0"/></row>' % (row, row) for row in range(4, 3000))
+    assert_the_usual(read(with_rows(blanks)))
+    for claimed in (b"A1:XFD1048576", b"A1"):
+        assert_the_usual(read(with_sheet(PARTS[SHEET].replace(b"A1:E3", claimed))))
+
+
+def test_the_forms_that_a_cell_of_a_sheet_takes(read):
+    cells = [
+        b'<c t="inlineStr"><is><r><t>R</t></r><r><t>3_x000D_</t></r><rPh><t>aru</t></rPh></is></c>',
+        b'<c t="str"><f>A2&amp;"b"</f><v>R1b</v></c>',
+        b'<c t="str"><f>""</f><v></v></c><c><v>1</v></c>',
+        b"<c><f>2*6</f><v>12</v></c>",
+        b"<c><v>12345678901234567890</v></c>",
+        b'<c t="e"><v>#N/A</v></c>',
+    ]
+    table = read(with_rows(b"".join(b"<row>%s</row>" % cell for cell in cells)))
+    assert list(table.require("unit").text()[2:]) == ["R3", "R1b", None, "12", "12345678901234567890", "#N/A"]
+
+
+def test_text_that_cells_share(read):
+    links = "xl/_rels/workbook.xml.rels"
+    link = b'<Relationship Id="s" Type="relationships/sharedStrings" Target="texts.xml"/></Relationships>'
+    texts = b"<sst><si><t>time</t></si><si><r><t>1 2</t></r><r><t>50,5</t></r></si></sst>"
+    sheet = b'<worksheet><sheetData><row><c t="s"><v>0</v></c></row>%s</sheetData></worksheet>'
+    parts = {links: PARTS[links].replace(b"</Relationships>", link), "xl/texts.xml": texts}
+    table = read(with_sheet(sheet % (b'<row><c t="s"><v>1</v></c></row>' * 2), parts))
+    assert list(table.require("time").numbers()) == [1250.5, 1250.5]
+
+
+def test_dates_of_a_workbook_that_counts_from_1904(read):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(a=TYPED)))
+    book.epoch = datetime.datetime(1904, 1, 1)
+    book.save(content := io.BytesIO())
+    assert_the_usual(read(content.getvalue()))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda: with_rows(b'<row r="999999999999"/>'), "over the limits"),
+        (lambda: with_rows(b"<row>" + b"<c/>" * 20_000 + b"</row>"), "over the limits"),
+        (lambda: with_rows(b'<row><c r="XFD1"><v>1</v></c></row>' * 100), "over the limits"),
+        (lambda: with_rows(b"<mergeCell/>" * 50_000), "unpacks to over"),
+        (lambda: with_rows((b"<a/>" + b" " * 10_000) * 300), "unpacks to over"),
+        (lambda: with_rows(b"<!--" + b" " * 1_500_000 + b"-->"), "not a readable"),
+        (lambda: with_rows(b"<a><b/>" * 20_000 + b"</a>" * 20_000), "not a readable"),
+        (lambda: with_rows(b'<row r="2"><c><v>1</v></c></row>'), "not a readable"),
+        (lambda: with_sheet(b'<!DOCTYPE w [<!ENTITY a "aa">]>' + PARTS[SHEET]), "not a readable"),
+    ],
+)
+def test_a_workbook_that_would_swell_is_refused(read, monkeypatch, content, message):
+    monkeypatch.setattr(workbooks, "MOST_UNPACKED_BYTES", 2**21)
+    monkeypatch.setattr(workbooks, "MOST_ELEMENTS", 40_000)
+    monkeypatch.setattr(sources, "MOST_CELLS", 100_000)
+    with pytest.raises(DataError, match=message):
+        read(content())
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=250)
@@ -266,6 +359,9 @@ def with_sheet(sheet):
     | damaged(FRENCH.encode("utf-16"))
     | damaged(with_sheet(PARTS[SHEET]))
     | damaged(PARTS[SHEET]).map(with_sheet)
+    | st.lists(st.sampled_from(ELEMENTS), max_size=8).map(
+        lambda cells: with_rows(b"<row>%s</row>" % b"".join(cells))
+    )
     | st.lists(st.sampled_from(PIECES), max_size=30).map(lambda parts: ("time\n" + "".join(parts)).encode())
 )
 def test_any_bytes_give_a_value_for_each_row_or_a_short_message(tmp_path_factory, content):

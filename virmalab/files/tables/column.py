@@ -17,7 +17,7 @@ from virmalab.files.tables.cells import Cell, Unreadable, cell_text, says_nothin
 from virmalab.files.tables.dates import DateOrder, has_short_year, naive, parse_date
 from virmalab.files.tables.numbers import DecimalMark, parse_number
 from virmalab.files.tables.vocabulary import Vocabulary
-from virmalab.files.tables.words import fold, shown, split_heading
+from virmalab.files.tables.words import fold, read_heading, shown, unit_named
 from virmalab.language.units import UNIT_NAMES, length_of
 
 _RUNS = re.compile(r"^-|\d+|[^\W\d_]+|[^\w\s./-]")
@@ -63,8 +63,9 @@ class Column:
     """Each reader gives a value for each row, or raises a `DataError` that names the row and the column."""
 
     def __init__(self, heading: str, cells: Sequence[Cell], conventions: Conventions) -> None:
-        self.heading = heading
-        self.unit = split_heading(heading)[1]
+        read = read_heading(heading)
+        self.heading, self.likeness = heading, read.likeness
+        self.unit = read.unit or None
         """The unit that the heading gives, if any: `day` for `Durée (jours)`."""
         self._cells, self._table = cells, conventions
 
@@ -100,7 +101,9 @@ class Column:
         def number(cell: Cell) -> float:
             if isinstance(cell, bool | date):
                 raise Unreadable(f"`{cell}` is not a number")
-            return float(parsed.get(cell, math.nan) if isinstance(cell, str | None) else cell)  # type: ignore[arg-type]
+            if isinstance(cell, str):
+                return float(parsed.get(cell, math.nan))
+            return math.nan if cell is None else float(cell)
 
         numbers = np.array(self._each(number), dtype=np.float64)
         self.refuse(np.isinf(numbers) & (not infinite), "is not a finite number")
@@ -112,7 +115,7 @@ class Column:
     ) -> NDArray[np.float64]:
         """Numbers in `unit`, converted when the heading gives another, as `age (days)` does."""
         numbers = self.numbers(required=required, infinite=infinite)
-        if self.unit is None or unit is None or self.unit == fold(unit):
+        if self.unit is None or unit is None or self.unit == unit_named(unit):
             return numbers
         length = length_of(self.unit, unit)
         if length is None and (self.unit in UNIT_NAMES or unit in UNIT_NAMES):
@@ -121,7 +124,7 @@ class Column:
                 f"converted to {unit}; give it in {unit}, and take the unit out of its heading"
             )
         if length is None:
-            self._warn(f"is read as {unit}")
+            self._warn(f"is read as {unit}, with no conversion from {self.unit}")
             return numbers
         return numbers * length.numerator / length.denominator
 
@@ -142,8 +145,10 @@ class Column:
         def moment(cell: Cell) -> np.datetime64:
             if isinstance(cell, date):
                 return np.datetime64(naive(cell), "s")
-            if cell is None or isinstance(cell, str) or days:
-                return np.datetime64((days or parsed).get(cell), "s")  # type: ignore[arg-type]
+            if cell is None or says_nothing(cell):
+                return np.datetime64("NaT", "s")
+            if days or isinstance(cell, str):
+                return np.datetime64(days[cell] if days else parsed[str(cell)], "s")
             if compact := parse_date(cell_text(cell), "day-first"):
                 return np.datetime64(compact, "s")
             raise Unreadable(f"`{cell_text(cell)}` is not a date")
@@ -172,8 +177,8 @@ class Column:
     def _require(self, required: bool, blank: NDArray[np.bool_]) -> None:
         self.refuse(blank & required, "is blank; fill it in, or delete the row")
 
-    def _warn(self, remark: str) -> None:
-        message = f"{self._table.name}: the column `{shown(self.heading)}` {remark}"
+    def _warn(self, problem: str) -> None:
+        message = f"{self._table.name}: the column `{shown(self.heading)}` {problem}"
         warnings.warn(message, VirmalabWarning, stacklevel=3)
 
     def _each(self, read: Callable[[Cell], _Value]) -> list[_Value]:
@@ -271,7 +276,8 @@ class Column:
             if days is None or not _EXCEL_DAYS[0] <= days <= _EXCEL_DAYS[1]:
                 return {}
             moments[cell] = _EXCEL_DAY_ZERO + timedelta(seconds=round(days * 86_400))
-        for cell, moment in list(moments.items())[:1]:
+        if moments:
+            cell, moment = next(iter(moments.items()))
             self._warn(f"holds numbers, read as Excel's dates: {cell_text(cell)} is {moment:%Y-%m-%d}")
         return moments
 

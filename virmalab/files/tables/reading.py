@@ -16,7 +16,8 @@ from virmalab.files.tables.numbers import DecimalMark
 from virmalab.files.tables.sources import Grid, TableSource
 from virmalab.files.tables.table import Table, row_list
 from virmalab.files.tables.vocabulary import Words
-from virmalab.files.tables.words import SYNONYMS, fold, shown, split_heading
+from virmalab.files.tables.words import SYNONYMS, fold, read_heading, shown
+from virmalab.files.tables.workbooks import is_workbook, workbook_grids
 from virmalab.storage import decode, read_bytes
 
 _DELIMITERS = ";\t,|"
@@ -76,8 +77,8 @@ def _warn(message: str) -> None:
 
 
 def _file_grid(content: bytes, name: str, wanted: set[str], sheet: str | None) -> tuple[str, Grid]:
-    if sources.is_workbook(content, name):
-        return _only_sheet(sources.workbook_grids(content, name, sheet), name, wanted)
+    if is_workbook(content, name):
+        return _only_sheet(workbook_grids(content, name, sheet), name, wanted)
     if sheet is not None:
         raise DataError(f"{name} is not a workbook, so it has no sheet `{sheet}`; leave out --sheet")
     text = decode(content, name)
@@ -115,8 +116,8 @@ def _header(grid: Grid, wanted: set[str]) -> tuple[int, int]:
     widest = max(map(_filled, head), default=0)
 
     def merit(place: int) -> tuple[int, bool]:
-        texts = {cell[:200] for cell in head[place] if isinstance(cell, str)}
-        score = sum(fold(text) in wanted or split_heading(text)[0] in wanted for text in texts)
+        headings = [read_heading(cell) for cell in set(head[place]) if isinstance(cell, str)]
+        score = sum(heading.folded in wanted or heading.stem in wanted for heading in headings)
         # A row of data can hold a known word, such as the event `failed`, but it holds numbers too.
         if score == 1 and any(cell_text(cell)[0].isdigit() for cell in head[place] if cell is not None):
             score = 0

@@ -1,13 +1,11 @@
-"""Files and DataFrames as grids of cells, within limits on size."""
+"""Text and DataFrames as grids of cells, within limits on size."""
 
 import csv
 import io
 import os
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +18,9 @@ from virmalab.storage import BUNDLED, PathLike
 TableSource = PathLike | pd.DataFrame
 
 MOST_BYTES = 100 * 2**20
-MOST_UNPACKED_BYTES = 100 * 2**20
 MOST_ROWS = 2_000_000
 MOST_COLUMNS = 16_384
 MOST_CELLS = 20_000_000
-
-_ZIP_MARK, _OLD_OFFICE_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
 @dataclass(frozen=True)
@@ -36,8 +30,6 @@ class Grid:
     numbers: list[int]
     rows: list[list[Cell]]
     delimiter: str | None = None
-    scanned: int = 0
-    """The rows and cells that were gone through, empty ones too."""
 
 
 def locate(source: PathLike) -> Path:
@@ -55,12 +47,6 @@ def locate(source: PathLike) -> Path:
     raise VirmalabError(f"there is no file or sample table `{name}`; {suggestion(name, samples)}")
 
 
-def is_workbook(content: bytes, name: str) -> bool:
-    if content.startswith(_OLD_OFFICE_MARK):
-        raise DataError(f"{name} is an old .xls workbook, or has a password; save it as .xlsx or .csv")
-    return content.startswith(_ZIP_MARK)
-
-
 def _grid(rows: Iterable[Sequence[Any]], name: str, delimiter: str | None = None) -> Grid:
     grid, cells = Grid([], [], delimiter), 0
     for number, values in enumerate(rows, start=1):
@@ -70,7 +56,7 @@ def _grid(rows: Iterable[Sequence[Any]], name: str, delimiter: str | None = None
         if row.count(None) < len(row):
             grid.numbers.append(number)
             grid.rows.append(row)
-    return replace(grid, scanned=cells)
+    return grid
 
 
 def check_size(name: str, rows: int, columns: int, cells: int) -> None:
@@ -110,57 +96,3 @@ def text_grid(text: str, delimiter: str, name: str, *, strict: bool = True) -> G
 
     check_size(name, 0, 0, text.count(delimiter))
     return _grid(records(), name, delimiter)
-
-
-def workbook_grids(content: bytes, name: str, sheet: str | None) -> dict[str, Grid]:
-    """The sheets of a workbook, or the one that is asked for."""
-    try:
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions that it drops, none of which is data.
-            warnings.simplefilter("ignore")
-            return _workbook_grids(content, name, sheet)
-    except VirmalabError:
-        raise
-    except Exception:  # a damaged archive fails in zipfile, zlib, the XML parser or openpyxl, in any way
-        raise DataError(f"{name} is not a readable .xlsx workbook; save it again as .xlsx or .csv") from None
-
-
-def _workbook_grids(content: bytes, name: str, sheet: str | None) -> dict[str, Grid]:
-    from openpyxl import load_workbook
-
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
-            raise DataError(
-                f"{name} unpacks to over {MOST_UNPACKED_BYTES // 2**20} MB; save the sheet as .csv"
-            )
-        parts = (part for part in archive.namelist() if "worksheets/" in part)
-        has_formulas = any(_FORMULA_TAG.search(archive.read(part)) for part in parts)
-    values = load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-    formulas = load_workbook(io.BytesIO(content), read_only=True, keep_links=False) if has_formulas else None
-    titles = [worksheet.title for worksheet in values.worksheets]
-    if sheet is not None:
-        chosen = [title for title in titles if title.strip().casefold() == sheet.strip().casefold()]
-        if not chosen:
-            raise DataError(f"{name} has no sheet `{sheet}`; {suggestion(sheet, titles)}")
-        titles = chosen
-    grids, cells = {}, 0
-    for title in titles:
-        grids[title] = _grid(_sheet_rows(values[title], formulas[title] if formulas else None), name)
-        cells += grids[title].scanned
-        check_size(name, 0, 0, cells)
-    return grids
-
-
-def _sheet_rows(values: Any, formulas: Any) -> Iterator[Sequence[Any]]:
-    """A formula that was never calculated stays as its text, so that it is not taken for a blank."""
-    # Some programs declare a size that leaves rows out.
-    values.reset_dimensions()
-    if formulas is None:
-        yield from values.iter_rows(values_only=True)
-        return
-    formulas.reset_dimensions()
-    for row, written in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
-        yield [
-            formula if cell.value is None and cell.data_type != "str" else cell.value
-            for cell, formula in zip(row, written, strict=True)
-        ]

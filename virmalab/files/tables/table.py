@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from virmalab.errors import DataError, VirmalabWarning, quoted, suggestion
 from virmalab.files.tables.column import Column, Conventions
 from virmalab.files.tables.vocabulary import Words
-from virmalab.files.tables.words import likeness, shown
+from virmalab.files.tables.words import shown
 
 _ROWS_LISTED = 8
 _SAME_WORD = 2
@@ -87,16 +87,16 @@ class Table:
         free = [
             column
             for column in self._columns
-            if (rank := likeness(name, column.heading)) >= least
+            if (rank := column.likeness(name)) >= least
             and column not in self._mapped.values()
-            and all(likeness(rival, column.heading) <= rank for rival in rivals)
+            and all(column.likeness(rival) <= rank for rival in rivals)
         ]
         if column := self._likeliest(name, free, least):
             self._used.add(column)
         return column
 
     def _likeliest(self, name: str, columns: Sequence[Column], least: int) -> Column | None:
-        ranks = [likeness(name, column.heading) for column in columns]
+        ranks = [column.likeness(name) for column in columns]
         best = max([least, *ranks])
         found = [column for column, rank in zip(columns, ranks, strict=True) if rank == best]
         if len(found) > 1:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 _JOINERS = re.compile(r"[\s_'’]+|(?<=[^\W\d])[-.](?=[^\W\d])")
 _BRACKETED = re.compile(r"(.+?) ?[(\[](?:en |in )?([^()\[\]]*)[)\]]")
@@ -18,14 +19,22 @@ YES = _listed("yes, y, oui, o, true, vrai, x, 1")
 NO = _listed("no, n, non, false, faux, 0")
 NOTHING = _listed("na, n/a, nan, nat, null, -, –, —")
 
-_TIME_UNITS = {
+_UNITS = {
     "hour": _listed("hour, hours, h, hr, hrs, heure, heures"),
     "day": _listed("day, days, d, j, jour, jours"),
     "week": _listed("week, weeks, semaine, semaines"),
     "month": _listed("month, months, mois"),
     "year": _listed("year, years, y, yr, yrs, an, ans, annee, annees"),
+    "km": _listed("km, kms, kilometre, kilometres, kilometer, kilometers, kilometrage"),
+    "mile": _listed("mile, miles, mileage"),
+    "cycle": _listed("cycle, cycles"),
 }
-_UNITS_AS_HEADINGS = _listed("hours, days, weeks, months, years, heures, jours, semaines, ans, annees")
+_UNITS_AS_HEADINGS = _listed(
+    "hours, days, weeks, months, years, heures, jours, semaines, ans, annees, "
+    "kilometres, kilometers, kilometrage, miles, mileage, cycles"
+)
+_UNITS_AS_ENDINGS = _UNITS_AS_HEADINGS | _listed("mois, hrs, yrs, km, kms")
+"""Alone, `mois` may be a month of the calendar and `km` a place on the line, so they are no synonyms of `time`."""
 
 SYNONYMS: Mapping[str, frozenset[str]] = {
     "unit": _listed(
@@ -57,29 +66,36 @@ def fold(text: str) -> str:
     return _JOINERS.sub(" ", bare).strip()
 
 
-def split_heading(heading: str) -> tuple[str, str | None]:
-    """The folded heading without the unit that it gives, and that unit: `Durée (j)` gives (duree, day)."""
-    folded = fold(heading[:_LONGEST_HEADING])
+class Heading(NamedTuple):
+    """`Durée (j)` is folded as `duree (j)`, with the stem `duree` and the unit `day`."""
+
+    text: str
+    folded: str
+    stem: str
+    unit: str | None
+
+    def likeness(self, name: str) -> int:
+        """How well it stands for a name, from 0 (not at all) to 4 (letter for letter)."""
+        if self.text == name:
+            return 4
+        if self.folded == fold(name):
+            return 3
+        return 2 if self.stem == fold(name) else int(self.stem in SYNONYMS.get(name, ()))
+
+
+def read_heading(text: str) -> Heading:
+    folded = fold(text[:_LONGEST_HEADING])
     if bracketed := _BRACKETED.fullmatch(folded):
-        return bracketed[1], _time_unit(bracketed[2]) or bracketed[2]
+        return Heading(text, folded, bracketed[1], unit_named(bracketed[2]))
     stem, _, last = folded.rpartition(" ")
-    if last in _UNITS_AS_HEADINGS:
-        return stem.removesuffix(" en").removesuffix(" in") or last, _time_unit(last)
-    return folded, None
+    if last in _UNITS_AS_ENDINGS:
+        return Heading(text, folded, stem.removesuffix(" en").removesuffix(" in") or last, unit_named(last))
+    return Heading(text, folded, folded, None)
 
 
-def _time_unit(word: str) -> str | None:
-    return next((unit for unit, words in _TIME_UNITS.items() if word in words), None)
-
-
-def likeness(name: str, heading: str) -> int:
-    """How well a heading stands for a name, from 0 (not at all) to 4 (letter for letter)."""
-    if heading == name:
-        return 4
-    if fold(heading[:_LONGEST_HEADING]) == fold(name):
-        return 3
-    stem = split_heading(heading)[0]
-    return 2 if stem == fold(name) else int(stem in SYNONYMS.get(name, ()))
+def unit_named(word: str) -> str:
+    """`day` for `Jours`, and any word that is not known as it is, folded."""
+    return next((unit for unit, words in _UNITS.items() if fold(word) in words), fold(word))
 
 
 def shown(cell: object) -> str:
