@@ -85,6 +85,15 @@ def test_an_exact_row(column, state):
     assert chance(model, table(f"unit time {column} exact", (1, 4, state, "no"))) == approx(1 - Q**4)
 
 
+@pytest.mark.parametrize("effects", ["immediate", "next_step"])
+@pytest.mark.parametrize("ages_when", ["pump == ok", "pump == ok and t != 1"])
+def test_an_exact_row_of_a_component_that_freezes_once_failed(ages_when, effects):
+    body = {"states": ["ok", "bad"], "transitions": {"ok": {"bad": P}}, "ages_when": ages_when}
+    model = vl.Model(time={"horizon": 10, "effects": effects}, components={"pump": body})
+    steps = 3 - ("t != 1" in ages_when) - (effects == "next_step")
+    assert chance(model, table("unit time pump exact", (1, 4, "bad", "yes"))) == approx(Q**steps * P)
+
+
 def test_an_exact_row_must_say_what_moved():
     rows = table("unit time V roller exact", (1, 40, "wide", "worn", "yes"))
     with pytest.raises(vl.DataError, match="write which of `V`, `roller`"):
@@ -187,6 +196,13 @@ def test_every_missing_column_is_named_at_once():
 def test_dates_are_not_offered_to_a_model_in_kilometres():
     with pytest.raises(vl.DataError, match=r"has no column `time`; .* with --column time=HEADING$"):
         read(pump(unit="km"), table("unit compteur pump", (1, 5, "ok")))
+
+
+@pytest.mark.parametrize(("unit", "read_as", "steps"), [("day", "date", 2), ("km", "Kilométrage", 5)])
+def test_the_model_s_unit_chooses_between_dates_and_a_mileage(unit, read_as, steps):
+    rows = table("unit date Kilométrage pump", (1, "2020-01-01", 0, "ok"), (1, "2020-01-03", 5, "ok"))
+    with pytest.warns(vl.VirmalabWarning, match=f"only `{read_as}` is read"):
+        assert chance(pump("false", unit), rows, start="first-record") == approx(Q**steps)
 
 
 def test_an_unread_column_comes_with_what_is_supposed_instead():

@@ -13,7 +13,7 @@ from virmalab.files.records.histories import Entry, History
 from virmalab.files.records.roles import Roles, done_input, is_set
 from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, ref
 from virmalab.network.evidence import AT_START, likelihood_input, weighted_by
-from virmalab.network.nodes import BELIEF, Draw, Network
+from virmalab.network.nodes import BELIEF, Component, Draw, Network
 from virmalab.network.timeline import Floats, Integers, Timeline
 
 _UNWATCHED = ref("input", "not watched")
@@ -98,10 +98,10 @@ class _Inputs:
                     self._tables[name][seen, row] = 1
                 else:
                     self._tables[name][:, row] = 1, seen
-            for name in (
-                entry.entered if entry.slice > (history.first if history.opening == "placed" else 0) else ()
-            ):
-                self._enter(entry, name, row)
+            # In the slice where a history opens, its states are given and not entered.
+            if entry.slice > (history.first if history.opening == "placed" else 0):
+                for name in entry.entered:
+                    self._enter(entry, name, row)
 
     def _place(self, entry: Entry, row: int) -> None:
         roles = self._roles
@@ -147,8 +147,24 @@ def _network(roles: Roles, needs: _Needs) -> Network:
         op("or", op("not", is_set(_entering(name))), op("le", ref("age", name), ZERO))
         for name in needs.entering
     ]
-    network = weighted_by(replace(network, weights=tuple(weights)), roles.readings, needs.from_start)
+    components = {
+        name: _ageing_when_entering(component) if name in needs.entering else component
+        for name, component in network.components.items()
+    }
+    network = replace(network, components=components, weights=tuple(weights))
+    network = weighted_by(network, roles.readings, needs.from_start)
     return _with_placing(network, needs.placed) if needs.placed else network
+
+
+def _ageing_when_entering(component: Component) -> Component:
+    """An age of 0 tells of an entry, unless the component is frozen. So in that slice it ages, without moving."""
+    if component.ages_when is ONE:
+        return component
+    return replace(
+        component,
+        ages_when=op("or", component.ages_when, is_set(_entering(component.name))),
+        stays=tuple(replace(stay, due=op("and", stay.due, component.ages_when)) for stay in component.stays),
+    )
 
 
 def _following_the_model_unwatched(roles: Roles) -> Network:

@@ -1,13 +1,12 @@
 """The cells of a unit's rows, gathered slice by slice."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
 
-from virmalab.errors import DataError, VirmalabWarning, quoted
+from virmalab.errors import DataError, quoted
 from virmalab.files.records.histories import Entry, Seen
 from virmalab.files.records.roles import Roles
 from virmalab.files.tables import Column, Table, Vocabulary, teach
@@ -19,7 +18,7 @@ _LISTED = 8
 _NO_OR_YES, _YES = ("no", "yes"), 1
 
 
-class Cells:
+class Entries:
     """Gives the entries of each unit, and then reports the rows that cannot share a slice."""
 
     def __init__(
@@ -45,7 +44,7 @@ class Cells:
         self._clashes: list[tuple[float, str]] = []
         self._repeats: list[int] = []
 
-    def entries(self, unit: str, rows: Sequence[int]) -> tuple[Entry, ...]:
+    def of_unit(self, unit: str, rows: Sequence[int]) -> tuple[Entry, ...]:
         """`rows` are in order of time."""
         entries: list[Entry] = []
         latest: dict[str, Seen] = {}
@@ -63,28 +62,27 @@ class Cells:
         return tuple(entries)
 
     def report(self) -> None:
-        table = self._table
+        """Refuse the rows that disagree, and warn of those that repeat a reading."""
         if self._clashes:
-            lines = [line for _, line in self._clashes[:_LISTED]]
-            lines += [f"and {len(self._clashes) - _LISTED:,} more"] * (len(self._clashes) > _LISTED)
-            gaps = [gap for gap, _ in self._clashes if gap]
-            mends = (
-                [
-                    f"A step of {_rounded_down(min(gaps)):g} separates them: --set step={_rounded_down(min(gaps)):g}"
-                ]
-                if gaps
-                else []
-            )
-            mends += [
-                "No step separates rows of one time: correct them. A row shows the state found, before any action"
-            ] * (len(gaps) < len(self._clashes))
-            raise DataError(
-                "\n".join(["\n  ".join([f"{table.name}: some rows disagree in one slice:", *lines]), *mends])
-            )
+            raise DataError(self._on_clashes())
         if self._repeats:
-            rows = table.row_list(sorted(set(self._repeats)))
-            remark = f"{rows}: a reading is repeated in one slice, and counts once"
-            warnings.warn(f"{table.name}, {remark}", VirmalabWarning, stacklevel=4)
+            self._table.warn(
+                "a reading is repeated in one slice, and counts once", sorted(set(self._repeats))
+            )
+
+    def _on_clashes(self) -> str:
+        lines = [f"{self._table.name}: some rows disagree in one slice:"]
+        lines += [f"  {line}" for _, line in self._clashes[:_LISTED]]
+        if len(self._clashes) > _LISTED:
+            lines.append(f"  and {len(self._clashes) - _LISTED:,} more")
+        if gaps := [gap for gap, _ in self._clashes if gap]:
+            step = _rounded_down(min(gaps))
+            lines.append(f"A step of {step:g} separates them: --set step={step:g}")
+        if len(gaps) < len(self._clashes):
+            lines.append(
+                "No step separates rows of one time: correct them. A row shows the state found, before any action"
+            )
+        return "\n".join(lines)
 
     def _merged(self, unit: str, rows: list[int]) -> dict[str, Seen]:
         merged: dict[str, Seen] = {}
@@ -99,9 +97,9 @@ class Cells:
                     self._clash(unit, previous, row, f"`{name}` has two values")
                     merged[name] = seen
                 else:
-                    self._repeats += [row] * (
-                        name not in self._roles.pins or self._times[row] == self._times[previous]
-                    )
+                    # An exact reading of a state, made again later, adds nothing and so loses nothing.
+                    if name not in self._roles.pins or self._times[row] == self._times[previous]:
+                        self._repeats.append(row)
                     merged[name] = common
                 previous = row
         return merged
@@ -110,10 +108,9 @@ class Cells:
         """In a slice, readings come before actions and an action is done once."""
         targets = self._roles.model.network.targets
         for action, flags in self._actions.items():
-            first = next((row for row in rows if flags[row]), None)
-            for row in rows if first is not None else ():
-                if first is None or self._times[row] <= self._times[first]:
-                    continue
+            if (first := next((row for row in rows if flags[row]), None)) is None:
+                continue
+            for row in (later for later in rows if self._times[later] > self._times[first]):
                 read = {
                     own
                     for name, cells in self._seen.items()
@@ -136,11 +133,10 @@ class Cells:
         """The node whose state an `exact` row dates: the one named, the only one seen, or the one that changed."""
         roles, mark = self._roles, self._marks[row]
         assert self._exact is not None
-        names = (
-            [roles.readings[mark - 2]]
-            if mark > _YES
-            else [own for own in self._seen if not roles.is_constant(own)]
-        )
+        if mark > _YES:
+            names = [roles.readings[mark - len(_NO_OR_YES)]]
+        else:
+            names = [own for own in self._seen if not roles.is_constant(own)]
         names = [name for name in names if isinstance(self._seen[name][row], tuple)]
         if not names:
             raise self._exact.error(row, "this row has no state whose moment of entry it could be")

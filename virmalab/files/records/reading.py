@@ -1,6 +1,5 @@
 """From a table to histories: whose row each is, when, and which columns are nodes."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal, NamedTuple, get_args
@@ -8,13 +7,12 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from virmalab.errors import DataError, VirmalabError, VirmalabWarning, quoted
-from virmalab.files.records.entries import Cells
+from virmalab.errors import DataError, VirmalabError, quoted
+from virmalab.files.records.entries import Entries
 from virmalab.files.records.histories import History, Opening
 from virmalab.files.records.records import Records, elapsed, slices_of
 from virmalab.files.records.roles import Roles
 from virmalab.files.tables import Column, DateOrder, DecimalMark, Table, TableSource, Words, fold, read_table
-from virmalab.files.tables.table import row_list
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled
 from virmalab.network.case import MAX_SLICES
@@ -67,33 +65,31 @@ def read_records(
         clock = _Clock(np.full(len(table), model.case.step), None, True)
     else:
         clock = _clock(model, table, keys, units, start)
-    _remark_on_unused(model, table, found)
+    _warn_of_unused_columns(model, table, found)
     roles = Roles(model, tuple(found))
-    cells = Cells(table, roles, found, keys["exact"], clock.times, slices_of(clock.times, model.case.step))
+    gathered = Entries(
+        table, roles, found, keys["exact"], clock.times, slices_of(clock.times, model.case.step)
+    )
     order = np.lexsort((clock.times, units))
     histories = []
     for unit, rows in enumerate(np.split(order, np.flatnonzero(np.diff(units[order])) + 1)):
-        entries = cells.entries(names[unit], rows.tolist())
+        entries = gathered.of_unit(names[unit], rows.tolist())
         origin = None if clock.origins is None else clock.origins[unit]
         history = History(entries, "new", entries[-1].slice, names[unit], origin)
         histories.append(history if start == "new" else _from_first_record(roles, history, clock.is_age))
-    cells.report()
-    _remark_on_actions_at_start(table.name, roles, histories)
+    gathered.report()
+    _warn_of_actions_at_start(table, roles, histories)
     return Records(table.name, roles, tuple(histories), len(table))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, VirmalabWarning, stacklevel=3)
 
 
 def _node_columns(model: Compiled, table: Table, mapping: Mapping[str, str]) -> dict[str, Column]:
     found = {}
     for name in model.network.nodes:
-        if name not in _KEYS:
-            column = table.find(name)
-        else:
-            column = table.find_heading(name) if name in mapping or name not in ("unit", "time") else None
-        if column:
+        # A node that is called `unit` or `time` has that heading only once `--column` has given the key another.
+        if name in ("unit", "time") and name not in mapping:
+            continue
+        is_mapped = name in mapping and name not in _KEYS
+        if column := table.find(name) if is_mapped else table.find_heading(name):
             found[name] = column
     return found
 
@@ -110,10 +106,10 @@ def _require_columns(
     if not (is_static or keys["unit"]):
         missing["no column `unit`"] = "--column unit=HEADING"
     if not (is_static or keys["time"] or keys["date"]):
-        takes_dates = length_of("day", model.network.unit) is not None
-        missing["no column `time`" + " or `date`" * takes_dates] = (
-            "--column time=HEADING" + " (or date= and installed=)" * takes_dates
-        )
+        if _takes_dates(model.network.unit):
+            missing["no column `time` or `date`"] = "--column time=HEADING (or date= and installed=)"
+        else:
+            missing["no column `time`"] = "--column time=HEADING"
     if not found:
         nodes = quoted(model.network.nodes)
         missing[f"no column named like a node of the model ({nodes})"] = "--column NODE=HEADING for each node"
@@ -125,18 +121,21 @@ def _require_columns(
         )
 
 
-def _remark_on_unused(model: Compiled, table: Table, found: Mapping[str, Column]) -> None:
+def _warn_of_unused_columns(model: Compiled, table: Table, found: Mapping[str, Column]) -> None:
     if not (unused := table.unused()):
         return
     events = [
         name for name, node in model.network.nodes.items() if node.happens is not None and name not in found
     ]
-    _warn(
-        f"{table.name}: no node is named like {quoted(unused)}, so nothing is read there; "
-        "if something should be, give --column NODE=HEADING"
-        + f". With no column, the model's own policy is supposed for {quoted(events)}"
-        * bool(events)
+    supposed = f". With no column, the model's own policy is supposed for {quoted(events)}" if events else ""
+    table.warn(
+        f"no node is named like {quoted(unused)}, so nothing is read there; "
+        f"if something should be, give --column NODE=HEADING{supposed}"
     )
+
+
+def _takes_dates(unit: str | None) -> bool:
+    return length_of("day", unit) is not None
 
 
 def _key_column(table: Table, key: str, found: Mapping[str, Column]) -> Column | None:
@@ -158,7 +157,12 @@ def _clock(
     unit = model.network.unit
     column = keys["time"] or keys["date"] or table.require("time")
     if keys["time"] and keys["date"]:
-        _warn(f"{table.name} has both times and dates; `{column.heading}` is read, and the other is not")
+        # A mileage beside the dates is not the clock of a model in months.
+        if _takes_dates(unit) and column.unit and not _takes_dates(column.unit):
+            column = keys["date"]
+        table.warn(
+            f"of `{keys['time'].heading}` and `{keys['date'].heading}`, only `{column.heading}` is read"
+        )
     if column is keys["date"] or column.holds_dates():
         clock = _by_dates(table, column, keys["installed"], units, unit, start)
     else:
@@ -173,12 +177,12 @@ def _clock(
         f"is over {MAX_SLICES:,} steps from the start; check its unit, or lengthen the step",
     )
     if clock.origins is None:
-        _remark_on_scale(model, table, column, float(clock.times.max()))
-    _remark_on_strays(table, column, clock.times)
+        _warn_of_scale(model, table, column, float(clock.times.max()))
+    _warn_of_strays(table, column, clock.times)
     return clock
 
 
-def _remark_on_scale(model: Compiled, table: Table, column: Column, latest: float) -> None:
+def _warn_of_scale(model: Compiled, table: Table, column: Column, latest: float) -> None:
     """Bare numbers may be in another unit than the model's, as kilometres for a model in months."""
     case, unit = model.case, model.network.unit
     if unit is None or column.unit is not None or case.slices == 1:
@@ -189,22 +193,23 @@ def _remark_on_scale(model: Compiled, table: Table, column: Column, latest: floa
         oddity = "less than one step"
     else:
         return
-    _warn(
-        f"{table.name}: `{column.heading}` goes up to {format_time(latest, unit)}, which is {oddity}; "
+    table.warn(
+        f"`{column.heading}` goes up to {format_time(latest, unit)}, which is {oddity}; "
         "check that it is in the model's unit"
     )
 
 
-def _remark_on_strays(table: Table, column: Column, times: Floats) -> None:
+def _warn_of_strays(table: Table, column: Column, times: Floats) -> None:
     """One mistyped year or digit adds a long life, which can outweigh all the other rows."""
     if len(times) < _FEWEST_FOR_STRAYS:
         return
     latest = np.sort(times)[-(len(times) // 10 + 1) :]
     before_jumps = latest[:-1][(latest[1:] > _STRAY_RATIO * latest[:-1]) & (latest[:-1] > 0)]
     if len(before_jumps):
-        _warn(
-            f"{table.name}, {table.row_list(np.flatnonzero(times > before_jumps[0]).tolist())}: `{column.heading}` "
-            f"makes the unit over {_STRAY_RATIO} times as old as in any other row; check it for a typing mistake"
+        table.warn(
+            f"`{column.heading}` makes the unit over {_STRAY_RATIO} times as old as in any other row; "
+            "check it for a typing mistake",
+            np.flatnonzero(times > before_jumps[0]).tolist(),
         )
 
 
@@ -259,9 +264,10 @@ def _from_first_record(roles: Roles, history: History, is_age: bool) -> History:
     return replace(history, entries=history.entries[place:], opening=opening)
 
 
-def _remark_on_actions_at_start(name: str, roles: Roles, histories: list[History]) -> None:
+def _warn_of_actions_at_start(table: Table, roles: Roles, histories: list[History]) -> None:
     firsts = (own.entries[0] for own in histories if own.opening != "placed")
     if rows := [own.row for own in firsts if own.slice == 0 and not set(own.done) <= set(roles.readings)]:
-        _warn(
-            f"{name}, {row_list(rows)}: an action at time 0 has no effect, since the initial states come then"
+        table.warn(
+            "an action at time 0 has no effect, since the initial states come then",
+            np.searchsorted(table.rows, rows).tolist(),
         )

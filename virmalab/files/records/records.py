@@ -84,10 +84,10 @@ class Records:
         if forbidden:
             self._report(sorted(forbidden, key=lambda fault: (fault[0], fault[1].slice)), split)
         checked = replace(self, histories=tuple(piece for own in pieces for piece in own))
-        checked._remark_on_placing()
+        checked._warn_of_placing()
         return checked
 
-    def _remark_on_placing(self) -> None:
+    def _warn_of_placing(self) -> None:
         """Say what is supposed of histories that start in mid-life, wherever it can change a result."""
         placed = [own for own in self.histories if own.opening == "placed"]
         if count := sum(not self.roles.tells_all(own.entries[0].seen) for own in placed):
@@ -117,7 +117,8 @@ class Records:
         count = f"{len(forbidden):,} row{'s' * (len(forbidden) > 1)}"
         shown = 3 if split else _LISTED
         lines = [self._described(self.histories[index], entry) for index, entry in forbidden[:shown]]
-        lines += [f"and {len(forbidden) - shown:,} more"] * (len(forbidden) > shown)
+        if len(forbidden) > shown:
+            lines.append(f"and {len(forbidden) - shown:,} more")
         if split:
             message = (
                 f"{self.name}: a new history starts at {count} that the model forbids: {'; '.join(lines)}"
@@ -142,9 +143,9 @@ class Records:
 
     def _described(self, history: History, entry: Entry) -> str:
         nodes = self.roles.network.nodes
-        told = [
-            f"{name} = {'|'.join((nodes[name].states or ())[k] for k in seen) if isinstance(seen, tuple) else seen}"
-            for name, seen in entry.seen
-        ]
+        told = []
+        for name, seen in entry.seen:
+            states = nodes[name].states or ()
+            told.append(f"{name} = {'|'.join(states[k] for k in seen) if isinstance(seen, tuple) else seen}")
         told += [f"{name} = yes" for name in entry.done if nodes[name].role == "action"]
         return f"unit {history.unit}, row {entry.row} ({', '.join(told or ['nothing recorded'])})"
