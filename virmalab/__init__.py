@@ -22,8 +22,9 @@ if _typing.TYPE_CHECKING:
     from virmalab.studies.monitor import Monitoring, monitor
     from virmalab.studies.optimize import Front, SearchInterrupted, optimize
     from virmalab.studies.prognose import Prognosis, prognose
-    from virmalab.studies.sensitivity import Sensitivity, Sweep, sensitivity, sweep
+    from virmalab.studies.sensitivity import Sensitivity, sensitivity
     from virmalab.studies.spares import Spares, spares
+    from virmalab.studies.sweep import Sweep, sweep
     from virmalab.studies.worth import Worth, worth
     from virmalab.views.explore import Explorer, explore
     from virmalab.views.report import Report, report
@@ -91,7 +92,8 @@ _HOMES = {
     "studies.monitor": ("Monitoring", "monitor"),
     "studies.optimize": ("Front", "SearchInterrupted", "optimize"),
     "studies.prognose": ("Prognosis", "prognose"),
-    "studies.sensitivity": ("Sensitivity", "Sweep", "sensitivity", "sweep"),
+    "studies.sensitivity": ("Sensitivity", "sensitivity"),
+    "studies.sweep": ("Sweep", "sweep"),
     "studies.spares": ("Spares", "spares"),
     "studies.worth": ("Worth", "worth"),
     "views.explore": ("Explorer", "explore"),

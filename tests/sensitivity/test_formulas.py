@@ -2,6 +2,7 @@ import math
 import pickle
 import random
 from fractions import Fraction
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -254,6 +255,9 @@ def test_solving_finds_every_crossing():
     assert hump.solve(0.16) == pytest.approx([0.2, 0.8])
     assert hump.solve(0.16, between=(0.5, 1)) == pytest.approx([0.8])
     assert hump.solve(0.3) == hump.solve(-1) == []
+    assert hump.solve(0.16, between=np.array([0, 0.5])) == pytest.approx([0.2])
+    drifting = item({"mu": 1}, 1, sojourn={"ok": "lognormal(mu=mu, sigma=1)"})
+    assert vl.formula(drifting, "unreliability()", "mu").solve(NormalDist().cdf(2)) == pytest.approx([-2])
     assert vl.formula(wearing(1), "1 / (final(item == ok) - 0.4321)", "p").solve(0) == []
 
 
@@ -322,6 +326,10 @@ def test_the_command_differentiates_solves_and_draws(cli, tmp_path):
     )
     assert cli(*asked, "--solve", 0.6, "--json").json["solutions"] == {"theta2": [pytest.approx(0.5)]}
     assert "theta2 = 0.5, and it is lower below that" in cli(*asked, "--solve", 0.6).out
+    assert cli(*asked, "--json").json == vl.formula(*asked[1:3], "theta2", given="C2=failed").to_dict()
+    near = cli(*asked, "--order", 1, "--solve", 0.6, "--latex").out
+    assert all(note in near for note in cli(*asked, "--order", 1, "--solve", 0.6, "--json").json["notes"])
+    assert "holds only near" in near
     assert cli(*asked, "--diff", "theta2", "--json").json["formula"] == "4/5"
     assert r"\theta_{2}" in cli(*asked, "--latex", "--out", tmp_path / "curve.svg").out
     assert (tmp_path / "curve.svg").stat().st_size

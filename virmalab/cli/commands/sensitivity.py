@@ -15,10 +15,14 @@ def command(
     measure: Annotated[
         list[str] | None, typer.Option(metavar="EXPR", help="Default: each indicator's total.")
     ] = None,
-    parameters: Annotated[list[str] | None, options.names("Default: all.")] = None,
+    parameters: Annotated[
+        list[str] | None, options.names("Those whose slopes are wanted. Default: all.")
+    ] = None,
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=FROM:TO", help="A parameter's range, for the tornado and --sobol."),
+        typer.Option(
+            metavar="NAME=FROM:TO[:STEP]", help="A range, or NAME=a,b,c, for the tornado and --sobol."
+        ),
     ] = None,
     sobol: Annotated[
         int | None, typer.Option(metavar="N", help="Sobol indices from N samples: 1024.")
@@ -28,7 +32,7 @@ def command(
     seed: options.Seed = 0,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
-    plot: Annotated[str | None, options.plot("a measure, importance or sobol")] = None,
+    plot: Annotated[str | None, options.plot("a measure, importance, sobol or 'sobol MEASURE'")] = None,
     as_json: options.Json = False,
     out: options.Out = None,
     locale: options.Locale = "en",

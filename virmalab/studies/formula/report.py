@@ -24,34 +24,55 @@ class FormulaReport(Result):
         return self.formula.plot(symbol, ax=ax)
 
     @cached_property
-    def _solutions(self) -> dict[str, list[float]]:
-        symbols = () if self.threshold is None else self.formula.symbols
-        return {symbol.name: self.formula.solve(self.threshold or 0.0, symbol) for symbol in symbols}
+    def _solutions(self) -> dict[str, list[float]] | None:
+        if self.threshold is None:
+            return None
+        return {symbol.name: self.formula.solve(self.threshold, symbol) for symbol in self.formula.symbols}
+
+    @cached_property
+    def _slopes(self) -> dict[str, Formula]:
+        return {name: self.formula.diff(name) for name, roots in (self._solutions or {}).items() if roots}
+
+    def _on_solutions(self) -> list[str]:
+        notes = []
+        if len(self._solutions or ()) > 1:
+            notes.append("Each symbol moves alone; the others keep their values.")
+        if self._solutions and self.formula.order is not None:
+            notes.append(
+                "These are crossings of the polynomial; confirm one with `evaluate` before relying on it."
+            )
+        return notes
 
     def _sections(self) -> list[Section]:
-        sections = [Section(self.formula.latex)] if self.in_latex else sections_of(self.formula)
-        if self.threshold is None:
-            return sections
-        notes = [line for name, roots in self._solutions.items() for line in self._crossings(name, roots)]
-        notes += (
-            ["Each symbol moves alone; the others keep their values."] if len(self._solutions) > 1 else []
+        comments = tuple(f"% {note}" for note in self.formula._notes())
+        sections = (
+            [Section(self.formula.latex, None, comments)] if self.in_latex else sections_of(self.formula)
         )
-        return [*sections, Section(f"Where it is {format_number(self.threshold)}", None, tuple(notes))]
+        if self.threshold is None or self._solutions is None:
+            return sections
+        lines = [self._crossing(name, root) for name, roots in self._solutions.items() for root in roots]
+        side = "above" if self.formula() > self.threshold else "at or below"
+        lines += [
+            f"{name}: no crossing was found; the formula is {side} it now"
+            for name, roots in self._solutions.items()
+            if not roots
+        ]
+        title = f"Where it is {format_number(self.threshold)}"
+        return [*sections, Section(title, None, (*lines, *self._on_solutions()))]
 
-    def _crossings(self, name: str, roots: list[float]) -> list[str]:
-        if not roots:
-            side = "above" if self.formula() > (self.threshold or 0.0) else "at or below"
-            return [f"{name}: no crossing was found; the formula stays {side} it"]
-        slope = self.formula.diff(name)
-        sides = {1: ", and it is lower below that", -1: ", and it is lower above that", 0: ""}
-        signs = ((own > 0) - (own < 0) for own in (slope(**{name: root}) for root in roots))
-        return [f"{name} = {root:.10g}{sides[sign]}" for root, sign in zip(roots, signs, strict=True)]
+    def _crossing(self, name: str, root: float) -> str:
+        slope = self._slopes[name](**{name: root})
+        side = "below" if slope > 0 else "above" if slope < 0 else None
+        return f"{name} = {root:.10g}" + (f", and it is lower {side} that" if side else "")
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         return self.formula._tables()
 
     def _json(self) -> Mapping[str, Any]:
+        notes = [*self.formula._notes(), *self._on_solutions()]
         return {
-            **self.formula.to_dict(),
-            **({} if self.threshold is None else {"solutions": self._solutions}),
+            **self.formula._json(),
+            "threshold": self.threshold,
+            "solutions": self._solutions,
+            "notes": notes,
         }

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,21 +30,24 @@ _MOST_CHARACTERS_SHOWN = 12_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formula(Result):
-    """A measure as a function of some parameters. Call it on numbers or on arrays."""
+    """A measure as a function of some parameters: what `formula` gives. Call it on numbers or on arrays."""
 
     model: Model
+    """The model, which holds the current values of the symbols."""
     measure: str
+    """What this is the formula of."""
     order: int | None
-    """That of a Taylor polynomial; None for a closed form."""
+    """The order of a Taylor polynomial; None for a closed form."""
     _form: ClosedForm
 
     @property
     def expression(self) -> sp.Expr:
-        """Floats put into it may cancel badly: call the formula instead, or put in fractions."""
+        """The formula in sympy. Floats put into it may cancel badly: call the formula instead, or put in fractions."""
         return self._form.expression
 
     @property
     def symbols(self) -> tuple[sp.Symbol, ...]:
+        """The sympy symbols, in the order in which a call takes them."""
         return tuple(self._form.point)
 
     @property
@@ -53,22 +57,22 @@ class Formula(Result):
 
     @property
     def latex(self) -> str:
+        """The expression in LaTeX."""
         return latex_text(self.expression)
 
     def __call__(self, /, *values: ArrayLike, **named: ArrayLike) -> Any:
         """The value at the symbols' values, which broadcast together. One that is left out keeps the model's."""
-        if len(values) > len(self._current) or not named.keys().isdisjoint(
-            list(self._current)[: len(values)]
-        ):
+        in_order = dict(zip(self._current, values, strict=False))
+        if len(values) > len(in_order) or not named.keys().isdisjoint(in_order):
             raise VirmalabError(f"this formula takes {quoted(self._current)}, once each")
-        points, shape = self._points(dict(zip(self._current, values, strict=False)) | named)
+        points, shape = self._points(in_order | named)
         found = self._form.values(points)
         if np.isnan(found).any():
             warnings.warn(self._why_not_a_number(points, found), VirmalabWarning, stacklevel=2)
         return found.reshape(shape) if shape else float(found[0])
 
     def diff(self, symbol: str | sp.Symbol | None = None) -> "Formula":
-        """The derivative by a symbol, which need not be named if there is only one."""
+        """The derivative by `symbol`, which need not be named if there is only one."""
         name = self._chosen(symbol)
         if self.order == 0:
             raise VirmalabError(
@@ -89,19 +93,23 @@ class Formula(Result):
         between: tuple[float, float] | None = None,
         at: Mapping[str, float] | None = None,
     ) -> list[float]:
-        """The values of a symbol at which the formula crosses a threshold, lowest first.
+        """The values of `symbol` at which the formula crosses `threshold`, lowest first.
 
-        The search covers `between`; by default 0 to 1, and a millionth to a million times the current value, as
-        far as the model allows. The other symbols keep their current values, or take those of `at`.
+        The search covers `between`; by default all that the model allows, on either side of 0, up to a million
+        times the current value. The other symbols keep their current values, or take those of `at`. The
+        crossings of a Taylor polynomial are those of the measure only near the current values.
         """
         name = self._chosen(symbol)
-        if not math.isfinite(threshold):
-            raise VirmalabError(f"the threshold must be a finite number, not {threshold}")
+        if not (isinstance(threshold, Real) and math.isfinite(threshold)):
+            raise VirmalabError(f"the threshold must be a finite number, not {threshold!r}")
+        others: dict[str, Any] = {self._chosen(other): value for other, value in (at or {}).items()}
+        if name in others or any(np.ndim(value) for value in others.values()):
+            raise VirmalabError(f"`at` gives one number for each symbol other than `{name}`")
 
         def laid_out(points: Floats) -> Floats:
-            return self._points({**(at or {}), name: points})[0]
+            return self._points(others | {name: points})[0]
 
-        points = search_points(self._current[name], between and _checked_range(between))
+        points = search_points(self._current[name], None if between is None else _checked_range(between))
         points = with_edges(points, lambda own: self._form.allows(laid_out(own)))
         return crossings(lambda own: self._form.values(laid_out(own)) - threshold, points)
 
@@ -112,15 +120,16 @@ class Formula(Result):
         between: Mapping[str, tuple[float, float]] | tuple[float, float] | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """A curve in one symbol; or with several symbols and none named, a map in the first two.
+        """Draw on `ax` a curve in `symbol`; or with several symbols and none named, a map in the first two.
 
         `between` is the range of the curve, or one for each symbol by name.
         """
         from virmalab.plots.sweeps import curves, heat_map
 
         names = list(self._current)[:2] if symbol is None else [self._chosen(symbol)]
-        ranges = between if isinstance(between, Mapping) else {names[0]: between} if between else {}
-        ranges = {self._chosen(name): _checked_range(own) for name, own in ranges.items()}
+        if not isinstance(between, Mapping):
+            between = {} if between is None else {names[0]: between}
+        ranges = {self._chosen(name): _checked_range(own) for name, own in between.items()}
         count = 201 if len(names) == 1 else 61
         axes = [
             pd.Index(
@@ -182,16 +191,20 @@ class Formula(Result):
         low, high = sorted(current * end for end in ends) if current else (0.0, 0.1)
         return low, min(high, 1.0) if is_probability else high
 
-    def _notes(self) -> tuple[str, ...]:
-        point = ", ".join(f"{name} = {format_number(value)}" for name, value in self._current.items())
+    def _description(self) -> tuple[str, ...]:
         kind = "Closed form" if self.order is None else f"Taylor polynomial of order {self.order}"
         coefficients = "exact" if self.exact else "floating-point"
         count = self._form.term_count
         return (
             f"{kind}: {count:,} term{'s' * (count > 1)}, with {coefficients} coefficients.",
-            f"At {point} it is {format_number(self())}."
-            + ("" if self.order is None else " It holds only near there."),
+            f"At {self._where()} it is {format_number(self()) or 'not a number'}.",
         )
+
+    def _notes(self) -> tuple[str, ...]:
+        return () if self.order is None else (f"This Taylor polynomial holds only near {self._where()}.",)
+
+    def _where(self) -> str:
+        return ", ".join(f"{name} = {format_number(value)}" for name, value in self._current.items())
 
     def _is_short(self) -> bool:
         return (
@@ -205,12 +218,12 @@ class Formula(Result):
             if self._is_short()
             else "(too long to show: --json gives it whole)"
         )
-        return [Section(f"{self.measure} =", None, (text, "", *self._notes()))]
+        return [Section(f"{self.measure} =", None, (text, "", *self._description(), *self._notes()))]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         terms = [term.as_coeff_Mul() for term in sp.Add.make_args(self.expression)]
         rows = [(readable_text(rest), float(factor), str(factor)) for factor, rest in terms]
-        return {"Terms": pd.DataFrame(rows, columns=["term", "coefficient", "all digits"]).set_index("term")}
+        return {"Terms": pd.DataFrame(rows, columns=["term", "coefficient", "all_digits"]).set_index("term")}
 
     def _json(self) -> Mapping[str, Any]:
         return {
@@ -221,6 +234,10 @@ class Formula(Result):
             "value": self(),
             "exact": self.exact,
             "order": self.order,
+            "threshold": None,
+            "solutions": None,
+            "unit": self.model.unit,
+            "notes": self._notes(),
         }
 
     def _sympy_(self) -> sp.Expr:

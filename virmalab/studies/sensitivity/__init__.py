@@ -2,6 +2,5 @@
 
 from virmalab.studies.sensitivity.result import Sensitivity
 from virmalab.studies.sensitivity.study import sensitivity
-from virmalab.studies.sensitivity.sweeps import Sweep, sweep
 
-__all__ = ["Sensitivity", "Sweep", "sensitivity", "sweep"]
+__all__ = ["Sensitivity", "sensitivity"]

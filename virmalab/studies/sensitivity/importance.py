@@ -1,6 +1,8 @@
 """How much each component bears on `failure`, found by holding it in each of its states."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,28 +14,37 @@ from virmalab.network.case import Case
 from virmalab.network.nodes import Draw, Network, Node
 from virmalab.network.timeline import Floats
 
-_COLUMNS = ["component", "worst_state", "birnbaum", "criticality"]
+
+class _Importance(NamedTuple):
+    component: str
+    worst_state: str | None = None
+    birnbaum: float = math.nan
+    criticality: float = math.nan
 
 
-def importance(case: Case) -> pd.DataFrame:
-    """Means over the slices, the most critical first. It is empty for a model with no `failure`."""
-    network, rows = case.network, []
-    if network.failure is not None:
-        failing = _mean_chances(case, [network.failure])[0]
-        members = _members(network)
-        with progress.task("Components", len(members)) as advance:
-            for node in members:
-                held, failures = _holding(network, network.failure, node)
-                chances = _mean_chances(case.on(held), failures)
-                birnbaum = chances.max() - chances.min()
-                worst = (
-                    (node.states or ())[len(chances) - 1 - int(chances[::-1].argmax())] if birnbaum else ""
-                )
-                criticality = max(1 - chances.min() / failing, 0.0) * bool(birnbaum) if failing else np.nan
-                rows.append((node.name, worst, birnbaum, criticality))
-                advance(1)
-    table = pd.DataFrame(rows, columns=_COLUMNS).set_index("component")
+def importance(case: Case, failure: Expr) -> pd.DataFrame:
+    """Means over the slices, the most critical first."""
+    failing, members, rows = _mean_chances(case, [failure])[0], _members(case.network), []
+    with progress.task("Components", len(members)) as advance:
+        for node in members:
+            rows.append(_importance_of(node, case, failure, failing))
+            advance(1)
+    table = pd.DataFrame(rows, columns=_Importance._fields).set_index("component")
     return table.sort_values(["criticality", "birnbaum"], ascending=False, kind="stable")
+
+
+def _importance_of(node: Node, case: Case, failure: Expr, failing: float) -> _Importance:
+    if node.value.op == "const":
+        # The state of one that never changes is written into `failure`, where it cannot be held at another.
+        return _Importance(node.name)
+    held, failures = _holding(case.network, failure, node)
+    chances = _mean_chances(case.on(held), failures)
+    best, worst = chances.min(), chances.max()
+    if worst == best:
+        return _Importance(node.name, None, 0.0, 0.0 if failing else math.nan)
+    worst_state = (node.states or ())[np.flatnonzero(chances == worst)[-1]]
+    criticality = max(1 - best / failing, 0.0) if failing else math.nan
+    return _Importance(node.name, worst_state, worst - best, criticality)
 
 
 def _members(network: Network) -> list[Node]:

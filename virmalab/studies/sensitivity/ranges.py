@@ -1,8 +1,10 @@
 """What parameters do over whole ranges: their swings one at a time, and their Sobol indices all together."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from numbers import Integral
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,93 +12,111 @@ import pandas as pd
 
 from virmalab.errors import ModelError, VirmalabError
 from virmalab.model import Compiled
-from virmalab.network.timeline import Floats
 from virmalab.studies.optimize.variables import Choices, Interval, Steps
-from virmalab.studies.parameters import chosen_parameters
-from virmalab.studies.sensitivity.trials import Settings, read_ranges
+from virmalab.studies.trials import Outcomes, Settings, Trials, read_vary
 
-Range = Interval | Steps
-Run = Callable[[str, Sequence[Settings]], list[list[tuple[float, float]] | ModelError]]
-_MOST_SAMPLES = 2**20
+Range = Interval | Steps | tuple[float, ...]
+"""A tuple holds the only values, in order."""
+ERRORS_IN_95 = NormalDist().inv_cdf(0.975)
+_FEWEST_SAMPLES = 8
+_MOST_EVALUATIONS = 1_000_000
+_ROUNDING = 1e-12
 
 
-def bounded_ranges(model: Compiled, written: Mapping[str, Any]) -> dict[str, Range]:
+def read_ranges(model: Compiled, vary: Mapping[str, Any]) -> dict[str, Range]:
     ranges: dict[str, Range] = {}
-    for name, variable in read_ranges(model, written).items():
-        chosen_parameters(model, [name])
-        if isinstance(variable, Choices) and len(variable.options) == 2:
-            variable = Interval(*sorted(np.array(variable.options, dtype=float).tolist()))
-        if not isinstance(variable, Interval | Steps) or variable.size == 1:
-            raise VirmalabError(f"give `{name}` a range with two ends: FROM:TO, FROM:TO:STEP or (from, to)")
-        ranges[name] = variable
+    for name, variable in read_vary(model, vary).items():
+        if not isinstance(model.case.values.get(name), float):
+            raise VirmalabError(f"`{name}` is not one number, so it has no range; vary it with `sweep`")
+        if variable.size == 1:
+            raise VirmalabError(f"give `{name}` two values or more: FROM:TO, FROM:TO:STEP, or a list")
+        if isinstance(variable, Choices):
+            ranges[name] = tuple(np.sort(np.array(variable.options, dtype=float)).tolist())
+        elif isinstance(variable, Interval | Steps):
+            ranges[name] = variable
     return ranges
 
 
-def swings(ranges: Mapping[str, Range], texts: Sequence[str], run: Run) -> pd.DataFrame:
+def described(own: Range) -> str:
+    """The values that a parameter takes, all equally likely."""
+    if isinstance(own, tuple):
+        return " or ".join(f"{value:g}" for value in own)
+    steps = f" in steps of {own.step:g}" if isinstance(own, Steps) else ""
+    return f"from {_at(own, 0.0):g} to {_at(own, 1.0):g}{steps}"
+
+
+def swings(trials: Trials, ranges: Mapping[str, Range]) -> pd.DataFrame:
     """Each measure at the two ends of each range, the other parameters staying as they are."""
-    ends = {name: (_at(own, 0.0), _at(own, 1.0)) for name, own in ranges.items()}
-    values = _values(run, "Ranges", [{name: end} for name, both in ends.items() for end in both])
-    rows = [
-        (text, name, *both, *values[2 * row : 2 * row + 2, column])
-        for column, text in enumerate(texts)
-        for row, (name, both) in enumerate(ends.items())
-    ]
-    table = pd.DataFrame(rows, columns=["measure", "parameter", "low", "high", "at low", "at high"])
-    return table.set_index(["measure", "parameter"])
+    columns = {}
+    ends = [{name: _at(own, share)} for share in (0.0, 1.0) for name, own in ranges.items()]
+    found, count = _evaluated(trials, "Ranges", ends), len(ranges)
+    for side, rows in (("low", slice(count)), ("high", slice(count, None))):
+        columns[side] = [value for end in ends[rows] for value in end.values()] * len(trials.texts)
+        columns[f"at_{side}"] = found.values[rows].T.ravel().tolist()
+        columns[f"at_{side}_stderr"] = found.stderr[rows].T.ravel().tolist()
+    order = ["low", "high", "at_low", "at_high", "at_low_stderr", "at_high_stderr"]
+    return pd.DataFrame(columns, _index(trials, ranges))[order]
 
 
-def sobol_indices(
-    ranges: Mapping[str, Range], texts: Sequence[str], run: Run, samples: int, seed: int
-) -> pd.DataFrame:
-    """The parameters are independent, and uniform over their ranges."""
-    if (
-        not isinstance(samples, Integral)
-        or not 8 <= samples <= _MOST_SAMPLES
-        or int(samples).bit_count() != 1
+def check_sobol(samples: object, ranges: Mapping[str, Range]) -> None:
+    """Refuse before any work is done."""
+    if not (
+        isinstance(samples, Integral) and int(samples) >= _FEWEST_SAMPLES and int(samples).bit_count() == 1
     ):
         raise VirmalabError(
             f"`sobol` is a number of samples, a power of 2 such as 256 or 1024, not {samples!r}"
         )
     if len(ranges) < 2:
-        raise VirmalabError(
-            "Sobol indices share out a variance among parameters; give ranges for at least two"
+        raise VirmalabError("Sobol indices share out a variance among parameters; --vary at least two")
+    if (evaluations := int(samples) * (len(ranges) + 2)) > _MOST_EVALUATIONS:
+        problem = (
+            f"these Sobol indices take {evaluations:,} evaluations, and the limit is {_MOST_EVALUATIONS:,}"
         )
-    try:
-        from SALib.analyze.sobol import analyze
-        from SALib.sample.sobol import sample
-    except ImportError:
-        raise VirmalabError("Sobol indices need SALib: pip install 'virmalab[sobol]'") from None
+        raise VirmalabError(f"{problem}; lower --sobol")
+    if find_spec("SALib") is None:
+        raise VirmalabError("Sobol indices need SALib: pip install 'virmalab[sobol]'")
+
+
+def sobol_indices(trials: Trials, ranges: Mapping[str, Range], samples: int) -> pd.DataFrame:
+    """The largest total index first. A measure that does not vary, or is not finite, has none."""
+    from SALib.analyze.sobol import analyze
+    from SALib.sample.sobol import sample
+
     problem = {"num_vars": len(ranges), "names": list(ranges), "bounds": [[0, 1]] * len(ranges)}
-    shares = sample(problem, samples, calc_second_order=False, seed=seed)
+    seed = trials.method.seed
     points = [
-        {name: _at(own, share) for (name, own), share in zip(ranges.items(), row, strict=True)}
-        for row in shares
+        {name: _at(own, share) for (name, own), share in zip(ranges.items(), shares, strict=True)}
+        for shares in sample(problem, samples, calc_second_order=False, seed=seed)
     ]
-    rows = []
-    for text, values in zip(texts, _values(run, "Sobol samples", points).T, strict=True):
-        indices = np.full((4, len(ranges)), math.nan)
-        if np.isfinite(values).all() and np.ptp(values) > 1e-12 * np.abs(values).max():
+    indices = np.full((len(trials.texts), len(ranges), 4), math.nan)
+    for rows, values in zip(indices, _evaluated(trials, "Sobol samples", points).values.T, strict=True):
+        size = np.abs(values).max()
+        if math.isfinite(size) and np.ptp(values) > _ROUNDING * size:
             # SALib takes a seed of 0 for none.
-            found = analyze(problem, values / np.abs(values).max(), calc_second_order=False, seed=seed + 1)
-            indices[:] = [found[key] for key in ("S1", "S1_conf", "ST", "ST_conf")]
-        rows += sorted(
-            ((text, name, *own) for name, own in zip(ranges, indices.T, strict=True)), key=lambda row: -row[4]
-        )
-    columns = ["measure", "parameter", "first order", "first order ±", "total", "total ±"]
-    return pd.DataFrame(rows, columns=columns).set_index(["measure", "parameter"])
+            found = analyze(problem, values / size, calc_second_order=False, seed=seed + 1)
+            errors = (found[key] / ERRORS_IN_95 for key in ("S1_conf", "ST_conf"))
+            rows[:] = np.column_stack([found["S1"], found["ST"], *errors])
+    columns = ["first_order", "total", "first_order_stderr", "total_stderr"]
+    table = pd.DataFrame(indices.reshape(-1, len(columns)), _index(trials, ranges), columns)
+    return table.sort_values("total", ascending=False, kind="stable")
 
 
 def _at(own: Range, share: float) -> float:
-    if isinstance(own, Steps):
-        return float(own.value(min(int(share * own.size), own.size - 1)))
-    return float((1 - share) * own.low + share * own.high)
+    """The value that has this share of the range below it."""
+    if isinstance(own, Interval):
+        return float((1 - share) * own.low + share * own.high)
+    size = len(own) if isinstance(own, tuple) else own.size
+    position = min(int(share * size), size - 1)
+    return float(own[position] if isinstance(own, tuple) else own.value(position))
 
 
-def _values(run: Run, label: str, points: Sequence[Settings]) -> Floats:
-    values = []
-    for point, outcome in zip(points, run(label, points), strict=True):
-        if isinstance(outcome, ModelError):
-            where = ", ".join(f"{name} = {value:g}" for name, value in point.items())
-            raise ModelError(f"{outcome.problem}; the ranges reach {where}, so narrow them", outcome.location)
-        values.append([value for value, _ in outcome])
-    return np.array(values)
+def _index(trials: Trials, ranges: Mapping[str, Range]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([trials.texts, list(ranges)], names=["measure", "parameter"])
+
+
+def _evaluated(trials: Trials, label: str, points: Sequence[Settings]) -> Outcomes:
+    outcomes = trials.over(label, points)
+    for place, refusal in outcomes.refusals.items():
+        where = ", ".join(f"{name} = {value:g}" for name, value in points[place].items())
+        raise ModelError(f"{refusal.problem}; the ranges reach {where}, so narrow them", refusal.location)
+    return outcomes

@@ -1,56 +1,66 @@
 """What a sensitivity study found."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from virmalab.errors import ModelError, TooLargeError, VirmalabError, suggestion
+from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted, suggestion
 from virmalab.model import Model, compiled
 from virmalab.studies.labels import measure_label
 from virmalab.studies.presentation import Result, Section, format_number
 from virmalab.studies.sensitivity.importance import importance
-from virmalab.studies.sensitivity.local import DERIVATIVE, DIFFERENCE, ONE_STEP
+from virmalab.studies.sensitivity.ranges import ERRORS_IN_95, Range, described
+from virmalab.studies.sensitivity.slopes import DERIVATIVE, DIFFERENCE, ONE_STEP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEGEND = {
-    DERIVATIVE: "An elasticity is the change of the measure in %, for a rise of 1% in the parameter.",
+_ELASTICITY = "An elasticity is the change of the measure in %, for a rise of 1% in the parameter."
+_CAVEATS = {
     ONE_STEP: (
-        "One step: a period or a threshold has no derivative; its slope is the change over `step`, per unit.\n"
-        "  Calendars that fall in or out of line can dominate it: `sweep` shows the trend."
+        "One step: a period or a threshold has no derivative; its slope is the change over `moved_by`, per unit.",
+        "Calendars that fall in or out of line can dominate it: `sweep` shows the trend.",
     ),
-    DIFFERENCE: "Difference: there is no exact derivative here; the slope is the change over `step`, per unit.",
+    DIFFERENCE: (
+        "Difference: there is no exact derivative here; the slope is the change over `moved_by`, per unit.",
+    ),
 }
 _IMPORTANCE = (
     "Birnbaum: how much likelier `failure` is with the component in its worst state than in its best.",
     "Criticality: the share of `failure` that its best state would remove. Both are means over the slices.",
 )
-_SOBOL = "Shares of the variance: a parameter's alone, and with all its interactions. ± is a 95% interval."
+_SOBOL = "Shares of the variance: a parameter's alone (first order), and with all its interactions (total)."
 _TORNADO_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
+    """How some measures move with each parameter, and how much each component matters: what `sensitivity` gives."""
+
     model: Model
-    _values: Mapping[str, tuple[float, float | None]]
-    """Each measure's value, and its standard error if it is sampled."""
+    """The model that was studied."""
+    _values: Mapping[str, float]
+    _errors: Mapping[str, float]
+    """For each measure that was sampled."""
     _table: pd.DataFrame
+    _ranges: Mapping[str, Range]
     _swings: pd.DataFrame | None
     _sobol: pd.DataFrame | None
+    _how: Mapping[str, Any]
 
     @property
     def table(self) -> pd.DataFrame:
-        """By measure and parameter, the largest elasticity first. `method` says how each `slope` was found."""
+        """By measure and parameter, the largest elasticity first. `kind` says how each `slope` was found."""
         return self._table.copy()
 
     @property
     def gradients(self) -> pd.DataFrame:
         """The exact derivatives alone: a row for each parameter that has one, and a column for each measure."""
-        return self._by_measure(self._table.loc[self._table["method"] == DERIVATIVE, "slope"])
+        return self._by_measure(self._derivatives["slope"])
 
     @property
     def elasticities(self) -> pd.DataFrame:
@@ -66,20 +76,20 @@ class Sensitivity(Result):
 
     @property
     def swings(self) -> pd.DataFrame:
-        """Each measure at both ends of each range."""
+        """By measure and parameter of `vary`: the `low` and `high` ends, and the measure `at_low` and `at_high`."""
         if self._swings is None:
             raise VirmalabError("there are no swings without ranges; give `vary` (--vary NAME=FROM:TO)")
         return self._swings.copy()
 
     @property
     def sobol(self) -> pd.DataFrame:
-        """The first-order and total indices, each with the half-width of its 95% interval."""
+        """By measure and parameter of `vary`: the `first_order` and `total` indices, with their standard errors."""
         if self._sobol is None:
             raise VirmalabError("Sobol indices were not asked for; give `vary` and `sobol` (--sobol 1024)")
         return self._sobol.copy()
 
-    def plot(self, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """The tornado of a measure, by default the first; or "importance"; or "sobol", or "sobol MEASURE"."""
+    def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw on `ax` the tornado of a measure, by default the first; or "importance", "sobol" or "sobol MEASURE"."""
         from virmalab.plots.rankings import ranked_bars
 
         if what == "importance":
@@ -97,48 +107,56 @@ class Sensitivity(Result):
         if kind != "sobol":
             return self._tornado(text, ax)
         indices = _rows_of(self.sobol, text)
-        errors = indices[["first order ±", "total ±"]]
         return ranked_bars(
-            indices[["first order", "total"]],
-            errors=errors,
+            indices[["first_order", "total"]].set_axis(["alone", "with its interactions"], axis=1),
+            errors=ERRORS_IN_95 * indices[["first_order_stderr", "total_stderr"]],
             title=f"Sobol indices of {text}",
-            x="share of the variance",
+            x="share of the variance, with its 95% interval",
             ax=ax,
         )
 
     def _tornado(self, text: str, ax: "Axes | None") -> "Axes":
         from virmalab.plots.rankings import tornado
 
-        centre, label = self._values[text][0], measure_label(self.model, text)
-        if self._swings is not None:
-            own = _rows_of(self._swings, text)
-            labels = [
-                f"{name} ({low:.4g} to {high:.4g})" for name, low, high in own[["low", "high"]].itertuples()
-            ]
-            ends = own[["at low", "at high"]].set_axis(labels)
-            return tornado(ends, centre=centre, title="Each parameter over its range", x=label, ax=ax)
+        if math.isinf(self._values[text]):
+            raise VirmalabError(f"`{text}` is infinite, so it has no tornado")
+        title, ends = self._to_first_order(text) if self._swings is None else self._over_the_ranges(text)
+        ends = ends.set_axis(["lower", "higher"], axis=1).replace([math.inf, -math.inf], math.nan)
+        return tornado(ends, centre=self._values[text], title=title, x=measure_label(self.model, text), ax=ax)
+
+    def _over_the_ranges(self, text: str) -> tuple[str, pd.DataFrame]:
+        own = _rows_of(self.swings, text)
+        labels = [
+            f"{name} ({low:.4g} to {high:.4g})" for name, low, high in own[["low", "high"]].itertuples()
+        ]
+        return "Each parameter over its range", own[["at_low", "at_high"]].set_axis(labels)
+
+    def _to_first_order(self, text: str) -> tuple[str, pd.DataFrame]:
         own = _rows_of(self._table, text).dropna(subset="slope")
         # One step says nothing of a longer move, nor of one the other way.
-        is_stepped, step = own["method"] == ONE_STEP, own["step"]
+        is_stepped, step = own["kind"] == ONE_STEP, own["moved_by"]
         move = _TORNADO_SHARE * own["value"].abs()
-        moves = {
-            "lower": (-move).mask(is_stepped, step.clip(upper=0)),
-            "higher": move.mask(is_stepped, step.clip(lower=0)),
-        }
+        moves = (-move).mask(is_stepped, step.clip(upper=0)), move.mask(is_stepped, step.clip(lower=0))
+        ends = pd.concat([self._values[text] + own["slope"] * by for by in moves], axis=1)
         labels = [f"{name} ({step[name]:+g})" if is_stepped[name] else name for name in own.index]
-        ends = pd.DataFrame({side: centre + own["slope"] * by for side, by in moves.items()}).set_axis(labels)
-        title = "Each parameter moved by 10%, to first order" + ", or by one step" * bool(is_stepped.any())
-        return tornado(ends, centre=centre, title=title, x=label, ax=ax)
+        title = "Each parameter moved by 10%, to first order"
+        return title + (", or by one step" if is_stepped.any() else ""), ends.set_axis(labels)
+
+    @property
+    def _derivatives(self) -> pd.DataFrame:
+        return self._table[self._table["kind"] == DERIVATIVE]
 
     @cached_property
     def _importance(self) -> pd.DataFrame | str:
         """Or why there is none."""
-        if compiled(self.model).network.failure is None:
+        inner = compiled(self.model)
+        if inner.network.failure is None:
             return "components are ranked by their importance for `failure`, and this model has none"
         try:
-            return importance(compiled(self.model).case)
+            ranked = importance(inner.case, inner.network.failure)
         except (TooLargeError, ModelError) as refusal:
             return f"components cannot be ranked, because {str(refusal).partition('; use ')[0]}"
+        return ranked if len(ranked) else "components cannot be ranked, because the model has none"
 
     def _by_measure(self, column: "pd.Series[float]") -> pd.DataFrame:
         present = set(column.index.get_level_values("parameter"))
@@ -147,30 +165,59 @@ class Sensitivity(Result):
 
     def _sections(self) -> list[Section]:
         sections = [self._measure_section(text) for text in self._values]
-        methods = {DERIVATIVE, *self._table["method"]}
-        sections.append(
-            Section("How to read it", None, tuple(note for key, note in _LEGEND.items() if key in methods))
-        )
+        sections.append(Section("How to read it", None, (_ELASTICITY, *self._on_kinds())))
         if self._swings is not None:
-            sections.append(Section("At the ends of each range", self._swings))
+            sections.append(Section("At the ends of each range", self._swings.dropna(axis=1, how="all")))
         if self._sobol is not None:
-            sections.append(Section("Sobol indices", self._sobol.round(4), (_SOBOL,)))
+            sections.append(Section("Sobol indices", self._sobol.round(4), (_SOBOL, *self._on_sobol())))
+        notes = tuple(self._on_importance())
         if not isinstance(self._importance, str):
-            sections.append(Section("Importance for failure", self._importance, _IMPORTANCE))
-        elif compiled(self.model).network.failure is not None:
-            sections.append(Section("Importance for failure", None, (f"The {self._importance}.",)))
+            sections.append(Section("Importance for failure", self._importance, (*_IMPORTANCE, *notes)))
+        elif notes:
+            sections.append(Section("Importance for failure", None, notes))
         return sections
 
     def _measure_section(self, text: str) -> Section:
-        value, stderr = self._values[text]
-        title = f"{text} = {format_number(value)}" + ("" if stderr is None else f" ± {stderr:.2g} (sampled)")
-        own = _rows_of(self._table, text)
-        is_idle = (own["slope"] == 0) & (own["method"] == DERIVATIVE)
-        notes = [f"{name}: {note}." for name, note in own["note"].items() if note]
-        notes += [f"The derivative is 0 for {', '.join(own.index[is_idle])}."] if is_idle.any() else []
-        notes += [] if len(own) else ["The model has no parameter; name its numbers under `parameters`."]
+        title = f"{text} = {format_number(self._values[text])}"
+        title += f" ± {self._errors[text]:.2g} (sampled)" if text in self._errors else ""
+        own, notes = _rows_of(self._table, text), list(self._on_measure(text))
+        if math.isinf(self._values[text]):
+            return Section(title, None, tuple(notes))
+        notes += [f"{', '.join(rows.index)}: {note}." for note, rows in own.groupby("note", sort=False)]
+        is_idle = (own["slope"] == 0) & (own["kind"] == DERIVATIVE)
+        if is_idle.any():
+            notes.append(f"The derivative is 0 for {', '.join(own.index[is_idle])}.")
+        if own.empty:
+            notes.append("The model has no parameter; name its numbers under `parameters`.")
         shown = own[~is_idle].drop(columns="note").dropna(axis=1, how="all")
         return Section(title, shown if len(shown) else None, tuple(notes))
+
+    def _on_measure(self, text: str) -> Iterator[str]:
+        if math.isinf(self._values[text]):
+            yield f"`{text}` is infinite, so it has no slopes; ask for a measure over the horizon."
+        elif self._values[text] == 0:
+            yield f"`{text}` is 0, so it has no elasticities."
+
+    def _on_kinds(self) -> list[str]:
+        kinds = set(self._table["kind"])
+        return [note for kind, notes in _CAVEATS.items() if kind in kinds for note in notes]
+
+    def _on_sobol(self) -> Iterator[str]:
+        if self._sobol is None:
+            return
+        ranges = "; ".join(f"{name} {described(own)}" for name, own in self._ranges.items())
+        yield f"The parameters are independent, and all their values are equally likely: {ranges}."
+        if blank := [text for text in self._values if _rows_of(self._sobol, text)["total"].isna().all()]:
+            yield f"There are no indices for what does not vary or is not finite: {quoted(blank)}."
+        if self._errors:
+            yield f"The standard errors of the indices leave out the sampling of {quoted(self._errors)} itself."
+
+    def _on_importance(self) -> Iterator[str]:
+        if isinstance(self._importance, str):
+            if compiled(self.model).network.failure is not None:
+                yield f"The {self._importance}."
+        elif fixed := list(self._importance.index[self._importance["birnbaum"].isna()]):
+            yield f"A component whose state is certain and never changes is not ranked: {quoted(fixed)}."
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         tables = {
@@ -190,15 +237,19 @@ class Sensitivity(Result):
                 text: own[column].to_dict() if column else own.to_dict("index") for text, own in rows.items()
             }
 
-        is_exact = self._table["method"] == DERIVATIVE
+        notes = [note for text in self._values for note in self._on_measure(text)]
         return {
-            "values": {text: value for text, (value, _) in self._values.items()},
-            "gradients": nested(self._table[is_exact], "slope"),
+            "measures": self._values,
+            "stderr": self._errors,
+            "gradients": nested(self._derivatives, "slope"),
             "elasticities": nested(self._table, "elasticity"),
-            "differences": nested(self._table.loc[~is_exact, ["slope", "method", "step", "stderr", "note"]]),
+            "slopes": nested(self._table),
             "importance": None if isinstance(self._importance, str) else self._importance.to_dict("index"),
             "swings": nested(self._swings),
             "sobol": nested(self._sobol),
+            "unit": self.model.unit,
+            **self._how,
+            "notes": [*notes, *self._on_kinds(), *self._on_sobol(), *self._on_importance()],
         }
 
 

@@ -6,7 +6,7 @@ from virmalab.errors import quoted
 from virmalab.model import compiled
 from virmalab.studies.compare import Comparison
 from virmalab.studies.sensitivity import Sensitivity
-from virmalab.studies.sensitivity.local import ONE_STEP
+from virmalab.studies.sensitivity.slopes import ONE_STEP
 from virmalab.views.report.findings import CHAPTERS, Findings
 from virmalab.views.report.key_figures import key_figures
 from virmalab.views.report.policies import on_search, percentage

@@ -11,9 +11,9 @@ def value(model, text, **settings):
     return vl.evaluate(model.with_parameters(**settings), measures=[text]).measure(text)
 
 
-def system(failure, chances, **sections):
+def system(failure, chances, H=None, **sections):
     return vl.Model(
-        parameters={f"p_{name}": chance for name, chance in chances.items()},
+        parameters={f"p_{name}": chance for name, chance in chances.items()} | ({"H": H} if H else {}),
         components={
             name: {"states": ["ok", "failed"], "transitions": {"ok": {"failed": f"p_{name}"}}}
             for name in chances
@@ -33,8 +33,8 @@ def test_the_command_gives_derivatives_and_labelled_differences(cli):
     assert found["gradients"]["total(unavailability)"]["p_sensor"] == pytest.approx(671.914, rel=1e-6)
     assert found["gradients"]["total(safety_risk)"]["p_roller"] == pytest.approx(441.878, rel=1e-6)
     assert "T_full" not in found["gradients"]["total(cost)"]
-    stepped, cost = found["differences"]["total(cost)"]["T_full"], value(doors, "total(cost)")
-    assert (stepped["method"], stepped["step"]) == ("one step", 1)
+    stepped, cost = found["slopes"]["total(cost)"]["T_full"], value(doors, "total(cost)")
+    assert (stepped["kind"], stepped["moved_by"]) == ("one step", 1)
     assert stepped["slope"] == pytest.approx(value(doors, "total(cost)", T_full=105) - cost)
     assert found["elasticities"]["total(cost)"]["v_life"] == pytest.approx(-80.1247 * 110 / cost, rel=1e-6)
     assert list(found["importance"]) == ["V", "sensor", "roller"]
@@ -49,7 +49,7 @@ def test_a_period_moves_by_the_step_of_the_model_and_a_count_by_one():
         "failure": "count(a == failed, b == failed) >= k",
     }
     table = vl.sensitivity(vl.Model(**sections)).table.loc["unreliability()"]
-    assert table["step"].dropna().to_dict() == {"k": 1, "T": 0.5}
+    assert table["moved_by"].dropna().to_dict() == {"k": 1, "T": 0.5}
 
 
 def test_a_parameter_without_a_derivative_is_never_listed_with_one():
@@ -59,13 +59,13 @@ def test_a_parameter_without_a_derivative_is_never_listed_with_one():
     )
     found = vl.sensitivity(model, measures="total(max(m, 2) * (x == a))")
     assert found.gradients.empty
-    assert found.table["method"].droplevel(0).to_dict() == {"m": "difference", "p": "none", "q": "none"}
+    assert found.table["kind"].droplevel(0).to_dict() == {"m": "difference", "p": "none", "q": "none"}
     assert "must sum to 1" in repr(found)
 
 
 def test_sampling_gives_differences_with_their_errors():
     row = vl.sensitivity(PAIR, measures=BOTH, method="sample", runs=200_000).table.loc[BOTH, "p_a"]
-    assert row["method"] == "difference"
+    assert row["kind"] == "difference"
     assert abs(row["slope"] - 0.2) < 4 * row["stderr"] < 0.08
 
 
@@ -77,8 +77,43 @@ def test_a_long_run_measure_gets_differences_beside_the_derivatives_of_the_other
         actions={"fix": {"when": "a == failed", "effect": {"a": "ok"}}},
     )
     table = vl.sensitivity(model, measures=["mean(fix)", "long_run(mean(fix))"]).table.droplevel(1)
-    assert table["method"].tolist() == ["derivative", "difference"]
+    assert table["kind"].tolist() == ["derivative", "difference"]
     assert table["slope"].tolist() == pytest.approx([1, 1], rel=1e-4)
+
+
+def test_a_period_of_thousands_of_steps_is_moved_far_enough_to_show():
+    metro = vl.load("metro")
+    (row,) = vl.sensitivity(metro, measures="total(breaks)", parameters="T_us").table.to_dict("records")
+    now, later = (value(metro, "total(breaks)", T_us=period) for period in (4320, 4752))
+    assert (row["kind"], row["moved_by"]) == ("difference", 432)
+    assert row["slope"] == pytest.approx((later - now) / 432)
+    assert row["elasticity"] > 1
+
+
+def test_an_infinite_measure_says_why_it_has_no_slopes():
+    found = vl.sensitivity(system("a == failed", {"a": 0}, time={"horizon": 2}), measures="mttf()")
+    assert found.table["kind"].tolist() == ["none"]
+    assert "`mttf()` is infinite" in found.to_dict()["notes"][0] in repr(found)
+
+
+def test_a_sampled_study_gives_every_error_and_its_seed():
+    model = system("a == failed", {"a": 0.3, "b": 0.1}, time={"horizon": "H"}, H=4)
+    text, asked = "total(a == failed)", {"method": "sample", "runs": 4000, "seed": 3}
+    found = vl.sensitivity(model, measures=text, vary={"p_a": "0.1:0.5"}, **asked).to_dict()
+    assert found.items() >= asked.items()
+    swing, slopes = found["swings"][text]["p_a"], found["slopes"][text]
+    assert abs(swing["at_high"] - value(model, text, p_a=0.5)) < 4 * swing["at_high_stderr"] < 0.1
+    assert abs(slopes["H"]["slope"] - (1 - 0.7**5)) < 4 * slopes["H"]["stderr"] < 0.1
+    assert "no sampled history changed" in slopes["p_b"]["note"]
+
+
+def test_a_component_that_never_changes_is_not_called_unimportant():
+    parts = {name: {"states": ["ok", "failed"], "initial": {"ok": 0.9, "failed": 0.1}} for name in "ab"}
+    found = vl.sensitivity(
+        vl.Model(components=parts, failure="a == failed and b == failed").with_parameters(a="failed")
+    )
+    assert found.importance["birnbaum"].isna().to_dict() == {"a": True, "b": False}
+    assert "is not ranked: `a`" in found.to_dict()["notes"][0]
 
 
 def test_importance_follows_the_textbook_for_independent_components():
@@ -99,7 +134,7 @@ def test_importance_passes_through_chance_events():
     )
     table = vl.sensitivity(model).importance
     assert table.loc["a"].tolist() == ["failed", pytest.approx(0.4), pytest.approx(1 - 0.1 / 0.14)]
-    assert table.loc["b"].tolist() == ["", 0, 0]
+    assert table.loc["b"].dropna().to_dict() == {"birnbaum": 0, "criticality": 0}
 
 
 def test_the_random_variables_of_a_static_network_are_ranked():
@@ -108,20 +143,33 @@ def test_the_random_variables_of_a_static_network_are_ranked():
 
 
 def test_sobol_indices_of_a_product_are_those_of_theory():
-    found = vl.sensitivity(PAIR, measures=BOTH, vary={"p_a": (0, 1), "p_b": "0:1"}, sobol=128, workers=1)
-    assert found.sobol["first order"].tolist() == pytest.approx([3 / 7] * 2, abs=0.03)
+    found = vl.sensitivity(PAIR, measures=BOTH, vary={"p_a": "0:1", "p_b": "0:1"}, sobol=128, workers=1)
+    assert found.sobol["first_order"].tolist() == pytest.approx([3 / 7] * 2, abs=0.03)
     assert found.sobol["total"].tolist() == pytest.approx([4 / 7] * 2, abs=0.03)
-    assert found.swings.loc[BOTH, "p_a"].tolist() == pytest.approx([0, 1, 0, 0.2])
+    assert found.swings.loc[BOTH, "p_a"].dropna().tolist() == pytest.approx([0, 1, 0, 0.2])
     assert [label.get_text() for label in found.plot().get_yticklabels()] == ["p_a (0 to 1)", "p_b (0 to 1)"]
     assert len(found.plot("sobol").patches) == len(found.plot("importance").patches) == 4
     assert pickle.loads(pickle.dumps(found)).to_dict() == found.to_dict()
+
+
+def test_a_list_gives_the_only_values_of_a_parameter():
+    vary = {"p_a": [1, 0], "p_b": "0,1"}
+    found = vl.sensitivity(PAIR, measures=[BOTH, "2"], vary=vary, sobol=64, workers=1)
+    assert found.sobol.loc[BOTH, "first_order"].tolist() == pytest.approx([1 / 3] * 2, abs=0.03)
+    assert found.swings.loc[BOTH, "at_high"].tolist() == pytest.approx([0.2, 0.1])
+    notes = " ".join(found.to_dict()["notes"])
+    assert "p_a 0 or 1" in notes
+    assert "does not vary or is not finite: `2`" in notes
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"vary": {"p_a": (0, 2)}}, "narrow them"),
-        ({"vary": {"p_a": [0.1, 0.2, 0.3]}}, "two ends"),
+        ({"vary": {"p_a": [0.1]}}, "two values or more"),
+        ({"vary": {"a": "ok,failed"}}, "vary it with `sweep`"),
+        ({"vary": {"p_a": "0:1", "p_b": "0:1"}, "sobol": 2**20}, "lower --sobol"),
+        ({"method": "mcmc"}, "for evidence"),
         ({"vary": {"p_a": (0, 1)}, "sobol": 64}, "at least two"),
         ({"vary": {"p_a": (0, 1), "p_b": (0, 1)}, "sobol": 100}, "power of 2"),
         ({"parameters": "pa"}, "did you mean `p_a`"),
@@ -157,6 +205,19 @@ def test_a_sweep_reports_the_points_that_the_model_forbids(cli, tmp_path):
         None,
     ]
     assert "does not allow 1 of the points" in cli(*asked, "--out", tmp_path / "curve.png").out
+    found = cli(*asked, "--subject-to", "total(production) >= 0.5", "--json").json
+    assert found["limits"]["total(production) >= 0.5"][::2] == [True, None]
+    assert "does not allow 1 of the points" in found["notes"][0]
+
+
+def test_a_sampled_sweep_says_where_it_cannot_tell_whether_a_limit_holds():
+    found = vl.sweep(
+        PAIR, {"p_a": [1e-5, 0.9]}, subject_to="unreliability() <= 1e-7", method="sample", runs=500
+    )
+    assert found.table["stderr(unreliability())"].iloc[1] == pytest.approx(
+        (0.18 * 0.82 / 500) ** 0.5, rel=0.2
+    )
+    assert found.to_dict()["notes"][0].startswith("At 1 of the points the sample cannot tell")
 
 
 def test_a_sweep_takes_states():
