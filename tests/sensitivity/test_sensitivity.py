@@ -93,7 +93,7 @@ def test_a_period_of_thousands_of_steps_is_moved_far_enough_to_show():
 def test_an_infinite_measure_says_why_it_has_no_slopes():
     found = vl.sensitivity(system("a == failed", {"a": 0}, time={"horizon": 2}), measures="mttf()")
     assert found.table["kind"].tolist() == ["none"]
-    assert "`mttf()` is infinite" in found.to_dict()["notes"][0] in repr(found)
+    assert "`mttf()` is infinite" in found.notes[0] in repr(found)
 
 
 def test_a_sampled_study_gives_every_error_and_its_seed():
@@ -113,7 +113,7 @@ def test_a_component_that_never_changes_is_not_called_unimportant():
         vl.Model(components=parts, failure="a == failed and b == failed").with_parameters(a="failed")
     )
     assert found.importance["birnbaum"].isna().to_dict() == {"a": True, "b": False}
-    assert "is not ranked: `a`" in found.to_dict()["notes"][0]
+    assert "is not ranked: `a`" in found.notes[0]
 
 
 def test_importance_follows_the_textbook_for_independent_components():
@@ -157,7 +157,7 @@ def test_a_list_gives_the_only_values_of_a_parameter():
     found = vl.sensitivity(PAIR, measures=[BOTH, "2"], vary=vary, sobol=64, workers=1)
     assert found.sobol.loc[BOTH, "first_order"].tolist() == pytest.approx([1 / 3] * 2, abs=0.03)
     assert found.swings.loc[BOTH, "at_high"].tolist() == pytest.approx([0.2, 0.1])
-    notes = " ".join(found.to_dict()["notes"])
+    notes = " ".join(found.notes)
     assert "p_a 0 or 1" in notes
     assert "does not vary or is not finite: `2`" in notes
 
@@ -169,7 +169,7 @@ def test_a_list_gives_the_only_values_of_a_parameter():
         ({"vary": {"p_a": [0.1]}}, "two values or more"),
         ({"vary": {"a": "ok,failed"}}, "vary it with `sweep`"),
         ({"vary": {"p_a": "0:1", "p_b": "0:1"}, "sobol": 2**20}, "lower --sobol"),
-        ({"method": "mcmc"}, "for evidence"),
+        ({"method": "mcmc"}, "no method `mcmc`"),
         ({"vary": {"p_a": (0, 1)}, "sobol": 64}, "at least two"),
         ({"vary": {"p_a": (0, 1), "p_b": (0, 1)}, "sobol": 100}, "power of 2"),
         ({"parameters": "pa"}, "did you mean `p_a`"),
@@ -214,10 +214,8 @@ def test_a_sampled_sweep_says_where_it_cannot_tell_whether_a_limit_holds():
     found = vl.sweep(
         PAIR, {"p_a": [1e-5, 0.9]}, subject_to="unreliability() <= 1e-7", method="sample", runs=500
     )
-    assert found.table["stderr(unreliability())"].iloc[1] == pytest.approx(
-        (0.18 * 0.82 / 500) ** 0.5, rel=0.2
-    )
-    assert found.to_dict()["notes"][0].startswith("At 1 of the points the sample cannot tell")
+    assert found.table["unreliability() stderr"].iloc[1] == pytest.approx((0.18 * 0.82 / 500) ** 0.5, rel=0.2)
+    assert found.notes[0].startswith("At 1 of the points the sample cannot tell")
 
 
 def test_a_sweep_takes_states():

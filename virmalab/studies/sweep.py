@@ -31,10 +31,13 @@ _ERRORS_OF_DOUBT = 2
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Result):
-    """Some measures at every point of a grid of one or two parameters: what `sweep` gives."""
+    """Some measures at every point of a grid of one or two parameters: what `sweep` gives.
+
+    `model` is the model that was swept, and `notes` are the caveats on the numbers.
+    """
 
     model: Model
-    """The model that was swept, with its own values."""
+    notes: tuple[str, ...]
     _axes: Mapping[str, Sequence[Value]]
     _values: pd.DataFrame
     _errors: pd.DataFrame
@@ -42,7 +45,6 @@ class Sweep(Result):
     _margins: pd.DataFrame
     """By limit: how far inside it each point is."""
     _how: Mapping[str, Any]
-    _notes: tuple[str, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -50,8 +52,7 @@ class Sweep(Result):
 
         A point that the model does not allow is blank throughout.
         """
-        errors = self._errors.rename(columns="stderr({})".format)
-        return pd.concat([self._values, errors, self._met], axis=1)
+        return pd.concat([self._values, self._errors.add_suffix(" stderr"), self._met], axis=1)
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a measure, by default the first, on `ax`: a curve, or a map with the boundary of each limit."""
@@ -78,7 +79,7 @@ class Sweep(Result):
         return (self._margins >= 0).astype("boolean").mask(self._margins.isna())
 
     def _sections(self) -> list[Section]:
-        table, notes = self.table, self._notes
+        table, notes = self.table, self.notes
         if len(table) > _MOST_ROWS_SHOWN:
             cut = f"These are {_MOST_ROWS_SHOWN} of {len(table):,} points; --out or --json gives them all."
             table = table.iloc[np.linspace(0, len(table) - 1, _MOST_ROWS_SHOWN).astype(int)]
@@ -97,7 +98,7 @@ class Sweep(Result):
             "limits": self._met.to_dict("list"),
             "unit": self.model.unit,
             **self._how,
-            "notes": self._notes,
+            "notes": self.notes,
         }
 
 
@@ -141,7 +142,7 @@ def sweep(
     limits = [inner.limit(text) for text in listed(subject_to)]
     shown = listed([*asked_measures(inner, measures), *(limit.measure.text for limit in limits)])
     texts = listed([*shown, *(limit.bound.text for limit in limits)])
-    trials = Trials.of(model, texts, Method(method, runs, seed=seed, executor=executor, workers=workers))
+    trials = Trials.of(model, texts, Method.of(method, runs, seed, executor, workers))
 
     grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     outcomes = trials.over("Sweep", grid)
@@ -153,9 +154,8 @@ def sweep(
     margins = pd.DataFrame({limit.text: _margin(limit, values) for limit in limits}, index)
     notes = [*_on_refusals(refusals), *(note for limit in limits for note in _doubts(limit, values, errors))]
     how = trials.how(is_sampled=bool(errors.notna().any(axis=None)))
-    return Sweep(
-        model, axes, values[shown], errors[shown].dropna(axis=1, how="all"), margins, how, tuple(notes)
-    )
+    errors = errors[shown].dropna(axis=1, how="all")
+    return Sweep(model, tuple(notes), axes, values[shown], errors, margins, how)
 
 
 def _axes(variables: Mapping[str, Variable], points: int) -> dict[str, list[Value]]:

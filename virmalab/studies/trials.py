@@ -42,8 +42,6 @@ class Trials:
     @classmethod
     def of(cls, model: Model, texts: Sequence[str], method: Method) -> "Trials":
         """With one method and one number of runs for every point, so that samples share their random numbers."""
-        if method.name == "mcmc":
-            raise VirmalabError("`mcmc` is for evidence, which this study does not take; use --method sample")
         inner = compiled(model)
         method = settled(method, inner.case, list(map(inner.measure, texts)))
         runs = None if method.name == "exact" else method.runs_for(inner.case)

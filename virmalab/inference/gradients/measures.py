@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError
@@ -129,8 +130,8 @@ class _Runs:
         derivatives = {name: total[name] for name in self._names if name not in obstacles}
         return Gradient(measure.value(case, self._reduced), derivatives, obstacles)
 
-    def _series(self, reduction: Expr) -> Floats:
-        return np.asarray(self._main.solution.series[self._solvers.row_of(reduction)])
+    def _series(self, reduction: Expr) -> NDArray[np.float64]:
+        return np.asarray(self._main.solution.series[self._solvers.row_of(reduction)], dtype=np.float64)
 
     def _value(self, reduction: Expr) -> float:
         if reduction.op in OVER_SLICES:

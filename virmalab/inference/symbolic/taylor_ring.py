@@ -124,7 +124,7 @@ def _fraction(number: Any, whole: bool = False) -> fmpq:
         raise _no_series()
     if exponent < -_WIDEST_EXPONENT:
         return fmpq(0)
-    return (-1) ** sign * fmpq(int(mantissa)) * fmpq(2) ** int(exponent)
+    return fmpq(int(-mantissa if sign else mantissa)) * fmpq(2) ** int(exponent)
 
 
 def _no_series() -> ModelError:

@@ -44,7 +44,7 @@ class FormulaReport(Result):
         return notes
 
     def _sections(self) -> list[Section]:
-        comments = tuple(f"% {note}" for note in self.formula._notes())
+        comments = tuple(f"% {note}" for note in self.formula.notes)
         sections = (
             [Section(self.formula.latex, None, comments)] if self.in_latex else sections_of(self.formula)
         )
@@ -69,7 +69,7 @@ class FormulaReport(Result):
         return self.formula._tables()
 
     def _json(self) -> Mapping[str, Any]:
-        notes = [*self.formula._notes(), *self._on_solutions()]
+        notes = [*self.formula.notes, *self._on_solutions()]
         return {
             **self.formula._json(),
             "threshold": self.threshold,

@@ -30,14 +30,15 @@ _MOST_CHARACTERS_SHOWN = 12_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formula(Result):
-    """A measure as a function of some parameters: what `formula` gives. Call it on numbers or on arrays."""
+    """A measure as a function of some parameters: what `formula` gives. Call it on numbers or on arrays.
+
+    `measure` is what it is the formula of, and `model` holds the current values of the symbols. `order` is that of
+    a Taylor polynomial, or None for a closed form.
+    """
 
     model: Model
-    """The model, which holds the current values of the symbols."""
     measure: str
-    """What this is the formula of."""
     order: int | None
-    """The order of a Taylor polynomial; None for a closed form."""
     _form: ClosedForm
 
     @property
@@ -59,6 +60,11 @@ class Formula(Result):
     def latex(self) -> str:
         """The expression in LaTeX."""
         return latex_text(self.expression)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The caveats on its numbers."""
+        return () if self.order is None else (f"This Taylor polynomial holds only near {self._where()}.",)
 
     def __call__(self, /, *values: ArrayLike, **named: ArrayLike) -> Any:
         """The value at the symbols' values, which broadcast together. One that is left out keeps the model's."""
@@ -200,9 +206,6 @@ class Formula(Result):
             f"At {self._where()} it is {format_number(self()) or 'not a number'}.",
         )
 
-    def _notes(self) -> tuple[str, ...]:
-        return () if self.order is None else (f"This Taylor polynomial holds only near {self._where()}.",)
-
     def _where(self) -> str:
         return ", ".join(f"{name} = {format_number(value)}" for name, value in self._current.items())
 
@@ -218,7 +221,7 @@ class Formula(Result):
             if self._is_short()
             else "(too long to show: --json gives it whole)"
         )
-        return [Section(f"{self.measure} =", None, (text, "", *self._description(), *self._notes()))]
+        return [Section(f"{self.measure} =", None, (text, "", *self._description(), *self.notes))]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         terms = [term.as_coeff_Mul() for term in sp.Add.make_args(self.expression)]
@@ -237,7 +240,7 @@ class Formula(Result):
             "threshold": None,
             "solutions": None,
             "unit": self.model.unit,
-            "notes": self._notes(),
+            "notes": self.notes,
         }
 
     def _sympy_(self) -> sp.Expr:

@@ -39,10 +39,12 @@ _TORNADO_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
-    """How some measures move with each parameter, and how much each component matters: what `sensitivity` gives."""
+    """How some measures move with each parameter, and how much each component matters: what `sensitivity` gives.
+
+    `model` is the model that was studied.
+    """
 
     model: Model
-    """The model that was studied."""
     _values: Mapping[str, float]
     _errors: Mapping[str, float]
     """For each measure that was sampled."""
@@ -87,6 +89,12 @@ class Sensitivity(Result):
         if self._sobol is None:
             raise VirmalabError("Sobol indices were not asked for; give `vary` and `sobol` (--sobol 1024)")
         return self._sobol.copy()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The caveats on the numbers. Those on one slope are in the column `note` of `table`."""
+        on_measures = (note for text in self._values for note in self._on_measure(text))
+        return (*on_measures, *self._on_kinds(), *self._on_sobol(), *self._on_importance())
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw on `ax` the tornado of a measure, by default the first; or "importance", "sobol" or "sobol MEASURE"."""
@@ -237,7 +245,6 @@ class Sensitivity(Result):
                 text: own[column].to_dict() if column else own.to_dict("index") for text, own in rows.items()
             }
 
-        notes = [note for text in self._values for note in self._on_measure(text)]
         return {
             "measures": self._values,
             "stderr": self._errors,
@@ -249,7 +256,7 @@ class Sensitivity(Result):
             "sobol": nested(self._sobol),
             "unit": self.model.unit,
             **self._how,
-            "notes": [*notes, *self._on_kinds(), *self._on_sobol(), *self._on_importance()],
+            "notes": self.notes,
         }
 
 

@@ -53,7 +53,7 @@ def sensitivity(
     executor, workers
         Who samples, and evaluates over `vary`: any `concurrent.futures.Executor`, or that many cores.
     """
-    model, way = as_model(model), Method(method, runs, seed=seed, executor=executor, workers=workers)
+    model, way = as_model(model), Method.of(method, runs, seed, executor, workers)
     inner = compiled(model)
     texts = asked_measures(inner, measures)
     names = single_numbers(inner) if parameters is None else chosen_parameters(inner, parameters)

@@ -68,7 +68,7 @@ def _on_scenarios(comparison: Comparison) -> Iterator[str]:
 def _on_inputs(ranking: Sensitivity) -> Iterator[str]:
     table = ranking.table
     # A period has no slope that a reader could trust beyond one step, and a sampled one may be noise.
-    is_stepped, is_noise = table["method"] == ONE_STEP, table["slope"].abs() < 2 * table["stderr"]
+    is_stepped, is_noise = table["kind"] == ONE_STEP, table["slope"].abs() < 2 * table["stderr"]
     clear = table.loc[~is_stepped & ~is_noise & (table["elasticity"].abs() > _SLIGHT), "elasticity"]
     for measure, shares in list(clear.groupby("measure", sort=False))[:_MOST_MEASURES]:
         largest = shares.droplevel("measure").head(_MOST_INPUTS)
