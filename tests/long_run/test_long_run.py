@@ -142,6 +142,14 @@ def test_hidden_modes_keep_their_shares_and_failure_absorbs():
     assert value("two_modes", "long_run(mean(downtime))") == pytest.approx(1)
 
 
+def test_a_level_that_nothing_bounds_is_pointed_out():
+    wear = {"growth": "gamma_process(shape=1, rate=1)", "grid": {"to": 10, "cell": 0.5}}
+    with pytest.warns(vl.VirmalabWarning, match="its mean then has no long run"):
+        value(vl.Model(levels={"wear": wear}), "long_run(mean(wear))")
+    renewed = vl.Model(levels={"wear": wear}, actions={"renew": {"when": "every(99)", "effect": {"wear": 0}}})
+    assert value(renewed, "long_run(mean(wear))") == pytest.approx(50)
+
+
 def test_independent_clusters_are_joined_phase_by_phase():
     model = vl.Model(
         components={name: item("weibull(shape=2, scale=9)") for name in "ab"},

@@ -14,7 +14,7 @@ import numpy as np
 
 from virmalab.errors import ModelError
 from virmalab.inference.exact.budget import afford
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, negative, op, parts, ref
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, parts, ref
 from virmalab.language.numeric import TOLERANCE, Values, evaluate
 from virmalab.network.nodes import Level, Network
 from virmalab.network.timeline import Floats
@@ -22,6 +22,8 @@ from virmalab.network.timeline import Floats
 _JUMPS = ("lt", "le", "floor")
 _MOST_VARIANTS = 256
 _BISECTIONS = 60
+_FAR = 8.0 ** np.arange(-1, 6)
+"""In lengths of the grid: a few points past its top keep the mean right, long after the last threshold."""
 _FINEST = 1 / 16
 """Of a cell: how near to a threshold a starting value may pull its two points."""
 
@@ -51,7 +53,10 @@ class LevelReading:
         self._crossings = list(dict.fromkeys(own for jump in jumps for own in self._crossings_of(jump)))
         self.reads_value = self.source in parts(others, lambda part: self._ignores(part) or self._steps(part))
         """Whether more than its mean is read of it, and more than which thresholds it has passed."""
-        self._reads_mean = self.source in averaged
+        length = op("add", self.grid.high, negative(self.grid.low))
+        far_end = op("add", self.grid.high, op("mul", length, const(_FAR[-1] / 2)))
+        self.farthest = far_end if self.source in averaged and not self.reads_value else None
+        """If its mean is read, and otherwise only thresholds: the value past which even far points hold it."""
         self.growths = _leaves(level.growth)
         self._settings = variants(level.set_to)
 
@@ -83,9 +88,8 @@ class LevelReading:
             points = _lattices([start, *inside], low, high, cell)
         else:
             points = _around(within, np.array([start, *inside]), low, high, cell)
-        if self._reads_mean and not self.reads_value and len(within) == len(thresholds):
-            # A few far points keep the mean right, however far the level goes past its last threshold.
-            points = np.concatenate([points, points[-1] + (high - low) * 8.0 ** np.arange(-1, 6)])
+        if self.farthest is not None and len(within) == len(thresholds):
+            points = np.concatenate([points, points[-1] + (high - low) * _FAR])
         return Points(points, len(inside) == len(self._settings), len(within) < len(thresholds))
 
     def _ignores(self, part: Expr) -> bool:

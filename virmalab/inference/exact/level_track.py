@@ -28,13 +28,15 @@ class GridEnd(NamedTuple):
     """An end of a grid, and how much probability may pass it without showing in a result."""
 
     tolerated: float
-    problem: str
+    passing: str
+    advice: str
 
 
-def outside_grid(reading: LevelReading) -> tuple[Expr, Expr]:
+def outside_grid(reading: LevelReading) -> list[Expr]:
     """The conditions that go with `LevelPlan.ends`."""
     source, grid = reading.source, reading.grid
-    return op("lt", source, grid.low), op("lt", grid.high, source)
+    tops = [grid.high] if reading.farthest is None else [grid.high, reading.farthest]
+    return [op("lt", source, grid.low), *(op("lt", top, source) for top in tops)]
 
 
 def warn_of_short_grids(ends: Sequence[GridEnd], outside: Floats) -> None:
@@ -43,7 +45,12 @@ def warn_of_short_grids(ends: Sequence[GridEnd], outside: Floats) -> None:
         if peak > end.tolerated:
             # Rounded, so that a search does not repeat it in a thousand forms.
             size = 10.0 ** math.floor(math.log10(peak) - 1e-6)
-            warnings.warn(end.problem.replace("{size}", f"{size:g}"), VirmalabWarning, stacklevel=2)
+            warnings.warn(
+                f"{end.passing}, with a probability over {size:g}. It is held there, which biases the results; "
+                f"{end.advice}",
+                VirmalabWarning,
+                stacklevel=2,
+            )
 
 
 class LevelPlan:
@@ -88,19 +95,21 @@ class LevelPlan:
     def ends(self) -> list[GridEnd]:
         """Past the top, a level that only rises and is only compared with thresholds loses nothing."""
         reading = self._reading
-        top = _MOST_OUTSIDE if reading.reads_value or self._falls else math.inf
         low, high = evaluate([reading.grid.low, reading.grid.high], self._values)
-        return [
-            GridEnd(
-                tolerated,
-                f"{reading.location}: `{self._level.name}` goes {side} its grid, which ends at {end:g}, with "
-                f"a probability over {{size}}. It is held there, which biases the results; {advice}",
-            )
-            for tolerated, side, end, advice in (
-                (_MOST_OUTSIDE, "below", low, "lower `from`"),
-                (0.0 if self._placed.cuts_a_threshold else top, "above", high, "raise `to`"),
-            )
+
+        def end(tolerated: float, what: str, advice: str) -> GridEnd:
+            return GridEnd(tolerated, f"{reading.location}: `{self._level.name}` {what}", advice)
+
+        top = _MOST_OUTSIDE if reading.reads_value or self._falls else math.inf
+        top = 0.0 if self._placed.cuts_a_threshold else top
+        ends = [
+            end(_MOST_OUTSIDE, f"goes below its grid, which ends at {low:g}", "lower `from`"),
+            end(top, f"goes above its grid, which ends at {high:g}", "raise `to`"),
         ]
+        if reading.farthest is not None:
+            advice = "raise `to`, unless nothing bounds it: its mean then has no long run"
+            ends.append(end(_MOST_OUTSIDE, "goes thousands of times past its grid", advice))
+        return ends
 
     def _reach(self, own: Classes, others: Sequence[Classes]) -> Integers:
         """Which points can lead to which."""

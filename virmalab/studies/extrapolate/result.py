@@ -17,17 +17,19 @@ _HEADINGS = {"modelled": "as modelled", "grid_bias": "from the grids", "stderr":
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Extrapolation(Result):
-    """What `extrapolate` returns: each measure as modelled, at shorter steps, and in continuous time."""
+    """What `extrapolate` returns: each measure as modelled, at shorter steps, and in continuous time.
+
+    `model` is the one that was given, and `notes` holds the caveats on the figures.
+    """
 
     model: Model
-    """The model, with its own step and cells."""
+    notes: tuple[str, ...]
     _table: pd.DataFrame
     _values: pd.DataFrame
     _stderrs: pd.DataFrame
     _sampled: Sequence[str]
     _runs: int
     _seed: int
-    _notes: tuple[str, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -60,7 +62,7 @@ class Extrapolation(Result):
         table = table.drop(columns=[name for name in ("grid_bias", "stderr") if not table[name].any()])
         legend = "The bias is what the step, the cells and the paces add to the value as modelled."
         return [
-            Section("In continuous time", table.rename(columns=_HEADINGS), (legend, *self._notes)),
+            Section("In continuous time", table.rename(columns=_HEADINGS), (legend, *self.notes)),
             Section("By step", self._values.rename(columns=lambda step: f"{step:.6g}")),
         ]
 
@@ -81,5 +83,5 @@ class Extrapolation(Result):
             **sampling,
             "steps": self._values.columns.to_numpy(),
             "measures": measures,
-            "notes": self._notes,
+            "notes": self.notes,
         }

@@ -55,7 +55,7 @@ def extrapolate(
     if not (isinstance(halvings, Integral) and 2 <= halvings <= _MOST_HALVINGS):
         raise VirmalabError(f"`halvings` is a whole number from 2 to {_MOST_HALVINGS}, not {halvings!r}")
     model, halvings = as_model(model), int(halvings)
-    inner, how = compiled(model), Method(method, runs, None, seed, executor, workers)
+    inner, how = compiled(model), Method.of(method, runs, seed, executor, workers)
     refuse_what_has_no_limit(inner)
     asked = listed(measures)
     texts = asked or [f"{kind}({row})" for row in indicator_rows(inner.network) for kind in ("total", "mean")]
@@ -80,7 +80,7 @@ def extrapolate(
     if sampled := [text for text in asked if found[text][-1].sampled]:
         notes.append(f"Sampled from {runs:,} histories at each step, with no grid: {quoted(sampled)}.")
     table = _table(inner, values.iloc[:, 0], limits, sampled, halvings)
-    return Extrapolation(model, table, values, stderrs, sampled, runs, int(seed), tuple(notes))
+    return Extrapolation(model, tuple(notes), table, values, stderrs, sampled, runs, int(seed))
 
 
 def _by_halving(model: Compiled, texts: Sequence[str], method: Method, halvings: int) -> tuple[Found, int]:

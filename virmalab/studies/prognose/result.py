@@ -26,17 +26,19 @@ _MOST_POINTS = 80
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prognosis(Result):
-    """What `prognose` returns: each unit's state, and its time left before failure if nothing more is done."""
+    """What `prognose` returns: each unit's state, and its time left before failure if nothing more is done.
+
+    `model` is the one that was given, and `notes` holds the caveats on the figures.
+    """
 
     model: Model
-    """The model of one unit."""
+    notes: tuple[str, ...]
     _table: pd.DataFrame
     _marginals: Mapping[str, pd.DataFrame]
     _within: int | None
     """In slices."""
     _columns: tuple[str, ...]
     _histories: Mapping[str, History]
-    _notes: tuple[str, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -98,7 +100,7 @@ class Prognosis(Result):
     def _sections(self) -> list[Section]:
         listed = self._table if len(self._table) <= _UNITS_SHOWN else self._in_service()
         shown = listed.head(_UNITS_SHOWN)
-        notes = [*self._legend(), *self._notes]
+        notes = [*self._legend(), *self.notes]
         if len(failed := self._table.index.difference(listed.index)):
             notes.append(f"Not listed, as they have failed for certain: {quoted(failed)}.")
         if len(shown) < len(self._table):
@@ -144,7 +146,7 @@ class Prognosis(Result):
             for unit, row in self._table.to_dict("index").items()
         }
         within = None if self._within is None else self._within * self.model.step
-        return {"unit": self.model.unit, "within": within, "units": units, "notes": self._notes}
+        return {"unit": self.model.unit, "within": within, "units": units, "notes": self.notes}
 
 
 def ranked(
@@ -167,7 +169,7 @@ def ranked(
         if name in found.marginals
     }
     by_unit = dict(zip(units, histories, strict=True))
-    return Prognosis(model, table.loc[order], marginals, within, columns, by_unit, tuple(notes))
+    return Prognosis(model, tuple(notes), table.loc[order], marginals, within, columns, by_unit)
 
 
 def _moments(history: History) -> list[int]:

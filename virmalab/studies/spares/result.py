@@ -22,10 +22,13 @@ _MOST_DEMANDS_SHOWN = 40
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spares(Result):
-    """What `spares` returns: for each count and period, the fleet's demand and the stock that covers it."""
+    """What `spares` returns: for each count and period, the fleet's demand and the stock that covers it.
+
+    `model` is the one that was given, and `notes` holds the caveats on the figures.
+    """
 
     model: Model
-    """The model of one system."""
+    notes: tuple[str, ...]
     _fleet: int
     _confidence: float
     _ends: Floats
@@ -34,7 +37,6 @@ class Spares(Result):
     _sampled: Sequence[str]
     _runs: int
     _seed: int
-    _notes: tuple[str, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -79,7 +81,7 @@ class Spares(Result):
 
     def _sections(self) -> list[Section]:
         table = self.table if self._sampled else self.table.drop(columns="stderr")
-        sections = [Section(self._title, table.rename(columns=_HEADINGS), self._notes)]
+        sections = [Section(self._title, table.rename(columns=_HEADINGS), self.notes)]
         if len(table) == 1 and len(likely := self._likely()) <= _MOST_DEMANDS_SHOWN:
             sections.append(Section("Distribution", likely))
         return sections
@@ -113,5 +115,5 @@ class Spares(Result):
             "fleet": self._fleet,
             "confidence": self._confidence,
             "counts": counts,
-            "notes": self._notes,
+            "notes": self.notes,
         }

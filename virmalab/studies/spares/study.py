@@ -82,7 +82,7 @@ def spares(
             f"`confidence` is between 0 and {_SUREST}, not {confidence!r}; for 95%, write 0.95"
         )
     model, fleet, confidence = as_model(model), int(fleet), float(confidence)
-    inner, how = compiled(model), Method(method, runs, None, seed, executor, workers)
+    inner, how = compiled(model), Method.of(method, runs, seed, executor, workers)
     asked = {text: _number(inner, text, f"`{text}`", "reading") for text in listed(counts)}
     if not asked:
         raise VirmalabError("say what to count, such as the action that replaces a part")
@@ -98,9 +98,11 @@ def spares(
         runs = int(how.runs or max(how.runs_for(case), min(wanted, _MOST_DEFAULT_SLICES // case.slices)))
         sampled = {text: _sampled(case, text, asked[text], periods.ends, how, runs) for text in left}
         notes += _on_sampling(sampled, runs, wanted)
-    demands = {text: fleet_demands((exact | sampled)[text], fleet, text) for text in asked}
+    alone = exact | sampled
+    notes += _on_lots(alone)
+    demands = {text: fleet_demands(alone[text], fleet, text) for text in asked}
     ends = case.times[periods.ends]
-    return Spares(model, fleet, confidence, ends, demands, left, runs, int(seed), tuple(notes))
+    return Spares(model, tuple(notes), fleet, confidence, ends, demands, left, runs, int(seed))
 
 
 def _number(model: Compiled, text: object, place: str, stage: Stage) -> Expr:
@@ -172,6 +174,18 @@ def _sampled(case: Case, text: str, count: Expr, ends: Integers, method: Method,
 
 def _no_count(text: str) -> ModelError:
     return ModelError(f"`{text}` is not a count: it must be a whole number, 0 or more, in every slice")
+
+
+def _on_lots(alone: Mapping[str, Sequence[Floats]]) -> Iterator[str]:
+    """An indicator such as `lengths * mend` has the mean of a fleet, but not its distribution."""
+    for text, periods in alone.items():
+        possible = [np.flatnonzero(chances) for chances in periods]
+        lot = int(np.gcd.reduce(np.concatenate(possible)))
+        if lot > 1 and max(map(len, possible)) > 1:
+            yield (
+                f"`{text}` comes in lots of {lot:,}, all needed at once. If that number stands for "
+                "independent systems, count for one of them and give it as --fleet."
+            )
 
 
 def _on_sampling(sampled: Mapping[str, Sequence[Floats]], runs: int, wanted: int) -> list[str]:

@@ -34,8 +34,9 @@ Answer = TypeVar("Answer")
 
 _STATES_KEPT = 500_000
 _SETTLED = 1e-11
-_ACCURACY, _FINEST, _TOLERABLE = 1e-10, 1e-30, 1e-8
-"""Bounds on the probability of the oldest ages: the usual one, the least, and the most when memory is short."""
+_ACCURACY, _TOLERABLE = 1e-10, 1e-8
+"""Of the answer: what the oldest ages may hold; and that when memory is short, or what may be dropped."""
+_FINEST = 1e-30
 MOST_STEPS = 600_000
 MOST_WORK = 4e9
 """For running through periods in the hope that the belief settles."""
@@ -66,7 +67,9 @@ class Walk:
         """Set it to 1 to weigh what follows by the probability of surviving from there."""
         self.work = 0.0
         """About how many edges have been followed."""
-        self._dropped = 0.0
+        self.dropped = 0.0
+        """The probability dropped as negligible so far."""
+        self._dropped_lately = 0.0
 
     def rows(self, first: int, count: int) -> Integers:
         """The rows that stand for `count` slices, after the `first` ones."""
@@ -76,12 +79,9 @@ class Walk:
 
     def run(self, belief: Belief, first: int, count: int) -> Stretch:
         afford(count, 8 * self.layout.circuit.columns + 16)
-        done, rows, series = (
-            self.done,
-            self.rows(first, count),
-            np.zeros((count, self.layout.circuit.columns)),
-        )
-        made, self._dropped = 0, 0.0
+        done, rows = self.done, self.rows(first, count)
+        series = np.zeros((count, self.layout.circuit.columns))
+        made, dropped_before = 0, self.dropped
         with progress.task("Slices of one period", count) as advance:
             while made < count and len(belief.states):
                 own = rows[made : made + 1 + min(_STATES_KEPT // len(belief.states), 256 + made)]
@@ -92,16 +92,17 @@ class Walk:
                 series[made : made + len(own)] = trace.series
                 belief = Belief._make(map(np.array, done.belief_after(len(own) - 1)))
                 self._note_limit(trace)
-                self._dropped += float(trace.dropped.sum())
+                self.dropped += float(trace.dropped.sum())
                 made, self.work = made + len(own), self.work + (done.work + 20 * len(own)) * self._branching()
                 advance(len(own))
         done.steps, done.numbers = self._steps, self._numbers
+        self._dropped_lately = self.dropped - dropped_before
         return Stretch(series, belief)
 
     def change(self, before: Belief, after: Belief) -> float:
         """Over the latest run: at most 1 if every probability, however small, is as it was."""
         old, new = (np.bincount(*belief, self.layout.graph.size) for belief in (before, after))
-        allowed = _SETTLED * np.maximum(old, new) + self._dropped + self._negligible
+        allowed = _SETTLED * np.maximum(old, new) + self._dropped_lately + self._negligible
         return float((np.abs(new - old) / allowed).max())
 
     def unfolded(self, belief: Belief, ends: Mask | None = None) -> tuple[Unfolded, Floats]:
@@ -173,20 +174,20 @@ def follow(
     fallback: tuple[Answer] | None = None
     while reach.steps <= MOST_STEPS:
         try:
-            answer, rarest, at_limit = _attempt(chain, values, pattern, ages, reach, negligible, solve)
+            answer, rarest, walk = _attempt(chain, values, pattern, ages, reach, negligible, solve)
         except NotExactError:
             if fallback is None:
                 raise
             break
         allowed = max(_ACCURACY * min(rarest, 1.0), _FINEST)
-        is_coarse = negligible > 1e-4 * allowed and negligible == NEGLIGIBLE
-        if at_limit <= allowed and not is_coarse:
+        is_coarse = negligible == NEGLIGIBLE and _may_have_missed(rarest, walk.dropped)
+        if walk.at_limit <= allowed and not is_coarse:
             return answer
-        if at_limit <= _TOLERABLE * (rarest or 1.0):
+        if walk.at_limit <= _TOLERABLE * (rarest or 1.0):
             fallback = (answer,)
         if is_coarse:
             negligible = NEGLIGIBLE**2
-        if at_limit > allowed:
+        if walk.at_limit > allowed:
             reach = ages.further(reach, _hazard(allowed))
     if fallback is not None:
         return fallback[0]
@@ -198,7 +199,13 @@ def follow(
     )
 
 
+def _may_have_missed(rarest: float, dropped: float) -> bool:
+    """Whether the states that were dropped as negligible could show in a probability this small."""
+    return rarest < 1e-6 and max(dropped, 1e4 * NEGLIGIBLE) > _TOLERABLE * rarest
+
+
 def _hazard(probability: float) -> float:
+    """The cumulative hazard that leaves a stay a hundredth of this probability, or less."""
     return 5 - math.log(probability)
 
 
@@ -210,7 +217,7 @@ def _attempt(
     reach: Reach,
     negligible: float,
     solve: Callable[[Walk], tuple[Answer, float]],
-) -> tuple[Answer, float, float]:
+) -> tuple[Answer, float, Walk]:
     with naming_the_coupled(chain.cluster):
         schedule = chain.schedule(values, plain_timeline(pattern.slices), reach.steps)
         layout = schedule.layout
@@ -218,6 +225,6 @@ def _attempt(
             done = Pass(schedule, values, layout.coefficients.numbers(values))
             walk = Walk(done, pattern, ages.limits(layout, reach), negligible)
             try:
-                return *solve(walk), walk.at_limit
+                return *solve(walk), walk
             except UnsettledError:
                 raise OverBudgetError("the size up to which a regime this slow can be solved for") from None
