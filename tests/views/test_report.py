@@ -64,7 +64,7 @@ def test_it_leads_with_the_answer_and_records_how_it_was_made():
     assert re.findall(r'<section id="(\w+)"', result.html) == order
     down = sum(1 - math.exp(-0.1 * age) for age in range(1, 7)) / 6
     for shown in (
-        f"down{down:.4g} mean over 12",
+        f"down{down:.4g} mean per slice over 12, or {12 * down:.4g} in total",
         "cost10 total over 12",
         "seed7",
         f"virmalab{vl.__version__}",
@@ -110,6 +110,19 @@ def test_the_limits_are_checked_with_no_search(limit, headline):
     assert vl.report(model, skip=EVERY_PART).to_dict()["answer"][0].startswith(headline)
 
 
+def test_a_condition_that_the_search_totals_is_shown_as_a_total():
+    model = pump(indicators={"down": "pump != ok"}, search={"vary": {"T": [2]}, "minimize": "total(down)"})
+    total = 2 * sum(1 - math.exp(-0.1 * age) for age in range(1, 7))
+    assert f"`down` is {total:.4g} (total over 12)" in repr(vl.report(model, skip=EVERY_PART))
+
+
+def test_a_change_is_not_rounded_to_nothing_or_to_everything():
+    scenarios = {"today": {}, "dearer": {"price": 5.001}, "gift": {"price": 0.001}}
+    answer = repr(vl.report(pump(scenarios=scenarios, search={}), skip="sensitivity"))
+    assert "`cost` (+0.02%)" in answer
+    assert "`cost` (-99.98%)" in answer
+
+
 def test_what_no_run_has_seen_is_not_shown_as_ruled_out():
     search = {"vary": {"T": [2]}, "minimize": "total(down)", "subject_to": "peak(down) <= 1e-7"}
     model = pump(indicators={"down": "pump != ok"}, search=search)
@@ -148,7 +161,7 @@ def test_warnings_reach_the_answer_and_the_json():
 def test_sampled_figures_come_with_their_errors():
     result = vl.report(pump(), method="sample", runs=500, skip=["compare", "sensitivity"])
     assert "judged by sampling" in " ".join(result.to_dict()["answer"])
-    assert "mean over 12; sampled, standard error" in text_of(result.html)
+    assert "in total; sampled, standard error" in text_of(result.html)
 
 
 def test_a_front_must_be_of_this_model():

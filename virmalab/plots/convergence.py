@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from virmalab.plots.style import GREY, legend_beside, literal, styled
+from virmalab.plots.style import ERRORS_IN_INTERVAL, GREY, legend_beside, literal, styled
 
 
 def towards_limit(
@@ -21,9 +21,8 @@ def towards_limit(
     for name, limit in limits[limits.abs() > 0].items():
         scale = 100 / abs(limit)
         own, spread = (np.asarray(table.loc[str(name)], dtype=float) for table in (values, errors))
-        ax.errorbar(
-            values.columns, (own - limit) * scale, 2 * scale * spread, marker="o", label=literal(str(name))
-        )
+        gaps, margins = scale * (own - limit), ERRORS_IN_INTERVAL * scale * spread
+        ax.errorbar(values.columns, gaps, margins, marker="o", label=literal(str(name)))
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_xlim(0, 1.05 * float(values.columns.max()))
     if ax.containers:

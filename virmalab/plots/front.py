@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import LogFormatter, MaxNLocator
 from numpy.typing import NDArray
 
@@ -47,7 +48,9 @@ def plot_front(search: Search, front: Floats, errors: Floats, *, knee: int | Non
         ax.scatter(x, y, s=170, facecolors="none", edgecolors=COLOURS[2], linewidths=1.8, label="knee")
     x, y = search.current
     ax.scatter(x, y, s=130, marker="D", facecolors="none", edgecolors=COLOURS[3], label="current")
-    for axis, values in zip("xy", np.vstack([search.evaluated, search.current]).T, strict=True):
+    for axis, values in zip(
+        (ax.xaxis, ax.yaxis), np.vstack([search.evaluated, search.current]).T, strict=True
+    ):
         _fit_scale(ax, axis, values)
     legend_beside(ax)
     return ax
@@ -62,7 +65,7 @@ def plot_progress(search: Search, *, minimised: bool, ax: Axes | None) -> Axes:
     ax.axhline(search.current[0], color=COLOURS[3], linestyle="--", linewidth=1, label="current")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     shown = np.append(values[search.feasible] if search.feasible.any() else values, search.current)
-    _fit_scale(ax, "y", shown)
+    _fit_scale(ax, ax.yaxis, shown)
     if ax.get_yscale() == "linear" and (room := 0.1 * np.ptp(shown)):
         ax.set_ylim(shown.min() - room, shown.max() + room)
     legend_beside(ax)
@@ -80,9 +83,10 @@ def _scatter(ax: Axes, points: Floats, feasible: NDArray[np.bool_]) -> None:
             ax.scatter(x, y, s=size, marker=marker, color=colour, label=label, rasterized=many)
 
 
-def _fit_scale(ax: Axes, axis: str, values: Floats) -> None:
+def _fit_scale(ax: Axes, axis: Axis, values: Floats) -> None:
     """Poor policies can be far worse than good ones, and would press the front against the edge."""
     if values.min() > 0 and values.max() > _WIDE_RATIO * values.min():
-        ax.set(**{f"{axis}scale": "log"})
-        getattr(ax, f"{axis}axis").set_major_formatter("{x:g}")
-        getattr(ax, f"{axis}axis").set_minor_formatter(LogFormatter(labelOnlyBase=True))
+        (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
+        axis.set_label_text(f"{axis.get_label_text()} (log scale)")
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(LogFormatter(labelOnlyBase=True))

@@ -25,9 +25,11 @@ def plot_narrowing(
     low, _, high = np.where(is_known, dates, top).T
     ax.fill_between(times, low, high, step="post", color=COLOURS[0], alpha=0.15, linewidth=0)
     ax.vlines(times, low, high, color=COLOURS[0], alpha=0.6, label="5% to 95%")
-    ax.plot(
-        times, np.where(is_known, dates, np.nan)[:, 1], "o", color=COLOURS[0], markersize=4, label="median"
-    )
+    has_failed = quantiles[:, 2] == 0
+    medians = np.where(is_known[:, 1] & ~has_failed, dates[:, 1], np.nan)
+    ax.plot(times, medians, "o", color=COLOURS[0], markersize=4, label="median")
+    if has_failed.any():
+        ax.plot(times[has_failed], times[has_failed], "x", color=COLOURS[3], label="failed by then")
     ax.plot(times, times, color=GREY, linestyle=":", label="the present")
     ax.set_ylim(0.9 * times.min(), top)
     legend_beside(ax)

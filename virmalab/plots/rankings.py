@@ -12,9 +12,8 @@ _MOST_BARS = 20
 def tornado(swings: pd.DataFrame, *, centre: float, title: str, x: str, ax: Axes | None) -> Axes:
     """Each row holds the measure at the parameter's lower value, then at its higher one. The widest is on top."""
     ends = swings.assign(centre=centre)
-    ranked = swings.loc[
-        (ends.max(axis=1) - ends.min(axis=1)).sort_values(ascending=False, kind="stable").index
-    ]
+    widths = ends.max(axis=1) - ends.min(axis=1)
+    ranked = swings.loc[widths.sort_values(ascending=False, kind="stable").index]
     ax = _with_rows(ranked.index, title, x, ax)
     changes = (ranked.iloc[:_MOST_BARS] - centre).to_numpy()
     for side, label in enumerate(swings.columns):

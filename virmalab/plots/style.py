@@ -16,6 +16,7 @@ from virmalab.storage import PathLike, replacing
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 GREY = "#777777"
 SIZE = (7.5, 4.2)
+ERRORS_IN_INTERVAL, INTERVAL = 1.96, "95% interval"
 _DASHES = ("-", "--", ":", "-.")
 _OURS = "virmalab"
 

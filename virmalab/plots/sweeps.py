@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from virmalab.plots.style import COLOURS, GREY, legend_beside, literal, styled
+from virmalab.plots.style import COLOURS, ERRORS_IN_INTERVAL, GREY, INTERVAL, legend_beside, literal, styled
 
 _FEW_POINTS, _FEW_TICKS = 40, 12
 _WIDE_RATIO = 1000
@@ -31,12 +31,11 @@ def curves(
         places, column, marker="o" if len(values) <= _FEW_POINTS else "", ms=4, ls="-" if is_numeric else ""
     )
     if errors is not None:
-        ax.errorbar(
-            places, column, 1.96 * errors.iloc[:, 0], fmt="none", color=COLOURS[0], label="95% interval"
-        )
+        margins = ERRORS_IN_INTERVAL * errors.iloc[:, 0]
+        ax.errorbar(places, column, margins, fmt="none", color=COLOURS[0], label=INTERVAL)
     if broken is not None and np.any(broken):
         ax.plot(places[broken], column[broken], "x", ls="", color=COLOURS[3], ms=8, label="breaks a limit")
-    if isinstance(current, float) and is_numeric and places.min() <= current <= places.max():
+    if isinstance(current, float) and _lies_among(current, values.index):
         ax.axvline(current, color=GREY, linewidth=0.8, linestyle=":", label="current value")
     if ax.get_legend_handles_labels()[0]:
         legend_beside(ax)
@@ -57,22 +56,12 @@ def heat_map(
     x, y = _places(values.columns, ax.xaxis), _places(values.index, ax.yaxis)
     cells = np.ma.masked_invalid(values.to_numpy(dtype=float))
     is_wide = cells.count() and 0 < _WIDE_RATIO * cells.min() < cells.max()
-    mesh = ax.pcolormesh(x, y, cells, shading="nearest", cmap="viridis", norm=LogNorm() if is_wide else None)
+    mesh = ax.pcolormesh(_edges(x), _edges(y), cells, cmap="viridis", norm=LogNorm() if is_wide else None)
     ax.figure.colorbar(mesh, ax=ax)
     for index, (limit, margin) in enumerate((margins or {}).items()):
         _limit(ax, x, y, margin.to_numpy(dtype=float), limit, COLOURS[(3 + index) % len(COLOURS)])
-    if all(
-        isinstance(own, float) and _is_numeric(side) and side.min() <= own <= side.max()
-        for own, side in zip(current, (values.columns, values.index), strict=True)
-    ):
-        ax.plot(
-            *map(np.asarray, current),
-            "o",
-            ls="",
-            color="white",
-            markeredgecolor="black",
-            label="current values",
-        )
+    if _lies_among(current[0], values.columns) and _lies_among(current[1], values.index):
+        ax.plot(*map(np.asarray, current), "o", ls="", color="white", mec="black", label="current values")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return ax
@@ -85,7 +74,7 @@ def _limit(ax: Axes, x: Any, y: Any, margin: Any, limit: str, colour: str) -> No
     if is_broken.any():
         hatched = np.ma.masked_where(~is_broken, margin)
         ax.pcolor(
-            x, y, hatched, shading="nearest", hatch="//", facecolor="none", edgecolor="#FFFFFF99", linewidth=0
+            _edges(x), _edges(y), hatched, hatch="//", facecolor="none", edgecolor="#FFFFFF99", linewidth=0
         )
     if is_broken.any() and (margin > 0).any() and min(margin.shape) > 1:
         # The white edge keeps the line apart from any colour of the map, however that is seen.
@@ -97,11 +86,24 @@ def _is_numeric(labels: "pd.Index[Any]") -> bool:
     return labels.dtype.kind in "iuf" and bool(np.isfinite(labels).all())
 
 
+def _lies_among(value: object, labels: "pd.Index[Any]") -> bool:
+    return isinstance(value, float) and _is_numeric(labels) and bool(labels.min() <= value <= labels.max())
+
+
+def _edges(places: Any) -> Any:
+    """Cells meet half way between their values. One that is alone has a width too."""
+    halves = np.diff(places) / 2 if len(places) > 1 else np.array([abs(places[0]) / 10 or 0.5])
+    return np.concatenate(
+        [[places[0] - halves[0]], places[:-1] + halves[: len(places) - 1], [places[-1] + halves[-1]]]
+    )
+
+
 def _places(labels: "pd.Index[Any]", axis: Any) -> Any:
     """Numbers stand at their value; states, lists, and numbers among which is `never`, stand side by side."""
     if _is_numeric(labels):
         places = labels.to_numpy(dtype=float)
-        if 1 < len(places) <= _FEW_TICKS and np.allclose(np.diff(places), places[1] - places[0], atol=0):
+        gaps = np.diff(places)
+        if len(places) <= _FEW_TICKS and np.allclose(gaps, gaps[:1], atol=0):
             axis.set_ticks(places)
         return places
     axis.set_ticks(range(len(labels)), [literal(_text(label)) for label in labels])

@@ -8,8 +8,8 @@ from virmalab.studies.compare import Comparison
 from virmalab.studies.sensitivity import Sensitivity
 from virmalab.studies.sensitivity.slopes import ONE_STEP
 from virmalab.views.report.findings import CHAPTERS, Findings
-from virmalab.views.report.key_figures import key_figures
-from virmalab.views.report.policies import on_search, percentage
+from virmalab.views.report.key_figures import key_figures, percentage
+from virmalab.views.report.policies import on_search
 
 _SLIGHT = 0.005
 """An elasticity that is not worth a reader's time."""

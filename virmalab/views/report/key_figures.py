@@ -1,6 +1,7 @@
 """The few figures of the model as it stands that a reader sees first."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from virmalab.studies.presentation import format_number
 from virmalab.views.report.findings import Findings
 
 _MOST_INDICATORS = 8
+_MOST_DECIMALS = 7
 
 
 class KeyFigure(NamedTuple):
@@ -35,6 +37,16 @@ def rounded(value: float) -> str:
     return format_number(float(f"{value:.4g}"))
 
 
+def percentage(new: float, old: float) -> str:
+    """The change in brackets, where it can be told. Rounding makes it neither 0% nor -100%."""
+    share = (new - old) / abs(old) if old else math.nan
+    if not math.isfinite(share):
+        return ""
+    nearest = min(abs(share), abs(share + 1)) or 1
+    decimals = min(max(math.ceil(-math.log10(100 * nearest)), 1), _MOST_DECIMALS)
+    return f" ({share:+,.{decimals}%})"
+
+
 def _of_evaluation(result: Evaluation) -> Iterator[KeyFigure]:
     model, errors = compiled(result.model), result.stderr
     span = f" over {format_time(result.times[-1], result.model.unit)}" if len(result.times) > 1 else ""
@@ -51,8 +63,10 @@ def _of_evaluation(result: Evaluation) -> Iterator[KeyFigure]:
         yield figure(text, value, errors.measures[text], "as asked")
     values, stderrs = result.summary, errors.summary
     for name, indicator in list(model.network.indicators.items())[:_MOST_INDICATORS]:
-        column = "mean" if _is_state(model, name) else "total"
-        note = column + span if span else "expected"
+        column, note = "total", f"total{span}" if span else "expected"
+        if span and _is_state(model, name):
+            # The total goes with it, in case the condition is an event after all.
+            column, note = "mean", f"mean per slice{span}, or {rounded(values['total'][name])} in total"
         yield figure(name, values[column][name], stderrs[column][name], note, indicator.unit)
     if model.network.failure is not None and not model.network.indicators:
         try:
@@ -63,10 +77,14 @@ def _of_evaluation(result: Evaluation) -> Iterator[KeyFigure]:
 
 
 def _is_state(model: Compiled, indicator: str) -> bool:
-    """The total of a state is a number of slices, which means little to a reader."""
+    """The total of a state is a number of slices, which means little to a reader.
+
+    The search tells how the analyst reads it. Failing that, a condition that reads no event is a state.
+    """
     network, search = model.network, model.description.search
-    if any(f"mean({indicator})" in text for text in (*search.minimize, *search.maximize, *search.subject_to)):
-        return True
+    goals = " ".join([*search.minimize, *search.maximize, *search.subject_to])
+    if reduced := re.search(rf"\b(mean|total|rate|discounted)\(\s*{indicator}\s*\)", goals):
+        return reduced[1] == "mean"
     mentions = network.mentions["indicator", indicator]
     nodes = [network.nodes.get(name) for name in mentions.reads]
     is_event = mentions.reads_previous or any(

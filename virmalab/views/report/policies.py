@@ -9,7 +9,7 @@ from virmalab.model import compiled
 from virmalab.studies.optimize import Front, wording
 from virmalab.studies.optimize.findings import Findings as Search
 from virmalab.studies.optimize.space import Policy
-from virmalab.views.report.key_figures import rounded
+from virmalab.views.report.key_figures import percentage, rounded
 
 _SAME = 1e-9
 _ERRORS_OF_DOUBT = 2
@@ -92,9 +92,3 @@ def _changes(search: Search, policy: Policy) -> str:
         heading = wording.heading(problem.model, objective)
         changes.append(f"`{heading}` goes from {rounded(old)} to {rounded(new)}{percentage(new, old)}")
     return ", and ".join(changes)
-
-
-def percentage(new: float, old: float) -> str:
-    """The change in brackets, where it can be told."""
-    share = (new - old) / abs(old) if old else math.nan
-    return f" ({share:+,.1%})" if math.isfinite(share) else ""
