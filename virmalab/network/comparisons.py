@@ -9,8 +9,7 @@ from virmalab.network.scope import Scope
 _PARTIAL = ("div", "mod", "log", "sqrt", "pow")
 _KEEP_SIGN = ("add", "mul", "div", "min", "max")
 _CLOCKS = ("time", "time_before", "age", "since")
-# A grid blurs the edge of a domain, and a number that was not measured is meant to compare as false.
-_UNCHECKED = ("level", "noise", "belief")
+_REAL = ("level", "noise", "belief")
 
 
 def compared(scope: Scope, value: Expr) -> Expr:
@@ -24,6 +23,8 @@ def compared(scope: Scope, value: Expr) -> Expr:
         guard = guards[part]
         if part.op in _PARTIAL:
             _require_domain(scope.when(guard), part)
+        elif part.op == "expected":
+            _require_mean(scope.when(guard), part)
         for arg, used in zip(part.args, _when_used(part), strict=True):
             guards[arg] = op("or", guards.get(arg, ZERO), op("and", guard, used))
     return value
@@ -34,20 +35,48 @@ def _when_used(part: Expr) -> list[Expr]:
 
 
 def _require_domain(scope: Scope, part: Expr) -> None:
+    """Each fault is itself a comparison, so a number that was not measured is at no fault, and stays false."""
     first, last = part.args[0], part.args[-1]
-    if part.op in ("div", "mod"):
+    if part.op == "div" and _is_real(last):
+        # A real number passes through 0, or is put there by a grid, and the infinity compares as it should.
+        is_safe = first.op == "const" and first is not ZERO
+        fault, problem = op("and", _is_zero(first), _is_zero(last)), "0 / 0"
+    elif part.op in ("div", "mod"):
         is_safe = last is TIME or (last.op == "const" and last is not ZERO)
-        holds, problem = op("not", equals(last, 0)), "a division by zero"
+        fault, problem = _is_zero(last), "a division by zero"
     elif part.op == "pow":
         is_safe = last.whole or _is_never_negative(first)
-        holds = op("or", op("le", ZERO, first), op("eq", last, op("floor", last)))
+        fault = op("and", _is_negative(first), op("lt", op("floor", last), last))
         problem = "a fractional power of a negative"
     else:
         is_safe = _is_never_negative(first)
-        holds, problem = op("le", ZERO, first), f"the `{part.op}` of a negative"
-    may_be_unmeasured = any(own.op == "const" and math.isnan(own.value) for own in parts([holds]))
-    if not (is_safe or may_be_unmeasured or any(source.kind in _UNCHECKED for source in holds.refs)):
-        scope.require("defined", holds, problem)
+        fault, problem = _is_negative(first), f"the `{part.op}` of a negative"
+    if not is_safe:
+        scope.require("defined", op("not", fault), problem)
+
+
+def _require_mean(scope: Scope, belief: Expr) -> None:
+    """A belief also holds states that the history is not in, and one with no value spoils the mean."""
+    inside = list(parts([belief], lambda part: part.is_condition))
+    may_be_unmeasured = any(part.op == "const" and math.isnan(part.value) for part in inside)
+    if any(part.op in _PARTIAL for part in inside) and not may_be_unmeasured:
+        problem = "`expected(...)` of what has no value in some state, or at some point of a grid"
+        scope.require("defined", op("eq", belief, belief), problem)
+
+
+def _is_real(value: Expr) -> bool:
+    return any(source.kind in _REAL for source in value.refs)
+
+
+def _is_zero(value: Expr) -> Expr:
+    """For a real number, an inequality whose sides never cross: any other test would move a level's grid."""
+    return op("le", op("abs", value), ZERO) if _is_real(value) else equals(value, 0)
+
+
+def _is_negative(value: Expr) -> Expr:
+    if not _is_real(value):
+        return op("lt", value, ZERO)
+    return op("and", _is_zero(op("max", value, ZERO)), op("not", _is_zero(value)))
 
 
 def _is_never_negative(value: Expr) -> bool:

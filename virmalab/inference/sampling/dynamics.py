@@ -9,7 +9,7 @@ from virmalab.inference.sampling.stays import Carried, enter, kept_with, latches
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
 from virmalab.network.beliefs import BeliefPlan, belief_plan, depends_on_beliefs, is_belief
 from virmalab.network.evidence import likelihood_input
-from virmalab.network.nodes import TIME, Component, Draw, Network, Stay
+from virmalab.network.nodes import BELIEF, TIME, Component, Draw, Network, Stay
 from virmalab.network.requirements import BOUNDS, Requirement
 
 SURVIVED = ref("survived")
@@ -262,8 +262,8 @@ class _Builder:
             if ref("draw", draw.name) in self.sources:
                 self._draw(stage, draw, weights)
         for measurement in network.measurements.values():
-            read = network.sources(expr for needed in measurement.requirements for expr in needed.exprs)
-            if read <= self.sources and not read.isdisjoint(self.sources):
+            read = [expr for needed in measurement.requirements for expr in needed.exprs]
+            if network.sources(read) <= self.sources and (self.plan or BELIEF not in refs_of(read)):
                 self._require(stage, measurement.requirements)
         survived = op("and", SURVIVED, op("not", op("and", counts, stage(self.failure))))
         stage.define(SURVIVED, survived)
@@ -306,7 +306,9 @@ class _Builder:
             enter(component, now, is_set, effect)
             touched[component.name] = op("or", is_set, resumes)
         for level in self.levels:
-            source = ref("level", level.name)
+            source, location = ref("level", level.name), self.network.nodes[level.name].location
+            subject = f"the new value of `{level.name}`"
+            self._require(reading, [Requirement("finite", level.set_to, subject, location, level.is_set)])
             touched[level.name] = reading(level.is_set)
             now[source] = op("if", touched[level.name], reading(level.set_to), now[source])
         for name, is_set in touched.items():
