@@ -6,7 +6,7 @@ In a `Step`, each known part is replaced by a `known` ref, whose value the histo
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NoReturn, cast
+from typing import Literal, cast
 
 from networkx.utils import UnionFind
 
@@ -147,28 +147,37 @@ class _Planner:
 
     def plan(self) -> BeliefPlan:
         steps = [step for step in self._steps() if step.is_question or self._sources(step)]
+        linked, carried = self._links(steps)
+        groups = []
+        for root, question in {linked[step]: step for step in steps if step.is_question}.items():
+            own = sorted((source for source in carried if linked[source] == root), key=repr)
+            affect = replace(self._affecting(own), name=question.name, location=question.location)
+            groups.append(Group(tuple(own), (*(step for step in steps if linked[step] == root), affect)))
+            _check_filterable(self._network, groups[-1])
+        turns = {step: turn for turn, step in enumerate(steps)}
+        places = [(g, s) for g, group in enumerate(groups) for s in range(len(group.steps))]
+        # The effects have no turn among the decisions, and come after them all.
+        places.sort(key=lambda place: turns.get(groups[place[0]].steps[place[1]], len(steps)))
+        return BeliefPlan(tuple(groups), tuple(places), self._certain)
+
+    def _links(self, steps: Sequence[Step]) -> tuple["UnionFind[Step | Expr]", set[Expr]]:
+        """Each step is linked to all the hidden things behind it. Also gives those of them that are carried."""
         linked: UnionFind[Step | Expr] = UnionFind()
         pending: set[Expr] = set()
         for step in steps:
             linked.union(step, *self._sources(step))
             pending |= self._sources(step)
-        carried: list[Expr] = []
-        while pending := {source for source in pending if source.kind != "draw" and source not in carried}:
-            carried.append(source := pending.pop())
-            parents = self._sources(self._affecting([source])) | self._network.sources(self._ageing(source))
-            linked.union(source, *parents)
-            pending |= parents
-        asking = {linked[step]: step for step in steps if step.is_question}
-        groups = []
-        for root, question in asking.items():
-            own = sorted((source for source in carried if linked[source] == root), key=repr)
-            affect = replace(self._affecting(own), name=question.name, location=question.location)
-            groups.append(Group(tuple(own), (*(step for step in steps if linked[step] == root), affect)))
-            _check(self._network, groups[-1])
-        turns = {step: turn for turn, step in enumerate(steps)}
-        places = [(g, s) for g, group in enumerate(groups) for s in range(len(group.steps))]
-        places.sort(key=lambda place: turns.get(groups[place[0]].steps[place[1]], len(steps)))
-        return BeliefPlan(tuple(groups), tuple(places), self._certain)
+        carried: set[Expr] = set()
+        while pending:
+            source = pending.pop()
+            if source.kind != "draw" and source not in carried:
+                carried.add(source)
+                parents = self._sources(self._affecting([source])) | self._network.sources(
+                    self._ageing(source)
+                )
+                linked.union(source, *parents)
+                pending |= parents
+        return linked, carried
 
     def _known_carried(self) -> set[Expr]:
         """What only follows the readings and the actions, such as the date of the next visit."""
@@ -231,6 +240,7 @@ class _Planner:
             raise ModelError(f"{problem}; use parameters, the calendar and readings", node.location)
         else:
             step = self._step(cast(Kind, belief.op), node, [self._network.failure or ZERO], None)
+            _check_foreseeable(self._network, step)
             slices = tuple(op("floor", op("div", within, STEP)) for within in arguments)
             yield replace(step, known=slices, number=belief)
 
@@ -277,29 +287,25 @@ class _Planner:
         return Step(kind, node.name, node.location, own, tuple(reversed(draws)), supplied)
 
 
-def _check(network: Network, group: Group) -> None:
-    """Refuse what cannot be filtered correctly."""
+def _check_foreseeable(network: Network, step: Step) -> None:
+    inspected = any(network.nodes[source.name].role == "inspection" for source, _ in step.draws)
+    remembers = any(part.op == "since" for part in parts(step.everything))
+    if inspected or remembers or any(source.kind not in _FORESEEN for source in refs_of(step.everything)):
+        raise ModelError(
+            f"`{step.kind}` supposes that nothing more is done, so `failure` may read states, ages, levels, "
+            "random variables and `t`, but no reading, belief, `prev` or `since`",
+            step.location,
+        )
 
-    def refuse(step: Step, problem: str) -> NoReturn:
-        raise ModelError(problem, step.location)
 
+def _check_filterable(network: Network, group: Group) -> None:
     for step in group.steps:
-        read = refs_of(step.everything)
-        if step.kind in ("risk", "residual_life"):
-            inspected = any(network.nodes[source.name].role == "inspection" for source, _ in step.draws)
-            remembers = any(part.op == "since" for part in parts(step.everything))
-            if inspected or remembers or any(source.kind not in _FORESEEN for source in read):
-                refuse(
-                    step,
-                    f"`{step.kind}` supposes that nothing more is done, so `failure` may read states, ages, "
-                    "levels, random variables and `t`, but no reading, belief, `prev` or `since`",
-                )
-        elif any(source.kind in ("noise", "belief") for source in read):
+        if any(source.kind in ("noise", "belief") for source in refs_of(step.everything)):
             what = "an effect" if step.kind == "affect" else f"`{step.name}`"
-            refuse(
-                step,
+            raise ModelError(
                 f"beliefs cannot be followed where {what} mixes a hidden state with a real number that is read "
                 "or believed; compare that number with a limit instead",
+                step.location,
             )
     for name in (source.name for source in group.carried if source.kind == "level"):
         if network.levels[name].grid is None:
