@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from concurrent.futures import Executor, Future
 
 import numpy as np
@@ -73,12 +74,14 @@ def test_residual_life_with_constant_shock_rates_is_a_limit_on_wear():
 
 
 class Elsewhere(Executor):
-    """As another process would: from a pickle, and with no tables."""
+    """As another process would: from a pickle, with no tables, and with nobody to warn."""
 
     def submit(self, work, *args):
         running._idle.clear()
         future = Future()
-        future.set_result(pickle.loads(pickle.dumps(work))(*args))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            future.set_result(pickle.loads(pickle.dumps(work))(*args))
         return future
 
 
@@ -131,6 +134,11 @@ WIENER = wiener(1)
         (WIENER | {"failure": "x > 20"}, "risk(within=1)", "raise `to`"),
         (WIENER | {"failure": "gauge > 2"}, "risk(within=1)", "no reading"),
         (unit() | {"failure": "prev(part) == failed"}, "residual_life()", "no reading, belief, `prev`"),
+        (
+            unit() | {"actions": {"fix": {"when": "part == failed"}}, "failure": "since(fix) > 2"},
+            "risk(within=1)",
+            "`prev` or `since`",
+        ),
         (unit(), "risk(within=age(part))", "`within` reads a hidden state"),
         (unit(), "risk(within=1e6)", "over the limit"),
     ],
@@ -151,6 +159,19 @@ def test_evidence_a_short_grid_and_too_large_a_belief_are_named(monkeypatch):
     monkeypatch.setenv("VIRMALAB_MEMORY_MB", "1")
     with pytest.raises(vl.VirmalabError, match="a belief about `x` is over the limit"):
         vl.evaluate(probing(wiener(1, cell=0.05), belief="expected(x)"), method="sample", runs=10)
+
+
+def test_a_warning_about_a_grid_comes_back_from_another_process():
+    level = {"growth": "gamma_process(shape=1, rate=1)", "grid": {"to": 3, "cell": 1}}
+    model = probing(WIENER | {"levels": {"x": level}}, belief="expected(x)")
+    with pytest.warns(vl.VirmalabWarning, match="`x` often goes above its grid"):
+        vl.evaluate(model, method="sample", runs=10, executor=Elsewhere())
+
+
+def test_a_figure_that_no_belief_bears_on_runs_no_filter():
+    gauge = {"of": "age(part)", "when": "risk(within=1) > 0.3", "noise": "normal(sigma=1 + age(part))"}
+    result = vl.evaluate(vl.Model(**unit(), inspections={"gauge": gauge}), method="sample", runs=500)
+    assert result.measure("final(part == ok)") == pytest.approx(np.exp(-1.44), abs=0.06)
 
 
 def test_records_override_a_belief_whose_arguments_are_checked_as_it_runs():

@@ -10,8 +10,11 @@ from sampling_cases import load_sharing, scores, track_circuit
 from scipy.stats import binom
 
 import virmalab as vl
-from virmalab.inference.sampling import machine
+from virmalab.inference.sampling import forward, machine
+from virmalab.inference.sampling.time_scales import longest_time_scale
 from virmalab.model import compiled
+from virmalab.studies.measuring import measure_values
+from virmalab.studies.method import Method
 
 DATA = Path(__file__).parents[1] / "data"
 EXPECTED = [case for case in json.loads((DATA / "expected.json").read_text()) if "metro" not in case["model"]]
@@ -127,6 +130,27 @@ def test_an_event_never_seen_gets_a_bound():
         result.measure("total(loss) / total(loss)")
 
 
+def test_arithmetic_on_an_event_never_seen_keeps_its_bound():
+    chance = 1 - 0.05 ** (1 / 1000)
+    bounds = {
+        "sqrt(1 - reliability())": (0, chance**0.5),
+        "unreliability() * total(down)": (0, 10 * chance**2),
+        "1 / total(down)": (1 / (10 * chance), np.inf),
+    }
+    inner = compiled(item(rates={"ok": {"failed": 1e-12}}))
+    found = measure_values(inner.case, list(map(inner.measure, bounds)), method=Method("sample", 1000))
+    np.testing.assert_allclose([own.sampled.bounds for own in found], list(bounds.values()))
+    np.testing.assert_allclose([own.stderr for own in found], [chance**0.5 / 2, 5 * chance**2, np.nan])
+
+
+def test_a_jump_or_a_corner_within_reach_of_the_error_shows_in_it():
+    result = sampled(item(rates={"ok": {"failed": 0.1}}))
+    value, error = result.measure("total(down)"), result.stderr.measure("total(down)")
+    assert result.stderr.measure(f"total(down) > {value + error}") == pytest.approx(0.5)
+    assert result.stderr.measure(f"max(total(down), {value + error})") == pytest.approx(error / 2)
+    assert result.stderr.measure(f"total(down) > {value + 3 * error}") == 0
+
+
 def test_errors_of_the_survival_curves():
     model = item(sojourn={"ok": "weibull(shape=2, scale=6)"})
     results = [sampled(model, runs=500, seed=seed) for seed in range(120)]
@@ -171,6 +195,57 @@ def test_long_run_outlasts_a_slow_start_and_says_when_it_cannot():
     assert sampled(slow).measure("long_run(mean(down))") == pytest.approx(1)
     with pytest.warns(vl.VirmalabWarning, match="still drifting"):
         sampled(item()).measure("long_run(mean(age(item)))")
+
+
+def test_long_run_outlasts_a_stay_that_has_conditions_and_a_slow_level():
+    wet = {"wet": "item == ok and t > 5"}
+    slow = item(hazard={"ok": "weibull(shape=30, scale=2900 if wet else 3000)"}, variables=wet)
+    assert sampled(slow).measure("long_run(mean(down))") == pytest.approx(1)
+    worn = vl.Model(
+        time={"horizon": 10},
+        levels={"wear": {"growth": "flow(0.01)"}},
+        actions={"renew": {"when": "wear >= 30", "effect": {"wear": 0}}},
+    )
+    assert sampled(worn).measure("long_run(mean(wear > 24))") == pytest.approx(0.2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("growth", "slices"),
+    [
+        ("gamma_process(shape=0.01 if t > 3 else 1, rate=2)", 6050),
+        ("wiener_process(drift=0, sigma=0.5)", 3600),
+        ("wiener_process(drift=0.1, sigma=0.5)", 300),
+        ("per_step(exponential(mean=0.125))", 240),
+    ],
+)
+def test_the_time_that_a_level_takes_to_reach_its_threshold(growth, slices):
+    model = vl.Model(time={"horizon": 1}, levels={"wear": {"growth": growth}}, failure="wear >= 30")
+    case = compiled(model).case
+    assert longest_time_scale(case, [case.network.failure]) == pytest.approx(slices)
+
+
+def test_the_law_of_a_rate_that_follows_a_clock_counts_as_a_stay():
+    case = compiled(vl.load("load_sharing")).case
+    assert longest_time_scale(case, [case.network.failure]) * case.step == pytest.approx(13000, rel=0.2)
+
+
+def test_a_mean_life_keeps_the_rare_histories_that_last_far_longer():
+    def lasting(law):
+        return sampled(item(sojourn={"ok": f"mixture((0.002, {law}), (rest, fixed(10)))"}))
+
+    assert near(lasting("fixed(20000)"), "mttf()", 0.002 * 20000 + 0.998 * 10)
+    with pytest.raises(vl.ModelError, match="of 10,000 histories have not failed after 2,000,000 slices"):
+        lasting("never").measure("mttf()")
+
+
+def test_what_is_kept_of_each_slice_is_bounded(monkeypatch):
+    monkeypatch.setattr(forward, "_RECORDS_A_CHUNK", 1000)
+    case = compiled(item(rates={"ok": {"failed": 0.1}})).case
+    chunks = list(forward.Sampler().chunks(case, range(250), records=[case.network.failure]))
+    assert [chunk.records.size for chunk in chunks] == [1000, 1000, 500]
+    monkeypatch.setenv("VIRMALAB_MEMORY_MB", "1")
+    with pytest.raises(vl.TooLargeError, match="figures in each of 100,000 slices"):
+        sampled(item(100_000, rates={"ok": {"failed": 0.1}}))
 
 
 def test_sums_and_lives_past_the_horizon():

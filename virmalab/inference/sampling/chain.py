@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,6 @@ PARTICLES = (32, 256, 1024)
 """A move uses the fewest with which it changes the history often enough."""
 FUTURES = 16
 """How many times each sweep simulates what the evidence does not bear on."""
-BATCHES = 8
 
 _PROBES = 12
 _OFTEN_ENOUGH = 0.35
@@ -58,17 +56,15 @@ class Plan:
     series: int
     tallies: int
     sweeps: int
-    """In each of the `BATCHES`."""
+    """In each batch."""
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class Batch:
     tallies: Floats
     """By sweep and tally."""
     sums: Floats
     """As in `Lanes`, over all the sweeps."""
-    batch_squares: Floats
-    """By row and series: the sum over the batches of their squared means."""
 
 
 class CheckFailed(Exception):
@@ -80,37 +76,46 @@ class NoHistory(Exception):
 
 
 class Chain:
+    """It runs a batch at a time, and returns itself so that another process may run the next."""
+
     def __init__(self, plan: Plan, name: tuple[int, int]) -> None:
         """`name` is the seed and the chain's number."""
-        self._plan, self._name, self._calls = plan, name, count()
+        self._plan, self._name, self._keys_used = plan, name, 0
         self._held = np.zeros((len(plan.parts[0].program.slices), len(plan.parts[0].streams)))
         self._lanes: dict[tuple[int, int], Lanes] = {}
         self._moves = [(number, ways) for number, part in enumerate(plan.parts) for ways in part.moves]
+        self._groups: dict[tuple[int, int], Ways] = {}
 
-    def draws(self) -> Draws:
-        plan = self._plan
-        self._find_a_history()
-        groups = self._groups()
-        for _ in range(plan.sweeps * BATCHES // 4):
-            self._sweep(groups)
-        rows, shape = len(plan.whole.slices), (len(self._held), len(plan.whole.streams))
-        outputs = new_lanes(plan.whole, FUTURES, np.zeros((rows, plan.series, 2)), plan.tallies)
+    def warmed(self) -> "Chain":
+        """After a batch that does not count."""
+        if not self._groups:
+            self._find_a_history()
+            self._groups = self._grouped_moves()
+        for _ in range(self._plan.sweeps):
+            self._sweep()
+        self._lanes.clear()
+        return self
+
+    def batch(self) -> tuple["Chain", Batch]:
+        plan, tallies = self._plan, []
+        own, in_whole = plan.shared
+        shape = len(self._held), len(plan.whole.streams)
+        outputs = new_lanes(
+            plan.whole, FUTURES, np.zeros((len(plan.whole.slices), plan.series, 2)), plan.tallies
+        )
         outputs = outputs._replace(holding=np.zeros(shape, np.int8), held=np.zeros(shape))
-        outputs.holding[:, plan.shared[1]] = HELD
-        tallies, sums, squares = [], np.zeros_like(outputs.sums), np.zeros((rows, plan.series))
-        for _ in range(BATCHES):
-            outputs.sums[:] = 0
-            for _ in range(plan.sweeps):
-                self._sweep(groups)
-                outputs.held[:, plan.shared[1]], outputs.tallies[:] = self._held[:, plan.shared[0]], 0
-                _check(len(plan.parts), *run(plan.whole, outputs, self._key(), 0))
-                tallies.append(outputs.tallies.mean(axis=1))
-            sums += outputs.sums
-            squares += (outputs.sums[..., 0] / (FUTURES * plan.sweeps)) ** 2
-        return Draws(np.array(tallies), sums, squares)
+        outputs.holding[:, in_whole] = HELD
+        for _ in range(plan.sweeps):
+            self._sweep()
+            outputs.held[:, in_whole], outputs.tallies[:] = self._held[:, own], 0
+            _check(len(plan.parts), *run(plan.whole, outputs, self._key(), np.arange(FUTURES)))
+            tallies.append(outputs.tallies.mean(axis=1))
+        self._lanes.clear()
+        return self, Batch(np.array(tallies), outputs.sums)
 
     def _key(self) -> Key:
-        return named_key(self._name, next(self._calls))
+        self._keys_used += 1
+        return named_key(self._name, self._keys_used - 1)
 
     def _apply(self, number: int, particles: int, step: Callable[..., Any], *arguments: object) -> Any:
         """Run `move`, `sweep` or `nudge` on one part of the history."""
@@ -162,7 +167,7 @@ class Chain:
                 return particles
         return PARTICLES[-1]
 
-    def _groups(self) -> dict[tuple[int, int], Ways]:
+    def _grouped_moves(self) -> dict[tuple[int, int], Ways]:
         """The moves by part and by number of particles. They are chosen before the chain starts to count."""
         groups = defaultdict(list)
         for number, ways in self._moves:
@@ -170,15 +175,11 @@ class Chain:
         self._lanes.clear()
         return {key: np.array(moves) for key, moves in groups.items()}
 
-    def _sweep(self, groups: dict[tuple[int, int], Ways]) -> None:
-        for (number, particles), moves in groups.items():
+    def _sweep(self) -> None:
+        for (number, particles), moves in self._groups.items():
             self._apply(number, particles, sweep, moves)
             if particles > PARTICLES[0]:
                 self._apply(number, 1, nudge, (moves == HELD_IN_FIRST).any(axis=0))
-
-
-def draws_of(plan: Plan, name: tuple[int, int]) -> Draws:
-    return Chain(plan, name).draws()
 
 
 def _check(part: int, check: int, value: float) -> None:

@@ -1,8 +1,35 @@
 """Rank-normalised split R-hat and effective sample size (Vehtari and others, 2021), of draws by chain."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from virmalab.network.timeline import Floats
+
+_MOST_R_HAT = 1.05
+_LEAST_EFFECTIVE_SIZE = 100
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """The worst of the diagnostics, over the figures asked for and the states behind the evidence."""
+
+    chains: int
+    r_hat: float
+    effective_size: float
+
+    @property
+    def has_mixed(self) -> bool:
+        return self.r_hat <= _MOST_R_HAT and self.effective_size >= _LEAST_EFFECTIVE_SIZE
+
+    @property
+    def verdict(self) -> str:
+        figures = f"R-hat {self.r_hat:.3f}, effective sample size {self.effective_size:,.0f}"
+        if self.has_mixed:
+            return f"The {self.chains} chains agree: {figures}."
+        wanted = f"at most {_MOST_R_HAT} and at least {_LEAST_EFFECTIVE_SIZE} are wanted"
+        advice = "do not rely on these figures; raise --runs"
+        return f"The chains have not mixed ({figures}; {wanted}), so {advice}."
 
 
 def r_hat(draws: Floats) -> float:

@@ -1,18 +1,20 @@
 """Sampled figures with their errors: series, the reductions of measures, and the measures made of those."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from virmalab.errors import ModelError, VirmalabError
+from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import SURVIVED
-from virmalab.inference.sampling.forward import GROUPS, Sampler, Summary, Tally
+from virmalab.inference.sampling.forward import Sampler, Tally
 from virmalab.inference.sampling.long_run import discounted_summary, long_run_summary, residual_life_summary
-from virmalab.inference.sampling.mcmc import ROUND, ChainSummary, Mixing, chain_summary
+from virmalab.inference.sampling.mcmc import ROUND, chain_summary
 from virmalab.inference.sampling.ranges import Ranges
-from virmalab.language.expr import ONE, ZERO, Expr, op
+from virmalab.inference.sampling.summaries import GROUPS, Summary
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
@@ -31,6 +33,7 @@ FAILED = op("not", SURVIVED)
 """Whether `failure` has been true in some slice up to this one."""
 
 _PEAK_TRIALS = 16
+_CORNERS = ("min", "max", "abs", "floor", "mod")
 
 
 def unseen_chance(histories: float) -> float:
@@ -67,75 +70,121 @@ class Sample:
     errors: dict[Expr, Floats] = field(default_factory=dict)
     """Of the series."""
     reduced: dict[Expr, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    """The warnings that were given about these figures."""
     _joint: list[tuple[Sequence[Expr], Floats, Floats]] = field(default_factory=list)
     """Independent sets of reductions, each with its covariance and its shares."""
-    _apart: dict[Expr, float] = field(default_factory=dict)
-    """The errors of the reductions that have no covariance. They are added up, which can only overstate."""
+    _peak_errors: dict[Expr, float] = field(default_factory=dict)
     _bounds: dict[Expr, tuple[float, float]] = field(default_factory=dict)
+    """Of the reductions that had one value in every history, where another was possible."""
 
     def figure(self, case: Case, measure: Measure, exact: Mapping[Expr, float] | None = None) -> Figure:
-        """The error of arithmetic on reductions is by the delta method."""
+        """The error of arithmetic on reductions is by the delta method.
+
+        Peaks and what was never seen have no covariance. Their errors are added up, which can only overstate.
+        """
         known = {**(exact or {}), **self.reduced}
-        value, own = measure.value(case, known), set(reductions([measure])) & self.reduced.keys()
+        own = [reduction for reduction in reductions([measure]) if reduction in self.reduced]
+        value, has_corners = measure.value(case, known), _has_corners(measure, own)
+
+        def value_with(changed: Mapping[Expr, float]) -> float:
+            return measure.value(case, {**known, **changed})
 
         def change(reduction: Expr, by: float) -> float:
-            if reduction not in own or not by:
-                return 0.0
-            return measure.value(case, known | {reduction: known[reduction] + by}) - value
+            return value_with({reduction: known[reduction] + by}) - value if by else 0.0
+
+        def slope(reduction: Expr, error: float) -> float:
+            # A jump or a corner that is within reach of the error must show in it.
+            steps = (2 * error, -2 * error) if has_corners else (1e-3 * error,)
+            return max((change(reduction, step) / (step or 1) for step in steps), key=abs)
 
         variance, shares = 0.0, np.zeros(GROUPS)
         for members, covariance, their_shares in self._joint:
-            steps = 1e-3 * np.sqrt(np.diag(covariance))
-            slopes = np.array([change(r, h) / (h or 1) for r, h in zip(members, steps, strict=True)])
-            variance, shares = variance + slopes @ covariance @ slopes, shares + slopes @ their_shares
-        apart = sum(abs(change(reduction, error)) for reduction, error in self._apart.items())
-        bounds = None
-        if own and own <= self._bounds.keys():
-            changes = [[change(r, end - known[r]) for end in self._bounds[r]] for r in self._bounds]
-            bounds = value + sum(map(min, changes)), value + sum(map(max, changes))
-        return Figure(value, math.sqrt(max(variance, 0)) + apart, bounds, shares, apart)
+            # Only the measure's own, as another that is not a number would spoil the sums.
+            places = [place for place, member in enumerate(members) if member in own]
+            slopes = np.array([slope(members[place], covariance[place, place] ** 0.5) for place in places])
+            with np.errstate(all="ignore"):
+                variance += slopes @ covariance[np.ix_(places, places)] @ slopes
+                shares += slopes @ their_shares[places]
+        apart, bounds = sum(abs(change(peak, self._peak_errors.get(peak, 0.0))) for peak in own), None
+        if unseen := {reduction: self._bounds[reduction] for reduction in own if reduction in self._bounds}:
+            low, high = _extremes(value_with, unseen, known)
+            apart += float(_half(high - low))
+            bounds = (low, high) if len(unseen) == len(own) else None
+        stderr = math.sqrt(max(variance, 0)) + apart
+        return Figure(value, stderr, bounds, shares, apart if self.mixing is None else stderr)
 
     def _add_series(self, questions: Sequence[Expr], summary: Summary, ranges: Ranges) -> None:
         chance = unseen_chance(summary.histories)
         for question, means, errors in zip(questions, summary.series.T, summary.series_errors.T, strict=True):
             low, high = (0, 0) if errors.all() or ranges.is_certain(question) else ranges(question)
             self.series[question] = means.copy()
-            self.errors[question] = np.where(errors == 0, _unseen_error(high - low, chance), errors)
+            self.errors[question] = np.where(errors == 0, _half(chance * (high - low)), errors)
+
+    def _add_reductions(self, asked: Sequence[Expr], summary: Summary) -> None:
+        self.reduced |= dict(zip(asked, summary.tallies.tolist(), strict=True))
+        self._joint.append((asked, summary.covariance, summary.shares))
+        self.notes += [note for note in summary.notes if note not in self.notes]
 
     def _add_tallies(
-        self, asked: Sequence[Expr], tallies: Sequence[Tally], summary: Summary, ranges: Ranges, scale: Floats
+        self, asked: Sequence[Expr], tallies: Sequence[Tally], summary: Summary, ranges: Ranges
     ) -> None:
-        self._joint.append(
-            (asked, summary.covariance * np.outer(scale, scale), summary.shares * scale[:, None])
-        )
-        chance = unseen_chance(summary.histories)
-        for index, (reduction, (expr, weights)) in enumerate(zip(asked, tallies, strict=True)):
-            self.reduced[reduction] = value = float(summary.tallies[index] * scale[index])
-            if summary.covariance[index, index] == 0 and not ranges.is_certain(expr):
+        self._add_reductions(asked, summary)
+        for reduction, (expr, weights), variance in zip(
+            asked, tallies, np.diag(summary.covariance), strict=True
+        ):
+            if variance == 0 and not ranges.is_certain(expr):
                 counted = weights != 0
                 ends = (np.broadcast_to(end, weights.shape)[counted] for end in ranges(expr))
-                low, high = (float(end @ weights[counted] * scale[index]) for end in ends)
-                self._add_unseen(reduction, value, low, high, chance)
+                low, high = (float(end @ weights[counted]) for end in ends)
+                self._add_unseen(reduction, low, high, summary.histories)
 
     def _add_peak(self, reduction: Expr, ranges: Ranges) -> None:
-        means, errors = self.series[reduction.args[0]], self.errors[reduction.args[0]]
-        self.reduced[reduction], self._apart[reduction] = float(means.max()), peak_error(means, errors)
-        if not means.any():
-            high = float(np.max(ranges(reduction.args[0])[1]))
-            self._add_unseen(reduction, 0.0, 0.0, high, unseen_chance(self.histories))
+        question = reduction.args[0]
+        self.reduced[reduction] = float(self.series[question].max())
+        if self.series[question].any():
+            self._peak_errors[reduction] = peak_error(self.series[question], self.errors[question])
+        elif not ranges.is_certain(question):
+            low, high = (float(np.max(end)) for end in ranges(question))
+            self._add_unseen(reduction, low, high, self.histories)
 
-    def _add_unseen(self, reduction: Expr, value: float, low: float, high: float, chance: float) -> None:
-        self._apart[reduction] = error = float(_unseen_error(high - low, chance))
-        if error:
+    def _add_unseen(self, reduction: Expr, low: float, high: float, histories: float) -> None:
+        """A history that was not met could have given anything from `low` to `high`."""
+        value, chance = self.reduced[reduction], unseen_chance(histories)
+        if low != high:
             self._bounds[reduction] = (
                 value + chance * min(low - value, 0),
                 value + chance * max(high - value, 0),
             )
 
 
-def _unseen_error(span: Floats | float, chance: float) -> Floats:
-    """Half of what an unseen event could add. It is unknown where that has no bound."""
-    return np.where(np.isfinite(span), chance * span / 2, np.nan)
+def _has_corners(measure: Measure, sampled: Collection[Expr]) -> bool:
+    outside = (part for part in parts([measure.expr], sampled.__contains__) if part not in sampled)
+    return any(
+        (part.is_condition or part.op in _CORNERS) and any(inner in sampled for inner in parts([part]))
+        for part in outside
+    )
+
+
+def _extremes(
+    value_with: Callable[[Mapping[Expr, float]], float],
+    bounds: Mapping[Expr, tuple[float, float]],
+    known: Mapping[Expr, float],
+) -> tuple[float, float]:
+    """The least and the greatest value of a measure, with each reduction at the end that lowers or raises it."""
+    lowering, raising = {}, {}
+    for reduction, ends in bounds.items():
+        # The far end comes first, and so wins a tie: two reductions in a product matter only together.
+        far_first = sorted(ends, key=lambda end: -abs(end - known[reduction]))
+        values = [value_with({reduction: end}) for end in far_first]
+        lowering[reduction], raising[reduction] = far_first[np.argmin(values)], far_first[np.argmax(values)]
+    values = [value_with(changed) for changed in ({}, lowering, raising)]
+    return float(np.min(values)), float(np.max(values))
+
+
+def _half(span: Floats | float) -> Floats:
+    """Half of what an unseen event could add stands as its error. It is unknown where that has no bound."""
+    return np.where(np.isfinite(span), span / 2, np.nan)
 
 
 def peak_error(means: Floats, errors: Floats) -> float:
@@ -170,9 +219,9 @@ def sample(
         else:
             summary = chain_summary(sampler, evidence, case, runs, questions, tallies)
         found.histories = summary.histories
-        found.mixing = summary.mixing if isinstance(summary, ChainSummary) else None
+        found.mixing = summary.mixing
         found._add_series(questions, summary, ranges)
-        found._add_tallies(summed, tallies, summary, ranges, np.ones(len(summed)))
+        found._add_tallies(summed, tallies, summary, ranges)
         for peak in peaks:
             found._add_peak(peak, ranges)
     _add_beyond(found, sampler, case, beyond)
@@ -182,14 +231,15 @@ def sample(
 def _add_beyond(found: Sample, sampler: Sampler, case: Case, asked: Sequence[Expr]) -> None:
     for kinds, summarise in ((("mean", "rate"), long_run_summary), (("discounted",), discounted_summary)):
         if limits := [own for own in asked if own.op == LONG_RUN and own.args[0].op in kinds]:
-            exprs = [own.args[0].args[0] for own in limits]
+            exprs = [_per_slice(own.args[0]) for own in limits]
             longer, tallies, summary = summarise(sampler, case, found.runs, exprs)
-            scale = np.array([1 / case.step if own.args[0].op == "rate" else 1.0 for own in limits])
-            found._add_tallies(limits, tallies, summary, Ranges(longer), scale)
+            found._add_tallies(limits, tallies, summary, Ranges(longer))
     for number, life in enumerate(own for own in asked if own.op == RESIDUAL_LIFE):
-        summary = residual_life_summary(sampler, case, found.runs, life.args[0], number)
-        found.reduced[life] = float(summary.tallies[0])
-        found._joint.append(([life], summary.covariance, summary.shares))
+        found._add_reductions([life], residual_life_summary(sampler, case, found.runs, life.args[0], number))
+
+
+def _per_slice(reduction: Expr) -> Expr:
+    return op("div", reduction.args[0], STEP) if reduction.op == "rate" else reduction.args[0]
 
 
 def tally_of(reduction: Expr, case: Case) -> Tally:
@@ -198,9 +248,8 @@ def tally_of(reduction: Expr, case: Case) -> Tally:
     last = slices_until(reduction, case)
     if last == 0:
         return ONE if reduction.op == "reliability" else ZERO, slice_weights("final", case)
-    return SURVIVED if reduction.op == "reliability" else FAILED, 1.0 * (
-        np.arange(1, case.slices + 1) == last
-    )
+    in_last = 1.0 * (np.arange(1, case.slices + 1) == last)
+    return SURVIVED if reduction.op == "reliability" else FAILED, in_last
 
 
 def in_each_history(sampler: Sampler, case: Case, runs: int, measure: Measure) -> Floats:

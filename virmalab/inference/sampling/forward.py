@@ -1,114 +1,54 @@
 """Independent histories. The work is cut into chunks by the request alone, whoever runs them."""
 
-import os
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from virmalab import progress
+from virmalab.errors import VirmalabWarning
 from virmalab.inference.sampling.beliefs.running import Believing
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.kernel import SOUND, Program, new_lanes, run
 from virmalab.inference.sampling.machine import machine_for
+from virmalab.inference.sampling.summaries import GROUPS, Moments, Summary
 from virmalab.inference.sampling.variates import Key, named_key
 from virmalab.language.expr import Expr
 from virmalab.network.case import Case
-from virmalab.network.timeline import Floats, Timeline
+from virmalab.network.timeline import Floats, Integers, Timeline
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
 Tally = tuple[Expr, Floats]
 """An expression, and the weight of each slice in its sum over one history."""
 
-LANES = GROUPS = 256
+LANES = GROUPS
+"""The histories in a block, which the kernel runs at once."""
 _SLICES_A_CHUNK = 2**22
 _MOST_BLOCKS_A_CHUNK = 32
 _BLOCKS_FILTERED_AT_ONCE = 4
+_RECORDS_A_CHUNK = 2**24
 _MOST_PENDING = 256
 _PENDING_BYTES = 2**29
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
-    """The means that a sampler finds, and their errors."""
-
-    histories: float
-    """How many independent histories it is worth."""
-    series: Floats
-    """By slice and series."""
-    series_errors: Floats
-    tallies: Floats
-    covariance: Floats
-    """Of the means of the tallies."""
-    shares: Floats
-    """By tally and group of histories: what the group adds to the error. Pairs two samples of one seed."""
-
-
-def variance_of(sums: Floats, count: float) -> Floats:
-    """From sums and sums of squares, along the last axis. What rounding leaves of no variance is 0."""
-    with np.errstate(all="ignore"):
-        squares = sums[..., 1] / count
-        variance = squares - (sums[..., 0] / count) ** 2
-        return np.where(variance < 1e-13 * squares, 0.0, variance)
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """What some histories come to. Adding two gives the moments of all their histories."""
-
-    runs: int
-    sums: Floats
-    """By slice and series: the sum, and the sum of squares."""
-    means: Floats
-    """Of the tallies."""
-    scatter: Floats
-    """The sum of the products of the tallies' deviations from their means."""
-    groups: Floats
-    """By tally and group: the sum over the histories whose number falls in the group."""
-
-    def __add__(self, other: "Moments") -> "Moments":
-        runs, gap = self.runs + other.runs, other.means - self.means
-        scatter = self.scatter + other.scatter + np.outer(gap, gap) * (self.runs * other.runs / runs)
-        means = self.means + gap * (other.runs / runs)
-        return Moments(runs, self.sums + other.sums, means, scatter, self.groups + other.groups)
-
-    @property
-    def summary(self) -> Summary:
-        runs, errors = self.runs, np.sqrt(variance_of(self.sums, self.runs) / (self.runs - 1))
-        sizes = (runs + GROUPS - 1 - np.arange(GROUPS)) // GROUPS
-        shares = (self.groups - np.outer(self.means, sizes)) / runs
-        return Summary(
-            runs, self.sums[..., 0] / runs, errors, self.means, self.scatter / (runs * (runs - 1)), shares
-        )
-
-
-@dataclass(frozen=True, eq=False)
 class Chunk:
     sums: Floats
+    """As in `Moments`."""
     tallies: Floats
     """By tally and history."""
     records: Floats
     """By slice, column and history."""
     failed: tuple[int, float]
-
-    @property
-    def moments(self) -> Moments:
-        with np.errstate(all="ignore"):
-            # Measured from the first history, a tally that never varies has a scatter of exactly 0.
-            shifted = self.tallies - self.tallies[:, :1]
-            deviations = shifted - shifted.mean(axis=1, keepdims=True)
-            scatter = np.einsum("ih,jh->ij", deviations, deviations)
-            runs, means = shifted.shape[1], self.tallies[:, 0] + shifted.mean(axis=1)
-            grouped = np.pad(self.tallies, ((0, 0), (0, -runs % GROUPS)))
-            groups = grouped.reshape(len(means), grouped.shape[1] // GROUPS, GROUPS).sum(axis=1)
-            return Moments(runs, self.sums, means, scatter, groups)
+    """As `kernel.run` returns it."""
+    notes: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -122,41 +62,53 @@ class Sampler:
     def chunks(
         self,
         case: Case,
-        histories: range,
+        histories: range | Integers,
         *,
         series: Sequence[Expr] = (),
         tallies: Sequence[Tally] = (),
         records: Sequence[Expr] = (),
     ) -> Iterator[Chunk]:
         """The histories with these numbers, in order. Each is the same whatever is asked of it."""
-        timeline = Timeline.of(case.slices)
         outputs = Outputs(tuple(series), tuple(expr for expr, _ in tallies), tuple(records))
-        machine = machine_for(case, outputs, timeline, len(histories), [weights for _, weights in tallies])
-        most = _MOST_BLOCKS_A_CHUNK if machine.believing is None else _BLOCKS_FILTERED_AT_ONCE
-        size = LANES * int(np.clip(_SLICES_A_CHUNK // (LANES * len(timeline)), 1, most))
+        weights = [own for _, own in tallies]
+        machine = machine_for(case, outputs, Timeline.of(case.slices), len(histories), weights)
+        size = _chunk_size(case.slices, len(records), is_filtered=machine.believing is not None)
         jobs = [histories[first : first + size] for first in range(0, len(histories), size)]
         counts = len(series), len(tallies), len(records)
         work = partial(_chunk, machine.program, machine.believing, named_key(self.seed), counts)
-        held = 8 * len(timeline) * (2 * len(series) + size * len(records)) + 1
+        chunk_bytes = 8 * case.slices * (2 * len(series) + size * len(records)) + 1
+        noted: frozenset[str] = frozenset()
         with progress.task("Sampling histories", len(histories)) as advance:
-            for chunk in self.map(work, jobs, int(np.clip(_PENDING_BYTES // held, 2, _MOST_PENDING))):
+            for chunk in self.map(work, jobs, int(np.clip(_PENDING_BYTES // chunk_bytes, 2, _MOST_PENDING))):
                 machine.check(*chunk.failed)
+                # Here, because the warnings of another process would not reach the user.
+                for note in sorted(chunk.notes - noted):
+                    warnings.warn(note, VirmalabWarning, stacklevel=2)
+                noted |= chunk.notes
                 advance(chunk.tallies.shape[1])
                 yield chunk
 
     def summary(
         self, case: Case, runs: int, series: Sequence[Expr], tallies: Sequence[Tally], first: int = 0
     ) -> Summary:
-        chunks = self.chunks(case, range(first, first + runs), series=series, tallies=tallies)
-        return reduce(add, (chunk.moments for chunk in chunks)).summary
+        """Of `runs` histories, numbered from `first`."""
+        moments, notes = None, set[str]()
+        for chunk in self.chunks(case, range(first, first + runs), series=series, tallies=tallies):
+            own = Moments.of(chunk.tallies, chunk.sums)
+            moments = own if moments is None else moments + own
+            notes |= chunk.notes
+        assert moments is not None
+        return replace(moments.summary, notes=tuple(sorted(notes)))
 
     def map(self, work: Callable[[Job], Done], jobs: Sequence[Job], ahead: int) -> Iterable[Done]:
         """The results in order, with at most `ahead` jobs under way or waiting to be read."""
+        if self.executor is None and 1 in (len(jobs), self.threads):
+            yield from map(work, jobs)
+            return
+        from loky import cpu_count
+
         with ExitStack() as cleanup:
-            if self.executor is None and 1 in (len(jobs), self.threads):
-                yield from map(work, jobs)
-                return
-            executor = self.executor or cleanup.enter_context(ThreadPoolExecutor(self.threads or _cores()))
+            executor = self.executor or cleanup.enter_context(ThreadPoolExecutor(self.threads or cpu_count()))
             pending: deque[Future[Done]] = deque()
             cleanup.callback(lambda: [future.cancel() for future in pending])
             for job in jobs:
@@ -167,21 +119,31 @@ class Sampler:
                 yield pending.popleft().result()
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _chunk_size(slices: int, records: int, *, is_filtered: bool) -> int:
+    """Whole blocks, unless the records of one would take too much room."""
+    most = _BLOCKS_FILTERED_AT_ONCE if is_filtered else _MOST_BLOCKS_A_CHUNK
+    size = LANES * int(np.clip(_SLICES_A_CHUNK // (LANES * slices), 1, most))
+    return int(np.clip(_RECORDS_A_CHUNK // (slices * records), 1, size)) if records else size
 
 
 def _chunk(
-    program: Program, believing: Believing | None, key: Key, counts: tuple[int, int, int], histories: range
+    program: Program,
+    believing: Believing | None,
+    key: Key,
+    counts: tuple[int, int, int],
+    histories: range | Integers,
 ) -> Chunk:
-    sums = np.zeros((len(program.slices), counts[0], 2))
+    """`counts` are those of the series, the tallies and the records."""
+    numbers = np.arange(histories.start, histories.stop) if isinstance(histories, range) else histories
+    sums, notes = np.zeros((len(program.slices), counts[0], 2)), set[str]()
+    width, runner = (LANES, run) if believing is None else (len(numbers), partial(believing.run, notes=notes))
     tallies, records = [], []
-    width, runner = (LANES, run) if believing is None else (len(histories), believing.run)
-    for first in histories[::width]:
-        lanes = new_lanes(program, min(width, histories.stop - first), sums, *counts[1:])
-        failed = runner(program, lanes, key, first)
+    for first in range(0, len(numbers), width):
+        block = numbers[first : first + width]
+        lanes = new_lanes(program, len(block), sums, *counts[1:])
+        failed = runner(program, lanes, key, block)
         tallies.append(lanes.tallies)
         records.append(lanes.records[1:])
         if failed[0] != SOUND:
             break
-    return Chunk(sums[1:], np.concatenate(tallies, axis=1), np.concatenate(records, axis=2), failed)
+    return Chunk(sums[1:], np.hstack(tallies), np.dstack(records), failed, frozenset(notes))

@@ -320,10 +320,10 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
 
 
 @kernel
-def run(program: Program, lanes: Lanes, key: Key, first: int) -> Any:
-    """Run every row, for the histories numbered from `first`. Returns a failed check and its value."""
+def run(program: Program, lanes: Lanes, key: Key, histories: Integers) -> Any:
+    """Run every row, for the histories with these numbers. Returns a failed check and its value."""
     for lane in range(len(lanes.keys)):
-        lanes.keys[lane] = subkey(key, first + lane)
+        lanes.keys[lane] = subkey(key, histories[lane])
     row: Any = np.int64(0)  # A plain 0 would make numba compile `advance` once more, for that constant.
     check, value = SOUND, 0.0
     while row < len(program.slices) and check == SOUND:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from virmalab.inference.exact.refusals import refuse_too_many_figures
 from virmalab.inference.sampling.assembly import Assembly, Pattern, assemble, switches
 from virmalab.inference.sampling.beliefs.running import Believing, believing
 from virmalab.inference.sampling.dynamics import Dynamics, Outputs, dynamics_of, tally_weight
@@ -41,6 +42,7 @@ def machine_for(
 ) -> Machine:
     """`timeline` has one history, and `weights` give each tally's weight in each of its rows."""
     network, last = case.network, int(timeline.slices.max(initial=0))
+    refuse_too_many_figures(len(outputs.series), last)
     room = min(_MOST_ENTRIES_A_SLICE, _MOST_ENTRIES >> last.bit_length())
     dynamics, conditions = network.remembered(
         ("dynamics", outputs, room), lambda: _with_switches(dynamics_of(network, outputs, room))

@@ -1,71 +1,33 @@
 """Several Markov chains over the histories that agree with some evidence, and whether they have mixed."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from virmalab import progress
 from virmalab.errors import DataError, ModelError
 from virmalab.inference.sampling import diagnostics
-from virmalab.inference.sampling.chain import (
-    BATCHES,
-    FUTURES,
-    PARTICLES,
-    CheckFailed,
-    Draws,
-    NoHistory,
-    Part,
-    Plan,
-    draws_of,
-)
+from virmalab.inference.sampling.chain import FUTURES, PARTICLES, Chain, CheckFailed, NoHistory, Part, Plan
 from virmalab.inference.sampling.dynamics import Outputs
-from virmalab.inference.sampling.forward import GROUPS, Sampler, Summary, Tally, variance_of
+from virmalab.inference.sampling.forward import Sampler, Tally
 from virmalab.inference.sampling.kernel import FOLLOWED, HELD, HELD_IN_FIRST
 from virmalab.inference.sampling.machine import Machine, machine_for
 from virmalab.inference.sampling.particles import Ways
+from virmalab.inference.sampling.summaries import GROUPS, Summary, variance_of
 from virmalab.language.expr import Expr, equals, ref
 from virmalab.network.beliefs import depends_on_beliefs
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
-from virmalab.network.timeline import Floats, Timeline
+from virmalab.network.timeline import Floats, Integers, Timeline
 
-CHAINS = 4
-ROUND = CHAINS * BATCHES
+_CHAINS, _BATCHES, _WARMING_BATCHES = 4, 8, 2
+ROUND = _CHAINS * _BATCHES
 """The sweeps that give each batch of each chain one."""
-MOST_R_HAT = 1.05
-LEAST_EFFECTIVE_SIZE = 100
 
 _MOST_INTERVALS = 2**23
-
-
-@dataclass(frozen=True)
-class Mixing:
-    """The worst of the diagnostics, over the figures asked for and the states behind the evidence."""
-
-    chains: int
-    r_hat: float
-    effective_size: float
-
-    @property
-    def has_mixed(self) -> bool:
-        return self.r_hat <= MOST_R_HAT and self.effective_size >= LEAST_EFFECTIVE_SIZE
-
-    @property
-    def verdict(self) -> str:
-        figures = f"R-hat {self.r_hat:.3f}, effective sample size {self.effective_size:,.0f}"
-        if self.has_mixed:
-            return f"The {self.chains} chains agree: {figures}."
-        wanted = f"at most {MOST_R_HAT} and at least {LEAST_EFFECTIVE_SIZE} are wanted"
-        return (
-            f"The chains have not mixed ({figures}; {wanted}), so do not rely on these figures; raise --runs."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class ChainSummary(Summary):
-    mixing: Mixing
+_RUNS_A_SWEEP = 8
+"""About how many times a sweep runs a program."""
 
 
 def chain_summary(
@@ -75,7 +37,7 @@ def chain_summary(
     runs: int,
     series: Sequence[Expr],
     tallies: Sequence[Tally],
-) -> ChainSummary:
+) -> Summary:
     """`runs` sweeps in all, a multiple of `ROUND`. The evidence has one history, which runs to the horizon."""
     case, timeline = case.on(evidence.network), evidence.timeline
     if depends_on_beliefs(case.network, [*series, *(expr for expr, _ in tallies), *case.network.weights]):
@@ -84,31 +46,46 @@ def chain_summary(
             "without evidence, or give the readings and the actions as records to `prognose`"
         )
     last = max((seen.slice for seen in evidence.observations[0]), default=0)
-    sweeps = runs // ROUND
-    past = machine_for(case, Outputs(weighs=True), _until(timeline, last), runs * PARTICLES[0] * 8)
-    watched = [(state, 1.0 * (np.arange(1, case.slices + 1) <= max(last, 1))) for state in _states(past)]
-    exprs, weights = [expr for expr, _ in (*tallies, *watched)], [row for _, row in (*tallies, *watched)]
-    by_row = [np.concatenate([[0.0], row])[timeline.slices] for row in weights]
-    whole = machine_for(case, Outputs(tuple(series), tuple(exprs)), timeline, runs * FUTURES * 8, by_row)
-    numbers = {source: number for number, source in enumerate(whole.dynamics.streams)}
-    shared = [(own, numbers[source]) for own, source in enumerate(past.dynamics.streams) if source in numbers]
-    pairs = np.array(shared, dtype=np.int64).reshape(-1, 2).T
-    machines, parts = _parts(past, _until(timeline, last), runs * PARTICLES[0] * 8)
-    plan = Plan(parts, whole.program, pairs, len(series), len(exprs), sweeps)
-    chains = []
+    observed, work = _until(timeline, last), runs * _RUNS_A_SWEEP
+    past = machine_for(case, Outputs(weighs=True), observed, work * PARTICLES[0])
+    until_last = 1.0 * (np.arange(1, case.slices + 1) <= max(last, 1))
+    watched = [*tallies, *((state, until_last) for state in _states(past))]
+    outputs = Outputs(tuple(series), tuple(expr for expr, _ in watched))
+    by_row = [np.concatenate([[0.0], weights])[timeline.slices] for _, weights in watched]
+    whole = machine_for(case, outputs, timeline, work * FUTURES, by_row)
+    machines, parts = _parts(past, observed, work * PARTICLES[0])
+    plan = Plan(parts, whole.program, _shared_streams(past, whole), len(series), len(watched), runs // ROUND)
     try:
-        with progress.task("Running chains", CHAINS) as advance:
-            for draws in sampler.map(
-                partial(draws_of, plan), [(sampler.seed, n) for n in range(CHAINS)], CHAINS
-            ):
-                chains.append(draws)
-                advance(1)
+        return _summary(*_run(sampler, plan, case.slices), len(tallies))
     except CheckFailed as failed:
         part, number, value = failed.args
         raise [*machines, whole][part].dynamics.requirements[number].error(value, case.values) from None
     except NoHistory as missed:
         raise _not_found(evidence, int(past.program.slices[missed.args[0]])) from None
-    return _summary(chains, sweeps, len(tallies), case.slices)
+
+
+def _run(sampler: Sampler, plan: Plan, slices: int) -> tuple[Floats, Floats, Floats]:
+    """The tallies, by tally, chain and sweep; the `sums` of each chain; the squared sums of the batches."""
+    chains = [Chain(plan, (sampler.seed, number)) for number in range(_CHAINS)]
+    draws = np.zeros((_CHAINS, _BATCHES, plan.sweeps, plan.tallies))
+    sums, squares = np.zeros((_CHAINS, slices, plan.series, 2)), np.zeros((slices, plan.series))
+    with progress.task("Running chains", _WARMING_BATCHES + _BATCHES) as advance:
+        for _ in range(_WARMING_BATCHES):
+            chains = list(sampler.map(Chain.warmed, chains, _CHAINS))
+            advance(1)
+        for turn in range(_BATCHES):
+            for number, (chain, batch) in enumerate(sampler.map(Chain.batch, tuple(chains), _CHAINS)):
+                chains[number], draws[number, turn] = chain, batch.tallies
+                sums[number] += batch.sums[-slices:]
+                squares += batch.sums[-slices:, :, 0] ** 2
+            advance(1)
+    return draws.reshape(_CHAINS, _BATCHES * plan.sweeps, plan.tallies).transpose(2, 0, 1), sums, squares
+
+
+def _shared_streams(past: Machine, whole: Machine) -> Integers:
+    numbers = {source: number for number, source in enumerate(whole.dynamics.streams)}
+    shared = [(own, numbers[source]) for own, source in enumerate(past.dynamics.streams) if source in numbers]
+    return np.array(shared, dtype=np.int64).reshape(-1, 2).T
 
 
 def _until(timeline: Timeline, last: int) -> Timeline:
@@ -193,30 +170,32 @@ def _not_found(evidence: Evidence, missed: int) -> DataError:
     return DataError(f"{problem}; it is impossible in this model, or too unlikely to be found by sampling")
 
 
-def _summary(chains: list[Draws], sweeps: int, asked: int, slices: int) -> ChainSummary:
-    batches, histories = CHAINS * BATCHES, BATCHES * sweeps * FUTURES
-    sums = np.array([chain.sums[-slices:] for chain in chains])
-    means = sums[..., 0].mean(axis=0) / histories
-    of_batches = np.stack([means * batches, sum(chain.batch_squares[-slices:] for chain in chains)], axis=-1)
-    errors = np.sqrt(variance_of(of_batches, batches) / (batches - 1))
-    within = variance_of(sums, histories).mean(axis=0)
-    each_slice = diagnostics.scale_reduction(within, variance_of(sums.sum(axis=0), CHAINS * histories))
-    draws = np.array([chain.tallies for chain in chains]).transpose(2, 0, 1)
+def _summary(draws: Floats, sums: Floats, batch_squares: Floats, asked: int) -> Summary:
+    """From what `_run` gives. The tallies after the `asked` ones only serve the diagnostics."""
+    sweeps = _CHAINS * draws.shape[2]
+    histories, pooled = sweeps * FUTURES, sums.sum(axis=0)
+    of_batches = np.stack([pooled[..., 0], batch_squares], axis=-1)
+    errors = np.sqrt(variance_of(of_batches, ROUND) / (ROUND - 1)) / (histories / ROUND)
+    within = variance_of(sums, histories / _CHAINS).mean(axis=0)
+    each_slice = diagnostics.scale_reduction(within, variance_of(pooled, histories))
     varied = [tally for tally in draws if np.ptp(tally) > 1e-12 * np.abs(tally).max()]
-    mixing = Mixing(
-        CHAINS,
-        float(np.nanmax([each_slice.max(initial=1), *map(diagnostics.r_hat, varied)])),
-        min([batches * sweeps, *map(diagnostics.effective_size, varied)]),
+    r_hat = float(np.nanmax([each_slice.max(initial=1), *map(diagnostics.r_hat, varied)]))
+    effective_size = min([sweeps, *map(diagnostics.effective_size, varied)])
+    return Summary(
+        histories=effective_size,
+        series=pooled[..., 0] / histories,
+        series_errors=errors,
+        tallies=draws[:asked].mean(axis=(1, 2)),
+        covariance=_covariance(draws[:asked]),
+        shares=np.zeros((asked, GROUPS)),
+        mixing=diagnostics.Mixing(_CHAINS, r_hat, effective_size),
     )
-    tallies = draws[:asked].mean(axis=(1, 2))
-    covariance, unpaired = _covariance(draws[:asked]), np.zeros((asked, GROUPS))
-    return ChainSummary(mixing.effective_size, means, errors, tallies, covariance, unpaired, mixing)
 
 
 def _covariance(draws: Floats) -> Floats:
     """Of the means: correlations from batches of sweeps, and variances from the effective sizes."""
     shifted = draws - draws[:, :1, :1]
-    batched = shifted.reshape(len(draws), CHAINS * BATCHES, draws.shape[2] // BATCHES).mean(axis=2)
+    batched = shifted.reshape(len(draws), ROUND, draws.shape[2] // _BATCHES).mean(axis=2)
     deviations = batched - batched.mean(axis=1, keepdims=True)
     lengths = np.linalg.norm(deviations, axis=1)
     errors = np.array(

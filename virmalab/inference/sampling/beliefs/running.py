@@ -1,7 +1,6 @@
 """Running a program in turns with its filters: each part of a slice, then the steps that it has supplied."""
 
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from virmalab.errors import TooLargeError, VirmalabWarning, quoted
+from virmalab.errors import TooLargeError, quoted
 from virmalab.inference.exact.budget import OverBudgetError
 from virmalab.inference.sampling.assembly import Assembly
 from virmalab.inference.sampling.beliefs.filters import AGEING, Filter, Places
@@ -20,6 +19,7 @@ from virmalab.inference.sampling.kernel import SOUND, Lanes, Program, advance, r
 from virmalab.inference.sampling.variates import Key
 from virmalab.network.beliefs import Step
 from virmalab.network.case import Case
+from virmalab.network.timeline import Integers
 
 _ROWS_BETWEEN_LOOKS = 37
 """At the ends of the grids. It is a prime, so as not to keep in step with a calendar."""
@@ -41,16 +41,19 @@ class Believing:
     turns: tuple[tuple[tuple[int, int], ...], ...]
     """The chain and the step of all that follows each part."""
 
-    def run(self, program: Program, lanes: Lanes, key: Key, first: int) -> tuple[int, float]:
-        """As `kernel.run`."""
-        failed: tuple[int, float] = run(program._replace(slices=program.slices[:1]), lanes, key, first)
+    def run(
+        self, program: Program, lanes: Lanes, key: Key, histories: Integers, notes: set[str]
+    ) -> tuple[int, float]:
+        """As `kernel.run`. What the user must be warned of is added to `notes`."""
+        check, value = run(program._replace(slices=program.slices[:1]), lanes, key, histories)
+        if check != SOUND:
+            return check, value
         rows = len(program.slices)
         parts = [*(program._replace(spans=np.tile(span, (rows, 1))) for span in self.spans), program]
-        problems: set[str] = set()
         with self._filters() as filters:
             for own, places in zip(filters, self.places, strict=True):
                 own.begin(lanes.registers, places)
-            for row in range(1, rows if failed[0] == SOUND else 0):
+            for row in range(1, rows):
                 for part, turns in zip(parts, self.turns, strict=True):
                     _, check, value = advance(part, lanes, row, row + 1, 0.0)
                     if check != SOUND:
@@ -58,12 +61,8 @@ class Believing:
                     for chain, step in turns:
                         filters[chain].take(step)
                 if (rows - 1 - row) % _ROWS_BETWEEN_LOOKS == 0:
-                    problems.update(
-                        text for own in filters if own.chain.overflows for text in own.overflowing()
-                    )
-        for problem in sorted(problems):
-            warnings.warn(problem, VirmalabWarning, stacklevel=1)
-        return failed
+                    notes.update(*(own.overflowing() for own in filters if own.chain.overflows))
+        return SOUND, 0.0
 
     @contextmanager
     def _filters(self) -> Iterator[list[Filter]]:
