@@ -116,3 +116,13 @@ def test_series_that_cannot_be_held_are_refused(monkeypatch):
     fleet = vl.Model(time={"horizon": 5000}, components={"pump": PUMP | {"copies": 20}})
     with pytest.raises(vl.TooLargeError, match="40 figures in each of 5,000 slices"):
         vl.evaluate(fleet, method="exact")
+
+
+@pytest.mark.parametrize("options", [{"method": "exact"}, {"method": "sample", "runs": 100}])
+def test_a_level_is_not_set_by_a_comparison_with_no_value(options):
+    loaded = model(
+        levels={"wear": {"growth": "flow(1)", "grid": {"to": 9, "cell": 1}}},
+        actions={"fix": {"when": "true", "effect": {"wear": f"1 if {UNDEFINED} else 0"}}},
+    )
+    with pytest.raises(vl.ModelError, match="the new value of `wear` is not a number"):
+        vl.evaluate(loaded, **options)

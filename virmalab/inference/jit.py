@@ -27,10 +27,23 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _FirstCompilation())
 
 
+def compiled_with(**options: Any) -> Callable[[Function], Function]:
+    options = {"nogil": True, "error_model": "numpy", **options}
+
+    def compile_(function: Function) -> Function:
+        try:
+            return cast(Function, njit(cache=True, **options)(function))
+        except RuntimeError:
+            # Neither the package's folder nor the user's cache can be written, as in a locked-down container.
+            return cast(Function, njit(**options)(function))
+
+    return compile_
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing.
 
     Without its runtime, numba stops counting references to arrays, which otherwise costs more than the work
     in a small function that is handed a tuple of them.
     """
-    return cast(Function, njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+    return compiled_with(_nrt=False)(function)

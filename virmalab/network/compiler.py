@@ -251,7 +251,8 @@ class _Compiler:
             if not isinstance(written, str):
                 inner.fail("an effect sets a level to an expression, `initial` or `unchanged`")
             if written != "unchanged":
-                value = start if written == "initial" else resolver.number(inner, inner.parse(written))
+                is_reset = written == "initial"
+                value = start if is_reset else resolver.checked_number(inner, inner.parse(written))
                 set_to = value if is_set is ZERO else op("if", action.value, value, set_to)
                 is_set = op("or", is_set, action.value)
         grid = ageing.grid(scope, body.grid)

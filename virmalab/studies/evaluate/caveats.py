@@ -20,6 +20,7 @@ def on_method(result: "Evaluation") -> Iterator[str]:
     if sample is not None and sample.mixing is not None:
         yield sample.mixing.verdict
     yield from result._figures.gaps
+    yield from sample.notes if sample is not None else ()
 
 
 def on_measures(result: "Evaluation") -> Iterator[str]:
@@ -46,7 +47,10 @@ def _on_figures(figures: Mapping[str, Figure | None]) -> Iterator[str]:
     for name, figure in figures.items():
         if figure is None:
             continue
-        if figure.bounds is not None and figure.value in (0, 1):
+        if figure.bounds is not None and math.isinf(figure.value):
+            low, high = map(format_number, figure.bounds)
+            yield f"`{name}` rests on what was never seen: with 95% confidence it lies between {low} and {high}."
+        elif figure.bounds is not None and figure.value in (0, 1):
             low, high = figure.bounds
             bound = f"under {high:.2g}" if high > figure.value else f"over {format_number(low)}"
             known = f"with 95% confidence it is {bound}" if high - low < math.inf else "it may still occur"
