@@ -77,6 +77,11 @@ def test_a_ridge_is_not_reported_as_an_estimate():
         fit("weibull", left=[0, 5, 9], right=[5, None, None], entry=[0, 0, 9], count=[30, 70, 2])
 
 
+def test_a_held_value_may_be_absurd():
+    found = fit("exponential", {"settings": {"rate": 1e300}}, time=[1e7], event=[1]).best
+    assert found.log_likelihood == approx(-1e307)
+
+
 def test_no_failure_gives_the_rule_of_three():
     with pytest.raises(vl.DataError, match=r"no unit has failed; a constant rate is under 0\.003 "):
         fit(time=[400, 600], event=[0, 0])
@@ -346,6 +351,7 @@ def test_the_command_opens_a_sample_and_writes_files(cli, tmp_path):
         (["simulated_modes", "--set", "shap=1"], "did you mean `shape`"),
         (["simulated_modes", "--set", "shape=-1"], "must be positive"),
         (["simulated_modes", "--step", "0"], "positive number"),
+        (["simulated_wear"], "give --process wear or --threshold"),
         (["simulated_modes", "--process", "gamma"], "no column `value`"),
     ],
 )

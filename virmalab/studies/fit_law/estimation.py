@@ -76,13 +76,13 @@ def estimate(law: str, problem: Problem, held: Mapping[str, float]) -> FittedLaw
             for start in problem.starts
         }
         peaks = [surface.climb(np.array(start), rough=True) for start in starts]
-        refusals: dict[int, NoFit] = {}
+        refusals: dict[float, NoFit] = {}
         for height, point in sorted(peaks, key=lambda peak: -peak[0]):
-            if math.isfinite(height) and round(height * 100) not in refusals:
+            if math.isfinite(height) and round(height, 2) not in refusals:
                 try:
                     return surface.describe(law, point)
                 except NoFit as refusal:
-                    refusals[round(height * 100)] = refusal
+                    refusals[round(height, 2)] = refusal
                     # A likelihood that is flat at its top has no better maximum further down.
                     if isinstance(refusal, _Flat):
                         break

@@ -1,7 +1,6 @@
 """The three layouts of table that are fitted directly: lifetimes, repairs and wear."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -92,9 +91,9 @@ def read_lifetimes(table: Table) -> Lifetimes:
         left = _ages(table.require("left"), unit)
         right = _ages(table.require("right"), unit, infinite=True)
         table.require("right").refuse(right < left, "is less than `left`")
-    count, entry = _counts(table), _entries(table, unit)
-    _warn_of_repeated_units(table, entry)
+    count, entry, names = _counts(table), _entries(table, unit), _names_column(table)
     left, right = _with_times(table, left, right, unit)
+    _warn_of_repeated_units(table, names, entry)
     if column := table.find("entry"):
         by_first_visit = np.isfinite(right) & (np.isnan(left) | (left == 0))
         column.refuse(
@@ -131,10 +130,14 @@ def _entries(table: Table, unit: str | None) -> Floats:
     return np.nan_to_num(entry)
 
 
-def _warn_of_repeated_units(table: Table, entry: Floats) -> None:
-    column = None
-    with suppress(DataError):  # two headings that could be `unit` do no harm here
-        column = table.find("unit")
+def _names_column(table: Table) -> Column | None:
+    try:
+        return table.find("unit")
+    except DataError:  # lifetimes need no names, so two headings that could be `unit` do no harm
+        return None
+
+
+def _warn_of_repeated_units(table: Table, column: Column | None, entry: Floats) -> None:
     if column and pd.Series(column.text()[entry == 0]).dropna().duplicated().any():
         table.warn(
             f"one `{column.heading}` has several rows, and each is taken as a life of its own from new; if the "
@@ -163,7 +166,8 @@ def _with_times(table: Table, left: Floats, right: Floats, unit: str | None) -> 
         if others := table.unused():
             raise DataError(
                 f"{table.name} has no column `event` to tell failures from units still working; if it is one "
-                f"of {quoted(others)}, give --column event=HEADING, and if all failed, add one that says so"
+                f"of {quoted(others)}, give --column event=HEADING, and if all failed, add one that says so. "
+                "For readings of wear, give --process wear or --threshold"
             )
         table.warn("with no column `event`, every unit is taken as failed")
     return np.where(timed, times, left), np.where(timed & (events != END), times, right)
