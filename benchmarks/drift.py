@@ -38,9 +38,9 @@ def experiment(seed: int) -> dict[str, object]:
     """Each plan is judged at the true values of each week, which `monitor` never sees."""
     life = drifting_life(seed)
     found = vl.monitor(
-        "doors", drifting_doors(260, WEEKS, {"v_life": life}, seed), "v_life", vary=OVERHAUL_ONLY
+        "doors", drifting_doors(260, WEEKS, {"v_life": life}, seed), free="v_life", vary=OVERHAUL_ONLY
     )
-    plans = found.timeline["T_full"]
+    plans = found.plans["T_full"]
     starts = (plans.index - pd.Timestamp(FIRST_DAY)).days.to_numpy() // 7
     weeks = np.arange(starts[0], WEEKS + 1)
     in_force = plans.to_numpy()[np.searchsorted(starts, weeks, "right") - 1]
@@ -83,7 +83,7 @@ def steady_stays(seed: int, rate: float) -> vl.Monitoring:
     """Ten complete stays a week, for Kolmogorov-Smirnov."""
     lengths = 110 * np.random.default_rng(seed).weibull(2.5, 10 * WEEKS)
     table = pd.DataFrame({"date": FIRST_DAY + 7 * (np.arange(len(lengths)) // 10), "time": lengths})
-    return vl.monitor("doors", table, "v_life", stay="V.nominal", false_alarms=rate, replan=False)
+    return vl.monitor("doors", table, free="v_life", stay="V.nominal", false_alarms=rate, replan=False)
 
 
 def false_alarms(replay: Callable[[int, float], vl.Monitoring], rate: float, seeds: range) -> str:
@@ -91,7 +91,7 @@ def false_alarms(replay: Callable[[int, float], vl.Monitoring], rate: float, see
     for seed in seeds:
         found = replay(seed, rate)
         alarms += found.alarms.index.nunique()
-        years += (found.tests.index[-1] - found.timeline.index[0]).days / 365
+        years += (found.tests.index[-1] - found.plans.index[0]).days / 365
     low, high = chi2.ppf(0.025, 2 * alarms) if alarms else 0.0, chi2.ppf(0.975, 2 * alarms + 2)
     return (
         f"{replay.__name__}, asked {rate:g} a year: {alarms} alarms in {years:.0f} years, "

@@ -112,7 +112,7 @@ def test_free_stay_tables(item, histories, method):
         model, histories("ok ok bad", "ok ok bad", "ok ok ok bad", "ok ok ok"), "stay", method=method
     )
     assert found.to_dict()["parameters"]["stay"]["estimate"] == approx([0, 0.5, 0.5], abs=1e-5)
-    assert np.diff(found.trace["log-likelihood"]).min() > -1e-12
+    assert np.diff(found.trace["log_likelihood"]).min() > -1e-12
 
 
 def test_a_fitted_table_can_be_used(item, histories):

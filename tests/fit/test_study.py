@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy import stats
+from scipy import optimize, stats
 
 import virmalab as vl
 from benchmarks.fitting import coverage
@@ -12,6 +12,7 @@ from virmalab.storage import BUNDLED
 from virmalab.studies.histories import simulated_records
 
 CHANCE = {"transitions": {"ok": {"bad": "p"}}}
+WET = {"contexts": {"wet": {"states": ["no", "yes"], "initial": {"no": 0.5, "yes": 0.5}}}}
 
 
 @pytest.mark.parametrize("name", ["two_modes", "doors"])
@@ -50,22 +51,94 @@ def test_a_table_is_found_by_counting():
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
 
-def test_a_coefficient_can_be_negative_and_a_bound_is_kept(item):
-    sections = {"contexts": {"wet": {"states": ["no", "yes"], "initial": {"no": 0.5, "yes": 0.5}}}}
-    model = item({"r": 1, "b": 0}, sections=sections, rates={"ok": {"bad": "r * exp(b * (wet == yes))"}})
-    cells = [("no", "bad")] * 30 + [("no", "ok")] * 30 + [("yes", "bad")] * 10 + [("yes", "ok")] * 50
-    rows = pd.DataFrame(cells, columns=["wet", "item"]).assign(unit=range(120), time=1)
-    expected = [np.log(2), np.log(np.log(1.2) / np.log(2))]
-    assert vl.fit(model, rows, "r,b").table.estimate.tolist() == approx(expected, rel=1e-4)
+def failures(dry, wet, each=60):
+    """How many units have failed after one step, on dry sites and on wet ones."""
+    cells = [
+        (site, "bad" if k < bad else "ok") for site, bad in (("no", dry), ("yes", wet)) for k in range(each)
+    ]
+    return pd.DataFrame(cells, columns=["wet", "item"]).assign(unit=range(2 * each), time=1)
+
+
+@pytest.mark.parametrize("size", [1e-4, 1, 1e5])
+def test_a_coefficient_can_be_negative_and_of_any_size(item, size):
+    model = item({"r": 1, "b": 0}, sections=WET, rates={"ok": {"bad": f"r * exp(b * {size} * (wet == yes))"}})
+    found = vl.fit(model, failures(30, 10), "r,b").table
+    assert found.estimate.tolist() == approx([np.log(2), np.log(np.log(1.2) / np.log(2)) / size], rel=1e-4)
+    # The profile of two binomial samples runs from -2.106 to -0.650.
+    assert (size * found.loc["b", ["low", "high"]]).tolist() == approx([-2.106, -0.650], abs=0.06)
+
+
+def test_the_bound_of_a_probability_is_kept(item):
     doubled = item({"p": 0.1}, transitions={"ok": {"bad": "2 * p"}})
-    assert "`p` is at 0.5" in str(vl.fit(doubled, rows[rows["item"] == "bad"].drop(columns="wet"), "p"))
+    assert "`p` is at 0.5" in str(vl.fit(doubled, failures(60, 60).drop(columns="wet"), "p"))
+
+
+def test_a_search_goes_on_along_a_bound_that_ties_two_parameters(item):
+    model = item(
+        {"q": 0.6, "factor": 0.3},
+        sections=WET,
+        transitions={"ok": {"bad": "q * (factor if wet == yes else 1)"}},
+    )
+    found = vl.fit(model, failures(10, 40, each=40), "q,factor", searches=1)
+    assert found.table.estimate.tolist() == approx([0.25, 4], rel=2e-3)
+    losses = stats.binom.logpmf(10, 40, 0.25) - stats.binom.logpmf(
+        10, 40, found.table.loc["q", ["low", "high"]]
+    )
+    assert losses == approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.05)
+    assert "on an edge" in found.notes[0]
+
+
+def test_the_interval_of_a_location_stops_short_of_the_first_failure(item):
+    lives = np.ceil(20 + 15 * np.random.default_rng(0).weibull(2.5, 100))
+    rows = pd.DataFrame({"unit": range(100), "time": lives, "item": "bad", "exact": True})
+    model = item(
+        {"k": 1, "life": 5, "delay": 1}, sojourn={"ok": "weibull(shape=k, scale=life, location=delay)"}
+    )
+    found = vl.fit(model, rows, "k,life,delay")
+
+    def deficit(x, delay):
+        survival = stats.weibull_min(x[0], delay, x[1]).sf
+        return -np.log(survival(lives - 1) - survival(lives)).sum()
+
+    for end in found.table.loc["delay", ["low", "high"]]:
+        best = optimize.minimize(deficit, [3, 36 - end], args=(end,), method="Nelder-Mead").fun
+        assert found.log_likelihood + best == approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.05)
+
+
+def test_a_node_frees_its_times_and_rates_that_have_units(item, histories):
+    keys = {"sojourn": {"ok": "weibull(shape=2, scale=0.5 year)"}, "rates": {"worn": {"bad": "1 / year"}}}
+    model = item({}, ["ok", "worn", "bad"], time={"unit": "month"}, **keys)
+    found = vl.fit(model, histories("ok ok worn worn bad", "ok worn bad", "ok ok ok worn"), "item")
+    assert found.table.before.tolist() == approx([2, 6, 1 / 12])
+    assert found.table.estimate["item.rates.worn.bad"] == approx(np.log(3), rel=1e-4)
+
+
+def test_an_opinion_that_is_not_used_is_said(item, histories):
+    model = item({"half": 0.2, "p": "2 * half"}, sections={"priors": {"p": "beta(2, 6)"}}, **CHANCE)
+    found = vl.fit(model, histories("ok ok bad"), "half", method="mcmc", draws=40)
+    assert any("opinion on `p` is not used" in note for note in found.notes)
+
+
+def test_a_decision_on_a_belief(item, histories):
+    def model(when):
+        actions = {"renew": {"when": when, "effect": {"item": "ok"}}}
+        return item({"p": 0.5}, sections={"actions": actions, "indicators": {"cost": "renew"}}, **CHANCE)
+
+    rows, worried = histories("ok ok bad"), "expected(item == bad) > 0.9"
+    with pytest.raises(vl.TooLargeError, match=r"`when` of `renew` reads a belief.*give `renew` a column"):
+        vl.fit(model(worried), rows, "p")
+    with pytest.raises(vl.TooLargeError, match="`when` of `renew` reads both a belief"):
+        vl.fit(model(f"item == bad or {worried}"), rows.assign(renew="no"), "p")
+    found = vl.fit(model(worried), rows.assign(renew="no"), "p", method="mcmc", draws=40, measures="2 * p")
+    assert list(found.measures.index) == ["2 * p"]
+    assert "`total(cost)` is left out" in found.notes[-1]
 
 
 def test_a_beta_prior_gives_a_beta_posterior(item, histories):
     sections = {"priors": {"p": "beta(2, 6)"}, "indicators": {"down": "item == bad"}}
     model = item({"p": 0.5}, time={"horizon": 1}, sections=sections, **CHANCE)
     found = vl.fit(model, histories("ok ok bad", "ok ok ok ok"), method="mcmc", measures="final(down) ** 2")
-    for row in (found.table.loc["p"], found.indicators.loc["total(down)"], found.indicators.iloc[1] ** 0.5):
+    for row in (found.table.loc["p"], found.measures.loc["total(down)"], found.measures.iloc[1] ** 0.5):
         assert stats.beta(3, 10).cdf(row[["estimate", "low", "high"]].astype(float)) == approx(
             [0.5, 0.025, 0.975], abs=0.04
         )
@@ -126,6 +199,7 @@ def test_wrong_priors(item, histories, prior, message):
         (("--free", "v_lif"), "did you mean `v_life`"),
         (("--free", "stuck"), "holds no number"),
         (("--free", "v_life", "--method", "em"), "EM is for"),
+        (("--free", "v_life", "--draws", "10000000000000"), "over the limit"),
         (("--free", "v_life", "--measure", "total(cost)"), "needs --method mcmc"),
     ],
 )
@@ -157,5 +231,5 @@ def test_a_level_read_with_noise():
 
 def test_a_fit_that_is_too_large_does_not_advise_sampling(monkeypatch):
     monkeypatch.setenv("VIRMALAB_MEMORY_MB", "1")
-    with pytest.raises(vl.TooLargeError, match=r"`fit` needs the exact likelihood.*; use a longer step"):
+    with pytest.raises(vl.TooLargeError, match=r"fitting needs the exact likelihood.*; use a longer step"):
         vl.fit(vl.load("two_modes").with_parameters(step=0.01), "simulated_two_modes", "life_fast")

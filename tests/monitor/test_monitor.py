@@ -1,10 +1,12 @@
 import json
 import pickle
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import virmalab as vl
 from tools.make_drift_sample import FIRST_DAY, drifting_doors, sample
@@ -48,17 +50,19 @@ def true_risk(life, overhaul):
 @pytest.fixture(scope="module")
 def worsening():
     table = leaves(np.where(WEEK < 170, 110, 60), seed=1)
-    return table, vl.monitor("doors", table, "v_life", vary=OVERHAULS)
+    return table, vl.monitor("doors", table, free="v_life", vary=OVERHAULS)
 
 
 def test_the_updated_plan_is_back_under_the_limit_and_the_fixed_one_is_not(worsening):
     found = worsening[1]
-    plans, drift = found.timeline["T_full"], pd.Timestamp(FIRST_DAY) + pd.Timedelta(weeks=170)
+    plans, drift = found.plans["T_full"], pd.Timestamp(FIRST_DAY) + pd.Timedelta(weeks=170)
     assert drift < found.alarms.index[0] < drift + pd.Timedelta(weeks=30)
     assert true_risk(110, plans.iloc[0]) < 0.02 < true_risk(60, plans.iloc[0])
     assert true_risk(60, plans.iloc[-1]) < 0.02
     assert found.model.parameters["v_life"] == pytest.approx(60, rel=0.12)
-    assert vl.evaluate(found.model).measure(SAFETY) == pytest.approx(found.timeline[SAFETY].iloc[-1])
+    assert vl.evaluate(found.model).measure(SAFETY) == pytest.approx(
+        found.measures.query("measure == @SAFETY")["updated_plan"].iloc[-1]
+    )
     assert found.log.loc[[found.alarms.index[0]], "event"].tolist() == [
         "drift",
         "refit",
@@ -71,34 +75,34 @@ def test_the_updated_plan_is_back_under_the_limit_and_the_fixed_one_is_not(worse
 def test_later_records_change_nothing_of_earlier_dates(worsening):
     table, whole = worsening
     day = whole.alarms.index[0] + pd.Timedelta(weeks=3)
-    early = vl.monitor("doors", table[table["date"] <= day], "v_life", vary=OVERHAULS)
+    early = vl.monitor("doors", table[table["date"] <= day], free="v_life", vary=OVERHAULS)
     pd.testing.assert_frame_equal(early.tests, whole.tests[:day], atol=1e-3)
     pd.testing.assert_frame_equal(early.log, whole.log[:day])
 
 
 def test_the_reference_is_what_fit_finds(worsening):
     table, found = worsening
-    first = found.timeline.iloc[0]
+    first = found.estimates.iloc[0]
     fitted = vl.fit("doors", table[table["date"] <= first.name], "v_life", searches=1).table.loc["v_life"]
-    assert first[["v_life", "v_life: low", "v_life: high"]].tolist() == pytest.approx(
+    assert first[["estimate", "low", "high"]].tolist() == pytest.approx(
         fitted[["estimate", "low", "high"]].tolist(), rel=5e-3
     )
 
 
 def test_a_drift_for_the_better_lengthens_the_period():
-    found = vl.monitor("doors", leaves(np.where(WEEK < 170, 60, 130), seed=2), "v_life", vary=OVERHAULS)
-    assert len(found.alarms) and found.timeline["T_full"].iloc[-1] > found.timeline["T_full"].iloc[0]
+    found = vl.monitor("doors", leaves(np.where(WEEK < 170, 60, 130), seed=2), free="v_life", vary=OVERHAULS)
+    assert len(found.alarms) and found.plans["T_full"].iloc[-1] > found.plans["T_full"].iloc[0]
 
 
 def test_the_statistic_is_that_of_a_two_by_two_table():
     table = tosses([0.1] * 60)
     found = vl.monitor(lamp(), table, reference=30, window=10, false_alarms=1e-4)
-    assert list(found.tests) == ["p", "p: threshold"]
+    assert set(found.tests["test"]) == {"p"}
     for week in (32, 45, 60):
         known = table[table["time"] <= week]
         counts = pd.crosstab(known["time"] > week - 10, known["lamp"])
         expected = stats.chi2_contingency(counts, correction=False, lambda_="log-likelihood").statistic
-        assert found.tests.loc[week, "p"] == pytest.approx(expected**0.5, abs=0.01)
+        assert found.tests.loc[week, "statistic"] == pytest.approx(expected**0.5, abs=0.01)
 
 
 def test_with_no_reference_the_model_is_taken_as_true():
@@ -106,7 +110,7 @@ def test_with_no_reference_the_model_is_taken_as_true():
     found = vl.monitor(lamp(), table, reference=0, window=10, false_alarms=0.01)
     out = (table["lamp"].eq("out") & table["time"].between(6, 15)).sum()
     expected = stats.power_divergence([out, 200 - out], [20, 180], lambda_="log-likelihood").statistic
-    assert found.tests.loc[15, "p"] == pytest.approx(expected**0.5, abs=0.01)
+    assert found.tests.loc[15, "statistic"] == pytest.approx(expected**0.5, abs=0.01)
     assert 20 < found.alarms.index[0] <= 26
     assert found.model.parameters["p"] == pytest.approx(0.3, abs=0.06)
 
@@ -143,12 +147,12 @@ def test_short_stays_that_announce_themselves_first_are_no_drift():
     part = {"states": ["ok", "failed"], "sojourn": {"ok": "weibull(shape=2, scale=life)"}}
     model = vl.Model(time={"unit": "week", "horizon": 10}, parameters={"life": 50}, components={"part": part})
     found = vl.monitor(model, table, reference=30, window=15, false_alarms=0.01)
-    first = found.timeline.iloc[0]
+    first = found.estimates.iloc[0]
     censored = stats.CensoredData(
         interval=np.column_stack([lives - 1, lives])[lives <= 31], right=np.full((lives > 31).sum(), 31)
     )
     with np.errstate(divide="ignore"):
-        assert first["life"] == pytest.approx(stats.weibull_min.fit(censored, fc=2, floc=0)[2], rel=5e-3)
+        assert first["estimate"] == pytest.approx(stats.weibull_min.fit(censored, fc=2, floc=0)[2], rel=5e-3)
     assert found.alarms.empty
 
 
@@ -159,9 +163,9 @@ def stays(scales):
 
 def test_complete_stays_get_kolmogorov_smirnov():
     table = stays([110] * 60 + [75] * 30)
-    found = vl.monitor("doors", table, "v_life", stay="V.nominal", reference=39, window=10, replan=False)
+    found = vl.monitor("doors", table, free="v_life", stay="V.nominal", reference=39, window=10, replan=False)
     expected = stats.ks_2samp(table["time"][:400], table["time"][400:500], method="asymp").pvalue
-    assert 2 * stats.norm.sf(found.tests.loc[table["date"][499], "V.nominal"]) == pytest.approx(expected)
+    assert 2 * stats.norm.sf(found.tests.loc[table["date"][499], "statistic"]) == pytest.approx(expected)
     assert table["date"][600] <= found.alarms.index[0] <= table["date"][690]
     assert found.model.parameters["v_life"] == pytest.approx(75, rel=0.1)
     with pytest.raises(vl.DataError, match="not a complete stay"):
@@ -184,9 +188,54 @@ def test_a_limit_that_no_plan_keeps_is_said_and_ends_with_status_1(cli, tmp_path
         str(tmp_path / "new.yaml"),
     )
     found = json.loads(run.out)
-    assert run.status == 1 and not found["keeps_limits"]
-    assert found["log"][-1]["what"] == "`mean(dark) <= 0.2` is broken"
-    assert vl.load(tmp_path / "new.yaml").parameters["p"] == found["parameters"]["p"]
+    assert run.status == 1 and not found["feasible"]
+    assert found["log"][-1]["message"] == "`mean(dark) <= 0.2` is broken"
+    assert vl.load(tmp_path / "new.yaml").parameters["p"] == pytest.approx(found["estimates"][-1]["estimate"])
+
+
+def test_each_of_two_limits_is_kept_at_its_own_cautious_values():
+    def part(chance):
+        return {"states": ["lit", "out"], "transitions": {"lit": {"out": chance}}}
+
+    limits = ["mean(lamp == out) * a <= 1", "mean(bulb == out) * b <= 1"]
+    vary = {name: {"from": 1, "to": 12, "step": 1} for name in "ab"}
+    model = vl.Model(
+        time={"unit": "week", "horizon": 1},
+        parameters={"p": 0.1, "q": 0.1, "a": 12, "b": 12},
+        components={"lamp": part("p"), "bulb": part("q")},
+        actions={"change": {"when": "every(1)", "effect": {"lamp": "lit", "bulb": "lit"}}},
+        search={"vary": vary, "maximize": ["a + b"], "subject_to": limits},
+    )
+    table = tosses([0.1] * 12).assign(bulb=tosses([0.1] * 12, seed=1)["lamp"])
+    found = vl.monitor(model, table, reference=10, window=4)
+    for parameter, load in ("pa", "qb"):
+        low, high = found.estimates.head(2).set_index("parameter").loc[parameter, ["low", "high"]]
+        cautious = special.expit(np.interp(1.645, [-1.96, 1.96], special.logit([low, high])))
+        assert found.plans[load].iloc[0] == np.floor(1 / cautious)
+    assert "limit" not in set(found.log["event"])
+
+
+def test_sampled_measures_are_said_to_be():
+    spare = {"spare": {"when": "expected(lamp == out) > 0.5"}}
+    model = vl.Model(
+        **lamp().to_dict()
+        | {
+            "indicators": {"dark": "lamp == out", "spares": "spare"},
+            "actions": lamp().to_dict()["actions"] | spare,
+        }
+    )
+    with pytest.warns(vl.VirmalabWarning, match="Sampled"):
+        found = vl.monitor(model, tosses([0.1] * 12), reference=10, window=4)
+    assert "standard error of" in found.to_dict()["notes"][-1]
+
+
+def test_the_searches_go_to_an_executor(worsening):
+    table, whole = worsening
+    day = whole.plans.index[0] + pd.Timedelta(weeks=1)
+    with ThreadPoolExecutor(1) as pool, mock.patch.object(pool, "submit", wraps=pool.submit) as submit:
+        found = vl.monitor("doors", table[table["date"] <= day], free="v_life", vary=OVERHAULS, executor=pool)
+    assert submit.called
+    pd.testing.assert_frame_equal(found.plans, whole.plans[:day])
 
 
 def test_the_result_is_drawn_saved_and_pickled(worsening, tmp_path):
@@ -202,7 +251,7 @@ def test_the_result_is_drawn_saved_and_pickled(worsening, tmp_path):
             in drawn(lambda ax, what=what: found.plot(what, ax=ax)).axes[0].get_legend_handles_labels()[1]
         )
     found.save(tmp_path / "log.xlsx")
-    assert pd.read_excel(tmp_path / "log.xlsx")["what"].tolist() == found.log["what"].tolist()
+    assert pd.read_excel(tmp_path / "log.xlsx")["message"].tolist() == found.log["message"].tolist()
     assert json.loads(json.dumps(found.to_dict()))["alarms"][0]["date"] in repr(found)
 
 
@@ -215,12 +264,21 @@ def test_the_result_is_drawn_saved_and_pickled(worsening, tmp_path):
         ({"false_alarms": 0}, "a number a year"),
         ({"confidence": 95}, "from 0.5"),
         ({"free": "p", "vary": {"p": "0.1,0.2"}}, "part of the plan"),
+        ({"stay": "lamp.lit", "split": True}, "are for records"),
         ({"start": "unknown-age"}, "no order for the fleet"),
     ],
 )
 def test_refusals(options, message):
     with pytest.raises(vl.VirmalabError, match=message):
         vl.monitor(lamp(), tosses([0.1] * 10), **options)
+
+
+def test_values_that_the_records_rule_out_are_not_taken_as_true():
+    part = {"states": ["lit", "out"], "sojourn": {"lit": "weibull(shape=1, scale=10, location=delay)"}}
+    model = vl.Model(time={"unit": "week", "horizon": 10}, parameters={"delay": 5}, components={"lamp": part})
+    table = pd.DataFrame({"unit": [1, 2], "time": [2, 8], "lamp": "out"})
+    with pytest.raises(vl.DataError, match="cannot be taken as true"):
+        vl.monitor(model, table, free="delay", reference=0, window=2)
 
 
 def test_the_sample_is_what_its_script_writes():

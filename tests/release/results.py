@@ -47,10 +47,12 @@ def studies():
         "fit_law": lambda: vl.fit_law("simulated_lifetimes", laws="weibull"),
         "fit_law wear": lambda: vl.fit_law("simulated_wear", process="gamma", threshold=10),
         "fit_law repairs": lambda: vl.fit_law("simulated_repairs", process="minimal"),
-        "fit": lambda: vl.fit(model, many, "life", method="gradient"),
-        "fit mcmc": lambda: vl.fit(model, many, "life", method="mcmc", draws=200, **cost),
+        "fit": lambda: vl.fit(model, many, free="life", method="gradient"),
+        "fit mcmc": lambda: vl.fit(model, many, free="life", method="mcmc", draws=200, **cost),
         "prognose": lambda: vl.prognose(model, one, within=2),
-        "monitor": lambda: vl.monitor(model.with_parameters(life=9), many, "life", reference=0, window=2),
+        "monitor": lambda: vl.monitor(
+            model.with_parameters(life=9), many, free="life", reference=0, window=2
+        ),
         "report": lambda: vl.report(model),
     }
 

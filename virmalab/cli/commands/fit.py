@@ -18,18 +18,20 @@ def command(
     ] = None,
     method: Annotated[
         Literal["gradient", "em", "mcmc"] | None,
-        typer.Option(help="mcmc takes in the priors. By default, EM for tables and gradients otherwise."),
+        typer.Option(help="mcmc takes in the priors. Default: EM for tables and gradients otherwise."),
     ] = None,
     save: Annotated[Path | None, options.save("the fitted values")] = None,
     start: options.Start = "new",
     split: options.Split = False,
     searches: Annotated[
-        int | None, typer.Option(min=1, help="How many searches; 1 is from the model's values.")
+        int | None, typer.Option(min=1, metavar="N", help="How many searches; 1 is from the model's values.")
     ] = None,
     intervals: Annotated[
         bool, typer.Option(help="Work out intervals, and what the records cannot tell.")
     ] = True,
-    draws: Annotated[int, typer.Option(help="How many draws from the posterior.")] = 2000,
+    draws: Annotated[
+        int, typer.Option(metavar="N", help="For mcmc: how many draws from the posterior.")
+    ] = 2000,
     measures: options.Measures = None,
     seed: options.Seed = 0,
     settings: options.Settings = None,

@@ -5,6 +5,7 @@ import typer
 
 import virmalab as vl
 from virmalab.cli import options
+from virmalab.cli.cluster import cluster
 from virmalab.cli.inputs import names, open_model, own_words, pairs
 from virmalab.cli.outputs import NO_FEASIBLE_POLICY, deliver, save_model
 
@@ -43,7 +44,8 @@ def command(
     start: options.Start = "new",
     split: options.Split = False,
     seed: options.Seed = 0,
-    workers: Annotated[int, typer.Option(min=1, metavar="N", help="Processes for each search.")] = 1,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     settings: options.Settings = None,
     columns: options.Columns = None,
     words: options.Words = None,
@@ -58,29 +60,31 @@ def command(
 
     Exits with status 1 if the last plan breaks a limit.
     """
-    result = vl.monitor(
-        open_model(model, settings),
-        records,
-        names(free),
-        reference=reference,
-        window=window,
-        false_alarms=false_alarms,
-        tolerance=tolerance,
-        confidence=confidence,
-        replan=replan,
-        vary=pairs(vary, "--vary"),
-        stay=stay,
-        start=start,
-        split=split,
-        seed=seed,
-        workers=workers,
-        columns=pairs(columns, "--column"),
-        words=own_words(words),
-        sheet=sheet,
-        decimal=decimal,
-        date_order=date_order,
-    )
+    with cluster(scheduler) as executor:
+        result = vl.monitor(
+            open_model(model, settings),
+            records,
+            free=names(free),
+            reference=reference,
+            window=window,
+            false_alarms=false_alarms,
+            tolerance=tolerance,
+            confidence=confidence,
+            replan=replan,
+            vary=pairs(vary, "--vary"),
+            stay=stay,
+            start=start,
+            split=split,
+            seed=seed,
+            workers=workers,
+            executor=executor,
+            columns=pairs(columns, "--column"),
+            words=own_words(words),
+            sheet=sheet,
+            decimal=decimal,
+            date_order=date_order,
+        )
     deliver(result, as_json, out, locale, plot)
     save_model(result.model, save)
-    if not result.keeps_limits:
+    if not result.feasible:
         raise typer.Exit(NO_FEASIBLE_POLICY)

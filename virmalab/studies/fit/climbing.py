@@ -1,9 +1,7 @@
-"""Quasi-Newton ascent in a box, for a function that is minus infinity wherever the records are impossible.
-
-SciPy's line searches stop at an infinite value, where this one steps back.
-"""
+"""The top of a log-likelihood, and its curvature there. It is minus infinity where the records are impossible."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,9 +11,11 @@ from virmalab.network.timeline import Floats
 from virmalab.studies.fit.likelihood import Likelihood
 from virmalab.studies.fit.space import Space
 
-_LONGEST_STEP = 2.0
+_ROUNDING = 1e-13
+"""Of a log-likelihood, in proportion to it."""
 _NEAR = 0.2
 _NUDGE = 1e-4
+_SIMPLEX_SIZE, _MOST_SIMPLEXES = 0.2, 12
 
 
 class Point(NamedTuple):
@@ -29,9 +29,8 @@ Surface = Callable[[Floats], Point]
 
 class Ascent(NamedTuple):
     path: list[Point]
-    converged: bool
-    spread: Floats | None
-    """What it has learnt of the inverse of the curvature."""
+    """Each point is higher than the one before."""
+    converged: bool = True
 
     @property
     def top(self) -> Point:
@@ -44,12 +43,12 @@ class Landscape:
 
     likelihood: Likelihood
     space: Space
-    advance: Callable[[float], None]
+    advance: Callable[[float], None] = lambda passes: None
 
     def __call__(self, x: Floats) -> Point:
         self.advance(1)
         space = self.space
-        height, gradient = self.likelihood.with_gradient(space.named(space.values(x)))
+        height, gradient = self.likelihood.with_gradient(space.named_at(x))
         if not np.isfinite(height):
             return Point(x, -np.inf, np.zeros(len(x)))
         by_value = np.nan_to_num(space.flat(gradient), nan=0.0, posinf=0.0, neginf=0.0)
@@ -57,7 +56,35 @@ class Landscape:
 
     def height(self, x: Floats) -> float:
         self.advance(1)
-        return self.likelihood.value(self.space.named(self.space.values(x)))
+        return self.likelihood.value(self.space.named_at(x))
+
+
+class _ArrivedError(Exception):
+    """Ends SciPy's search from inside the function that it calls."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Trail:
+    """Keeps the best of the points that SciPy tries, and says when they are high enough."""
+
+    surface: Surface
+    path: list[Point]
+    limits: Floats
+    tolerance: float
+    known: Sequence[Point]
+
+    def visit(self, x: Floats) -> Point:
+        best = self.path[-1]
+        point = best if np.array_equal(x, best.x) else self.surface(np.clip(x, *self.limits))
+        if point.height > best.height:
+            self.path.append(point)
+        for top in self.known:
+            if 0 <= top.height - point.height < 1 and np.abs(top.x - point.x).max() < _NEAR:
+                self.path.append(top)
+                raise _ArrivedError
+        if point is self.path[-1] and _steepness(point, self.limits) <= self.tolerance:
+            raise _ArrivedError
+        return point
 
 
 def climb(
@@ -68,71 +95,85 @@ def climb(
     spread: Floats | None = None,
     known: Sequence[Point] = (),
 ) -> Ascent:
-    """Go up until no slope that the limits leave open is over `tolerance`, or a `known` top is just ahead."""
-    path, crawls = [start], 0
-    for _ in range(200 + 20 * len(start.x)):
-        here = path[-1]
-        for top in known:
-            if 0 <= top.height - here.height < 1 and np.abs(top.x - here.x).max() < _NEAR:
-                return Ascent([*path, top], True, spread)
-        is_open = np.where(here.slope > 0, here.x < limits[1], here.x > limits[0])
-        slope = here.slope * is_open
-        if np.abs(slope).max() <= tolerance or not np.isfinite(here.height):
-            return Ascent(path, True, spread)
-        direction = slope / (2 * np.abs(slope).max()) if spread is None else spread @ slope * is_open
-        there = _line_search(surface, here, direction, limits)
-        crawls = crawls + 1 if there is None or there.height - here.height < tolerance**2 / 100 else 0
-        if crawls >= 5 or (there is None and spread is None):
-            # At a corner or against a wall, no step goes up although the slope is not 0.
-            return Ascent(path, True, spread)
-        if there is None:
-            spread = None
-            continue
-        spread = _updated(spread, there.x - here.x, (here.slope - there.slope) * is_open)
-        path.append(there)
-    return Ascent(path, path[-1].height - path[-10:][0].height < 1e-3, spread)
+    """Go up until no slope that the limits leave open is over `tolerance`, or a `known` top is just ahead.
+
+    `spread` is a rough inverse of the curvature, which shortens the climb.
+    """
+    trail = _Trail(surface, [start], limits, tolerance, known)
+    scales = np.ones(len(start.x)) if spread is None else np.sqrt(np.clip(np.diag(spread), 1e-8, 4))
+    with suppress(_ArrivedError):
+        is_spent = _by_slopes(trail, scales)
+        # Slopes mislead at a kink, and along an edge beyond which the model makes no sense.
+        for _ in range(_MOST_SIMPLEXES):
+            if is_smooth_top(before := trail.path[-1], limits):
+                break
+            _by_simplex(trail)
+            if not (is_spent := trail.path[-1].height - before.height > tolerance):
+                break
+        return Ascent(trail.path, not is_spent or trail.path[-1].height - trail.path[-10:][0].height < 1e-3)
+    return Ascent(trail.path)
 
 
-def _line_search(surface: Surface, here: Point, direction: Floats, limits: Floats) -> Point | None:
-    rounding = 1e-13 * max(abs(here.height), 1.0)
-    longest = _LONGEST_STEP / max(np.abs(direction).max(), 1e-300)
-    length, best, has_shrunk = min(1.0, longest), None, False
-    for _ in range(20):
-        x = np.clip(here.x + length * direction, *limits)
-        if not (promised := here.slope @ (x - here.x)) > 0:
-            return best
-        there = surface(x)
-        gain = there.height - here.height
-        if gain >= 1e-4 * promised - rounding and (best is None or there.height > best.height):
-            best = there
-            if has_shrunk or length >= longest or there.slope @ (x - here.x) < 0.9 * promised:
-                return best
-            length = min(4 * length, longest)
-        elif best is not None or promised < rounding:
-            return best
-        else:
-            length, has_shrunk = length * np.clip(promised / (2 * (promised - gain)), 0.1, 0.5), True
-    return best
+def is_smooth_top(top: Point, limits: Floats) -> bool:
+    """Whether what slope is left can be put down to rounding."""
+    return _steepness(top, limits) < 0.1 + 1e-5 * abs(top.height)
 
 
-def _updated(spread: Floats | None, move: Floats, bend: Floats) -> Floats | None:
-    """The update of Broyden, Fletcher, Goldfarb and Shanno."""
-    curvature = move @ bend
-    if not curvature > 1e-10 * np.linalg.norm(move) * np.linalg.norm(bend):
-        return spread
-    if spread is None:
-        spread = np.eye(len(move)) * (move @ move) / curvature
-    left = np.eye(len(move)) - np.outer(move, bend) / curvature
-    return np.asarray(left @ spread @ left.T + np.outer(move, move) / curvature)
+def _steepness(point: Point, limits: Floats) -> float:
+    is_open = np.where(point.slope > 0, point.x < limits[1], point.x > limits[0])
+    return float(np.abs(point.slope * is_open).max())
+
+
+def _by_slopes(trail: _Trail, scales: Floats) -> bool:
+    """L-BFGS-B, on moves in units of `scales`. Returns whether it ran out of iterations."""
+    from scipy.optimize import minimize
+
+    start, limits = trail.path[-1], trail.limits
+    bounds = (limits - start.x) / scales
+
+    def loss(move: Floats) -> tuple[float, Floats]:
+        point = trail.visit(
+            np.select([move <= bounds[0], move >= bounds[1]], limits, start.x + scales * move)
+        )
+        if np.isfinite(point.height):
+            return -point.height, -point.slope * scales
+        # The line search gives up at an infinite value, but steps back from a poor one.
+        return abs(start.height) + 1 - start.height, np.zeros(len(move))
+
+    options = {"gtol": 0, "ftol": _ROUNDING, "maxcor": 30, "maxiter": 200 + 20 * len(scales)}
+    found = minimize(loss, 0 * scales, jac=True, method="L-BFGS-B", bounds=bounds.T, options=options)
+    return bool(found.status == 1)
+
+
+def _by_simplex(trail: _Trail) -> None:
+    """Nelder and Mead's search, which reads only heights. It opens downhill, which is away from an edge."""
+    from scipy.optimize import minimize
+
+    start, moving = trail.path[-1], trail.limits[0] < trail.limits[1]
+
+    def loss(move: Floats) -> float:
+        x = start.x.copy()
+        x[moving] += move
+        return -trail.visit(x).height
+
+    moves = _SIMPLEX_SIZE * np.diag(np.where(start.slope > 0, -1, 1)[moving])
+    simplex = np.vstack([np.zeros(len(moves)), moves])
+    options = {
+        "initial_simplex": simplex,
+        "xatol": np.inf,
+        "fatol": trail.tolerance / 10,
+        "adaptive": len(moves) > 2,
+    }
+    minimize(loss, simplex[0], method="Nelder-Mead", options=options)
 
 
 def covariance(surface: Surface, top: Point, widest: float) -> Floats:
     """The inverse of the curvature at the top, with a deviation of `widest` where there is none."""
     rows = []
     for nudge in _NUDGE * np.eye(len(top.x)):
-        sides = [
+        below, above = (
             own if np.isfinite(own.height) else top for own in map(surface, (top.x - nudge, top.x + nudge))
-        ]
-        rows.append((sides[0].slope - sides[1].slope) / max((sides[1].x - sides[0].x).sum(), _NUDGE))
+        )
+        rows.append((below.slope - above.slope) / max((above.x - below.x).sum(), _NUDGE))
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.transpose(rows)) / 2)
     return np.asarray(axes / np.maximum(curvatures, widest**-2) @ axes.T)

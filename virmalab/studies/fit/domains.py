@@ -1,7 +1,7 @@
 """Where each free number may lie, and of what size it is likely to be, as the model and the records show."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from virmalab.errors import ModelError, VirmalabError, quoted
 from virmalab.language.expr import ONE, STEP, Expr, parts
 from virmalab.language.laws import LAWS
-from virmalab.language.numeric import Values, evaluate
+from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
 from virmalab.network.nodes import Network
 from virmalab.network.requirements import Requirement
+from virmalab.studies.fit.likelihood import Likelihood
 from virmalab.studies.fit.space import Block, Positive, Real, Shares, Space, Unknown
 
 Kind = Literal["time", "delay", "rate", "shape", "log time", "per step"]
@@ -24,15 +25,14 @@ _KINDS: Mapping[str, Kind] = {
     "mu": "log time",
 }
 _STEEPEST_SHAPE = 1000.0
+_NO_BEND, _LEAST_BEND = 1e-6, 25
 
 
 class Domains:
-    """`span` is how long a unit is usually watched: guesses come from it, and so do not depend on the time unit."""
+    """Times and rates are scaled to how long a unit is usually watched, so nothing depends on the time unit."""
 
-    def __init__(
-        self, case: Case, labels: Mapping[str, str], span: float, allows: Callable[[Values], bool]
-    ) -> None:
-        self._case, self._labels, self._span, self._allows = case, labels, span, allows
+    def __init__(self, case: Case, labels: Mapping[str, str], likelihood: Likelihood) -> None:
+        self._case, self._labels, self._likelihood = case, labels, likelihood
         self._unknowns = [
             Unknown(name, place)
             for name, value in ((name, case.values[name]) for name in labels)
@@ -84,7 +84,7 @@ class Domains:
 
     def _alone(self, index: int) -> Block:
         name, place = self._unknowns[index]
-        written, kind, span = self._case.values[name], self.kinds.get(name), self._span
+        written, kind, span = self._case.values[name], self.kinds.get(name), self._likelihood.usual_span
         if place is not None or isinstance(written, tuple):
             raise VirmalabError(
                 f"the list `{name}` cannot be fitted; only the probabilities of a `table` law can"
@@ -92,7 +92,7 @@ class Domains:
         if not math.isfinite(written) and kind is None:
             raise VirmalabError(f"`{name}` is `never`; give it any finite value, with --set, to fit it")
         if kind == "log time":
-            return Real((index,), math.log(span), 1.0)
+            return Real((index,), math.log(span), 1.0, reach=50.0)
         if math.isfinite(highest := self._highest(name, written)):
             return Shares((index,), highest, has_rest=True)
         if kind == "shape":
@@ -100,14 +100,38 @@ class Domains:
         if kind is not None:
             return Positive((index,), {"time": span, "delay": span / 20}.get(kind, 1 / span))
         if written < 0 or self._may_be_negative(name, written):
-            return Real((index,), written, max(abs(written), 1.0))
+            return Real((index,), written, self._width(name, written), reach=1e4)
         return Positive((index,), written or 1.0)
 
     def _may_be_negative(self, name: str, written: float) -> bool:
         """Not by the grace of another unknown: in a rate of `a + b`, neither may."""
         others = {own: self._case.values[own] for own in self._labels if own != name}
         small = {own: 1e-9 * value for own, value in others.items() if isinstance(value, float)}
-        return self._allows({**(small if self._allows(small) else {}), name: -1e-3 * (written or 1.0)})
+        allows = self._likelihood.allows
+        return allows({**(small if allows(small) else {}), name: -1e-3 * (written or 1.0)})
+
+    def _width(self, name: str, written: float) -> float:
+        """About the change of a coefficient that one row could tell, which may be 1e-6 as well as 1e6.
+
+        It is widened until the log-likelihood bends by 1 a row, or bends no further.
+        """
+        wanted, here = max(self._likelihood.entries, _LEAST_BEND), self._likelihood.rank({})
+
+        def bend_over(width: float) -> float:
+            for side in (width, -width):
+                half, whole = (self._likelihood.rank({name: written + share * side}) for share in (0.5, 1))
+                if here.impossible == half.impossible == whole.impossible < math.inf:
+                    return 4 * abs(here.deficit - 2 * half.deficit + whole.deficit)
+            return 0.0
+
+        width, best, most = 1e-9 * (abs(written) or 1.0), max(abs(written), 1.0), _NO_BEND
+        while width < 1e9 * (abs(written) or 1.0) and most < wanted:
+            if (bend := bend_over(width)) > most:
+                best, most = width, bend
+            elif most > _NO_BEND:
+                break
+            width *= min(max(math.sqrt(wanted / most), 2.0), 30.0)
+        return best
 
     def _highest(self, name: str, written: float) -> float:
         """The bound that probabilities put on one parameter, where they also keep it from being negative."""

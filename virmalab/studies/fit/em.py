@@ -24,12 +24,17 @@ class Iterate(NamedTuple):
 
 
 class Counting:
+    """`powers` are those of s and of 1 - s, by coordinate and by number of the engine."""
+
     def __init__(self, landscape: Landscape, powers: Floats) -> None:
         self._landscape, self._powers = landscape, powers
 
     @classmethod
     def of(cls, landscape: Landscape) -> "Counting | None":
-        """None if the likelihood does not have that form."""
+        """None if the likelihood does not have that form.
+
+        The powers are solved from a move up and a move down of each coordinate, then checked at another point.
+        """
         space = landscape.space
         if not all(isinstance(block, Shares) for block in space.blocks):
             return None
@@ -72,7 +77,7 @@ class Counting:
         """The log-likelihood, and the expected number of uses of each of the engine's numbers."""
         likelihood, space = self._landscape.likelihood, self._landscape.space
         self._landscape.advance(1)
-        case, height, uses = likelihood.case.with_values(space.named(space.values(x))), 0.0, []
+        case, height, uses = likelihood.case.with_values(space.named_at(x)), 0.0, []
         for batch in likelihood.batches:
             network, timeline = batch.laid_out.network, batch.laid_out.timeline
             by_history = np.zeros(len(timeline))
@@ -93,7 +98,7 @@ class Counting:
 def _log_numbers(landscape: Landscape, x: Floats) -> Floats:
     """With 0 for the numbers that are 0 or not defined, which no history uses."""
     space, likelihood = landscape.space, landscape.likelihood
-    values = likelihood.case.with_values(space.named(space.values(x))).values
+    values = likelihood.case.with_values(space.named_at(x)).values
     numbers = np.concatenate(
         [
             chain.schedule(values, batch.laid_out.timeline).layout.coefficients.numbers(values)

@@ -10,6 +10,7 @@ from virmalab.description.document import Keys
 from virmalab.description.editing import with_changes
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.language.numeric import Values
+from virmalab.language.units import UNIT_NAMES
 from virmalab.model import Compiled
 
 _SECTIONS = ("contexts", "components", "variables", "inspections", "actions")
@@ -19,7 +20,9 @@ _DEPTHS = {"probability": 0, "rate": 0, "initial": 1, "start": 1, "probabilities
 """How many keys lead from each of these to a probability or a rate. Less deep, a number is a state's name."""
 _LAW_DEPTHS = {"sojourn": 1, "hazard": 1, "noise": 0}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_IN_A_LAW = re.compile(rf"(\w+)\s*=\s*({_NUMBER})(?=\s*[,)])|(table)\(\s*(\[[\d\s.,eE+-]*\])")
+_AMOUNT = rf"{_NUMBER}(?:\s*/\s*(?:{'|'.join(sorted(UNIT_NAMES))})|\s+[^\W\d]+)?"
+"""A number, a time such as `3 years` or `10000 km`, or a rate such as `0.2 / year`."""
+_IN_A_LAW = re.compile(rf"(\w+)\s*=\s*({_AMOUNT})(?=\s*[,)])|(table)\(\s*(\[[\d\s.,eE+-]*\])")
 
 
 class _Literal(NamedTuple):
@@ -78,6 +81,11 @@ def freed(model: Compiled, free: Sequence[str]) -> Freed:
 
 
 def _why_not(model: Compiled, name: str, written: Sequence[_Literal]) -> str:
+    for family, copies in model.names.families.items():
+        if name in copies and name != family:
+            return f"the copies of `{family}` share their numbers; free `{family}`, not `{name}`"
+    if name in model.network.levels:
+        return f"the numbers of a level are fitted as parameters; name those of `{name}` under `parameters`"
     if name in model.network.nodes or name in model.names.families:
         problem = f"`{name}` holds no number that can be fitted (a probability of 0 or 1 stays)"
         return f"{problem}; free a parameter that it reads"
@@ -112,11 +120,17 @@ def _in_definition(body: Any, place: Keys) -> Iterator[_Literal]:
             for keys, text in _leaves(written, (*place, key), _LAW_DEPTHS[key]):
                 yield from _in_law(keys, text)
         elif key in _DEPTHS or key == "table":
-            for keys, text in _leaves(
-                written, (*place, key), _DEPTHS.get(key, len(body.get("given") or ()) + 1)
-            ):
-                if re.fullmatch(_NUMBER, text) and float(text) != 0 and (float(text) != 1 or "rate" in key):
+            depth = _DEPTHS.get(key, len(body.get("given") or ()) + 1)
+            for keys, text in _leaves(written, (*place, key), depth):
+                if _may_move(text, is_rate="rate" in key):
                     yield _Literal(".".join(keys[1:]), keys, text, (0, len(text)))
+
+
+def _may_move(text: str, *, is_rate: bool) -> bool:
+    """What is written as impossible, or as certain, stays so."""
+    if re.fullmatch(_NUMBER, text):
+        return float(text) != 0 and (is_rate or float(text) != 1)
+    return is_rate and re.fullmatch(_AMOUNT, text) is not None
 
 
 def _in_law(keys: Keys, text: str) -> Iterator[_Literal]:

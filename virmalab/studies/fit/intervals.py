@@ -12,6 +12,8 @@ from virmalab.studies.fit.climbing import Landscape, Point, climb, covariance
 NORMAL_QUANTILE = 1.959964
 _WELL_KNOWN = 0.25
 """The deviation of a logarithm or a logit up to which the likelihood is close to a bell: about 16 events."""
+_SKEW = 0.17
+"""How far from the normal quantile the likelihood's own score may be at an end: what 16 events give."""
 _WIDEST = 30.0
 _LEVEL = 2e-3
 """A smaller loss of log-likelihood counts as none."""
@@ -44,7 +46,7 @@ def intervals(landscape: Landscape, x: Floats, *, is_final: bool) -> list[Interv
     space, top = landscape.space, landscape(x)
     spread = covariance(landscape, top, _WIDEST)
     profiles = [_Profile(landscape, top, spread, index, is_final) for index in range(len(space.unknowns))]
-    doubtful = {own: own.walked() for own in profiles if own.deviation > _WELL_KNOWN or own.is_at_limit}
+    doubtful = {own: own.walked() for own in profiles if not own.is_a_bell()}
     # Beside an unknown that runs off to infinity, the curvature says little of the others.
     is_regular = all(own.verdict in ("estimated", "lowest") or own.high < np.inf for own in doubtful.values())
     return [doubtful.get(own) or (own.by_curvature() if is_regular else own.walked()) for own in profiles]
@@ -57,20 +59,24 @@ class _Profile:
         self, landscape: Landscape, top: Point, spread: Floats, unknown: int, is_final: bool
     ) -> None:
         old, space = landscape.space, landscape.space.led_by(unknown)
-        self._landscape, self._block, self._is_final = (
-            replace(landscape, space=space),
-            space.blocks[0],
-            is_final,
-        )
+        self._landscape, self._block = replace(landscape, space=space), space.blocks[0]
+        self._is_final = is_final
         self._height, self._x = top.height, space.coordinates(old.values(top.x))
         nudges = 1e-4 * np.eye(len(top.x))
         change = np.array([space.coordinates(old.values(top.x + own)) - self._x for own in nudges]).T / 1e-4
         self._spread = change @ spread @ change.T + 1e-12 * np.eye(len(top.x))
-        self.deviation = math.sqrt(self._spread[0, 0])
-        self.is_at_limit = min(abs(self._x[0] - limit) for limit in self._block.limits) < 1
+        self._deviation = math.sqrt(self._spread[0, 0])
+
+    def is_a_bell(self) -> bool:
+        """Whether the likelihood has fallen, at both ends of the interval, as its curvature foretells."""
+        if self._deviation > _WELL_KNOWN or min(abs(self._x[0] - own) for own in self._block.limits) < 1:
+            return False
+        reach = NORMAL_QUANTILE * self._spread[0] / self._deviation
+        ends = (self._landscape.space.within(self._x + side * reach) for side in (-1, 1))
+        return all(abs(self._score(self._landscape.height(x)) - NORMAL_QUANTILE) < _SKEW for x in ends)
 
     def by_curvature(self) -> Interval:
-        reach = NORMAL_QUANTILE * self.deviation
+        reach = NORMAL_QUANTILE * self._deviation
         return Interval(self._value(self._x[0] - reach), self._value(self._x[0] + reach))
 
     def walked(self) -> Interval:
@@ -83,19 +89,25 @@ class _Profile:
             return Interval(low, high, "unknown")
         return Interval(low, high, "lowest" if level_below else "highest")
 
+    def _score(self, height: float) -> float:
+        """The root of the likelihood-ratio statistic, which is normal."""
+        return math.sqrt(2 * max(self._height - height, 0.0))
+
     def _value(self, first: float) -> float:
         return float(self._block.values(np.append(first, np.zeros(self._block.size - 1)))[0])
 
     def _end(self, side: int) -> tuple[float, bool]:
-        """One end of the interval, and whether the likelihood stays level to the end of the range."""
+        """One end of the interval, and whether the likelihood stays level to the end of the range.
+
+        The end is bracketed by the distances `inside` and `outside`, and `kept` are the last two points inside.
+        """
         sign, origin = 2 * side - 1, self._x[0]
         room = abs(self._block.limits[side] - origin)
         inside, outside, kept, is_level = 0.0, math.inf, [self._x], True
-        distance = min(NORMAL_QUANTILE * self.deviation, 1.0, room)
+        distance = min(NORMAL_QUANTILE * self._deviation, 1.0, room)
         for _ in range(60):
             point = self._best_at(origin + sign * distance, kept)
-            loss = max(self._height - point.height, 0.0)
-            score = math.sqrt(2 * loss)
+            loss, score = self._height - point.height, self._score(point.height)
             if score < NORMAL_QUANTILE and distance >= room:
                 return self._block.ends[side], loss < _LEVEL
             if is_level and inside > _FAR and self._is_stopped(point):
@@ -109,16 +121,16 @@ class _Profile:
             step = (NORMAL_QUANTILE - score) * score / descent if descent > 3 * _SLOPE else math.inf
             if abs(score - NORMAL_QUANTILE) < 0.03 and inside <= distance + step <= outside < math.inf:
                 return self._value(origin + sign * (distance + step)), False
-            if abs(score - NORMAL_QUANTILE) < 0.01 or outside - inside < 1e-3 * inside + 1e-9:
+            if abs(score - NORMAL_QUANTILE) < 0.01 or outside - inside < 1e-3 * inside + 1e-6:
                 break
             distance = min(distance + step, 2 * distance + 1, room)
             distance = distance if inside < distance < outside else (inside + min(outside, room)) / 2
         return self._value(origin + sign * distance), False
 
     def _is_stopped(self, point: Point) -> bool:
-        """Whether another unknown, which makes up for this one, has come to the limit of the search."""
+        """Whether numbers overflow here, or another unknown that makes up for this one has come to its limit."""
         at_limit = (point.x == self._landscape.space.limits).any(axis=0)
-        return bool((at_limit & (np.abs(point.slope) > 0.1))[1:].any())
+        return point.height == -math.inf or bool((at_limit & (np.abs(point.slope) > 0.1))[1:].any())
 
     def _best_at(self, first: float, kept: list[Floats]) -> Point:
         """Hold the first coordinate, and climb from where the points so far lead."""
@@ -130,7 +142,17 @@ class _Profile:
         limits[:, 0] = first
         given = self._spread - np.outer(self._spread[0], self._spread[0]) / self._spread[0, 0]
         start = max(map(landscape, starts.values()), key=lambda point: point.height)
+        if start.height == -math.inf:
+            start = self._back_inside(start, abs(first - last[0]))
         top = climb(landscape, start, limits, _SLOPE, given).top
         if top.height > self._height + _HIGHER and not self._is_final:
             raise HigherPointError(space.values(top.x))
         return top
+
+    def _back_inside(self, point: Point, step: float) -> Point:
+        """A `step` has led where the model makes no sense, which a move of another unknown may make up for."""
+        landscape, others = self._landscape, np.eye(len(point.x))[1:]
+        tried = (
+            landscape.space.within(point.x + size * step * own) for size in (-2, 2, -10, 10) for own in others
+        )
+        return next((landscape(x) for x in tried if landscape.height(x) > -math.inf), point)

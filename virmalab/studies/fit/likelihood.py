@@ -17,6 +17,7 @@ from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.series import solve_given
 from virmalab.inference.exact.solver import Solver
 from virmalab.inference.gradients import log_likelihood_gradient, stepped_names
+from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
 from virmalab.network.timeline import Floats
@@ -35,14 +36,43 @@ class Batch(NamedTuple):
         return Solver.of(self.laid_out.network, ())
 
 
+class Rank(NamedTuple):
+    """How well some values explain the records. The lowest is the best."""
+
+    impossible: float
+    """How many histories they forbid; infinite if the model makes no sense with them."""
+    deficit: float
+    """Minus the log-likelihood of the other histories."""
+
+
 @contextmanager
-def exact_only() -> Iterator[None]:
+def exact_only(roles: Roles) -> Iterator[None]:
     """A fit cannot sample, so a refusal must not advise it."""
     try:
         yield
     except NotExactError as refusal:
-        reason = refusal.for_records()
-        raise TooLargeError(f"`fit` needs the exact likelihood of the records, but {reason}") from None
+        reason = _on_decisions(roles, refusal.culprits) or refusal.for_records()
+        raise TooLargeError(f"fitting needs the exact likelihood of the records, but {reason}") from None
+
+
+def _on_decisions(roles: Roles, culprits: frozenset[Expr]) -> str:
+    """Exact inference follows neither a belief nor a noisy number, so the records must say what came of one."""
+    network = roles.network
+    for culprit in (own for own in culprits if own.kind in ("belief", "noise")):
+        read = "a belief (`expected`, `risk` or `residual_life`)"
+        read = read if culprit.kind == "belief" else f"the noisy number `{culprit.name}`"
+        for name, node in network.nodes.items():
+            if node.happens is None or culprit not in network.when(name).refs:
+                continue
+            if name not in roles.columns:
+                return (
+                    f"the `when` of `{name}` reads {read}; give `{name}` a column that says when it was done"
+                )
+            return (
+                f"the `when` of `{name}` reads both {read} and a state that the records do not hold. Keep the "
+                "condition on that state there, give the rest an action of its own, and give each a column"
+            )
+    return ""
 
 
 class Likelihood:
@@ -50,15 +80,24 @@ class Likelihood:
 
     def __init__(self, records: Records) -> None:
         self.case = records.roles.model.case
-        counts = _counted(records)
+        self._histories, counts = records.histories, _counted(records)
         histories = sorted(counts, key=lambda history: history.last - history.first)
         runs = batches(histories) if records.roles.markov_components else batches(histories, _ROWS_WITH_AGES)
         self.batches = [
             Batch(records.laid_out(histories[run]), np.array([float(counts[own]) for own in histories[run]]))
             for run in runs
         ]
-        with exact_only():
+        with exact_only(records.roles):
             self.stepped = frozenset().union(*(stepped_names(self.case, own.solver) for own in self.batches))
+
+    @property
+    def entries(self) -> int:
+        return sum(len(history.entries) for history in self._histories)
+
+    @property
+    def usual_span(self) -> float:
+        """The mean time up to a unit's last row."""
+        return max(float(np.mean([history.last for history in self._histories])), 1.0) * self.case.step
 
     def allows(self, values: Values) -> bool:
         """Whether the model makes sense with these values, whatever it makes of the records."""
@@ -68,23 +107,22 @@ class Likelihood:
             return False
         return True
 
-    def rank(self, values: Values) -> tuple[float, float]:
-        """Minus the number of impossible histories, then the log-likelihood of the others."""
+    def rank(self, values: Values) -> Rank:
         try:
             logs = self._logs(self.case.with_values(values))
         except ModelError:
-            return -np.inf, -np.inf
+            return Rank(np.inf, np.inf)
         possible = [np.isfinite(own) for own in logs]
         total = sum(
             batch.counts[kept] @ own[kept]
             for batch, own, kept in zip(self.batches, logs, possible, strict=True)
         )
-        return -float(sum(np.count_nonzero(~kept) for kept in possible)), float(total)
+        return Rank(float(sum(np.count_nonzero(~kept) for kept in possible)), -float(total))
 
     def value(self, values: Values) -> float:
         """Minus infinity where the model is not valid, or forbids a history."""
-        impossible, total = self.rank(values)
-        return -np.inf if impossible else total
+        impossible, deficit = self.rank(values)
+        return -np.inf if impossible else -deficit
 
     def with_gradient(self, values: Values) -> tuple[float, dict[str, Any]]:
         total, gradient = 0.0, dict.fromkeys(values, 0.0)
@@ -114,11 +152,6 @@ class Likelihood:
 def only_trying() -> AbstractContextManager[object]:
     """What an engine warns of, such as a grid that is too short, matters only at the values that are kept."""
     return warnings.catch_warnings(action="ignore", category=VirmalabWarning)
-
-
-def usual_span(records: Records) -> float:
-    """The mean time up to a unit's last row."""
-    return max(float(np.mean([own.last for own in records.histories])), 1.0) * records.roles.model.case.step
 
 
 def _counted(records: Records) -> dict[History, int]:

@@ -43,7 +43,7 @@ class Posterior:
 
     def log_prior(self, x: Floats) -> float:
         space, total = self.landscape.space, 0.0
-        named = space.named(space.values(x))
+        named = space.named_at(x)
         for block, members, own in space.parts():
             names = dict.fromkeys(space.unknowns[member].parameter for member in members)
             stated = [

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +14,17 @@ from virmalab.model import Model, as_model
 from virmalab.network.timeline import Floats
 from virmalab.studies.fit.domains import Domains
 from virmalab.studies.fit.freeing import Freed
-from virmalab.studies.fit.likelihood import Likelihood, only_trying, usual_span
-from virmalab.studies.fit.search import guesses, ranked, written_start
+from virmalab.studies.fit.likelihood import Likelihood, Rank, only_trying
+from virmalab.studies.fit.search import guesses, written_start
 from virmalab.studies.fit.space import Shares, Space
 
 _DIGITS = 6
+_BY_RANK = attrgetter("rank")
+
+
+class _Start(NamedTuple):
+    x: Floats
+    rank: Rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,33 +38,34 @@ class Problem:
 
     @classmethod
     def of(
-        cls, freed: Freed, records: Records, split: bool, guess: bool, random: np.random.Generator
+        cls, freed: Freed, records: Records, *, split: bool, guess: bool, random: np.random.Generator
     ) -> "Problem":
         """What the model forbids is judged at the most lenient start, since its own values may be far off."""
-        case, likelihood, span = freed.model.case, _likelihood(records), usual_span(records)
+        case, likelihood = freed.model.case, _likelihood(records)
         if stepped := [label for name, label in freed.labels.items() if name in likelihood.stepped]:
             raise ModelError(
                 f"{quoted(stepped)} cannot be fitted: a period, a threshold or a fixed duration acts in jumps. "
                 "Fit the rest for each value that it may have, with --set, and compare the log-likelihoods"
             )
         with only_trying():
-            domains = Domains(case, freed.labels, span, likelihood.allows)
+            domains = Domains(case, freed.labels, likelihood)
             space = domains.space()
-            found = ranked(likelihood, space, [written_start(space, likelihood)])
-            if guess or found[0][0][0]:
-                found += ranked(likelihood, space, guesses(space, domains.kinds, span / case.step, random))
-        lenient = max(found, key=lambda start: start[0])[1]
-        checked = records.checked(case.with_values(space.named(space.values(lenient))), split=split)
+            starts = _ranked(likelihood, space, [written_start(space, likelihood)])
+            if guess or starts[0].rank.impossible:
+                steps = likelihood.usual_span / case.step
+                starts += _ranked(likelihood, space, guesses(space, domains.kinds, steps, random))
+        lenient = min(starts, key=_BY_RANK)
+        checked = records.checked(case.with_values(space.named_at(lenient.x)), split=split)
         if checked.histories != records.histories:
             likelihood = _likelihood(checked)
             with only_trying():
-                found = ranked(likelihood, space, [x for _, x in found])
-        found[1:] = sorted(found[1:], key=lambda start: start[0], reverse=True)
-        if not (starts := [x for (impossible, _), x in found if not impossible]):
+                starts = _ranked(likelihood, space, [start.x for start in starts])
+        starts[1:] = sorted(starts[1:], key=_BY_RANK)
+        if not (possible := [start.x for start in starts if not start.rank.impossible]):
             raise DataError(
                 f"no values were found at which {records.name} is possible; give likelier ones with --set"
             )
-        return cls(freed, checked, likelihood, space, starts)
+        return cls(freed, checked, likelihood, space, possible)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -66,6 +75,11 @@ class Problem:
             labels[name] + ("" if place is None else f"[{place + 1}]") for name, place in self.space.unknowns
         ]
 
+    @property
+    def coordinate_labels(self) -> list[str]:
+        """Each coordinate goes by the first unknown that it moves."""
+        return [self.labels[member] for block in self.space.blocks for member in block.members[: block.size]]
+
     @cached_property
     def written(self) -> Floats:
         return self.space.flat(self.likelihood.case.values)
@@ -73,9 +87,10 @@ class Problem:
     @cached_property
     def has_hidden_states(self) -> bool:
         roles = self.records.roles
+        seen = roles.pins.values()
         return any(
-            own.kind == "state" and own.name not in roles.pins.values() for own in roles.bearing
-        ) or any(own.kind == "draw" for own in roles.bearing)
+            own.kind == "draw" or (own.kind == "state" and own.name not in seen) for own in roles.bearing
+        )
 
     def height(self, values: Floats) -> float:
         return self.likelihood.value(self.space.named(values))
@@ -101,3 +116,7 @@ def _likelihood(records: Records) -> Likelihood:
     if not likelihood.batches:
         raise DataError(f"{records.name} has nothing to learn from: no history goes beyond its first row")
     return likelihood
+
+
+def _ranked(likelihood: Likelihood, space: Space, points: Sequence[Floats]) -> list[_Start]:
+    return [_Start(x, likelihood.rank(space.named_at(x))) for x in points]

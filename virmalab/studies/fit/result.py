@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,27 +15,44 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
+    """What the records say of some of a model's numbers. Times are in the model's unit.
+
+    Attributes
+    ----------
+    model
+        The model with the fitted values.
+    table
+        By parameter: `estimate`, the `low` and `high` of its 95% interval, and what it was `before`.
+        After "mcmc", also `r_hat` and `effective_size`.
+    log_likelihood
+        Of the records, at the fitted values.
+    method
+        "gradient", "em" or "mcmc".
+    notes
+        What the records cannot tell, and what else to know before using the values.
+    trace
+        By iteration of the search that found the maximum: the `log_likelihood`, and each value.
+    draws
+        After "mcmc": each value, by chain and by draw.
+    measures
+        After "mcmc": by measure, its posterior median as `estimate`, and its 95% interval as `low` and `high`.
+    """
+
     model: Model
-    """The model with the fitted values."""
     table: pd.DataFrame
-    """A row for each fitted number: `estimate`, the `low` and `high` of its 95% interval, and what it was `before`."""
     log_likelihood: float
     method: str
-    """`gradient`, `em` or `mcmc`."""
     notes: tuple[str, ...]
-    """What the records cannot tell, and what else to know before using the values."""
     trace: pd.DataFrame
-    """The log-likelihood and the values at each iteration of the search that found the maximum."""
     draws: pd.DataFrame | None
-    """From the posterior, by chain and by draw."""
-    indicators: pd.DataFrame | None
-    """The posterior median of each measure, with its 95% credible interval."""
-    _title: str
-    _lists: Mapping[str, tuple[str, ...]]
+    measures: pd.DataFrame | None
+    _counts: tuple[int, int]
+    """Of rows and of units."""
+    _lists: Mapping[str, Sequence[str]]
     """The rows of each parameter that is a list."""
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Each interval and each former value, in proportion to the estimate."""
+        """Each interval and each former value, in proportion to the estimate; on `ax` if it is given."""
         from virmalab.plots.estimates import plot_estimates
 
         return plot_estimates(self.table, self.model.name, ax=ax)
@@ -45,19 +62,16 @@ class Fit(Result):
         summary = f"Log-likelihood {self.log_likelihood:,.4f}."
         if self.table[["low", "high"]].notna().to_numpy().any():
             summary += f" From low to high is a 95% {kind} interval."
-        sections = [Section(self._title, self.table, (summary, *self.notes))]
-        if self.indicators is not None:
-            sections.append(Section("Indicators under the posterior", self.indicators))
+        rows, units = self._counts
+        title = f"{self.model.name}: fitted to {rows:,} rows of {units:,} unit{'s' * (units > 1)}"
+        sections = [Section(title, self.table, (summary, *self.notes))]
+        if self.measures is not None and len(self.measures):
+            sections.append(Section("Measures under the posterior", self.measures))
         return sections
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         notes = pd.DataFrame({"note": self.notes}) if self.notes else None
-        tables = {
-            "parameters": self.table,
-            "indicators": self.indicators,
-            "notes": notes,
-            "draws": self.draws,
-        }
+        tables = {"parameters": self.table, "measures": self.measures, "notes": notes, "draws": self.draws}
         return {name: table for name, table in tables.items() if table is not None}
 
     def _json(self) -> Mapping[str, Any]:
@@ -65,6 +79,11 @@ class Fit(Result):
         for name, rows in self._lists.items():
             members = [parameters.pop(row) for row in rows]
             parameters[name] = {key: [own[key] for own in members] for key in members[0]}
-        found = {"parameters": parameters, "log_likelihood": self.log_likelihood, "method": self.method}
-        measures = {} if self.indicators is None else {"indicators": self.indicators.to_dict("index")}
-        return {**found, **measures, "notes": self.notes}
+        return {
+            "parameters": parameters,
+            "log_likelihood": self.log_likelihood,
+            "method": self.method,
+            "unit": self.model.unit,
+            "measures": {} if self.measures is None else self.measures.to_dict("index"),
+            "notes": self.notes,
+        }

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from virmalab.network.timeline import Floats
-from virmalab.studies.fit.climbing import Ascent, Landscape, climb
+from virmalab.studies.fit.climbing import Ascent, Landscape, climb, is_smooth_top
 from virmalab.studies.fit.domains import Kind
 from virmalab.studies.fit.em import Counting, Iterate
 from virmalab.studies.fit.likelihood import Likelihood
 from virmalab.studies.fit.space import Positive, Shares, Space
 
-FINE = 1e-5
-"""The slope at which a search has ended."""
-_ROUGH = 1e-2
+_SLOPE = 1e-5
+"""At which a search has ended."""
 _SAME_HEIGHT = 5e-3
 _OFF_THE_EDGE = 7.0
 _SLOWER = {"time": 1.0, "log time": 1.0, "rate": -1.0, "per step": -1.0, "delay": -1.0}
@@ -25,8 +24,14 @@ _EM_BEFORE_GRADIENTS, _MOST_EM = 25, 2_000
 class Summit(NamedTuple):
     path: list[Iterate]
     converged: bool
-    is_confirmed: bool = True
+    is_confirmed: bool
     """False if several searches were made, and only one came this high."""
+    is_smooth: bool
+    """False at a kink, or against an edge beyond which the model makes no sense."""
+
+    @property
+    def x(self) -> Floats:
+        return self.path[-1].x
 
 
 def written_start(space: Space, likelihood: Likelihood) -> Floats:
@@ -40,7 +45,7 @@ def written_start(space: Space, likelihood: Likelihood) -> Floats:
 def guesses(
     space: Space, kinds: Mapping[str, Kind], steps: float, random: np.random.Generator
 ) -> list[Floats]:
-    """`steps` is how many a unit is usually watched for."""
+    """Neutral values, the same with longer and shorter stays, and random ones. A unit is watched for `steps`."""
     centre, slower, spread = np.zeros(space.size), np.zeros(space.size), np.ones(space.size)
     for block, members, own in space.parts():
         kind = kinds.get(space.unknowns[members[0]].parameter)
@@ -56,28 +61,31 @@ def guesses(
     return [space.within(x) for x in (*along, *around)]
 
 
-def ranked(
-    likelihood: Likelihood, space: Space, starts: Sequence[Floats]
-) -> list[tuple[tuple[float, float], Floats]]:
-    return [(likelihood.rank(space.named(space.values(x))), x) for x in starts]
-
-
 def highest(
-    landscape: Landscape, starts: Sequence[Floats], least: int, counting: Counting | None, only_em: bool
+    landscape: Landscape,
+    starts: Sequence[Floats],
+    *,
+    least: int = 1,
+    counting: Counting | None = None,
+    only_em: bool = False,
 ) -> Summit:
     """Search from `least` starts, and from more until two agree. Of equal heights the first wins."""
-    searches: list[tuple[list[Iterate], Ascent]] = []
+    most, gain = (_MOST_EM, 1e-10) if only_em else (_EM_BEFORE_GRADIENTS, 1e-2)
+    limits, searches = landscape.space.limits, list[tuple[list[Iterate], Ascent]]()
     for start in starts:
-        most, gain = (_MOST_EM, FINE**2) if only_em else (_EM_BEFORE_GRADIENTS, _ROUGH)
         counted = counting.iterates(start, most, gain) if counting else [Iterate(start, np.nan)]
         known = [ascent.top for _, ascent in searches]
-        ascent = climb(landscape, landscape(counted[-1].x), landscape.space.limits, _ROUGH, known=known)
-        searches.append((counted[:-1], ascent))
+        searches.append(
+            (counted[:-1], climb(landscape, landscape(counted[-1].x), limits, _SLOPE, known=known))
+        )
         heights = np.array([ascent.top.height for _, ascent in searches])
         is_best = heights >= heights.max() - _SAME_HEIGHT
         if len(searches) >= least and is_best.sum() >= 2:
             break
-    counted, rough = searches[int(np.argmax(is_best))]
-    fine = climb(landscape, rough.top, landscape.space.limits, FINE, rough.spread)
-    climbed = [Iterate(point.x, point.height) for point in (*rough.path, *fine.path[1:])]
-    return Summit([*counted, *climbed], fine.converged, len(searches) == 1 or bool(is_best.sum() >= 2))
+    counted, ascent = searches[int(np.argmax(is_best))]
+    return Summit(
+        path=[*counted, *(Iterate(point.x, point.height) for point in ascent.path)],
+        converged=ascent.converged,
+        is_confirmed=len(searches) == 1 or bool(is_best.sum() >= 2),
+        is_smooth=is_smooth_top(ascent.top, limits),
+    )

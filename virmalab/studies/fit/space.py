@@ -55,6 +55,8 @@ class Block(ABC):
 
 @dataclass(frozen=True)
 class Positive(Block):
+    """The coordinate is the logarithm of the value over `centre`."""
+
     centre: float
     reach: float = 25.0
 
@@ -78,12 +80,15 @@ class Positive(Block):
 
 @dataclass(frozen=True)
 class Real(Block):
+    """The coordinate counts widths from `centre`."""
+
     centre: float
     width: float
+    reach: float
 
     @property
     def limits(self) -> tuple[float, float]:
-        return -50.0, 50.0
+        return -self.reach, self.reach
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -143,10 +148,6 @@ class Space:
     blocks: tuple[Block, ...]
 
     @cached_property
-    def parameters(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(unknown.parameter for unknown in self.unknowns))
-
-    @cached_property
     def limits(self) -> Floats:
         """The lowest coordinates, then the highest."""
         return np.array([block.limits for block in self.blocks for _ in range(block.size)]).T
@@ -195,6 +196,9 @@ class Space:
         for (name, place), value in zip(self.unknowns, values.tolist(), strict=True):
             named[name] = value if place is None else (*named.get(name, ()), value)
         return named
+
+    def named_at(self, x: Floats) -> Values:
+        return self.named(self.values(x))
 
     def flat(self, named: Mapping[str, Any]) -> Floats:
         return np.array(

@@ -12,7 +12,7 @@ from virmalab.files.records import Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.model import ModelLike, compiled
 from virmalab.studies.arguments import listed, listed_names, whole_number
-from virmalab.studies.fit import findings
+from virmalab.studies.fit import findings, notes
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.em import Counting
 from virmalab.studies.fit.freeing import freed
@@ -23,7 +23,8 @@ from virmalab.studies.fit.result import Fit
 from virmalab.studies.fit.search import Summit, highest
 
 FitMethod = Literal["gradient", "em", "mcmc"]
-_MOST_STARTS, _FEWEST_DRAWS = 8, 40
+_MOST_SEARCHES = 8
+_FEWEST_DRAWS, _MOST_DRAWS = 40, 1_000_000
 
 
 def fit(
@@ -47,13 +48,28 @@ def fit(
 ) -> Fit:
     """Estimate some of a model's numbers from a table of records.
 
-    `free` names parameters, or nodes whose tables and laws are written with numbers; by default, the parameters
-    that have a prior. The estimates are those of maximum likelihood, unless `method` is "mcmc": then `draws`
-    from the posterior give credible intervals, also on each indicator's total and on `measures`.
-
-    `start="first-record"` is for units whose earlier life is unknown, and `split` starts a new history at each row
-    that the model forbids. `searches` is how many to make; with 1 and no `intervals`, this is a quick refit
-    from the model's values. The last five options say how to read the table.
+    Parameters
+    ----------
+    free
+        Parameters, or nodes whose tables and laws are written with numbers. By default, those with a prior.
+    method
+        "gradient" and "em" give the maximum of the likelihood; by default EM comes first, where it applies.
+        "mcmc" draws from the posterior under the model's `priors`.
+    start
+        "new": each unit is watched from time 0. "first-record": its history is conditional on its first row.
+        "unknown-age": the same, where times are not ages.
+    split
+        Start a new history at each row that the model forbids, instead of refusing the table.
+    searches
+        How many to make, the first from the model's values. By default, 2 to 8, until two agree.
+    intervals
+        If false, a maximum of the likelihood comes without intervals, or notes on what the records cannot tell.
+    draws, measures
+        For "mcmc": how many draws, and what to give a credible interval on besides each indicator's total.
+    seed
+        For the starting points and the draws.
+    columns, words, sheet, decimal, date_order
+        How to read the table: your own headings and words, the sheet of a workbook, and its conventions.
     """
     inner = compiled(model)
     asked = listed(measures)
@@ -73,26 +89,40 @@ def fit(
         date_order=date_order,
     )
     random = np.random.default_rng(seed)
-    with progress.task("Passes over the records") as advance, np.errstate(all="ignore"), exact_only():
-        problem = Problem.of(opened, table, split, searches != 1, random)
+    with (
+        progress.task("Passes over the records") as advance,
+        np.errstate(all="ignore"),
+        exact_only(table.roles),
+    ):
+        problem = Problem.of(opened, table, split=split, guess=searches != 1, random=random)
         landscape = Landscape(problem.likelihood, problem.space, advance)
         with only_trying():
             counting = _counting(landscape, method)
+            starts = problem.starts[: searches or _MOST_SEARCHES]
             least = searches or (4 if problem.has_hidden_states else 2)
-            summit = highest(
-                landscape, problem.starts[: searches or _MOST_STARTS], least, counting, method == "em"
-            )
+            summit = highest(landscape, starts, least=least, counting=counting, only_em=method == "em")
             if method == "mcmc":
-                found = findings.by_posterior(problem, landscape, summit, priors, measured, draws, random)
+                found = findings.by_posterior(problem, landscape, summit, priors, draws, random)
             elif intervals:
                 found = findings.by_likelihood(problem, landscape, summit)
             else:
                 found = findings.without_intervals(problem, summit)
-        if method != "mcmc" and (unused := [name for name in opened.labels if name in priors]):
-            found.notes.append(
-                f"The opinion on {quoted(unused)} is not used here; --method mcmc takes it in."
-            )
-        return _result(problem, found, method or ("em" if counting else "gradient"))
+        credible, left_out = (
+            findings.under_posterior(landscape, found, measured) if method == "mcmc" else (None, [])
+        )
+        unused = notes.on_unused_priors(problem, priors, is_bayesian=method == "mcmc")
+        return Fit(
+            model=problem.model_with(found.values),
+            table=_estimates(problem, found),
+            log_likelihood=problem.height(found.values),
+            method=method or ("em" if counting else "gradient"),
+            notes=(*notes.on_search(found.summit), *found.notes, *unused, *left_out),
+            trace=_trace(problem, found.summit),
+            draws=found.draws,
+            measures=credible,
+            _counts=(problem.records.rows, len({history.unit for history in problem.records.histories})),
+            _lists=_lists(problem),
+        )
 
 
 def _check_options(
@@ -101,7 +131,8 @@ def _check_options(
     if method is not None and method not in get_args(FitMethod):
         raise VirmalabError(f"the method is one of {quoted(get_args(FitMethod))}, not `{method}`")
     whole_number("searches", 1 if searches is None else searches, 1)
-    whole_number("draws", draws, _FEWEST_DRAWS)
+    if whole_number("draws", draws, _FEWEST_DRAWS) > _MOST_DRAWS:
+        raise VirmalabError(f"{draws:,} draws are over the limit, {_MOST_DRAWS:,}")
     whole_number("seed", seed, 0)
     if measures and method != "mcmc":
         raise VirmalabError("--measure needs --method mcmc; or else save the fitted model, and evaluate it")
@@ -126,38 +157,20 @@ def _counting(landscape: Landscape, method: FitMethod | None) -> Counting | None
     return counting
 
 
-def _on_the_search(summit: Summit) -> list[str]:
-    if not summit.converged:
-        return [
-            "The search was still rising when it was stopped: the estimates are not final. Free fewer parameters."
-        ]
-    if not summit.is_confirmed:
-        return [
-            "The likelihood has several summits, and only one search reached this one; try more with --searches."
-        ]
-    return []
-
-
-def _result(problem: Problem, found: findings.Findings, method: str) -> Fit:
-    labels, space, path, records = problem.labels, problem.space, found.summit.path, problem.records
-    table = pd.DataFrame(dict(found.columns), pd.Index(labels, name="parameter"))
+def _estimates(problem: Problem, found: findings.Findings) -> pd.DataFrame:
+    table = pd.DataFrame(dict(found.columns), pd.Index(problem.labels, name="parameter"))
     table.insert(3, "before", problem.written)
-    trace = pd.DataFrame([space.values(own.x) for own in path], columns=labels).rename_axis("iteration")
-    trace.insert(0, "log-likelihood", [own.height for own in path])
-    lists: dict[str, tuple[str, ...]] = {}
-    for label, (name, place) in zip(labels, space.unknowns, strict=True):
+    return table
+
+
+def _trace(problem: Problem, summit: Summit) -> pd.DataFrame:
+    rows = [(own.height, *problem.space.values(own.x)) for own in summit.path]
+    return pd.DataFrame(rows, columns=["log_likelihood", *problem.labels]).rename_axis("iteration")
+
+
+def _lists(problem: Problem) -> dict[str, list[str]]:
+    lists: dict[str, list[str]] = {}
+    for label, (name, place) in zip(problem.labels, problem.space.unknowns, strict=True):
         if place is not None:
-            lists[problem.freed.labels[name]] = (*lists.get(problem.freed.labels[name], ()), label)
-    model, units = problem.model_with(found.values), len({own.unit for own in records.histories})
-    return Fit(
-        model=model,
-        table=table,
-        log_likelihood=problem.height(found.values),
-        method=method,
-        notes=(*_on_the_search(found.summit), *found.notes),
-        trace=trace,
-        draws=found.draws,
-        indicators=found.indicators,
-        _title=f"{model.name}: fitted to {records.rows:,} rows of {units:,} unit{'s' * (units > 1)}",
-        _lists=lists,
-    )
+            lists.setdefault(problem.freed.labels[name], []).append(label)
+    return lists

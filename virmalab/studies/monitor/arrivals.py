@@ -61,11 +61,14 @@ class Arrivals:
     @cached_property
     def dates(self) -> "pd.Index[Any]":
         """Of each look, or its time if the table has no dates."""
-        day = length_of("day", self.records.roles.model.network.unit)
+        case = self.records.roles.model.case
+        day = length_of("day", case.network.unit)
         if self.first_day is None or day is None:
             return pd.Index(self.times, name="time")
         since = pd.to_timedelta(np.round(self.times / float(day) * 86_400), unit="s")
-        return pd.DatetimeIndex(pd.Timestamp(self.first_day) + since, name="date")
+        dates = pd.DatetimeIndex(pd.Timestamp(self.first_day) + since, name="date")
+        # A month is no whole number of days, but its hour means nothing.
+        return dates.normalize() if case.step >= float(day) else dates
 
     def after(self, time: float) -> int:
         """The first look that is later than this time."""

@@ -34,7 +34,10 @@ class _Batch(NamedTuple):
 
 
 class Curves:
-    """Spans of looks run from `first` to `last`, both included."""
+    """Spans of looks run from `first` to `last`, both included.
+
+    A curve is kept as its gains at a few knots around the estimate, and read between them by a spline.
+    """
 
     def __init__(self, arrivals: Arrivals, space: Space, x: Floats) -> None:
         self._arrivals, self._space, self._size = arrivals, space, len(arrivals.times)
@@ -109,9 +112,7 @@ class Curves:
     def _logs(self, x: Floats) -> Floats:
         logs = []
         try:
-            case = self._arrivals.records.roles.model.case.with_values(
-                self._space.named(self._space.values(x))
-            )
+            case = self._arrivals.records.roles.model.case.with_values(self._space.named_at(x))
             for laid_out, rows, _ in self._batches:
                 network = laid_out.network
                 solution = solve_given(

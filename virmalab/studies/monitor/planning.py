@@ -1,6 +1,7 @@
 """What new estimates do to the indicators, and whether the plan must change."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +14,8 @@ from virmalab.network.measures import Limit
 from virmalab.network.timeline import Floats
 from virmalab.studies.fit.freeing import Freed
 from virmalab.studies.fit.space import Space
-from virmalab.studies.measuring import measure_values
+from virmalab.studies.measuring import Estimate, measure_values, settled
+from virmalab.studies.method import Method
 from virmalab.studies.optimize import optimize
 from virmalab.studies.optimize.goals import excess, margin
 from virmalab.studies.optimize.problem import Problem
@@ -22,7 +24,7 @@ from virmalab.studies.optimize.study import read_problem
 Plan = Mapping[str, Any]
 """A value for each parameter that the model's search varies."""
 _WORTH_A_CHANGE = 0.01
-_CANDIDATES = 10
+_CANDIDATES, _MOST_SEARCHES = 10, 3
 
 
 class Standing(NamedTuple):
@@ -41,8 +43,10 @@ class Standing(NamedTuple):
 
 
 class Outlook(NamedTuple):
+    """One plan at one set of estimates."""
+
     plan: Plan
-    values: Mapping[str, float]
+    values: Mapping[str, Estimate]
     standings: list[Standing]
 
     @property
@@ -53,15 +57,21 @@ class Outlook(NamedTuple):
     def is_safe(self) -> bool:
         return all(own.is_kept and own.is_safe for own in self.standings)
 
+    @property
+    def least_room(self) -> float:
+        return min((own.room for own in self.standings), default=math.inf)
+
 
 @dataclass(frozen=True, eq=False)
 class Planner:
+    """Estimates are coordinates `x` of the space, with a covariance `spread`."""
+
     freed: Freed
     space: Space
     confidence: float
     vary: Mapping[str, object] | None
-    seed: int
-    workers: int
+    work: Method
+    """The seed and the workers."""
 
     @cached_property
     def limits(self) -> list[Limit]:
@@ -88,60 +98,113 @@ class Planner:
         return {} if self.problem is None else self.problem.named(self.problem.current)
 
     def model(self, x: Floats, plan: Plan) -> Model:
-        fitted = self.freed.with_values(self.space.named(self.space.values(x)))
+        fitted = self.freed.with_values(self.space.named_at(x))
         return as_model(_following(fitted, plan))
 
-    def values(self, x: Floats, plan: Plan) -> dict[str, float]:
+    @cached_property
+    def method(self) -> Method:
+        """Exact inference or sampling, chosen once for the whole replay."""
+        model = self.freed.model
+        return settled(self.work, model.case, [model.measure(text) for text in self._texts])
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        return list(dict.fromkeys([*self.measures, *(limit.bound.text for limit in self.limits)]))
+
+    def values(self, x: Floats, plan: Plan) -> dict[str, Estimate]:
         model = _following(self.freed.model, plan)
-        texts = list(dict.fromkeys([*self.measures, *(limit.bound.text for limit in self.limits)]))
-        case = model.case.with_values(self.space.named(self.space.values(x)))
-        found = measure_values(case, [model.measure(text) for text in texts])
-        return {text: own.value for text, own in zip(texts, found, strict=True)}
+        case = model.case.with_values(self.space.named_at(x))
+        found = measure_values(case, [model.measure(text) for text in self._texts], method=self.method)
+        return dict(zip(self._texts, found, strict=True))
 
     def outlook(self, x: Floats, spread: Floats, plan: Plan) -> Outlook:
-        values, steps = self.values(x, plan), np.sqrt(np.diag(spread))
+        values, nudges = self.values(x, plan), np.sqrt(np.diag(spread)) / 4
         nudged = [
-            self.values(x + own, plan) if own.any() and self.limits else values for own in np.diag(steps / 4)
+            self.values(x + own, plan) if own.any() and self.limits else values for own in np.diag(nudges)
         ]
         standings = []
         for limit in self.limits:
-            room = margin(limit, *_sides(limit, values))
-            changes = np.array([margin(limit, *_sides(limit, own)) - room for own in nudged])
-            slopes = np.nan_to_num(4 * changes / np.where(steps, steps, 1), posinf=0, neginf=0)
-            error = float(np.sqrt(slopes @ spread @ slopes))
-            cautious = self.space.within(x - ndtri(self.confidence) * spread @ slopes / error) if error else x
-            there = _sides(limit, self.values(cautious, plan) if error else values)
-            is_kept, is_safe = not excess(limit, *_sides(limit, values)), not excess(limit, *there)
-            standings.append(Standing(limit, is_kept, cautious, there[0], is_safe, room / (error or 1e-300)))
+            changes = np.array([_margin(limit, own) - _margin(limit, values) for own in nudged])
+            slopes = np.nan_to_num(changes / np.where(nudges, nudges, 1), posinf=0, neginf=0)
+            error, deviations = math.sqrt(slopes @ spread @ slopes), float(ndtri(self.confidence))
+            cautious = self.space.within(x - deviations * spread @ slopes / error) if error else x
+            value, bound = _sides(limit, self.values(cautious, plan) if error else values, deviations)
+            standings.append(
+                Standing(
+                    limit=limit,
+                    is_kept=not excess(limit, *_sides(limit, values)),
+                    cautious=cautious,
+                    value=value,
+                    is_safe=not excess(limit, value, bound),
+                    room=_margin(limit, values) / (error or 1e-300),
+                )
+            )
         return Outlook(plan, values, standings)
 
     def searched(self, x: Floats, spread: Floats, present: Outlook) -> Outlook:
-        """The best plan that keeps the limits at cautious values; or else the one that comes nearest to that."""
+        """The best plan that keeps the limits at cautious values; or else the one that comes nearest to that.
+
+        The search is made at the cautious values of the tightest limit. Another limit may have others, so it is
+        made again with that limit tightened by what they cost it.
+        """
         tightest = min(present.standings, key=lambda own: own.room, default=None)
-        model = self.model(x if tightest is None else tightest.cautious, present.plan)
+        supposed = x if tightest is None else tightest.cautious
+        tried, tightened = list[Outlook](), list[str]()
+        for _ in range(_MOST_SEARCHES):
+            plans, is_feasible = self._candidates(self.model(supposed, present.plan), tightened)
+            for plan in plans:
+                tried.append(new := self.outlook(x, spread, plan))
+                if new.is_safe:
+                    return new if not present.is_safe or self._is_better(new, present) else present
+            if not is_feasible:
+                break
+            best = tried[-len(plans)]
+            tightened += _tightened(best, self.values(supposed, best.plan))
+        return max([present, *tried], key=lambda own: (own.is_safe, own.is_kept, own.least_room))
+
+    def _candidates(self, model: Model, tightened: Sequence[str]) -> tuple[list[Plan], bool]:
+        """The first plans of the front; or else the nearest to the limits, and False."""
         found = optimize(
-            model, vary=self.vary, seed=self.seed, workers=self.workers, check_horizon=False
+            model,
+            vary=self.vary,
+            subject_to=[*(limit.text for limit in self.limits), *tightened],
+            check_horizon=False,
+            seed=self.work.seed,
+            workers=self.work.workers,
+            executor=self.work.executor,
         ).to_dict()
-        tried = []
-        for entry in found["front"][:_CANDIDATES] or [found["nearest"]]:
-            plan = {
-                name: tuple(own) if isinstance(own, list) else own
-                for name, own in entry["parameters"].items()
-            }
-            tried.append(self.outlook(x, spread, plan))
-            if tried[-1].is_safe:
-                return tried[-1] if not present.is_safe or self._is_better(tried[-1], present) else present
-        return max([*tried, present], key=lambda own: (own.is_safe, own.is_kept))
+        entries = found["front"][:_CANDIDATES] or [found["nearest"]]
+        plans: list[Plan] = [
+            {name: tuple(own) if isinstance(own, list) else own for name, own in entry["parameters"].items()}
+            for entry in entries
+        ]
+        return plans, bool(found["front"])
 
     def _is_better(self, new: Outlook, old: Outlook) -> bool:
         assert self.problem is not None
         text, sign = self.problem.goals.objectives[0].text, self.problem.goals.signs[0]
-        return sign * (old.values[text] - new.values[text]) > _WORTH_A_CHANGE * abs(old.values[text])
+        before, after = old.values[text].value, new.values[text].value
+        return sign * (before - after) > _WORTH_A_CHANGE * abs(before)
 
 
 def _following(model: Compiled, plan: Plan) -> Compiled:
     return model.with_settings({name: value for name, value in plan.items() if value is not None})
 
 
-def _sides(limit: Limit, values: Mapping[str, float]) -> tuple[float, float]:
-    return values[limit.measure.text], values[limit.bound.text]
+def _sides(limit: Limit, values: Mapping[str, Estimate], deviations: float = 0.0) -> tuple[float, float]:
+    """The measure and its bound. If they were sampled, it is made worse by some standard errors."""
+    measure, bound = values[limit.measure.text], values[limit.bound.text]
+    caution = deviations * measure.error_of_difference(bound) if deviations else 0.0
+    return measure.value + (caution if limit.is_upper else -caution), bound.value
+
+
+def _margin(limit: Limit, values: Mapping[str, Estimate]) -> float:
+    return margin(limit, *_sides(limit, values))
+
+
+def _tightened(outlook: Outlook, searched_at: Mapping[str, Estimate]) -> Iterator[str]:
+    """Each limit at risk, with its measure scaled from its value in the search to its cautious one."""
+    for standing in (own for own in outlook.standings if not own.is_safe):
+        measure, bound = standing.limit.measure.text, standing.limit.bound.text
+        if (value := searched_at[measure].value) and 0 < (factor := standing.value / value) < math.inf:
+            yield f"{factor:.9g} * ({measure}) {'<=' if standing.limit.is_upper else '>='} ({bound})"

@@ -22,7 +22,7 @@ def refit(
     information: Floats | None,
 ) -> tuple[Floats, Floats]:
     """The chosen coordinates and their covariance. A rough `information` on them shortens the climb."""
-    before, after = (Landscape(Likelihood(own), space, lambda _: None) for own in arrivals.around(*span))
+    before, after = (Landscape(Likelihood(own), space) for own in arrivals.around(*span))
 
     def surface(own: Floats) -> Point:
         whole, move = x.copy(), own - x[chosen]

@@ -17,7 +17,7 @@ def cut_at_renewals(problem: Problem) -> tuple[Records, tuple[int, ...]]:
     An action renews if cutting there leaves the likelihood as it is, at two unrelated sets of values.
     """
     records, space, x = problem.records, problem.space, problem.starts[0]
-    points = [space.named(space.values(own)) for own in (x, x + 0.1 * np.sin(1 + np.arange(len(x))))]
+    points = [space.named_at(own) for own in (x, x + 0.1 * np.sin(1 + np.arange(len(x))))]
     for action in (name for name in records.roles.events if name not in records.roles.readings):
         shifts, pieces = zip(
             *(own for whole in records.histories for own in _pieces(whole, action)), strict=True

@@ -1,6 +1,6 @@
 """What `monitor` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +13,11 @@ from virmalab.studies.presentation import Result, Section
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LOW, HIGH, FIXED, BEFORE, THRESHOLD = ": low", ": high", ": fixed plan", ": plan before", ": threshold"
+_TABLES = ("log", "alarms", "estimates", "plans", "measures", "tests")
 
 
 def shown_date(date: Any) -> str:
+    """A date, or a time where the records have no dates."""
     if not isinstance(date, pd.Timestamp):
         return f"{date:.10g}"
     return date.strftime("%Y-%m-%d" if date == date.normalize() else "%Y-%m-%d %H:%M")
@@ -24,86 +25,108 @@ def shown_date(date: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Monitoring(Result):
-    """Tables are indexed by date, or by time if the records have no dates."""
+    """A replay of the records. Each table is indexed by `date`, or by `time` if the records have no dates.
+
+    Attributes
+    ----------
+    model
+        The model with the latest estimates and the latest plan.
+    feasible
+        Whether the latest plan keeps every limit at the latest estimates.
+    log
+        Each `event`, and a `message` that says what happened.
+    tests
+        At each date, each `test` with its `statistic`, in standard errors, and its `threshold`.
+    alarms
+        The tests that were over their threshold, and the date `since` which the drift shows.
+    estimates
+        At each refit, each `parameter` with its `estimate` and the `low` and `high` of its 95% interval.
+    plans
+        After each refit, the value of each parameter that the search varies.
+    measures
+        At each refit, each `measure` under the `updated_plan`, under the `previous_plan`, and under the
+        `fixed_plan`, which is the first.
+    notes
+        What to know before relying on the replay.
+    """
 
     model: Model
-    """The model with the latest estimates and the latest plan."""
+    feasible: bool
     log: pd.DataFrame
-    """Each `event`, and `what` happened, in words."""
-    alarms: pd.DataFrame
-    """Each `test` that found a drift, its `statistic` and `threshold`, and the date `since` which the drift shows."""
-    timeline: pd.DataFrame
-    """At each refit: the plan, the estimates with their 95% intervals, and each measure under this plan, under the
-    first plan held fixed, and under the plan just before."""
     tests: pd.DataFrame
-    """At each date tested: each statistic, in standard errors, and its threshold."""
-    keeps_limits: bool
-    """Whether the latest plan keeps every limit at the latest estimates."""
+    alarms: pd.DataFrame
+    estimates: pd.DataFrame
+    plans: pd.DataFrame
+    measures: pd.DataFrame
     notes: tuple[str, ...]
     _title: str
-    _measures: Mapping[str, tuple[float, ...]]
-    """The bounds that limits set on each."""
+    _bounds: Mapping[str, Sequence[float]]
+    """Those that limits set on each measure."""
 
-    def plot(self, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """A measure under the updated and the fixed plan, by default the first; or a parameter, or "tests"."""
+    def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw, on `ax` if it is given, a measure under the updated and the fixed plan, a parameter, or "tests".
+
+        By default, the first measure.
+        """
         from virmalab.plots import drift
 
-        shown = what or next(iter(self._measures), "tests")
-        alarms, table = self.alarms.index.unique(), self.timeline
-        dating = drift.Dating(self.tests.index[-1], alarms, self.model.unit)
-        if shown == "tests":
-            names = [name for name in self.tests if not str(name).endswith(THRESHOLD)]
-            shares = pd.DataFrame(
-                {name: self.tests[name] / self.tests[f"{name}{THRESHOLD}"] for name in names}
-            )
-            return drift.plot_tests(shares, dating, ax)
-        if shown in self._measures:
-            plans = table[shown], table[shown + FIXED], table[shown + BEFORE]
-            return drift.plot_plans(*plans, self._measures[shown], dating, ax)
-        plain = [str(name) for name in table.select_dtypes("number") if ": " not in str(name)]
-        if shown not in plain:
-            raise VirmalabError(f"there is no plot of `{shown}`; {suggestion(shown, [*plain, 'tests'])}")
-        return drift.plot_steps(table[shown], table.get(shown + LOW), table.get(shown + HIGH), dating, ax)
+        what = what or next(iter(self._bounds), "tests")
+        dating = drift.Dating(self.tests.index[-1], self.alarms.index.unique(), self.model.unit)
+        estimated, planned = (
+            list(self.estimates["parameter"].unique()),
+            list(self.plans.select_dtypes("number")),
+        )
+        if what == "tests":
+            shares = {name: own["statistic"] / own["threshold"] for name, own in self.tests.groupby("test")}
+            return drift.plot_tests(pd.DataFrame(shares), dating, ax)
+        if what in self._bounds:
+            rows = self.measures[self.measures["measure"] == what]
+            updated, fixed, previous = rows["updated_plan"], rows["fixed_plan"], rows["previous_plan"]
+            return drift.plot_plans(updated.rename(what), fixed, previous, self._bounds[what], dating, ax)
+        if what in estimated:
+            rows = self.estimates[self.estimates["parameter"] == what]
+            return drift.plot_steps(rows["estimate"].rename(what), rows["low"], rows["high"], dating, ax)
+        if what in planned:
+            return drift.plot_steps(self.plans[what], None, None, dating, ax)
+        known = [*self._bounds, *estimated, *map(str, planned), "tests"]
+        raise VirmalabError(f"there is no plot of `{what}`; {suggestion(what, known)}")
 
     def _sections(self) -> list[Section]:
         dates = pd.Series([shown_date(date) for date in self.log.index])
         log = self.log.set_axis(pd.Index(dates.mask(dates.duplicated(), ""), name=self.log.index.name))
-        last, sections = self.timeline.iloc[-1], [Section(self._title, log, self.notes)]
-        if self._measures:
-            rows = [(last[text], last[text + FIXED]) for text in self._measures]
-            table = pd.DataFrame(
-                rows, pd.Index(list(self._measures), name="measure"), ["latest plan", "fixed plan"]
-            )
-            broken = () if self.keeps_limits else ("The latest plan breaks a limit.",)
-            sections.append(Section(f"At the estimates of {dates.iloc[-1]}", table.astype(float), broken))
+        sections = [Section(self._title, log, self.notes)]
+        if self._bounds:
+            latest = self.measures.tail(len(self._bounds)).set_index("measure")[
+                ["updated_plan", "fixed_plan"]
+            ]
+            latest = latest.set_axis(["updated plan", "fixed plan"], axis=1)
+            broken = () if self.feasible else ("The updated plan breaks a limit.",)
+            sections.append(Section("At the latest estimates", latest, broken))
         return sections
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
-        tables = {"log": self.log, "alarms": self.alarms, "timeline": self.timeline, "tests": self.tests}
-        return {
-            name: _with_plain_cells(table, tuple).set_index(table.index.name)
-            for name, table in tables.items()
-        }
+        tables = {name: _with_dates_as_text(getattr(self, name)) for name in _TABLES}
+        tables["plans"] = tables["plans"].map(
+            lambda cell: str(list(cell)) if isinstance(cell, tuple) else cell
+        )
+        return {**tables, "notes": pd.DataFrame({"note": self.notes})}
 
     def _json(self) -> Mapping[str, Any]:
-        tables = {"log": self.log, "alarms": self.alarms, "timeline": self.timeline}
-        rows = {name: _with_plain_cells(table).to_dict("records") for name, table in tables.items()}
-        return {
-            **rows,
-            "parameters": self.model.parameters,
-            "keeps_limits": self.keeps_limits,
-            "notes": self.notes,
-        }
+        def dated(name: str) -> list[dict[str, Any]]:
+            table = _with_dates_as_text(getattr(self, name))
+            rows = table.to_dict("records") or [{}] * len(table)
+            return [
+                {"date": None, "time": None, str(table.index.name): date}
+                | ({"parameters": row} if name == "plans" else {str(key): row[key] for key in row})
+                for date, row in zip(table.index, rows, strict=True)
+            ]
+
+        tables = {name: dated(name) for name in _TABLES}
+        return {"feasible": self.feasible, "unit": self.model.unit, **tables, "notes": self.notes}
 
 
-def _with_plain_cells(table: pd.DataFrame, *as_text: type) -> pd.DataFrame:
-    def plain(cell: Any) -> Any:
-        return (
-            shown_date(cell)
-            if isinstance(cell, pd.Timestamp)
-            else str(cell)
-            if isinstance(cell, as_text)
-            else cell
-        )
-
-    return table.reset_index().map(plain)
+def _with_dates_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(table.index, pd.DatetimeIndex):
+        return table
+    columns = {str(name): table[name].map(shown_date) for name in table.select_dtypes("datetime")}
+    return table.assign(**columns).set_axis(table.index.map(shown_date))

@@ -29,14 +29,15 @@ about this much faster through its threshold."""
 
 @dataclass(frozen=True, eq=False)
 class Stays:
+    name: str
     lengths: Floats
     looks: Integers
 
     @classmethod
-    def of(cls, arrivals: Arrivals) -> "Stays":
+    def of(cls, name: str, arrivals: Arrivals) -> "Stays":
         histories = arrivals.records.histories
         looks = [arrivals.looks_of(place, np.array([own.last]))[0] for place, own in enumerate(histories)]
-        return cls(np.array([own.entries[-1].time for own in histories]), np.array(looks))
+        return cls(name, np.array([own.entries[-1].time for own in histories]), np.array(looks))
 
     def across(self, first: int, split: int, last: int) -> float:
         """The two-sample test, as the size of a normal statistic that has the same p-value."""

@@ -1,13 +1,14 @@
 """The replay: test at each look, and refit after an alarm or once the estimates are out of date."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from virmalab import progress
 from virmalab.network.timeline import Floats
-from virmalab.studies.fit.space import Space
+from virmalab.studies.fit.problem import Problem
 from virmalab.studies.monitor.arrivals import Arrivals
 from virmalab.studies.monitor.curves import Curves
 from virmalab.studies.monitor.refitting import TETHER, refit
@@ -29,71 +30,91 @@ class Schedule:
     """Of false alarms, in a unit of time."""
 
 
+class Alarm(NamedTuple):
+    test: str
+    statistic: float
+    threshold: float
+
+
 class Update(NamedTuple):
     cause: Literal["reference", "drift", "refit"]
     look: int
     since: int
     """The first look that the estimates rest on."""
     moved: list[int]
+    """The coordinates that were estimated again."""
     x: Floats
     spread: Floats
     """The covariance of `x`."""
     doubt: Floats
     """The same, with room for what has drifted before to be drifting again, by too little to show yet."""
-    alarms: tuple[int, ...] = ()
-    """The tests that were over their threshold."""
+    alarms: tuple[Alarm, ...] = ()
 
 
 class Watch:
     """There is a test for each coordinate, or one for all if there are `stays`."""
 
-    def __init__(
-        self, arrivals: Arrivals, space: Space, x: Floats, schedule: Schedule, stays: Stays | None
-    ) -> None:
+    def __init__(self, arrivals: Arrivals, problem: Problem, schedule: Schedule, stays: Stays | None) -> None:
+        space = problem.space
         self._arrivals, self._space, self._schedule, self._stays = arrivals, space, schedule, stays
-        self._x, self._spread = x.copy(), np.zeros((space.size, space.size))
-        shape = len(arrivals.times), 1 if stays else space.size
-        self.statistics, self.thresholds = np.full(shape, np.nan), np.full(shape, np.nan)
-        self._levels = [self._new_level() for _ in range(shape[1])]
+        self._x, self._spread = problem.starts[0].copy(), np.zeros((space.size, space.size))
+        self.names = [stays.name] if stays else problem.coordinate_labels
+        self._statistics, self._thresholds = np.full((2, len(arrivals.times), len(self.names)), np.nan)
+        self._levels = [self._new_level() for _ in self.names]
         self._seen = np.concatenate([[0], np.cumsum(arrivals.counts)])
         # By coordinate: the first look after its last alarm, and how many entries its estimate rests on.
         self._epochs, self._used = np.zeros((2, space.size), dtype=np.int64)
         self._has_drifted = np.zeros(space.size, dtype=bool)
         self._is_known = np.full(space.size, schedule.reference_end is None)
 
-    def updates(self) -> Iterator[Update | None]:
-        """The reference, then what comes of each later look."""
-        everything, end = list(range(self._space.size)), self._schedule.reference_end
-        last = -1 if end is None else self._arrivals.after(end) - 1
+        everything, end = list(range(space.size)), schedule.reference_end
+        last = 0 if end is None else arrivals.after(end) - 1
         if end is not None:
             self._estimate(everything, 0, last, None)
-        self.curves = Curves(self._arrivals, self._space, self._x)
-        sized_on = (
-            last if last >= 0 else self._arrivals.after(self._arrivals.times[0] + self._schedule.window) - 1
-        )
+        self.curves = Curves(arrivals, space, self._x)
+        sized_on = arrivals.after(arrivals.times[0] + schedule.window) - 1 if end is None else last
         self.curves.centre(self._x, everything, 0, (self._window_start(sized_on), sized_on))
-        yield Update(
-            "reference", max(last, 0), 0, everything, self._x.copy(), self._spread.copy(), self._spread.copy()
-        )
-        for look in range(last + 1, len(self._arrivals.times)):
-            yield self._after_alarm(look, alarms) if (alarms := self._alarms(look)) else self._refreshed(look)
+        spread = self._spread.copy()
+        self.reference = Update("reference", last, 0, everything, self._x.copy(), spread, spread)
+
+    def replay(self) -> list[Update]:
+        """The reference, then each time that the estimates change."""
+        updates, looks = [self.reference], range(self.reference.look + 1, len(self._arrivals.times))
+        with progress.task("Dates replayed", len(looks)) as advance:
+            for look in looks:
+                alarms = self._alarms(look)
+                if update := self._after_alarm(look, alarms) if alarms else self._refreshed(look):
+                    updates.append(update)
+                advance(1)
+        return updates
+
+    def tests(self) -> pd.DataFrame:
+        """Those of the replay. They are blank just after an alarm, since they start afresh."""
+        tested = slice(self.reference.look + 1, None)
+        dates = self._arrivals.dates[tested]
+        columns = {
+            "test": self.names * len(dates),
+            "statistic": self._statistics[tested].ravel(),
+            "threshold": self._thresholds[tested].ravel(),
+        }
+        return pd.DataFrame(columns, dates.repeat(len(self.names)))
 
     def _alarms(self, look: int) -> list[int]:
-        times, tests = self._arrivals.times, self.statistics.shape[1]
-        chance = self._schedule.rate * (times[look] - times[max(look - 1, 0)]) / tests
+        times, tests = self._arrivals.times, len(self.names)
+        chance = self._schedule.rate * (times[look] - times[look - 1]) / tests
         for index in range(tests):
             first = None if self._is_known[index] else int(self._epochs[index])
-            if look == (first or 0):
+            if look == first:
                 continue
             split = self._window_start(look) if first is None else self._split(first, look)
             weights = contrast(self._arrivals.counts, first, split, look)
-            self.thresholds[look, index] = self._levels[index].at_next(weights, chance)
-            self.statistics[look, index] = (
+            self._thresholds[look, index] = self._levels[index].at_next(weights, chance)
+            self._statistics[look, index] = (
                 self._stays.across(first or 0, split, look)
                 if self._stays
                 else self._ratio(index, split, look)
             )
-        return np.flatnonzero(self.statistics[look] > self.thresholds[look]).tolist()
+        return np.flatnonzero(self._statistics[look] > self._thresholds[look]).tolist()
 
     def _new_level(self) -> Threshold:
         return Threshold(ROUGHNESS) if self._stays else Threshold()
@@ -132,7 +153,8 @@ class Watch:
         self._epochs[update.moved], self._is_known[update.moved] = look + 1, False
         for index in alarms if self._stays else update.moved:
             self._levels[index] = self._new_level()
-        return update._replace(alarms=tuple(alarms))
+        raised = (Alarm(self.names[k], self._statistics[look, k], self._thresholds[look, k]) for k in alarms)
+        return update._replace(alarms=tuple(raised))
 
     def _refreshed(self, look: int) -> Update | None:
         """Estimates are made again on twice as many entries, or on as many if those contradict them."""
