@@ -11,9 +11,9 @@ def value(model, text, **settings):
     return vl.evaluate(model.with_parameters(**settings), measures=[text]).measure(text)
 
 
-def system(failure, chances, H=None, **sections):
+def system(failure, chances, **sections):
     return vl.Model(
-        parameters={f"p_{name}": chance for name, chance in chances.items()} | ({"H": H} if H else {}),
+        parameters={f"p_{name}": chance for name, chance in chances.items()},
         components={
             name: {"states": ["ok", "failed"], "transitions": {"ok": {"failed": f"p_{name}"}}}
             for name in chances
@@ -97,7 +97,8 @@ def test_an_infinite_measure_says_why_it_has_no_slopes():
 
 
 def test_a_sampled_study_gives_every_error_and_its_seed():
-    model = system("a == failed", {"a": 0.3, "b": 0.1}, time={"horizon": "H"}, H=4)
+    sections = {"parameters": {"p_a": 0.3, "p_b": 0.1, "H": 4}, "time": {"horizon": "H"}}
+    model = vl.Model(**PAIR.to_dict() | sections)
     text, asked = "total(a == failed)", {"method": "sample", "runs": 4000, "seed": 3}
     found = vl.sensitivity(model, measures=text, vary={"p_a": "0.1:0.5"}, **asked).to_dict()
     assert found.items() >= asked.items()

@@ -37,10 +37,14 @@ def read_ranges(model: Compiled, vary: Mapping[str, Any]) -> dict[str, Range]:
     return ranges
 
 
+def written(value: float) -> str:
+    return "never" if value == math.inf else f"{value:g}"
+
+
 def described(own: Range) -> str:
     """The values that a parameter takes, all equally likely."""
     if isinstance(own, tuple):
-        return " or ".join(f"{value:g}" for value in own)
+        return " or ".join(map(written, own))
     steps = f" in steps of {own.step:g}" if isinstance(own, Steps) else ""
     return f"from {_at(own, 0.0):g} to {_at(own, 1.0):g}{steps}"
 
@@ -117,6 +121,6 @@ def _index(trials: Trials, ranges: Mapping[str, Range]) -> pd.MultiIndex:
 def _evaluated(trials: Trials, label: str, points: Sequence[Settings]) -> Outcomes:
     outcomes = trials.over(label, points)
     for place, refusal in outcomes.refusals.items():
-        where = ", ".join(f"{name} = {value:g}" for name, value in points[place].items())
+        where = ", ".join(f"{name} = {written(value)}" for name, value in points[place].items())
         raise ModelError(f"{refusal.problem}; the ranges reach {where}, so narrow them", refusal.location)
     return outcomes

@@ -13,7 +13,7 @@ from virmalab.model import Model, compiled
 from virmalab.studies.labels import measure_label
 from virmalab.studies.presentation import Result, Section, format_number
 from virmalab.studies.sensitivity.importance import importance
-from virmalab.studies.sensitivity.ranges import ERRORS_IN_95, Range, described
+from virmalab.studies.sensitivity.ranges import ERRORS_IN_95, Range, described, written
 from virmalab.studies.sensitivity.slopes import DERIVATIVE, DIFFERENCE, ONE_STEP
 
 if TYPE_CHECKING:
@@ -135,7 +135,8 @@ class Sensitivity(Result):
     def _over_the_ranges(self, text: str) -> tuple[str, pd.DataFrame]:
         own = _rows_of(self.swings, text)
         labels = [
-            f"{name} ({low:.4g} to {high:.4g})" for name, low, high in own[["low", "high"]].itertuples()
+            f"{name} ({written(low)} to {written(high)})"
+            for name, low, high in own[["low", "high"]].itertuples()
         ]
         return "Each parameter over its range", own[["at_low", "at_high"]].set_axis(labels)
 
