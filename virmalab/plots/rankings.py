@@ -1,19 +1,43 @@
 """Parameters and components, ranked by how much they matter."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from virmalab.plots.style import COLOURS, GREY, SIZE, axes, legend_beside, literal, styled
+from virmalab.plots.style import (
+    COLOURS,
+    ERRORS_IN_INTERVAL,
+    GREY,
+    INTERVAL,
+    SIZE,
+    axes,
+    legend_beside,
+    literal,
+    styled,
+)
 
 _MOST_BARS = 20
 
 
-def tornado(swings: pd.DataFrame, *, centre: float, title: str, x: str, ax: Axes | None) -> Axes:
-    """Each row holds the measure at the parameter's lower value, then at its higher one. The widest is on top."""
+def tornado(
+    swings: pd.DataFrame,
+    *,
+    centre: float,
+    title: str,
+    x: str,
+    errors: pd.DataFrame | None = None,
+    ax: Axes | None,
+) -> Axes:
+    """Each row holds the measure at the parameter's lower value, then at its higher one. The widest is on top.
+
+    `errors` holds the standard error of each bar's length, in the same places.
+    """
     ends = swings.assign(centre=centre)
     widths = ends.max(axis=1) - ends.min(axis=1)
-    ranked = swings.loc[widths.sort_values(ascending=False, kind="stable").index]
+    order = np.argsort(-widths.to_numpy(), kind="stable")
+    ranked = swings.iloc[order]
     ax = _with_rows(ranked.index, title, x, ax)
     changes = (ranked.iloc[:_MOST_BARS] - centre).to_numpy()
     for side, label in enumerate(swings.columns):
@@ -26,6 +50,12 @@ def tornado(swings: pd.DataFrame, *, centre: float, title: str, x: str, ax: Axes
         for bar, inside in zip(bars, is_inside, strict=True):
             bar.set_zorder(2 + inside)
             bar.sticky_edges.x.clear()
+    if errors is not None and errors.any(axis=None):
+        margins = ERRORS_IN_INTERVAL * errors.to_numpy()[order[:_MOST_BARS]]
+        rows = np.arange(len(changes))[:, None] + [-0.12, 0.12]
+        tips = (centre + changes).ravel()
+        style: dict[str, Any] = {"fmt": "none", "color": "black", "linewidth": 0.8, "zorder": 5}
+        ax.errorbar(tips, rows.ravel(), xerr=margins.ravel(), label=INTERVAL, **style)
     ax.axvline(centre, color=GREY, linewidth=0.8, zorder=4)
     legend_beside(ax)
     return ax

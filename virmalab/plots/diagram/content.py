@@ -147,8 +147,10 @@ def _groups(entries: dict[str, Entry], links: list[_Link]) -> dict[str, Band]:
     """A variable joins the last group that it reads. One that reads no node joins the first that reads it."""
     groups = {name: _GROUPS.get(entry.kind, Band.DEGRADATION) for name, entry in entries.items()}
     parents: dict[str, list[str]] = {name: [] for name in entries}
+    children: dict[str, list[str]] = {name: [] for name in entries}
     for source, target, _ in links:
         parents.get(target, []).append(source)
+        children[source].append(target)
     variables = [
         name for name in TopologicalSorter(parents).static_order() if entries[name].kind == "variable"
     ]
@@ -156,7 +158,7 @@ def _groups(entries: dict[str, Entry], links: list[_Link]) -> dict[str, Band]:
         groups[name] = max((groups[parent] for parent in parents[name]), default=Band.DEGRADATION)
     for name in variables:
         if not parents[name]:
-            readers = (groups.get(target, Band.EVALUATION) for source, target, _ in links if source == name)
+            readers = (groups.get(target, Band.EVALUATION) for target in children[name])
             groups[name] = min(readers, default=Band.DEGRADATION)
     return groups
 

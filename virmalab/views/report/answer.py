@@ -14,6 +14,7 @@ from virmalab.views.report.policies import on_search
 _SLIGHT = 0.005
 """An elasticity that is not worth a reader's time."""
 _MOST_INPUTS = _MOST_MEASURES = 3
+_SIDES = {"better": "better", "worse": "worse", "undecided": "within the sampling error"}
 
 
 def sentences(findings: Findings) -> list[str]:
@@ -58,7 +59,7 @@ def _on_scenarios(comparison: Comparison) -> Iterator[str]:
     for scenario, verdict in verdicts.iterrows():
         change = {name: percentage(totals[scenario][name], totals[baseline][name]) for name in totals.index}
         sides = [
-            f"{side} on {', '.join(f'`{name}`{change[name]}' for name in names)}"
+            f"{_SIDES[str(side)]} on {', '.join(f'`{name}`{change[name]}' for name in names)}"
             for side, names in verdict.drop("passes").items()
             if names
         ]

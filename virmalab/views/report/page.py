@@ -90,8 +90,8 @@ def _chapters(findings: Findings) -> Iterator[Chapter]:
                 for section in sections_of(outcome.result)
             ]
             tables, figures = _tables(sections), list(map(_figure, _drawings(outcome.result)))
-            # The tornadoes say at a glance what takes pages of tables.
-            blocks = figures + tables if name == "sensitivity" else tables + figures
+            # A front or a tornado says at a glance what takes pages of tables.
+            blocks = figures + tables if name in ("optimize", "sensitivity") else tables + figures
             yield Chapter(title, blocks, outcome.warnings)
         elif outcome.applies:
             yield Chapter(title, [], absence=outcome.absence)

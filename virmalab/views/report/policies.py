@@ -62,7 +62,7 @@ def _on_others(search: Search) -> Iterator[str]:
     problem = search.problem
     if search.knee is not None:
         knee = search.front[search.knee]
-        subject = "The best compromise between the objectives, past which small gains cost much, is"
+        subject = "A compromise between the objectives, past which small gains cost much, is"
         if knee == problem.current:
             yield f"{subject} the current policy."
         else:
