@@ -1,8 +1,11 @@
 """Everything that a user can get wrong, and how it is put to them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 _LONGEST_LIST = 12
 
@@ -57,10 +60,17 @@ def quoted(names: Iterable[str]) -> str:
     return ", ".join(listed)
 
 
+def as_mapping(option: str, given: Mapping[str, Value] | None) -> Mapping[str, Value]:
+    """An option that a command takes as NAME=VALUE, and that is easily written so in Python too."""
+    if not isinstance(given, Mapping | None):
+        raise VirmalabError(f"`{option}` takes a dict, such as {{NAME: VALUE}}, not {given!r}")
+    return given or {}
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, or else all of them."""
     choices = list(known)
     by_folded_case = {choice.casefold(): choice for choice in choices}
-    if nearest := get_close_matches(name.casefold()[:200], by_folded_case, n=1):
+    if nearest := get_close_matches(str(name).casefold()[:200], by_folded_case, n=1):
         return f"did you mean `{by_folded_case[nearest[0]]}`?"
     return f"choose from {quoted(choices)}" if choices else "there is none to choose from"

@@ -221,3 +221,18 @@ def test_help_loads_no_heavy_library():
         [sys.executable, "-c", probe], capture_output=True, text=True, check=True
     ).stdout.split()
     assert not {"numpy", "numba", "pandas", "pydantic", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: vl.evaluate("rail", distributions=[0.5]), "as text, not 0.5"),
+        (lambda: vl.compare("rail", {"often": "T_us=1"}), "takes a dict"),
+        (lambda: vl.worth("rail", without="T_us=never"), "takes a dict"),
+        (lambda: vl.fit_law("simulated_lifetimes", columns="time=km"), "takes a dict"),
+        (lambda: vl.load("pumps.xdsl"), "virmalab convert pumps.xdsl pumps.yaml"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(call, message):
+    with pytest.raises(vl.VirmalabError, match=message):
+        call()

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+_NETWORK_ENDINGS = (".bif", ".xml", ".xmlbif", ".net", ".xdsl")
+
 
 class Model:
     """A maintenance study. It is immutable: `with_parameters` gives a new one.
@@ -141,6 +143,10 @@ def load(source: PathLike) -> Model:
         )
     bundled = _bundled()
     path, shown = Path(source), str(source)
+    if path.suffix.lower() in _NETWORK_ENDINGS:
+        raise VirmalabError(
+            f"{shown} is another tool's network; first run: virmalab convert {shown} {path.stem}.yaml"
+        )
     if shown in bundled and not path.is_file():
         path, shown = bundled[shown], bundled[shown].name
     elif path.name == shown and not path.suffix and not path.exists():

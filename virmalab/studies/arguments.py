@@ -6,14 +6,20 @@ from numbers import Integral
 from virmalab.errors import VirmalabError
 
 
-def listed(texts: str | Iterable[str]) -> list[str]:
+def listed(texts: str | Iterable[str] | None) -> list[str]:
     """One text or several, each once."""
-    return list(dict.fromkeys([texts] if isinstance(texts, str) else texts))
+    if texts is None:
+        return []
+    several = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+    for text in several:
+        if not isinstance(text, str):
+            raise VirmalabError(f"expected a name or an expression, as text, not {text!r}")
+    return list(dict.fromkeys(several))
 
 
-def listed_names(names: str | Iterable[str]) -> list[str]:
+def listed_names(names: str | Iterable[str] | None) -> list[str]:
     """The same for names, which may also be written `"a,b"`."""
-    stripped = (str(name).strip() for name in (names.split(",") if isinstance(names, str) else names))
+    stripped = (name.strip() for name in listed(names.split(",") if isinstance(names, str) else names))
     return listed(filter(None, stripped))
 
 

@@ -7,7 +7,7 @@ from typing import get_args
 
 import pandas as pd
 
-from virmalab.errors import DataError, VirmalabError, VirmalabWarning, quoted, suggestion
+from virmalab.errors import DataError, VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
 from virmalab.files.tables import sources
 from virmalab.files.tables.cells import Cell, cell_text
 from virmalab.files.tables.column import Column, Conventions
@@ -42,7 +42,8 @@ def read_table(
     title. `columns` maps some of them to the user's own headings, and `words` does as much for states and
     events. The other options settle what the table leaves in doubt.
     """
-    expected, mapping = tuple(expect), {name: str(heading) for name, heading in (columns or {}).items()}
+    expected = tuple(expect)
+    mapping = {name: str(heading) for name, heading in as_mapping("columns", columns).items()}
     _check_choice("decimal", decimal, get_args(DecimalMark))
     _check_choice("date_order", date_order, get_args(DateOrder))
     for key, heading in mapping.items():
@@ -64,7 +65,7 @@ def read_table(
     for heading, cells in zip(headings, zip(*rows, strict=True), strict=True):
         if heading or cells.count(None) < len(cells):
             conventions.columns.append(Column(heading, cells, conventions))
-    return Table(conventions, expected, mapping, words or {})
+    return Table(conventions, expected, mapping, as_mapping("words", words))
 
 
 def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from virmalab import progress
-from virmalab.errors import VirmalabError, VirmalabWarning, quoted, suggestion
+from virmalab.errors import VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
 from virmalab.studies.arguments import listed
@@ -91,7 +91,7 @@ def scenario_models(
     """The settings of each scenario, and the model under them."""
     in_file = model.description.scenarios
     if isinstance(scenarios, Mapping):
-        settings = {str(name): dict(own) for name, own in scenarios.items()}
+        settings = {str(name): dict(as_mapping(f"scenario {name}", own)) for name, own in scenarios.items()}
         variants = {name: model.with_settings(own) for name, own in settings.items()}
     else:
         names = list(in_file if scenarios is None else listed(scenarios))

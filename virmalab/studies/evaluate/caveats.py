@@ -48,8 +48,8 @@ def _on_figures(figures: Mapping[str, Figure | None]) -> Iterator[str]:
         if figure is None:
             continue
         if figure.bounds is not None and math.isinf(figure.value):
-            low, high = map(format_number, figure.bounds)
-            yield f"`{name}` rests on what was never seen: with 95% confidence it lies between {low} and {high}."
+            ends = " and ".join(map(format_number, figure.bounds))
+            yield f"`{name}` rests on what was never seen: with 95% confidence it lies between {ends}."
         elif figure.bounds is not None and figure.value in (0, 1):
             low, high = figure.bounds
             bound = f"under {high:.2g}" if high > figure.value else f"over {format_number(low)}"

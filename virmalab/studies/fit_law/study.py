@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.errors import DataError, VirmalabError, VirmalabWarning, quoted, suggestion
+from virmalab.errors import DataError, VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
 from virmalab.files.tables import DecimalMark, Table, TableSource, Words, fold, read_table
 from virmalab.progress import task
 from virmalab.studies.arguments import listed_names
@@ -73,12 +73,12 @@ def fit_law(
         How to read the table: your own headings, as `{"time": "km"}`; your own words for events, as
         `{"failed": "HS"}`; the sheet of a workbook; and the decimal mark, "point" or "comma".
     """
-    held = {name: _number(name, value) for name, value in (settings or {}).items()}
+    held = {name: _number(name, value) for name, value in as_mapping("settings", settings).items()}
     step = held.pop("step", step)
     step = None if step is None else _number("step", step)
     threshold = None if threshold is None else _number("threshold", threshold)
     names = _candidates(laws, process, held, step)
-    mapping = {**(columns or {}), **({} if by is None else {"group": by})}
+    mapping = {**as_mapping("columns", columns), **({} if by is None else {"group": by})}
     expect = _layout(names[0], threshold, is_process=process is not None)
     read = read_table(table, expect=expect, columns=mapping, words=words, sheet=sheet, decimal=decimal)
     groups = layouts.groups_of(read)

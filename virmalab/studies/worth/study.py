@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from typing import Literal
 
 from virmalab.description.editing import with_changes
-from virmalab.errors import ModelError, VirmalabError, quoted, suggestion
+from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.studies.method import Method
 from virmalab.studies.optimize.goals import Texts, read_goals
@@ -51,8 +51,9 @@ def worth(
     method, runs, seed, workers, executor
         As for `optimize`. Sampled figures come from other histories than those that chose the policies.
     """
+    without, vary_without = as_mapping("without", without), as_mapping("vary_without", vary_without)
     having = compiled(model)
-    lacking = _lacking(having, inspection, without or {})
+    lacking = _lacking(having, inspection, without)
     goals = read_goals(having, minimize, maximize, subject_to)
     if len(goals.objectives) > 1:
         named = quoted(goal.text for goal in goals.objectives)
@@ -61,12 +62,10 @@ def worth(
         )
     way = Method.of(method, runs, seed, executor, workers)
     searcher = Searcher(goals, minimize, maximize, subject_to, algorithm, way)
-    price = find_price(having, lacking, price, searcher.varied(having, vary), without or {})
-    held = {
-        name: [value] for name, value in (without or {}).items() if name in searcher.varied(lacking, vary)
-    }
+    price = find_price(having, lacking, price, searcher.varied(having, vary), without)
+    held = {name: [value] for name, value in without.items() if name in searcher.varied(lacking, vary)}
     best = searcher.best(having, vary)
-    best_without = searcher.best(lacking, {**(vary or {}), **held, **(vary_without or {})}, "without")
+    best_without = searcher.best(lacking, {**(vary or {}), **held, **vary_without}, "without")
     return Worth(
         objective=goals.objectives[0].text,
         price=price,
