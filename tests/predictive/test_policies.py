@@ -149,7 +149,7 @@ def test_what_cannot_be_filtered_is_refused(sections, belief, message):
 
 
 def test_evidence_a_short_grid_and_too_large_a_belief_are_named(monkeypatch):
-    with pytest.raises(vl.VirmalabError, match="Markov chains cannot follow"):
+    with pytest.raises(vl.VirmalabError, match="takes no evidence"):
         vl.evaluate("two_modes_predictive", given=["visit@10=new"])
     short = WIENER | {
         "levels": {"x": {"growth": "gamma_process(shape=1, rate=1)", "grid": {"to": 3, "cell": 1}}}

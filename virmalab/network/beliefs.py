@@ -92,7 +92,16 @@ def depends_on_beliefs(network: Network, exprs: Sequence[Expr]) -> bool:
     return BELIEF in refs_of([*exprs, *defining])
 
 
-def decision_order(network: Network) -> list[Node]:
+def refuse_evidence_on_beliefs(network: Network) -> None:
+    """Exact inference runs no filter inside a history, and nor do Markov chains."""
+    if BELIEF in refs_of(network.when(name) for name in network.nodes):
+        raise ModelError(
+            "a policy that acts on `expected`, `risk` or `residual_life` takes no evidence and no Markov chain; "
+            "sample it without, or give the readings and the actions as records to `prognose`"
+        )
+
+
+def _decision_order(network: Network) -> list[Node]:
     """The inspections and then the actions, as declared, except that each comes after those that it names."""
     position = {name: number for number, name in enumerate(network.nodes)}
     ordered: dict[str, Node] = {}
@@ -134,15 +143,16 @@ class _Knowledge:
         return self._known[expr]
 
     def has_few_values(self, part: Expr) -> bool:
+        """Whether it is known and no real number, so that a filter can keep a table for each of its values."""
         is_discrete = part.whole or all(source.kind not in _REAL for source in part.refs)
         return bool(part.refs) and is_discrete and self(part)
 
 
 class _Planner:
     def __init__(self, network: Network) -> None:
-        self._network, self._decisions = network, decision_order(network)
-        self._kept_in_mind = self._known_carried()
-        self._at_the_end = _Knowledge(network, self._kept_in_mind, self._decisions)
+        self._network, self._decisions = network, _decision_order(network)
+        self._known_carried = self._find_known_carried()
+        self._at_the_end = _Knowledge(network, self._known_carried, self._decisions)
         self._certain: dict[Expr, Expr] = {}
 
     def plan(self) -> BeliefPlan:
@@ -179,7 +189,7 @@ class _Planner:
                 pending |= parents
         return linked, carried
 
-    def _known_carried(self) -> set[Expr]:
+    def _find_known_carried(self) -> set[Expr]:
         """What only follows the readings and the actions, such as the date of the next visit."""
         network = self._network
         known = {ref("prev", name) for name in network.nodes}
@@ -220,7 +230,7 @@ class _Planner:
     def _steps(self) -> Iterator[Step]:
         asked: set[Expr] = set()
         for turn, node in enumerate(self._decisions):
-            knows = _Knowledge(self._network, self._kept_in_mind, self._decisions[:turn])
+            knows = _Knowledge(self._network, self._known_carried, self._decisions[:turn])
             # A `when` that must be checked stands in the chances of a draw.
             draw = self._network.draws.get(node.name)
             for belief in beliefs_in([node.happens or ZERO, *(draw.chances if draw else ())]):
@@ -245,6 +255,7 @@ class _Planner:
             yield replace(step, known=slices, number=belief)
 
     def _observation(self, node: Node, knows: _Knowledge) -> Step:
+        """The likelihood of what the decision showed: its reading, or whether it fired."""
         network, made = self._network, node.happens or ZERO
         if node.name in network.measurements:
             measurement, outcome = network.measurements[node.name], made
@@ -268,12 +279,15 @@ class _Planner:
         knows: _Knowledge | None,
         observed: Expr | None = None,
     ) -> Step:
-        """With no `knows`, the expressions are about the future, of which nothing is known."""
+        """With no `knows`, the expressions are about the future, of which nothing is known.
+
+        `observed` is the outcome that the history supplies, which the expressions read as `_OBSERVED`.
+        """
         known = {} if observed is None else {_OBSERVED: known_ref(0)}
 
         def hidden(expr: Expr) -> Expr:
-            for part in parts([expr], knows.has_few_values) if knows else ():
-                if knows and knows.has_few_values(part):
+            if knows is not None:
+                for part in filter(knows.has_few_values, parts([expr], knows.has_few_values)):
                     known.setdefault(part, known_ref(len(known)))
             return substitute(expr, known)
 

@@ -85,6 +85,7 @@ def _in_order(roots: Iterable[Expr], done: set[Expr]) -> Iterator[Expr]:
 def _simplified(
     updates: Carried, sinks: list[Sink], known: Mapping[Expr, Expr]
 ) -> tuple[Carried, list[Sink]]:
+    """A routine with the `known` switches folded away, and without what then does nothing."""
     new: dict[Expr, Expr] = {}
     for part in _in_order(_roots(updates, sinks), set()):
         is_leaf = not part.args or is_common(part)
@@ -104,6 +105,7 @@ def _narrow(operator: str, args: list[Expr]) -> Expr:
     whole = rebuilt(operator, args)
     if operator != "select" or whole in args or is_common(whole):
         return whole
+    # The commonest option needs no instruction.
     chain = Counter(args[1:]).most_common(1)[0][0]
     for position, option in [pair for pair in enumerate(args[1:]) if pair[1] is not chain]:
         chain = op("pick", LANE, args[0], option, chain, const(position))
@@ -111,6 +113,8 @@ def _narrow(operator: str, args: list[Expr]) -> Expr:
 
 
 class _Assembler:
+    """Writes routines. A scratch register is used again once the last reader of its value has run."""
+
     def __init__(self, lasting: list[Expr], streams: list[Expr]) -> None:
         self.code: list[int] = []
         self.columns: dict[Expr, int] = {}

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from virmalab.inference.sampling.lowering import Clock, Stage, Table, Tables, size_of
+from virmalab.inference.sampling.lowering import Clock, Fill, Stage, Tables, size_of
 from virmalab.inference.sampling.primitives import chosen, minus, native, stream
-from virmalab.inference.sampling.stays import Carried, enter, kept_with, latches_of, resume, saved
+from virmalab.inference.sampling.stays import Carried, enter, kept_with, latches_of, needed_by, resume, saved
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
 from virmalab.network.beliefs import BeliefPlan, belief_plan, depends_on_beliefs, is_belief
 from virmalab.network.evidence import likelihood_input
@@ -59,7 +59,7 @@ class Dynamics:
     sinks: list[Sink]
     requirements: list[Requirement]
     """By the number of their check."""
-    tables: list[Table]
+    tables: list[Fill]
     streams: Mapping[Expr, Expr]
     """The source, in the sense of `Network.sources`, that each stream of uniform numbers feeds."""
     plan: BeliefPlan | None = None
@@ -98,28 +98,34 @@ class _Builder:
 
     def dynamics(self) -> Dynamics:
         start = self._start()
-        aged = self._aged({source: source for source in start})
+        unchanged = {source: source for source in start}
+        aged = self._aged(unchanged)
         preludes: list[Prelude] = []
         if self.plan:
-            preludes, self.sinks = [Prelude(aged, self.sinks, 0)], []
-            aged = {source: source for source in start}
+            # The filters run between ageing and reading, so the reading stage starts from the registers.
+            preludes, self.sinks, aged = [Prelude(aged, self.sinks, 0)], [], unchanged
         reading = self._stage(aged)
         remembered = self._read(reading, aged)
         step = self._affected(reading, aged) | remembered
         if self.plan:
             step |= self._supplying(self.plan, reading, preludes)
-        updates = [*(prelude.updates for prelude in preludes), step]
         sinks = [*(sink for prelude in preludes for sink in prelude.sinks), *self.sinks]
-        live = {*refs_of(arg for sink in sinks for arg in sink.args), *self.shared.values()}
-        while added := refs_of(now[source] for now in updates for source in live if source in now) - live:
-            live |= added
-        start, *first, step = (
-            {s: now[s] for s in start if s in live and s in now} for now in (start, *updates)
-        )
-        parts = tuple(replace(prelude, updates=own) for prelude, own in zip(preludes, first, strict=True))
-        fills = self.tables.fills
+        read = [*(arg for sink in sinks for arg in sink.args), *self.shared.values()]
+        live = needed_by(read, [*(prelude.updates for prelude in preludes), step])
+
+        def kept(now: Carried) -> Carried:
+            return {source: now[source] for source in start if source in live and source in now}
+
         return Dynamics(
-            start, step, self.sinks, self.requirements, fills, self.streams, self.plan, parts, self.shared
+            start=kept(start),
+            step=kept(step),
+            sinks=self.sinks,
+            requirements=self.requirements,
+            tables=self.tables.fills,
+            streams=self.streams,
+            plan=self.plan,
+            preludes=tuple(replace(prelude, updates=kept(prelude.updates)) for prelude in preludes),
+            shared=self.shared,
         )
 
     def _supplying(self, plan: BeliefPlan, reading: Stage, preludes: list[Prelude]) -> Carried:
@@ -143,6 +149,7 @@ class _Builder:
         return number
 
     def _stage(self, now: Carried, *, after_effects: bool = False) -> Stage:
+        """What lowers expressions with these values, knowing the ages that can be looked up in tables."""
         unpaced = (c for c in self.components if not any(stay.pace for stay in c.stays))
         clocks = {ref("age", c.name): Clock(now[ref("clock", c.name)], _starts(c), STEP) for c in unpaced}
         for component in self.components:
@@ -206,22 +213,10 @@ class _Builder:
         name, state = component.name, ref("state", component.name)
         ageing = op("and", self._moving(name), stage(component.ages_when))
         due = op("and", ageing, op("select", state, *(stay.due for stay in component.stays)))
-        number, chances, targets = self._stream(state, "move"), [], {}
-        for position, stay in enumerate(component.stays):
-            own_age = {ref("law_age", name): _law_age_in(component, position)}
-            required = [
-                Requirement(r.rule, substitute(r.value, own_age), r.subject, r.location, r.guard)
-                for r in stay.requirements
-                if r.rule != "age" or _may_outlive(component, stay)
-            ]
-            self._require(stage, required, op("and", ageing, stay.due, equals(state, position)))
-            leaves = stage(substitute(_leaves(stay), own_age))
-            chances.append(op("if", stay.due, leaves, ZERO) if stay.pace else leaves)
-            if shares := stay.destinations or stay.moves:
-                outcomes = [const(target) for target in shares]
-                targets[position] = chosen(
-                    self._stream(state, "next"), list(map(stage, shares.values())), outcomes
-                )
+        number = self._stream(state, "move")
+        chances = [
+            self._leaving(stage, component, position, ageing) for position in range(len(component.stays))
+        ]
         moved = op("and", ageing, native("below", number, op("select", state, *chances), ONE))
         width = op("select", state, *(stay.pace or STEP for stay in component.stays))
         for kind, counts, amount in (
@@ -230,10 +225,31 @@ class _Builder:
             ("clock", due, const(len(_starts(component)))),
         ):
             now[ref(kind, name)] = op("add", ref(kind, name), op("mul", counts, amount))
-        anywhere = next(iter(targets.values()), state)
-        target = op("select", state, *(targets.get(at, anywhere) for at in range(len(component.stays))))
-        enter(component, now, moved, target)
+        enter(component, now, moved, self._target(stage, component))
         return moved
+
+    def _leaving(self, stage: Stage, component: Component, position: int, ageing: Expr) -> Expr:
+        """The chance of leaving one state in a step of ageing, with the checks on it."""
+        stay, is_there = component.stays[position], equals(ref("state", component.name), position)
+        own_age = {ref("law_age", component.name): _law_age_in(component, position)}
+        required = [
+            replace(needed, value=substitute(needed.value, own_age))
+            for needed in stay.requirements
+            if needed.rule != "age" or _may_outlive(component, stay)
+        ]
+        self._require(stage, required, op("and", ageing, stay.due, is_there))
+        return op("if", stay.due, stage(substitute(_leaves(stay), own_age)), ZERO)
+
+    def _target(self, stage: Stage, component: Component) -> Expr:
+        """The state that a component enters if it leaves its own."""
+        state, targets = ref("state", component.name), {}
+        for position, stay in enumerate(component.stays):
+            if shares := stay.destinations or stay.moves:
+                chances, outcomes = list(map(stage, shares.values())), list(map(const, shares))
+                targets[position] = chosen(self._stream(state, "next"), chances, outcomes)
+        # Any target will do for an absorbing state, and one that is there already costs nothing.
+        unused = next(iter(targets.values()), state)
+        return op("select", state, *(targets.get(at, unused) for at in range(len(component.stays))))
 
     def _latched(self, stage: Stage, now: Carried, entered: Mapping[str, Expr]) -> Carried:
         return now | {
@@ -251,13 +267,8 @@ class _Builder:
         for name in network.nodes:
             if ref("last", name) in now:
                 stage.define(ref("since", name), minus(TIME, ref("last", name)))
-        for name, measurement in network.measurements.items():
-            self._stream(ref("noise", name), "noise")
-            is_seen, reading = likelihood_input(name, 0), likelihood_input(name, 1)
-            if is_seen in refs_of(network.weights):
-                score = op("div", minus(reading, measurement.mean), measurement.sigma)
-                stage.observe(ref("noise", name), equals(is_seen, 1), score)
         weights = list(network.weights)
+        self._add_noises(stage)
         for draw in network.draws.values():
             if ref("draw", draw.name) in self.sources:
                 self._draw(stage, draw, weights)
@@ -282,6 +293,15 @@ class _Builder:
                 remembered[source] = op("if", op("and", counts, stage(node.happens or ZERO)), TIME, source)
         return remembered
 
+    def _add_noises(self, stage: Stage) -> None:
+        """The noise of a number that is observed is what it takes to give that number."""
+        for name, measurement in self.network.measurements.items():
+            self._stream(ref("noise", name), "noise")
+            is_seen, reading = likelihood_input(name, 0), likelihood_input(name, 1)
+            if is_seen in refs_of(self.network.weights):
+                score = op("div", minus(reading, measurement.mean), measurement.sigma)
+                stage.observe(ref("noise", name), equals(is_seen, 1), score)
+
     def _draw(self, stage: Stage, draw: Draw, weights: list[Expr]) -> None:
         """A draw that is observed is made given the observation, whose probability becomes the weight."""
         source = ref("draw", draw.name)
@@ -298,6 +318,7 @@ class _Builder:
         stage.define(source, chosen(self._stream(source, "draw"), chances))
 
     def _affected(self, reading: Stage, before: Carried) -> Carried:
+        """What is carried after the effects."""
         now, entered, touched = dict(before), {}, {}
         for component in self.components:
             effect = reading(component.effect)
@@ -342,10 +363,12 @@ def _law_age_in(component: Component, position: int) -> Expr:
 
 
 def _starts(component: Component) -> tuple[Expr, ...]:
+    """The ages from which a stay can start."""
     return tuple(dict.fromkeys([ZERO, *(age for age, _ in component.start_ages)]))
 
 
 def _sizes(network: Network) -> dict[Expr, int]:
+    """As in `Tables`."""
     sizes = {ref("draw", name): len(draw.chances) for name, draw in network.draws.items()}
     for name, component in network.components.items():
         sizes[ref("state", name)] = sizes[ref("origin", name)] = len(component.states)

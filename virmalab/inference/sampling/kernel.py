@@ -332,6 +332,7 @@ def run(program: Program, lanes: Lanes, key: Key, histories: Integers) -> Any:
 
 
 def new_lanes(program: Program, count: int, sums: Floats, tallies: int = 0, records: int = 0) -> Lanes:
+    """Independent histories. A Markov chain replaces `holding`, `held` and `intervals`."""
     rows = len(program.slices)
     return Lanes(
         registers=_aligned(program.registers, count),

@@ -18,7 +18,7 @@ from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import TIME, TIME_BEFORE
 from virmalab.network.timeline import Floats
 
-Table = Callable[[Values, int], Floats]
+Fill = Callable[[Values, int], Floats]
 """Gives the entries, from the parameters and the number of slices."""
 
 _COSTLY = frozenset(
@@ -53,10 +53,10 @@ class Tables:
     """The most entries that a table may have for each slice."""
     sizes: Mapping[Expr, int]
     """How many values some refs can take, from 0."""
-    fills: list[Table] = field(default_factory=list)
+    fills: list[Fill] = field(default_factory=list)
     _known: dict[object, Expr] = field(default_factory=dict)
 
-    def named(self, key: object, fill: Table) -> Expr:
+    def named(self, key: object, fill: Fill) -> Expr:
         if key not in self._known:
             self._known[key] = ref("table", str(len(self.fills)))
             self.fills.append(fill)
@@ -142,6 +142,8 @@ class Stage:
         return _in_primitives(expr.op, list(map(self, expr.args)))
 
     def _tabulated(self, expr: Expr) -> Expr | None:
+        """A look-up in its place, if it reads only parts of few values and at most one clock."""
+
         def size(part: Expr) -> int:
             return size_of(part, self._tables.sizes)
 

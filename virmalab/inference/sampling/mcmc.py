@@ -1,22 +1,20 @@
 """Several Markov chains over the histories that agree with some evidence, and whether they have mixed."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from virmalab import progress
-from virmalab.errors import DataError, ModelError
+from virmalab.errors import DataError
 from virmalab.inference.sampling import diagnostics
-from virmalab.inference.sampling.chain import FUTURES, PARTICLES, Chain, CheckFailed, NoHistory, Part, Plan
+from virmalab.inference.sampling.chain import FUTURES, PARTICLES, Chain, CheckFailed, NoHistory, Plan
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.forward import Sampler, Tally
-from virmalab.inference.sampling.kernel import FOLLOWED, HELD, HELD_IN_FIRST
 from virmalab.inference.sampling.machine import Machine, machine_for
-from virmalab.inference.sampling.particles import Ways
+from virmalab.inference.sampling.moves import parts_of
 from virmalab.inference.sampling.summaries import GROUPS, Summary, variance_of
-from virmalab.language.expr import Expr, equals, ref
-from virmalab.network.beliefs import depends_on_beliefs
+from virmalab.language.expr import Expr, equals
+from virmalab.network.beliefs import refuse_evidence_on_beliefs
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
 from virmalab.network.timeline import Floats, Integers, Timeline
@@ -25,7 +23,6 @@ _CHAINS, _BATCHES, _WARMING_BATCHES = 4, 8, 2
 ROUND = _CHAINS * _BATCHES
 """The sweeps that give each batch of each chain one."""
 
-_MOST_INTERVALS = 2**23
 _RUNS_A_SWEEP = 8
 """About how many times a sweep runs a program."""
 
@@ -40,11 +37,7 @@ def chain_summary(
 ) -> Summary:
     """`runs` sweeps in all, a multiple of `ROUND`. The evidence has one history, which runs to the horizon."""
     case, timeline = case.on(evidence.network), evidence.timeline
-    if depends_on_beliefs(case.network, [*series, *(expr for expr, _ in tallies), *case.network.weights]):
-        raise ModelError(
-            "Markov chains cannot follow a policy that acts on `expected`, `risk` or `residual_life`; sample it "
-            "without evidence, or give the readings and the actions as records to `prognose`"
-        )
+    refuse_evidence_on_beliefs(case.network)
     last = max((seen.slice for seen in evidence.observations[0]), default=0)
     observed, work = _until(timeline, last), runs * _RUNS_A_SWEEP
     past = machine_for(case, Outputs(weighs=True), observed, work * PARTICLES[0])
@@ -53,7 +46,7 @@ def chain_summary(
     outputs = Outputs(tuple(series), tuple(expr for expr, _ in watched))
     by_row = [np.concatenate([[0.0], weights])[timeline.slices] for _, weights in watched]
     whole = machine_for(case, outputs, timeline, work * FUTURES, by_row)
-    machines, parts = _parts(past, observed, work * PARTICLES[0])
+    machines, parts = parts_of(past, observed, work * PARTICLES[0])
     plan = Plan(parts, whole.program, _shared_streams(past, whole), len(series), len(watched), runs // ROUND)
     try:
         return _summary(*_run(sampler, plan, case.slices), len(tallies))
@@ -105,68 +98,9 @@ def _states(past: Machine) -> list[Expr]:
     return watched
 
 
-def _moves(past: Machine) -> Ways:
-    """Everything at once; each component with the draws that read it; then each one that others age by."""
-    network, owners = past.case.network, list(past.dynamics.streams.values())
-    sources = list(dict.fromkeys(owners))
-    lasting = [source for source in sources if source.kind in ("state", "level")]
-    reads = {
-        source: network.sources(network.definition(source)) for source in sources if source not in lasting
-    }
-
-    def ways(free: Collection[Expr], others: int = HELD) -> list[int]:
-        # Only a choice among states can be followed.
-        kept = {"state": others, "draw": others}
-        return [HELD_IN_FIRST if owner in free else kept.get(owner.kind, HELD) for owner in owners]
-
-    moves = [ways(sources)]
-    moves += [ways([source, *(draw for draw in reads if source in reads[draw])]) for source in lasting]
-    moves += [ways([draw]) for draw in reads if draw.kind == "draw" and reads[draw].isdisjoint(lasting)]
-    moves += [ways(reads)] if any(source.kind == "noise" for source in reads) else []
-    if len(past.program.slices) * len(owners) * PARTICLES[0] <= _MOST_INTERVALS:
-        drivers = set[Expr]().union(
-            *(
-                network.sources(component.ageing_exprs + component.latch_exprs) - {ref("state", name)}
-                for name, component in network.components.items()
-                if ref("state", name) in sources
-            )
-        )
-        lasting.sort(key=lambda source: network.nodes[source.name].role != "context")
-        moves += [ways([source], FOLLOWED) for source in lasting if source in drivers]
-    distinct = list(dict.fromkeys(map(tuple, moves)))
-    return np.array(distinct, dtype=np.int8).reshape(len(distinct), len(owners))
-
-
-def _parts(past: Machine, timeline: Timeline, histories: int) -> tuple[list[Machine], list[Part]]:
-    """A move needs only the evidence that its streams can change, and what that evidence depends on."""
-    network, owners = past.case.network, list(past.dynamics.streams.values())
-    behind = {weight: network.ancestors([weight]).keys() for weight in network.weights}
-    groups: dict[tuple[Expr, ...], list[Ways]] = {network.weights: []}
-    for ways in _moves(past):
-        free = {owner for owner, way in zip(owners, ways, strict=True) if way == HELD_IN_FIRST}
-        needed = set[Expr]().union(*(own for own in behind.values() if not free.isdisjoint(own)))
-        # An observed draw is made given its observation, so that weight must come with it.
-        weights = tuple(weight for weight in network.weights if behind[weight] <= needed)
-        is_local = FOLLOWED not in ways and HELD in ways and all(owner.kind != "noise" for owner in free)
-        groups.setdefault(weights if is_local else network.weights, []).append(ways)
-    numbers = {source: number for number, source in enumerate(past.dynamics.streams)}
-    machines, parts = [], []
-    for weights, moves in groups.items():
-        machine = past
-        if weights != network.weights:
-            case = past.case.on(replace(network, weights=weights))
-            machine = machine_for(case, Outputs(weighs=True), timeline, histories)
-        streams = np.array([numbers[source] for source in machine.dynamics.streams], dtype=np.int64)
-        machines.append(machine)
-        parts.append(Part(machine.program, streams, np.ascontiguousarray(np.array(moves)[:, streams])))
-    return machines, parts
-
-
 def _not_found(evidence: Evidence, missed: int) -> DataError:
     labels = [seen.label for seen in evidence.observations[0] if seen.slice == missed]
-    problem = (
-        f"the chains found no history that agrees with {' and '.join(labels[:4])} and the other evidence"
-    )
+    problem = f"the chains found no history that agrees with {' and '.join(labels[:4])} and the rest of the evidence"
     return DataError(f"{problem}; it is impossible in this model, or too unlikely to be found by sampling")
 
 
@@ -198,8 +132,7 @@ def _covariance(draws: Floats) -> Floats:
     batched = shifted.reshape(len(draws), ROUND, draws.shape[2] // _BATCHES).mean(axis=2)
     deviations = batched - batched.mean(axis=1, keepdims=True)
     lengths = np.linalg.norm(deviations, axis=1)
-    errors = np.array(
-        [tally.std() / diagnostics.effective_size(tally, ranked=False) ** 0.5 for tally in shifted]
-    )
+    sizes = [diagnostics.effective_size(tally, ranked=False) for tally in shifted]
+    errors = shifted.std(axis=(1, 2)) / np.sqrt(sizes)
     scaled = deviations * (errors / np.where(lengths > 0, lengths, 1))[:, None]
     return np.asarray(scaled @ scaled.T)

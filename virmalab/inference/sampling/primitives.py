@@ -5,6 +5,7 @@
 | `below` | a uniform number, a part, the whole | whether the number falls in that part of the whole |
 | `outside` | a value, two bounds | whether it is not between them, with no tolerance |
 | `left` | a sum, a rounding error | the `rest` of that sum |
+| `pick` | a position, two options, a constant | the first option if the position is that constant |
 | `lookup`, `listed` | a position; a number | that entry of a table; whether the number is in it |
 | the others | | what the function of the same name in `variates.py` or `math` gives |
 

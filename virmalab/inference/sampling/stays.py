@@ -1,6 +1,18 @@
-"""What entering a state, or resuming one, does to all that is carried with a component."""
+"""What is carried from slice to slice, and what entering a state, or resuming one, does to it.
 
-from virmalab.language.expr import ONE, ZERO, Expr, op, ref
+Beside the refs of `network/nodes.py`, these are carried:
+
+| Kind of ref | Holds |
+|---|---|
+| `clock` | a component's age as a position in a table: see `lowering.Clock` |
+| `has_left`, `saved` | whether it has a stay to resume, and what each ref was at the end of that stay |
+| `skips` | whether an effect has just set it, under `effects: next_step` |
+| `last` | the time at which an inspection or an action last happened |
+"""
+
+from collections.abc import Iterable, Sequence
+
+from virmalab.language.expr import ONE, ZERO, Expr, op, ref, refs_of
 from virmalab.network.nodes import Component
 
 Carried = dict[Expr, Expr]
@@ -9,7 +21,16 @@ Carried = dict[Expr, Expr]
 _AGES = ("age", "law_age", "clock")
 
 
+def needed_by(exprs: Iterable[Expr], stages: Sequence[Carried]) -> set[Expr]:
+    """The refs that the expressions read, and those that the stages read in turn to update them."""
+    needed = set(refs_of(exprs))
+    while added := refs_of(now[source] for now in stages for source in needed if source in now) - needed:
+        needed |= added
+    return needed
+
+
 def enter(component: Component, now: Carried, entered: Expr, target: Expr) -> None:
+    """Where `entered`, start a stay in the state `target`."""
     name = component.name
     changes = {saved(kept): now[kept] for kept in kept_with(component)}
     changes |= {ref("has_left", name): ONE, ref("origin", name): now[ref("state", name)]}
@@ -18,6 +39,7 @@ def enter(component: Component, now: Carried, entered: Expr, target: Expr) -> No
 
 
 def resume(component: Component, now: Carried, asked: Expr) -> Expr:
+    """Where `asked`, go back to the last stay if there is one. Returns the condition that it does."""
     if not component.can_resume:
         return ZERO
     state, origin, has_left = (ref(kind, component.name) for kind in ("state", "origin", "has_left"))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from virmalab.inference.exact.budget import afford
 from virmalab.inference.sampling.beliefs import kernels
 from virmalab.inference.sampling.beliefs.forecasts import Forecast
 from virmalab.inference.sampling.beliefs.kernels import ABSENT, Beliefs
-from virmalab.inference.sampling.beliefs.rules import Chain, Rule, moved
+from virmalab.inference.sampling.beliefs.rules import Rule, Rules, moved
 from virmalab.inference.sampling.beliefs.space import Space
 from virmalab.inference.sampling.beliefs.tables import Context, LazyTable, as_edges
-from virmalab.language.expr import ONE, Expr, const, substitute
+from virmalab.language.expr import ONE, ZERO, Expr, const, substitute
 from virmalab.network.beliefs import Step, known_ref
 from virmalab.network.timeline import Floats, Integers
 
@@ -29,19 +28,18 @@ _MOST_OUTSIDE = 1e-3
 class Filter:
     """Its tables serve one batch of histories after another."""
 
-    def __init__(self, chain: Chain) -> None:
-        self.chain, self._space = chain, Space(chain)
-        self._ageing = LazyTable(self._space, 0, lambda _: Context(partial(self._space.edges, chain.ageing)))
-        self._lazy = [LazyTable(self._space, len(step.known), self._contexts(step)) for step in chain.steps]
-        self._lazy.append(self._ageing)
-        self._loops = [kernels.answer if step.is_question else kernels.update for step in chain.steps]
-        self._loops.append(kernels.update)
+    def __init__(self, rules: Rules) -> None:
+        self.rules, self._space = rules, Space(rules)
+        self._ageing = LazyTable(self._space, 0, lambda _: Context(partial(self._space.edges, rules.ageing)))
+        steps = (LazyTable(self._space, len(step.known), self._contexts(step)) for step in rules.steps)
+        self._lazy = [*steps, self._ageing]
 
     @property
     def bytes(self) -> int:
         return sum(table.bytes for table in self._lazy) + self._space.matrices.entries.nbytes
 
     def begin(self, registers: Floats, places: Sequence[Places]) -> None:
+        """Give every history of a batch the belief at t = 0."""
         self._registers, self._places = registers, [*places, (np.zeros(0, np.int64), ABSENT)]
         modes, masses = self._space.start()
         self._beliefs = self._new_beliefs(len(modes))
@@ -53,18 +51,17 @@ class Filter:
 
     def overflowing(self) -> list[str]:
         """The warnings for the ends of grids that beliefs are now past."""
-        beliefs, overflows = self._beliefs, self.chain.overflows
+        beliefs, overflows = self._beliefs, self.rules.overflows
         held = np.arange(beliefs.modes.shape[1]) < beliefs.counts[:, None]
         modes, places = np.unique(beliefs.modes[held], return_inverse=True)
         past = self._space.read([condition for condition, _ in overflows], modes)
         shares = (np.vdot(own[places], beliefs.masses[held]) / len(held) for own in past)
-        return [
-            warning for (_, warning), share in zip(overflows, shares, strict=True) if share > _MOST_OUTSIDE
-        ]
+        return [text for (_, text), share in zip(overflows, shares, strict=True) if share > _MOST_OUTSIDE]
 
     def take(self, position: int) -> None:
         """Take one step in every history."""
-        loop, lane = self._loops[position], 0
+        is_question = position != AGEING and self.rules.steps[position].is_question
+        loop, lane = kernels.answer if is_question else kernels.update, 0
         while True:
             stop, lane = loop(self._tables[position], self._beliefs, self._matrices, self._registers, lane)
             if stop == kernels.DONE:
@@ -77,10 +74,11 @@ class Filter:
                 self._fill(position, lane)
 
     def _fill(self, position: int, lane: int) -> None:
+        """Work out a step in the context of one lane, for the modes of all the lanes."""
         table, beliefs = self._lazy[position], self._beliefs
         context = table.context(self._registers[self._places[position][0], lane])
         modes = beliefs.modes[np.arange(beliefs.modes.shape[1]) < beliefs.counts[:, None]]
-        if position != AGEING and self.chain.steps[position].kind == "risk":
+        if position != AGEING and self.rules.steps[position].kind == "risk":
             # Looking ahead has found the modes that histories will meet next, and one recursion serves them all.
             modes = np.concatenate([modes, np.arange(1, len(self._space))])
         table.fill(context, np.flatnonzero(np.bincount(modes)))
@@ -120,18 +118,18 @@ class Filter:
 
     def _context(self, step: Step, known: dict[Expr, Expr]) -> Context:
         if step.kind == "affect":
-            rule = self.chain.effects.given(known)
+            rule = self.rules.effects.given(known)
             is_idle = not rule.levels and all(new is moved(column) for column, new in rule.updates)
             return Context(None if is_idle else partial(self._space.edges, rule))
         rule = Rule(step.draws, weight=step.exprs[0]).given(known)
         if step.kind == "expected":
             return _answering(partial(self._space.mean, rule))
-        number = [substitute(expr, known) for expr in step.exprs[1:]]
-        reading = number[1:] if number[:1] == [ONE] else []
+        is_read, *mean_and_noise = [substitute(expr, known) for expr in step.exprs[1:]] or [ZERO]
+        reading = mean_and_noise if is_read is ONE else []
         return Context(partial(self._space.edges, rule) if rule.weight.refs or reading else None, reading)
 
     def _lost(self, position: int) -> ModelError:
-        step = self.chain.steps[position]
+        step = self.rules.steps[position]
         if position == AGEING or step.kind == "affect":
             problem = "a belief holds a state or a level from which ageing or an effect has no valid outcome"
             advice = "look for a probability over 1, or the log or root of a negative, anywhere on the grid"
@@ -145,6 +143,6 @@ def _answering(answers: Callable[[Integers], Floats]) -> Context:
     return Context(lambda modes: as_edges(answers(modes)))
 
 
-def _slices(known: Any) -> int:
+def _slices(known: float) -> int:
     """What is no valid time is reported by the check on `within`, or else is not used."""
     return int(known) if 0 <= known < np.inf else 0

@@ -1,6 +1,6 @@
 """From each mode and point, what follows if nothing more is done: the risk of failure, and the life left."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -54,21 +54,18 @@ class Forecast:
         """The mean time to the first slice in which `failure` holds."""
         while missing := [mode for mode in modes.tolist() if mode not in self._lives]:
             if self._depth > _MOST_DEPTH:
-                problem = (
-                    f"`residual_life` cannot be worked out, as a life may last over {_MOST_DEPTH:,} slices"
-                )
+                problem = f"`residual_life` is out of reach, as a life may last over {_MOST_DEPTH:,} slices"
                 raise ModelError(f"{problem}; use `risk`, or lengthen the step", self._step.location)
             self._solve(self._reached(np.array(missing)))
-            self._depth *= 1 if self._lives.keys() >= set(missing) else 2
+            if not self._lives.keys() >= set(missing):
+                self._depth *= 2
         return np.array([self._lives[mode] for mode in modes.tolist()])
 
     def _matrix(self, number: int) -> Floats:
+        if number == STILL:
+            return np.eye(self._space.width)
         # A point that has no valid move is one that no belief holds, or the filter would have said so.
-        return (
-            np.eye(self._space.width)
-            if number == STILL
-            else np.nan_to_num(self._space.matrices.entries[number])
-        )
+        return np.asarray(np.nan_to_num(self._space.matrices.entries[number]))
 
     def _onwards(self, modes: Integers) -> tuple[Floats, Edges]:
         """The chance of failure in each mode, and the edges of what is spared."""
@@ -80,12 +77,11 @@ class Forecast:
         return failing, edges._replace(sources=sources, weights=weights)
 
     def _reached(self, modes: Integers) -> Integers:
+        """The modes, and those that follow them within the present depth, in order of discovery."""
         reached = dict.fromkeys(modes.tolist())
         for _ in range(self._depth):
-            fresh = dict.fromkeys(
-                own for own in self._onwards(modes)[1].targets.tolist() if own not in reached
-            )
-            if not fresh:
+            targets = self._onwards(modes)[1].targets.tolist()
+            if not (fresh := dict.fromkeys(mode for mode in targets if mode not in reached)):
                 break
             reached |= fresh
             modes = np.array(list(fresh))
@@ -93,30 +89,17 @@ class Forecast:
 
     def _solve(self, modes: Integers) -> None:
         """Keep the lives of those modes from which little gets past the others."""
-        from scipy.sparse import eye_array
-        from scipy.sparse.linalg import splu
-
         failing, edges = self._onwards(modes)
         places = np.full(len(self._space), -1)
         places[modes] = np.arange(len(modes))
-        inside, leaving = places[edges.targets] >= 0, np.zeros_like(failing)
-        np.add.at(leaving, edges.sources[~inside], edges.weights[~inside])
-        renumbered: list[Any] = list(edges._replace(targets=places[edges.targets]))
-        moves = self._joint(Edges(*(own[inside] for own in renumbered)), len(modes))
-        ends = ((failing + leaving).ravel() > 0) | (np.diff(moves.indptr) == 0)
-        endless = _leading_to(moves, ~_leading_to(moves, ends))
-        solved = np.flatnonzero(~endless & (failing.ravel() < 1))
-        found = np.zeros((failing.size, 2))
-        found[endless, 0] = np.inf
-        if len(solved):
-            sides = np.stack([(1 - failing) * self._space.values["step"], leaving], axis=2).reshape(-1, 2)
-            system = eye_array(len(solved)) - moves[solved][:, solved]
-            found[solved] = splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0).solve(
-                sides[solved]
-            )
-        for mode, own in zip(modes.tolist(), found.reshape(*failing.shape, 2), strict=True):
-            if own[:, 1].max() < _UNEXPLORED:
-                self._lives.setdefault(mode, own[:, 0])
+        edges = edges._replace(targets=places[edges.targets])
+        inside, escaping = edges.targets >= 0, np.zeros_like(failing)
+        np.add.at(escaping, edges.sources[~inside], edges.weights[~inside])
+        moves = self._joint(Edges._make(column[inside] for column in edges), len(modes))
+        slices, escapes = (own.reshape(failing.shape) for own in _until_failure(moves, failing, escaping))
+        for mode, own, escaped in zip(modes.tolist(), slices, escapes, strict=True):
+            if escaped.max() < _UNEXPLORED:
+                self._lives.setdefault(mode, own * self._space.values["step"])
 
     def _joint(self, edges: Edges, count: int) -> "csr_array":
         """The edges as one matrix over modes and points."""
@@ -138,11 +121,20 @@ class Forecast:
         return coo_array((chances, (sources, targets)), shape=(count * width, count * width)).tocsr()
 
 
-def _leading_to(moves: "csr_array", goals: np.ndarray) -> np.ndarray:
-    from scipy.sparse.csgraph import dijkstra
+def _until_failure(moves: "csr_array", failing: Floats, escaping: Floats) -> tuple[Floats, Floats]:
+    """From each mode and point, the mean number of slices before failure, and the chance of escaping first."""
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import splu
 
-    if not goals.any():
-        return goals
-    return np.asarray(
-        np.isfinite(dijkstra(moves.T, indices=np.flatnonzero(goals), unweighted=True, min_only=True))
-    )
+    from virmalab.inference.exact.long_run.stationary import leading_to
+
+    failing, escaping = failing.ravel(), escaping.ravel()
+    ends = (failing + escaping > 0) | (np.diff(moves.indptr) == 0)
+    endless = leading_to(moves, ~leading_to(moves, ends))
+    slices, escapes = np.where(endless, np.inf, 0.0), np.zeros(len(failing))
+    if len(solved := np.flatnonzero(~endless & (failing < 1))):
+        system = (eye_array(len(solved)) - moves[solved][:, solved]).tocsc()
+        # In order of discovery the system is almost triangular, which pivoting would spoil.
+        factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.0)
+        slices[solved], escapes[solved] = factors.solve(np.column_stack([1 - failing, escaping])[solved]).T
+    return slices, escapes

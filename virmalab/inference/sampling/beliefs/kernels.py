@@ -16,10 +16,11 @@ DONE, NEW_CONTEXT, NEW_MODE, NEEDS_ROOM, LOST = range(5)
 """Why a loop stops. It returns this, and the lane."""
 STILL = ABSENT = -1
 """In place of a matrix that moves nothing; and of a context, an edge, a slot or a register."""
+TOO_SMALL = 1e-100
+"""Products of smaller probabilities would be subnormal numbers, which are slow."""
 
 _NEGLIGIBLE = 1e-24
 """A mode with a smaller share of a belief is dropped."""
-_TOO_SMALL = 1e-100
 _LEAST_NOISE = 1e-12
 
 
@@ -64,14 +65,24 @@ class Table(NamedTuple):
 
 
 @kernel
-def _context(table: Table, registers: Floats, lane: int) -> int:
-    for context in range(len(table.contexts) - 1, -1, -1):
-        same = True
-        for place in range(len(table.known)):
-            held, own = table.contexts[context, place], registers[table.known[place], lane]
-            same &= (held == own) | ((held != held) & (own != own))
-        if same:
-            return context
+def _holds(table: Table, context: int, registers: Floats, lane: int) -> bool:
+    if not 0 <= context < len(table.contexts):
+        return False
+    for place in range(len(table.known)):
+        held, own = table.contexts[context, place], registers[table.known[place], lane]
+        if held != own and not (math.isnan(held) and math.isnan(own)):
+            return False
+    return True
+
+
+@kernel
+def _context(table: Table, registers: Floats, lane: int, near: int) -> int:
+    """The lane's context, looked for outwards from another's: where a step reads `t`, there are many."""
+    for distance in range(len(table.contexts)):
+        if _holds(table, near - distance, registers, lane):
+            return near - distance
+        if _holds(table, near + distance + 1, registers, lane):
+            return near + distance + 1
     return ABSENT
 
 
@@ -86,18 +97,18 @@ def _has_edges(table: Table, context: int, beliefs: Beliefs, lane: int) -> bool:
 
 @kernel
 def answer(table: Table, beliefs: Beliefs, matrices: Matrices, registers: Floats, first: int) -> Any:
+    """Write the mean of a question under each belief to its register, from the lane `first` on."""
+    context = len(table.contexts) - 1
     for lane in range(first, len(beliefs.counts)):
-        context = _context(table, registers, lane)
+        context = _context(table, registers, lane, context)
         if context == ABSENT:
             return NEW_CONTEXT, lane
         if not _has_edges(table, context, beliefs, lane):
             return NEW_MODE, lane
         total = 0.0
         for slot in range(beliefs.counts[lane]):
-            masses, values = (
-                beliefs.masses[lane, slot],
-                table.weights[table.spans[context, beliefs.modes[lane, slot], 0]],
-            )
+            edge = table.spans[context, beliefs.modes[lane, slot], 0]
+            masses, values = beliefs.masses[lane, slot], table.weights[edge]
             for point in range(len(masses)):
                 total += masses[point] * values[point] if masses[point] > 0 else 0.0
         registers[table.number, lane] = total
@@ -106,8 +117,10 @@ def answer(table: Table, beliefs: Beliefs, matrices: Matrices, registers: Floats
 
 @kernel
 def update(table: Table, beliefs: Beliefs, matrices: Matrices, registers: Floats, first: int) -> Any:
+    """Move and weigh each belief, from the lane `first` on."""
+    context = len(table.contexts) - 1
     for lane in range(first, len(beliefs.counts)):
-        context = _context(table, registers, lane)
+        context = _context(table, registers, lane, context)
         if context == ABSENT:
             return NEW_CONTEXT, lane
         if table.is_idle[context]:
@@ -124,7 +137,7 @@ def update(table: Table, beliefs: Beliefs, matrices: Matrices, registers: Floats
             if nearest or not table.reads_number[context]:
                 return LOST, lane
             # The number is so far from every point that all their densities underflow.
-            nearest = max(_nearest(table, context, beliefs, lane, reading), _TOO_SMALL)
+            nearest = max(_nearest(table, context, beliefs, lane, reading), TOO_SMALL)
     return DONE, 0
 
 
@@ -138,7 +151,7 @@ def _move(
     reading: float,
     nearest: float,
 ) -> int:
-    """Fill the arrivals, and return how many there are or would be."""
+    """Fill the arrivals, and return how many there are or would be. `nearest` scales the densities up."""
     count, room, width = 0, len(beliefs.arrivals), beliefs.masses.shape[2]
     held, arrived, entries = beliefs.work[0], beliefs.arrived, matrices.entries
     for slot in range(beliefs.counts[lane]):
@@ -184,7 +197,7 @@ def _gather(beliefs: Beliefs, lane: int, count: int) -> bool:
         largest, scale = 0.0, 1 / total
         for point in range(arrived.shape[1]):
             mass = arrived[slot, point] * scale
-            beliefs.masses[lane, kept, point] = mass if mass > _TOO_SMALL else 0.0
+            beliefs.masses[lane, kept, point] = mass if mass > TOO_SMALL else 0.0
             largest = max(largest, mass)
         beliefs.modes[lane, kept] = beliefs.arrivals[slot]
         kept += largest > _NEGLIGIBLE
@@ -221,6 +234,7 @@ def _weigh(held: Floats, gained: Floats, table: Table, edge: int, reading: float
     """
     means, sigmas, axis, last = table.readings[edge, 0], table.readings[edge, 1], table.axis, len(held) - 1
     for point in range(last + 1):
+        # A reading with no value is explained only by a point at which the mean has none.
         gained[point] = 1.0 * (not math.isfinite(means[point]) and not math.isfinite(reading))
         if held[point] > 0 and math.isfinite(means[point] - reading):
             sigma = _noise(sigmas[point], reading)
@@ -228,14 +242,13 @@ def _weigh(held: Floats, gained: Floats, table: Table, edge: int, reading: float
     for point in range(last + 1):
         if held[point] > 0 and not nearest and last and math.isfinite(reading):
             total = span = 0.0
+            # Each neighbour: one at an end of the axis, two elsewhere.
             for other in range(abs(point - 1), min(point + 2, last + 1), 2):
                 sigma, rise = _noise(sigmas[point], reading), means[other] - means[point]
                 density, length = gained[point], abs(axis[other] - axis[point])
                 if sigma < abs(rise) < math.inf:
-                    is_cut = table.cuts[min(point, other)] != 0
-                    density = _averaged((reading - means[point]) / rise, sigma / abs(rise), is_cut) / abs(
-                        rise
-                    )
+                    place, is_cut = (reading - means[point]) / rise, table.cuts[min(point, other)] != 0
+                    density = _averaged(place, sigma / abs(rise), is_cut) / abs(rise)
                 total, span = total + density * length, span + length
             gained[point] = total / span
         held[point] *= gained[point]

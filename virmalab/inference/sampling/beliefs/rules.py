@@ -8,7 +8,7 @@ import numpy as np
 
 from virmalab.errors import ModelError
 from virmalab.inference.exact.level_grid import LevelReading
-from virmalab.inference.sampling.stays import Carried, enter, kept_with, latches_of, resume, saved
+from virmalab.inference.sampling.stays import Carried, enter, kept_with, latches_of, needed_by, resume, saved
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, parts, ref, refs_of, substitute
 from virmalab.language.numeric import close, evaluate
 from virmalab.network.ageing import is_memoryless
@@ -56,12 +56,14 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Rules:
     """A group in one case. Two that are equal have the same filter, whatever the thresholds of the policy."""
 
     columns: tuple[Expr, ...]
+    """The refs whose values make a mode."""
     axis: Expr | None
     points: tuple[tuple[Expr, tuple[float, ...]], ...]
+    """The grid of each level."""
     cuts: tuple[Expr, ...]
     """The comparisons of the axis with a threshold."""
     overflows: tuple[tuple[Expr, str], ...]
@@ -82,8 +84,8 @@ def moved(level: Expr) -> Expr:
     return ref("moved", level.name)
 
 
-def chain_of(case: Case, group: Group) -> Chain:
-    return _Writer(case, group).chain()
+def rules_of(case: Case, group: Group) -> Rules:
+    return _Writer(case, group).rules()
 
 
 class _Writer:
@@ -101,22 +103,20 @@ class _Writer:
         self._axis = self._chosen_axis()
         self._draws = list(dict.fromkeys(source for step in group.steps for source, _ in step.draws))
 
-    def chain(self) -> Chain:
+    def rules(self) -> Rules:
         start = self._start()
         unchanged = {column: column for column, _ in start.updates}
         rules = start, self._ageing(dict(unchanged)), self._effects(dict(unchanged))
-        read = [*(expr for step in self._steps for expr in step.everything)]
+        read = [expr for step in self._steps for expr in step.everything]
         read += [expr for rule in rules for expr in rule.exprs]
-        live = {*refs_of(read), *self._draws, *self._levels}
-        while added := refs_of(new for rule in rules for own, new in rule.updates if own in live) - live:
-            live |= added
+        live = needed_by([*read, *self._draws, *self._levels], [dict(rule.updates) for rule in rules])
         start, ageing, effects = (
             replace(rule, updates=tuple(pair for pair in rule.updates if pair[0] in live)) for rule in rules
         )
         read += [new for rule in (start, ageing, effects) for _, new in rule.updates]
         ends = [end for own in self._levels.values() if own.grid for end in (own.grid.low, own.grid.high)]
         params = sorted({"step"}.union(*(expr.params for expr in (*read, *ends))))
-        return Chain(
+        return Rules(
             columns=tuple(column for column, _ in start.updates),
             axis=self._axis,
             points=tuple((source, self._points(source)) for source in self._levels),
@@ -190,17 +190,7 @@ class _Writer:
             name, outcome = component.name, ref("move", component.name)
             ageing = substitute(op("and", self._moving(name), component.ages_when), times)
             due = op("and", ageing, _by_state(component, (stay.due for stay in component.stays)))
-            chances = [
-                op(
-                    "if",
-                    due,
-                    _by_state(component, (stay.moves.get(to, ZERO) for stay in component.stays)),
-                    ZERO,
-                )
-                for to in range(component.unchanged)
-            ]
-            chances.append(op("if", due, _by_state(component, (s.remains for s in component.stays)), ONE))
-            draws.append((outcome, tuple(substitute(chance, times) for chance in chances)))
+            draws.append((outcome, tuple(substitute(chance, times) for chance in _outcomes(component, due))))
             width = _by_state(component, (stay.pace or STEP for stay in component.stays))
             for kind, gained in (("age", op("mul", ageing, STEP)), ("law_age", op("mul", due, width))):
                 now[ref(kind, name)] = op("add", ref(kind, name), substitute(gained, times))
@@ -254,14 +244,16 @@ class _Writer:
     def _is_used(self, column: Expr, component: Component, state: int, stay: Stay) -> bool:
         if column.kind == "law_age":
             return column in refs_of(stay.exprs) and not (stay.law and is_memoryless(stay.law))
+        # The component's other stays do not count, unless something else reads the same expression.
         elsewhere = {expr for own in component.stays for expr in own.exprs} - set(stay.exprs)
-        shared = [expr for own in self._components if own is not component for expr in own.ageing_exprs]
-        exprs = [*(expr for expr in self._ageing_exprs if expr not in elsewhere), *shared, *self._read]
-        exprs += [*component.latch_exprs, *(level.growth for level in self._levels.values())]
+        exprs = [expr for expr in self._ageing_exprs if expr not in elsewhere]
+        exprs += [expr for own in self._components if own is not component for expr in own.ageing_exprs]
+        exprs += [*component.latch_exprs, *(level.growth for level in self._levels.values()), *self._read]
         there = {ref("state", component.name): const(state)}
         return any(column in expr.refs and column in substitute(expr, there).refs for expr in exprs)
 
     def _next_tick(self) -> Expr:
+        """It runs through a first period, which may hold a late first date, and then repeats the second."""
         following = op("add", TICK, ONE)
         period = self._period([*self._ageing_exprs, *self._read])
         if period is None:
@@ -291,9 +283,19 @@ def _by_state(component: Component, options: Iterable[Expr]) -> Expr:
     return op("select", ref("state", component.name), *options)
 
 
+def _outcomes(component: Component, due: Expr) -> list[Expr]:
+    """The chance of entering each state in a step, then that of staying."""
+    stays = component.stays
+    moves = (_by_state(component, (stay.moves.get(to, ZERO) for stay in stays)) for to in range(len(stays)))
+    remains = _by_state(component, (stay.remains for stay in stays))
+    return [*(op("if", due, move, ZERO) for move in moves), op("if", due, remains, ONE)]
+
+
 def _dated(step: Step) -> Step:
     """The step with `t` read from the mode."""
-    draws = tuple(
-        (own, tuple(substitute(chance, {TIME: _NOW}) for chance in all_)) for own, all_ in step.draws
-    )
-    return replace(step, exprs=tuple(substitute(expr, {TIME: _NOW}) for expr in step.exprs), draws=draws)
+
+    def dated(exprs: Iterable[Expr]) -> tuple[Expr, ...]:
+        return tuple(substitute(expr, {TIME: _NOW}) for expr in exprs)
+
+    draws = tuple((source, dated(chances)) for source, chances in step.draws)
+    return replace(step, exprs=dated(step.exprs), draws=draws)

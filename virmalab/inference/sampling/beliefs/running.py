@@ -13,7 +13,7 @@ from virmalab.inference.exact.budget import OverBudgetError
 from virmalab.inference.sampling.assembly import Assembly
 from virmalab.inference.sampling.beliefs.filters import AGEING, Filter, Places
 from virmalab.inference.sampling.beliefs.kernels import ABSENT
-from virmalab.inference.sampling.beliefs.rules import Chain, chain_of
+from virmalab.inference.sampling.beliefs.rules import Rules, rules_of
 from virmalab.inference.sampling.dynamics import Dynamics
 from virmalab.inference.sampling.kernel import SOUND, Lanes, Program, advance, run
 from virmalab.inference.sampling.variates import Key
@@ -33,13 +33,14 @@ _idle_lock = threading.Lock()
 class Believing:
     """Plain data, so that any process can run it."""
 
-    chains: tuple[Chain, ...]
+    rules: tuple[Rules, ...]
+    """Of each filter."""
     places: tuple[tuple[Places, ...], ...]
-    """By chain and step."""
+    """By filter and step."""
     spans: tuple[tuple[int, int], ...]
     """The instructions of each part of a slice but the last."""
     turns: tuple[tuple[tuple[int, int], ...], ...]
-    """The chain and the step of all that follows each part."""
+    """The filter and the step of all that follows each part."""
 
     def run(
         self, program: Program, lanes: Lanes, key: Key, histories: Integers, notes: set[str]
@@ -58,19 +59,19 @@ class Believing:
                     _, check, value = advance(part, lanes, row, row + 1, 0.0)
                     if check != SOUND:
                         return check, value
-                    for chain, step in turns:
-                        filters[chain].take(step)
+                    for group, step in turns:
+                        filters[group].take(step)
                 if (rows - 1 - row) % _ROWS_BETWEEN_LOOKS == 0:
-                    notes.update(*(own.overflowing() for own in filters if own.chain.overflows))
+                    notes.update(*(own.overflowing() for own in filters if own.rules.overflows))
         return SOUND, 0.0
 
     @contextmanager
     def _filters(self) -> Iterator[list[Filter]]:
         try:
             with ExitStack() as borrowed:
-                yield [borrowed.enter_context(_borrowed(chain)) for chain in self.chains]
+                yield [borrowed.enter_context(_borrowed(own)) for own in self.rules]
         except OverBudgetError as limit:
-            names = max((chain.names for chain in self.chains), key=len)
+            names = max((own.names for own in self.rules), key=len)
             advice = "use wider cells or a longer step, or ask about fewer things at once"
             raise TooLargeError(f"a belief about {quoted(names)} is over {limit}; {advice}") from None
 
@@ -89,9 +90,9 @@ def believing(case: Case, dynamics: Dynamics, assembly: Assembly) -> Believing |
     ageing, supplying, *others = assembly.spans[-len(dynamics.preludes) :].tolist()
     ends = [*(prelude.steps for prelude in dynamics.preludes), len(plan.order)]
     turns = [plan.order[start:end] for start, end in pairwise(ends)]
-    turns[0] = (*((chain, AGEING) for chain in range(len(plan.groups))), *turns[0])
+    turns[0] = (*((group, AGEING) for group in range(len(plan.groups))), *turns[0])
     return Believing(
-        chains=tuple(chain_of(case, group) for group in plan.groups),
+        rules=tuple(rules_of(case, group) for group in plan.groups),
         places=tuple(tuple(map(places, group.steps)) for group in plan.groups),
         spans=((ageing[0], supplying[1]), *map(tuple, others)),
         turns=tuple(turns),
@@ -99,13 +100,13 @@ def believing(case: Case, dynamics: Dynamics, assembly: Assembly) -> Believing |
 
 
 @contextmanager
-def _borrowed(chain: Chain) -> Iterator[Filter]:
+def _borrowed(rules: Rules) -> Iterator[Filter]:
     """One that an error interrupts may be half filled, and is not kept."""
     with _idle_lock:
-        found = next((own for own in _idle if own.chain == chain), None)
+        found = next((own for own in _idle if own.rules == rules), None)
         if found is not None:
             _idle.remove(found)
-    found = found or Filter(chain)
+    found = found or Filter(rules)
     yield found
     found.end()
     with _idle_lock:

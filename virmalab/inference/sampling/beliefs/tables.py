@@ -30,14 +30,17 @@ def as_edges(answers: Floats) -> Edges:
 
 
 class LazyTable:
+    """One step, whose context has `known` numbers. The kernels read it as a `Table`."""
+
     def __init__(self, space: Space, known: int, context: Callable[[Floats], Context]) -> None:
         self._space, self._context_of, self._cuts = space, context, space.cuts
         self._contexts: list[Context] = []
         self._rows = Growing(known)
         self._numbers: dict[bytes, int] = {}
-        self._flags = Growing(dtype=np.bool_), Growing(dtype=np.bool_)
+        self._is_idle, self._reads_number = Growing(dtype=np.bool_), Growing(dtype=np.bool_)
         self._spans = np.full((1, 8, 2), ABSENT, np.int32)
         self._edges = Growing(dtype=np.int64), Growing(space.width), Growing(dtype=np.int64)
+        """The targets, the weights and the matrices."""
         self._readings = Growing(2, space.width)
 
     @property
@@ -46,14 +49,13 @@ class LazyTable:
 
     def table(self, known: Integers, number: int) -> Table:
         """For these registers. It is out of date once a context or a mode has been added."""
-        is_idle, reads_number = (flags.array for flags in self._flags)
         targets, weights, matrices = (own.array for own in self._edges)
         return Table(
             known=known,
             number=number,
             contexts=self._rows.array[: self._rows.count],
-            is_idle=is_idle,
-            reads_number=reads_number,
+            is_idle=self._is_idle.array,
+            reads_number=self._reads_number.array,
             spans=self._spans,
             targets=targets,
             weights=weights,
@@ -70,8 +72,8 @@ class LazyTable:
             self._numbers[key], context = len(self._contexts), self._context_of(known)
             self._contexts.append(context)
             self._rows.add(known[None])
-            self._flags[0].add([context.edges is None])
-            self._flags[1].add([bool(context.reading)])
+            self._is_idle.add([context.edges is None])
+            self._reads_number.add([bool(context.reading)])
             self._make_room()
         return self._numbers[key]
 
@@ -99,10 +101,8 @@ class LazyTable:
 
     def _make_room(self) -> None:
         contexts, modes, _ = self._spans.shape
-        more = [
-            2 * needed - held if needed > held else 0
-            for needed, held in ((len(self._contexts), contexts), (len(self._space), modes))
-        ]
+        sizes = (len(self._contexts), contexts), (len(self._space), modes)
+        more = [2 * needed - held if needed > held else 0 for needed, held in sizes]
         if any(more):
             afford((contexts + more[0]) * (modes + more[1]), 8)
             self._spans = np.pad(self._spans, [(0, more[0]), (0, more[1]), (0, 0)], constant_values=ABSENT)
