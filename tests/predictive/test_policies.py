@@ -148,14 +148,17 @@ def test_what_cannot_be_filtered_is_refused(sections, belief, message):
         vl.evaluate(probing(sections, belief=belief), method="sample", runs=10)
 
 
-def test_evidence_a_short_grid_and_too_large_a_belief_are_named(monkeypatch):
-    with pytest.raises(vl.VirmalabError, match="takes no evidence"):
-        vl.evaluate("two_modes_predictive", given=["visit@10=new"])
-    short = WIENER | {
-        "levels": {"x": {"growth": "gamma_process(shape=1, rate=1)", "grid": {"to": 3, "cell": 1}}}
-    }
-    with pytest.warns(vl.VirmalabWarning, match="`x` often goes above its grid"):
-        vl.evaluate(probing(short, belief="expected(x)"), method="sample", runs=10)
+@pytest.mark.parametrize(
+    "options", [{}, {"filtered": True}, *({"method": way} for way in ("exact", "sample"))]
+)
+def test_evidence_is_refused_at_once_whatever_the_method(options):
+    with pytest.raises(vl.VirmalabError, match=r"takes no evidence.*`prognose`"):
+        vl.evaluate("two_modes_predictive", given=["visit@10=new"], **options)
+
+
+def test_markov_chains_and_too_large_a_belief_are_refused(monkeypatch):
+    with pytest.raises(vl.VirmalabError, match="no Markov chain"):
+        vl.evaluate("two_modes_predictive", method="mcmc")
     monkeypatch.setenv("VIRMALAB_MEMORY_MB", "1")
     with pytest.raises(vl.VirmalabError, match="a belief about `x` is over the limit"):
         vl.evaluate(probing(wiener(1, cell=0.05), belief="expected(x)"), method="sample", runs=10)
@@ -165,7 +168,8 @@ def test_a_warning_about_a_grid_comes_back_from_another_process():
     level = {"growth": "gamma_process(shape=1, rate=1)", "grid": {"to": 3, "cell": 1}}
     model = probing(WIENER | {"levels": {"x": level}}, belief="expected(x)")
     with pytest.warns(vl.VirmalabWarning, match="`x` often goes above its grid"):
-        vl.evaluate(model, method="sample", runs=10, executor=Elsewhere())
+        result = vl.evaluate(model, method="sample", runs=10, executor=Elsewhere())
+    assert "above its grid" in result.to_dict()["notes"][0]
 
 
 def test_a_figure_that_no_belief_bears_on_runs_no_filter():

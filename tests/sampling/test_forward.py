@@ -10,7 +10,7 @@ from sampling_cases import load_sharing, scores, track_circuit
 from scipy.stats import binom
 
 import virmalab as vl
-from virmalab.inference.sampling import forward, machine
+from virmalab.inference.sampling import forward, long_run, machine
 from virmalab.inference.sampling.time_scales import longest_time_scale
 from virmalab.model import compiled
 from virmalab.studies.measuring import measure_values
@@ -229,12 +229,14 @@ def test_the_law_of_a_rate_that_follows_a_clock_counts_as_a_stay():
     assert longest_time_scale(case, [case.network.failure]) * case.step == pytest.approx(13000, rel=0.2)
 
 
-def test_a_mean_life_keeps_the_rare_histories_that_last_far_longer():
+def test_a_mean_life_keeps_the_rare_histories_that_last_far_longer(monkeypatch):
+    monkeypatch.setattr(long_run, "MAX_SLICES", 30_000)
+
     def lasting(law):
         return sampled(item(sojourn={"ok": f"mixture((0.002, {law}), (rest, fixed(10)))"}))
 
     assert near(lasting("fixed(20000)"), "mttf()", 0.002 * 20000 + 0.998 * 10)
-    with pytest.raises(vl.ModelError, match="of 10,000 histories have not failed after 2,000,000 slices"):
+    with pytest.raises(vl.ModelError, match="of 10,000 histories have not failed after 30,000 slices"):
         lasting("never").measure("mttf()")
 
 

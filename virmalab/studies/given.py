@@ -9,6 +9,7 @@ from virmalab.description.document import as_plain
 from virmalab.language.numeric import evaluate, floor
 from virmalab.model import Compiled
 from virmalab.network import resolver
+from virmalab.network.beliefs import refuse_evidence_on_beliefs
 from virmalab.network.evidence import Evidence, Observation, with_evidence
 from virmalab.network.nodes import Node
 from virmalab.network.scope import Scope
@@ -27,7 +28,10 @@ def read_observations(model: Compiled, given: Given | None) -> tuple[Observation
 
 
 def evidence_on(model: Compiled, observations: tuple[Observation, ...]) -> Evidence | None:
-    return with_evidence(model.network, [observations], [model.case.slices]) if observations else None
+    if not observations:
+        return None
+    refuse_evidence_on_beliefs(model.network)
+    return with_evidence(model.network, [observations], [model.case.slices])
 
 
 def _observation(model: Compiled, where: str, seen: Any) -> Observation:

@@ -8,11 +8,10 @@ import math
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.inference.jit import kernel
+from virmalab.inference.jit import compiled_with, kernel
 from virmalab.inference.sampling import variates
 from virmalab.inference.sampling.variates import Key, subkey, uniform
 from virmalab.language.numeric import TOLERANCE
@@ -149,7 +148,7 @@ def _costly(op: int, x: float, y: float) -> float:
     return variates.gamma_variate(x, y)
 
 
-@numba.njit(cache=True, nogil=True, _nrt=False, fastmath={"reassoc"})  # type: ignore[untyped-decorator]
+@compiled_with(_nrt=False, fastmath={"reassoc"})
 def _moments(registers: Floats, source: int) -> tuple[float, float]:
     total = squares = 0.0
     for lane in range(registers.shape[1]):

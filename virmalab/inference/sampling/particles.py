@@ -7,13 +7,12 @@ from the new numbers is simulated.
 """
 
 import math
-from typing import Any, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.inference.jit import Function
+from virmalab.inference.jit import compiled_with
 from virmalab.inference.sampling.kernel import DARING, FOLLOWED, HELD, SOUND, Lanes, Program, advance
 from virmalab.inference.sampling.variates import Key, daring, subkey, uniform
 from virmalab.network.timeline import Floats, Integers
@@ -24,10 +23,8 @@ Ways = NDArray[np.int8]
 _ALWAYS_FOLLOWING = 3
 _NUDGES, _TINY = 48, 0.005
 
-
-def _allocating(function: Function) -> Function:
-    """Like `jit.kernel`, for a function that makes arrays."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+_allocating = compiled_with()
+"""Like `jit.kernel`, for a function that makes arrays."""
 
 
 @_allocating
