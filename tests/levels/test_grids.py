@@ -25,6 +25,7 @@ def measured(model, *texts):
     inner = compiled(model)
     with warnings.catch_warnings():
         warnings.simplefilter("error", VirmalabWarning)
+        warnings.filterwarnings("ignore", ".*does not grow by whole cells")
         values = [own.value for own in measure_values(inner.case, [inner.measure(text) for text in texts])]
     return values[0] if len(values) == 1 else values
 
@@ -251,3 +252,27 @@ def test_the_grid_agrees_with_sampling_of_real_values(growth, effects):
     exact = vl.evaluate(model, method="exact").to_dict()["indicators"]
     for name, sampled in vl.evaluate(model, method="sample", runs=50_000).to_dict()["indicators"].items():
         assert sampled["total"] == pytest.approx(exact[name]["total"], abs=4 * sampled["stderr"])
+
+
+def reset_at_three(growth, cell=1):
+    level = {"growth": growth, "grid": {"to": 10, "cell": cell}}
+    actions = {"reset": {"when": "x >= 3", "effect": {"x": 0}}}
+    return vl.Model(time={"horizon": 30}, levels={"x": level}, actions=actions)
+
+
+@pytest.mark.parametrize(
+    ("law", "steps"),
+    [("fixed(1)", 3), ("table([0.5, 0.5])", 2.25), ("mixture((0.5, fixed(1)), (0.5, fixed(2)))", 2.25)],
+)
+def test_amounts_of_whole_cells_are_exact(law, steps):
+    assert measured(reset_at_three(f"per_step({law})"), "long_run(rate(reset))") == pytest.approx(1 / steps, rel=1e-12)
+
+
+def test_a_flow_that_is_blurred_at_a_threshold_is_pointed_out():
+    with pytest.warns(vl.VirmalabWarning, match="does not grow by whole cells"):
+        vl.evaluate(reset_at_three("flow(1)", cell=2), method="exact").measure("total(reset)")
+
+
+def test_a_continuous_level_never_equals_the_centre_of_a_cell():
+    model = reset_at_three("gamma_process(shape=1, rate=4)", cell=0.5)
+    assert vl.evaluate(model, method="exact").measure("total(x == 1.25)") == 0

@@ -6,7 +6,7 @@ points, on the edge of their cells, which makes the error of second order in the
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -20,6 +20,7 @@ from virmalab.network.nodes import Level, Network
 from virmalab.network.timeline import Floats
 
 _JUMPS = ("lt", "le", "floor")
+_INNER_LAWS = {"per_step": slice(None), "if": slice(1, None), "mixture": slice(1, None, 2)}
 _MOST_VARIANTS = 256
 _BISECTIONS = 60
 _FAR = 8.0 ** np.arange(-1, 6)
@@ -35,6 +36,9 @@ class Points:
     holds_every_setting: bool
     """Whether effects only ever set the level to one of them."""
     cuts_a_threshold: bool
+    """Whether one lies above the grid."""
+    smears: bool
+    """Whether amounts that are certain are split between points, on their way to a threshold."""
 
 
 class LevelReading:
@@ -49,27 +53,28 @@ class LevelReading:
         self.location = network.nodes[level.name].location
         # The whole model places the points, so that they do not change with what is asked of it.
         others = [*read, *(expr for expr in averaged if expr is not self.source)]
-        jumps = (part for part in parts([*_everything(network), *others], self._ignores) if part.op in _JUMPS)
-        self._crossings = list(dict.fromkeys(own for jump in jumps for own in self._crossings_of(jump)))
-        self.reads_value = self.source in parts(others, lambda part: self._ignores(part) or self._steps(part))
+        everything = list(parts([*_everything(network), *others], self._ignores))
+        self._crossings = self._crossings_of(part for part in everything if part.op in _JUMPS)
+        self._equalities = self._crossings_of(part for part in everything if part.op == "eq")
+        self.reads_value = self.source in parts(
+            others, lambda part: self._ignores(part) or self._only_compares(part)
+        )
         """Whether more than its mean is read of it, and more than which thresholds it has passed."""
         length = op("add", self.grid.high, negative(self.grid.low))
         far_end = op("add", self.grid.high, op("mul", length, const(_FAR[-1] / 2)))
         self.farthest = far_end if self.source in averaged and not self.reads_value else None
         """If its mean is read, and otherwise only thresholds: the value past which even far points hold it."""
-        self.growths = _leaves(level.growth)
+        self.growths = branches(level.growth)
         self._settings = variants(level.set_to)
-
-    @property
-    def flows_only(self) -> bool:
-        return all(growth.op == "flow" for growth in self.growths)
 
     @property
     def shaping_params(self) -> set[str]:
         """The parameters that place the points, or decide which of them lead to which."""
         certain = [part for part in parts(self.growths) if part.op in ("flow", "fixed")]
         placing = (self.grid.low, self.grid.high, self.grid.cell, self.level.start, self.level.set_to)
-        return {name for expr in (*placing, *self._crossings, *certain) for name in expr.params}
+        return {
+            name for expr in (*placing, *self._crossings, *self._equalities, *certain) for name in expr.params
+        }
 
     def points(self, values: Values) -> Points:
         grid = self.grid
@@ -82,39 +87,63 @@ class LevelReading:
         afford((high - low) / cell, 1000)
         settings = [float(value) for value in evaluate((s for s in self._settings if not s.refs), values)]
         inside = [value for value in settings if low <= value <= high]
-        thresholds = self._thresholds(values, low, high, cell)
+        in_cells = self._amounts_in_cells(values, cell)
+        is_whole = in_cells is not None and bool(
+            np.all(abs(in_cells - np.rint(in_cells)) <= TOLERANCE * abs(in_cells))
+        )
+        # Unless the points are the very values of the level, none may pass for a value that it is to equal.
+        crossings = self._crossings if is_whole else [*self._crossings, *self._equalities]
+        thresholds = self._thresholds(crossings, values, low, high, cell)
         within = thresholds[(thresholds >= low - TOLERANCE * cell) & (thresholds <= high + TOLERANCE * cell)]
-        if self._advances_whole_cells(values, cell):
+        if is_whole:
             points = _lattices([start, *inside], low, high, cell)
         else:
             points = _around(within, np.array([start, *inside]), low, high, cell)
         if self.farthest is not None and len(within) == len(thresholds):
             points = np.concatenate([points, points[-1] + (high - low) * _FAR])
-        return Points(points, len(inside) == len(self._settings), len(within) < len(thresholds))
+        return Points(
+            points,
+            holds_every_setting=len(inside) == len(self._settings),
+            cuts_a_threshold=len(within) < len(thresholds),
+            smears=in_cells is not None and not is_whole and len(within) > 0,
+        )
+
+    def _amounts_in_cells(self, values: Values, cell: float) -> Floats | None:
+        """What one step can add, if the parameters alone tell it."""
+        amounts = list(_amounts(self.level.growth))
+        known = [amount for amount in amounts if amount is not None and not amount.refs]
+        return np.array(evaluate(known, values)) / cell if len(known) == len(amounts) else None
 
     def _ignores(self, part: Expr) -> bool:
         return self.source not in part.refs
 
-    def _steps(self, part: Expr) -> bool:
+    def _only_compares(self, part: Expr) -> bool:
         return part.op in _JUMPS and all(
             own.refs == {self.source} or self._ignores(own) for own in variants(_argument(part))
         )
 
-    def _crossings_of(self, jump: Expr) -> list[Expr]:
-        """Expressions of the level alone, whose whole part changes where `jump` does."""
-        alone = [own for own in variants(_argument(jump)) if own.refs == {self.source}]
-        return (
-            alone if jump.op == "floor" else [op("min", ZERO, op("max", negative(ONE), own)) for own in alone]
+    def _crossings_of(self, jumps: Iterable[Expr]) -> list[Expr]:
+        """Expressions of the level alone, whose whole part changes where one of the `jumps` does."""
+        crossings = (
+            own if jump.op == "floor" else op("min", ZERO, op("max", negative(ONE), own))
+            for jump in jumps
+            for own in variants(_argument(jump))
+            if own.refs == {self.source}
         )
+        return list(dict.fromkeys(crossings))
 
-    def _thresholds(self, values: Values, low: float, high: float, cell: float) -> Floats:
+    def _thresholds(
+        self, crossings: Sequence[Expr], values: Values, low: float, high: float, cell: float
+    ) -> Floats:
         far = (high - low) * 2.0 ** np.arange(-8, 30)
         probes = np.concatenate([low - far[::-1], np.arange(low, high, cell / 2), [high], high + far])
-        found = [self._changes(crossing, values, probes) for crossing in self._crossings]
+        found = [self._changes(crossing, values, probes) for crossing in crossings]
         # Below the grid, only a level that falls can meet one, and its leaving is reported anyway.
         return _distinct([own for some in found for own in some if own >= low - TOLERANCE * cell], cell)
 
     def _changes(self, crossing: Expr, values: Values, probes: Floats) -> Floats:
+        """Where the whole part of an expression changes, by bisection between the probes."""
+
         def side(at: Floats) -> Floats:
             return np.asarray(np.floor(evaluate([crossing], values, {self.source: at})[0]))
 
@@ -128,14 +157,25 @@ class LevelReading:
             left, right = np.where(same, middle, left), np.where(same, right, middle)
         return right
 
-    def _advances_whole_cells(self, values: Values, cell: float) -> bool:
-        if not self.flows_only:
-            return False
-        advances = [op("mul", own, STEP) for growth in self.growths for own in variants(growth.args[0])]
-        if any(advance.refs for advance in advances):
-            return False
-        cells = np.array(evaluate(advances, values)) / cell
-        return bool(np.all(abs(cells - np.rint(cells)) <= TOLERANCE * abs(cells)))
+
+def branches(choice: Expr) -> list[Expr]:
+    """The laws, or the growths, that some `if`s choose between."""
+    return [own for branch in choice.args[1:] for own in branches(branch)] if choice.op == "if" else [choice]
+
+
+def _amounts(growth: Expr) -> Iterator[Expr | None]:
+    """What one step can add, or a multiple of which it adds; None for an amount that varies continuously."""
+    if growth.op == "flow":
+        yield from (op("mul", speed, STEP) for speed in variants(growth.args[0]))
+    elif growth.op == "fixed":
+        yield from variants(growth.args[0])
+    elif growth.op == "table":
+        yield STEP
+    elif growth.op in _INNER_LAWS:
+        for law in growth.args[_INNER_LAWS[growth.op]]:
+            yield from _amounts(law)
+    else:
+        yield None
 
 
 @lru_cache(maxsize=4096)
@@ -146,8 +186,8 @@ def variants(expr: Expr) -> tuple[Expr, ...]:
     if expr.is_condition:
         return ZERO, ONE
     if expr.op in ("if", "select", "min", "max"):
-        branches = expr.args[1:] if expr.op in ("if", "select") else expr.args
-        return tuple(dict.fromkeys(own for branch in branches for own in variants(branch)))
+        options = expr.args[1:] if expr.op in ("if", "select") else expr.args
+        return tuple(dict.fromkeys(own for branch in options for own in variants(branch)))
     if expr.op == "add" and len(expr.args) > 2:
         # Folded two at a time, a count of many conditions has few values.
         choices = [variants(op("add", *expr.args[:-1])), variants(expr.args[-1])]
@@ -160,10 +200,6 @@ def variants(expr: Expr) -> tuple[Expr, ...]:
 
 def _argument(jump: Expr) -> Expr:
     return jump.args[0] if jump.op == "floor" else op("add", jump.args[0], negative(jump.args[1]))
-
-
-def _leaves(growth: Expr) -> list[Expr]:
-    return [own for branch in growth.args[1:] for own in _leaves(branch)] if growth.op == "if" else [growth]
 
 
 def _everything(network: Network) -> list[Expr]:
@@ -200,6 +236,7 @@ def _around(thresholds: Floats, starts: Floats, low: float, high: float, cell: f
     points = _distinct([*starts, *(thresholds - halves), *(thresholds + halves)], cell)
 
     def added(candidates: Floats, room: Floats | float) -> Floats:
+        """With those that have this much room, and do not come between a threshold and its two points."""
         between = (abs(candidates[:, None] - thresholds) < halves).any(axis=1)
         clear = abs(candidates[:, None] - points).min(axis=1) >= room * (1 - 1e-6)
         return _distinct([*points, *candidates[clear & ~between]], cell)

@@ -60,6 +60,13 @@ class LevelPlan:
         self._reading, self._level, self._values, self._skips = reading, reading.level, values, skips
         self._placed = reading.points(values)
         self._points = self._placed.values
+        if self._placed.smears:
+            warnings.warn(
+                f"{reading.location}: `{self._level.name}` does not grow by whole cells, so exact inference blurs "
+                "when it reaches a threshold; choose a `cell` that divides what a step adds, or use --method sample",
+                VirmalabWarning,
+                stacklevel=2,
+            )
         self.views = Views(len(self._points), {reading.source: self._points})
         self._falls = False
         self.draws: list[Draw] = []

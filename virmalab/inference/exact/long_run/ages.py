@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from virmalab.inference.exact.layout import Layout
+from virmalab.inference.exact.level_grid import branches
 from virmalab.inference.exact.long_run.patterns import (
     LongPatternError,
     NoPatternError,
@@ -126,7 +127,7 @@ class Ages:
     def _cumulative_hazards(self, stay: Stay) -> NDArray[np.float64] | None:
         """By law that the stay may have, and by probe; None if one of them reads a state."""
         assert stay.law is not None
-        laws = [law for law in _branches(stay.law) if law.op != "never"]
+        laws = [law for law in branches(stay.law) if law.op != "never"]
         if any(law.refs for law in laws):
             return None
         hazards = [op("cumulative_hazard", law, TIME, stay.pace or STEP) for law in laws]
@@ -152,10 +153,6 @@ def _settling(hazards: NDArray[np.float64]) -> float:
     """The first probe from which no law adds to its cumulative hazard, if all stay finite."""
     is_flat = (hazards == hazards[:, -1:]).all(axis=0) & np.isfinite(hazards[:, -1]).all()
     return float(_PROBES[is_flat].min()) if is_flat[:-1].any() else math.inf
-
-
-def _branches(law: Expr) -> list[Expr]:
-    return [leaf for branch in law.args[1:] for leaf in _branches(branch)] if law.op == "if" else [law]
 
 
 def _rounded(steps: float) -> int:
