@@ -265,7 +265,9 @@ def reset_at_three(growth, cell=1):
     [("fixed(1)", 3), ("table([0.5, 0.5])", 2.25), ("mixture((0.5, fixed(1)), (0.5, fixed(2)))", 2.25)],
 )
 def test_amounts_of_whole_cells_are_exact(law, steps):
-    assert measured(reset_at_three(f"per_step({law})"), "long_run(rate(reset))") == pytest.approx(1 / steps, rel=1e-12)
+    assert measured(reset_at_three(f"per_step({law})"), "long_run(rate(reset))") == pytest.approx(
+        1 / steps, rel=1e-12
+    )
 
 
 def test_a_flow_that_is_blurred_at_a_threshold_is_pointed_out():

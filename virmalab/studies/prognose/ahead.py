@@ -11,9 +11,8 @@ from virmalab.inference.exact.budget import OverBudgetError, afford
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.long_run.ages import Ages, Mask, Reach
 from virmalab.inference.exact.long_run.patterns import Pattern
-from virmalab.inference.exact.long_run.unfolding import steps_in, unfold
+from virmalab.inference.exact.long_run.unfolding import failed_cells, steps_in, unfold
 from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.reliability import FAILED_BEFORE
 from virmalab.inference.exact.tape import Indices, as_indices
 from virmalab.network.timeline import Floats, Integers
 from virmalab.studies.prognose.backwards import Backwards, Ends
@@ -42,14 +41,12 @@ def time_to_failure(
     layout, (transient, period, _) = done.layout, calendar.pattern
     now = course.timeline.slices[course.last_rows]
     at_limit, cut_short = (ages.limits(layout, own)[0] for own in (reach, reach._replace(hazard=np.inf)))
-    failed = np.zeros_like(at_limit)
-    failed[layout.first_cells[chain.cluster.carried.index(FAILED_BEFORE)] + 1] = True
     future = _Future(
         done,
         course.first_future_row + np.arange(transient + period),
         calendar,
         np.where(now < transient, now, transient + (now - transient) % period),
-        Ends(failed, at_limit, cut_short),
+        Ends(failed_cells(chain, layout), at_limit, cut_short),
     )
     is_long = calendar.repeats and len(future.rows) > max(_LONG_CALENDAR, len(now))
     if is_long and not chain.has_levels:

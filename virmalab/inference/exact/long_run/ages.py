@@ -22,6 +22,7 @@ from virmalab.network.nodes import TIME, Network, Stay
 
 _FEWEST_STEPS, _UNLIMITED = 64, 2**62
 _PROBES = np.unique(np.ceil(2 ** (np.arange(240) / 8)))
+"""Ages in steps, eight to a doubling, at which the laws are read."""
 _COUNTERS = ("age", "since")
 
 Mask = NDArray[np.bool_]
@@ -40,10 +41,11 @@ class Ages:
     def __init__(self, network: Network, cluster: Cluster, exprs: list[Expr], values: Values) -> None:
         self._network, self._carried, self._values = network, cluster.carried, values
         self._threshold = 0.0
-        numeric = {part for part in _on_counters(exprs) if self._note(part)}
+        """In steps: the greatest age with which anything is compared."""
+        numeric = {part for part in _on_counters(exprs) if self._keeps_changing(part)}
         self._unbounded = {counter for part in numeric for counter in part.refs}
         """The ages and `since` clocks that are read as numbers, and not only against thresholds."""
-        self._matters = {
+        self._matters_in = {
             counter: self._states_reading(counter, numeric, exprs)
             for counter in self._unbounded
             if counter.kind == "age"
@@ -81,8 +83,8 @@ class Ages:
             own, columns = slice(first, first + len(track.view_of)), track.views.columns
             for counter in self._unbounded & columns.keys():
                 is_oldest = columns[counter] >= (reach.steps - 0.5) * step
-                if counter in self._matters:
-                    is_oldest &= self._matters[counter][columns[source].astype(np.int64)]
+                if counter in self._matters_in:
+                    is_oldest &= self._matters_in[counter][columns[source].astype(np.int64)]
                 at[own] |= is_oldest[track.view_of]
             if track.ticks is not None:
                 most = np.array(list(self._most_ticks(source.name, reach)))
@@ -92,6 +94,7 @@ class Ages:
         return at, past
 
     def _most_ticks(self, name: str, reach: Reach) -> Iterator[int]:
+        """By state: the oldest age of its law that is followed, in steps or paces."""
         for state, stay in enumerate(self._network.components[name].stays):
             steps = min(reach.steps, self._stay(name, state, reach.hazard))
             ticks = int(steps * self._values["step"] / evaluate([stay.pace or STEP], self._values)[0]) + 1
@@ -108,7 +111,7 @@ class Ages:
         elsewhere = reads(Counter(exprs) - Counter(expr for stay in stays for expr in stay.exprs))
         return np.array([elsewhere or reads(stay.exprs) for stay in stays])
 
-    def _note(self, part: Expr) -> bool:
+    def _keeps_changing(self, part: Expr) -> bool:
         """Take its thresholds into account, and tell whether it goes on changing past them."""
         (counter,) = part.refs
         try:
@@ -134,6 +137,7 @@ class Ages:
         return np.array(evaluate(hazards, self._values, {TIME: _PROBES * self._values["step"]}))
 
     def _stay(self, name: str, state: int, hazard: float) -> float:
+        """In steps: the age at which its cumulative hazard is this, or stops growing."""
         hazards = self._hazards.get((name, state))
         if hazards is None:
             return math.inf

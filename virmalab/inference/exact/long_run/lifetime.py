@@ -12,18 +12,26 @@ from virmalab.inference.exact.budget import OverBudgetError
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.long_run.patterns import Pattern
 from virmalab.inference.exact.long_run.stationary import leading_to, limit_shares, recurrent_classes, visits
-from virmalab.inference.exact.long_run.walking import MOST_WORK, Belief, Walk, follow, pattern_of, read_by
+from virmalab.inference.exact.long_run.unfolding import failed_cells
+from virmalab.inference.exact.long_run.walking import (
+    LONG_PERIOD,
+    MOST_WORK,
+    Belief,
+    Walk,
+    follow,
+    pattern_of,
+    read_by,
+)
 from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.reliability import FAILED_BEFORE, in_series, watching
+from virmalab.inference.exact.reliability import in_series, watching
 from virmalab.inference.exact.solver import Solver
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values, floor
 from virmalab.network.case import MAX_SLICES, Case
 from virmalab.network.timeline import Floats
 
-_ROUND = 60
-"""The fewest slices between two looks at the belief."""
 _NO_SURVIVORS = -45.0
+"""The logarithm of a chance of surviving that adds nothing to a mean."""
 
 
 class _Survival(NamedTuple):
@@ -71,7 +79,8 @@ def _survivors(case: Case, failure: Expr) -> Chain:
 
 
 def _alone(chain: Chain, survived: int, walk: Walk) -> tuple[float, float]:
-    curve, belief = _followed(walk, survived, work=0, rounds=3 if walk.pattern.period >= 12 else 0)
+    """The mean life of a lone cause, which is solved for unless a few periods settle it."""
+    curve, belief = _followed(walk, survived, work=0, rounds=3 if walk.pattern.period >= LONG_PERIOD else 0)
     if len(curve.cycle):
         slices = _area([curve], walk.done.values)
     else:
@@ -84,6 +93,7 @@ def _alone(chain: Chain, survived: int, walk: Walk) -> tuple[float, float]:
 
 
 def _among_others(survived: int, walk: Walk) -> tuple[_Survival, float]:
+    """The whole survival curve of a cause, which is to be multiplied by others."""
     curve = _followed(walk, survived, work=MOST_WORK, rounds=0)[0]
     if not len(curve.cycle):
         raise OverBudgetError("the size up to which a life this long can be followed")
@@ -92,25 +102,25 @@ def _among_others(survived: int, walk: Walk) -> tuple[_Survival, float]:
 
 def _followed(walk: Walk, survived: int, work: float, rounds: int) -> tuple[_Survival, Belief]:
     """Until the survivors are gone or keep one distribution; or with no cycle, until `work` and `rounds` end."""
-    transient, period, _ = walk.pattern
+    transient = walk.pattern.transient
     before, belief = walk.run(walk.start, 0, survived)
     walk.alive = 1.0
     series, belief = walk.run(belief, survived, transient - survived)
     walk.layout.check_grids(np.vstack([before, series]))
-    head, count = [_logs(series)], period * math.ceil(_ROUND / period)
+    head = [_logs(series)]
     if np.isneginf(_logs(before)).any():
         return _Survival(np.full(1, np.nan), np.full(1, np.nan)), belief
     total = float(head[0].sum())
     while total > _NO_SURVIVORS and (len(head) <= rounds or walk.work < work):
-        series, after = walk.run(belief, transient, count)
+        series, after = walk.run(belief, transient, walk.round_length(len(head)))
         # The ends of grids matter only as far as anything survives to reach them.
         walk.layout.check_grids(series * np.exp(total + np.cumsum(_logs(series)))[:, None])
         if walk.change(belief, after) <= 1:
             return _Survival(np.concatenate(head), _logs(series)), after
         head.append(_logs(series))
         total, belief = total + float(head[-1].sum()), after
-        count = period * math.ceil(max(count, len(head) * _ROUND) / period)
-    return _Survival(np.concatenate(head), np.full(int(total <= _NO_SURVIVORS), -np.inf)), belief
+    cycle = [-np.inf] if total <= _NO_SURVIVORS else []
+    return _Survival(np.concatenate(head), np.array(cycle)), belief
 
 
 def _logs(series: Floats) -> Floats:
@@ -121,8 +131,7 @@ def _logs(series: Floats) -> Floats:
 
 def _solved(walk: Walk, chain: Chain, belief: Belief) -> float:
     """The mean number of slices still to come for the survivors in a belief."""
-    failed = np.zeros(walk.layout.first_cells[-1], dtype=bool)
-    failed[walk.layout.first_cells[chain.cluster.carried.index(FAILED_BEFORE)] + 1] = True
+    failed = failed_cells(chain, walk.layout)
     masses = belief.masses * ~walk.holding(failed)[belief.states]
     unfolded, start = walk.unfolded(Belief(belief.states, masses / masses.sum()), failed)
     is_failed = walk.holding(failed)[unfolded.states]
@@ -151,4 +160,6 @@ def _area(curves: Sequence[_Survival], values: Values) -> float:
     alive = np.exp(np.cumsum([0.0, *logs[:-1]]))
     head, cycle = (float(part.sum()) for part in np.split(alive, [pattern.transient]))
     falls = -math.expm1(logs[pattern.transient :].sum())
-    return head + (cycle / falls if falls else math.inf if cycle else 0.0)
+    if not falls:
+        return math.inf if cycle else head
+    return head + cycle / falls

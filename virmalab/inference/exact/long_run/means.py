@@ -14,7 +14,15 @@ from virmalab.inference.exact.circuit import Tally
 from virmalab.inference.exact.joins import Join
 from virmalab.inference.exact.long_run.patterns import Pattern
 from virmalab.inference.exact.long_run.stationary import limit_shares, period_of, recurrent_classes
-from virmalab.inference.exact.long_run.walking import MOST_WORK, Belief, Walk, follow, pattern_of, read_by
+from virmalab.inference.exact.long_run.walking import (
+    LONG_PERIOD,
+    MOST_WORK,
+    Belief,
+    Walk,
+    follow,
+    pattern_of,
+    read_by,
+)
 from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
 from virmalab.inference.exact.series import exact_series
 from virmalab.inference.exact.solver import Solver, plain_timeline
@@ -26,8 +34,6 @@ from virmalab.network.measures import DISCOUNTED_AWAY, lengthened, slice_weights
 from virmalab.network.nodes import DISCOUNT_PARAMETER
 from virmalab.network.timeline import Floats
 
-_LONG_PERIOD = 12
-"""From this many slices, a period often forgets its start, as when it holds a renewal."""
 _QUICK_ROUNDS = 12
 
 
@@ -77,25 +83,29 @@ def _settled(walk: Walk, by_phase: bool) -> tuple[_Regime | Pattern, float]:
     """The regime; or, if it is wanted `by_phase` and has a period of its own, that period."""
     transient, period, _ = walk.pattern
     belief, series = walk.run(walk.start, 0, transient).end, None
-    if period >= _LONG_PERIOD:
+    if period >= LONG_PERIOD:
         belief, series = _repeated(walk, belief, period, patient=False)
     if series is None:
         try:
             stationary, cycle = _solved(walk, belief, by_phase)
         except OverBudgetError:
-            series = _repeated(walk, belief, period * math.ceil(60 / period), patient=True)[1]
+            series = _repeated(walk, belief, walk.round_length(), patient=True)[1]
             if series is None:
                 raise
         else:
             if cycle > period:
                 return Pattern(transient, cycle), 1.0
             series = walk.run(stationary, transient, period).series
+    walk.layout.check_grids(series)
+    return _Regime(transient, series, walk.layout.circuit.tallies), _rarest(walk, series)
+
+
+def _rarest(walk: Walk, series: Floats) -> float:
+    """The least ratio of a column's mean to its greatest value: about the probability of what it counts."""
     expected = np.abs(walk.done.numbers.expected)
     largest = expected.max(axis=0, initial=0, where=np.isfinite(expected))
-    walk.layout.check_grids(series)
     largest[walk.layout.grid_columns] = 0
-    rarest = (np.abs(series).mean(axis=0)[largest > 0] / largest[largest > 0]).min(initial=1)
-    return _Regime(transient, series, walk.layout.circuit.tallies), float(rarest)
+    return float((np.abs(series).mean(axis=0)[largest > 0] / largest[largest > 0]).min(initial=1))
 
 
 def _repeated(walk: Walk, belief: Belief, count: int, *, patient: bool) -> tuple[Belief, Floats | None]:
@@ -108,6 +118,7 @@ def _repeated(walk: Walk, belief: Belief, count: int, *, patient: bool) -> tuple
         if changes[-1] <= 1:
             return belief, series
         if not patient and len(changes) >= 3:
+            # At the pace of the last round, would it settle in those that are left?
             gain = math.log(changes[-2] / changes[-1])
             if gain * (_QUICK_ROUNDS - len(changes)) < math.log(changes[-1]):
                 break

@@ -8,9 +8,12 @@ from scipy.sparse import csr_array
 
 from virmalab.inference.exact import exploring
 from virmalab.inference.exact.budget import afford
+from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.exploring import DONE, Graph, Rules
+from virmalab.inference.exact.layout import Layout
 from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.exact.passes import Pass
+from virmalab.inference.exact.reliability import FAILED_BEFORE
 from virmalab.inference.exact.sweeps import Numbers, Steps
 from virmalab.inference.exact.tape import Indices, as_indices
 from virmalab.inference.jit import kernel
@@ -69,6 +72,13 @@ def unfold(
     moves = csr_array(parts, shape=(count, count))
     moves.sum_duplicates()
     return Unfolded(moves, keys >> 32, as_indices(keys & 0xFFFFFFFF))
+
+
+def failed_cells(chain: Chain, layout: Layout) -> Mask:
+    """For a chain that watches a failure: the cell that remembers it."""
+    failed = np.zeros(layout.first_cells[-1], dtype=bool)
+    failed[layout.first_cells[chain.cluster.carried.index(FAILED_BEFORE)] + 1] = True
+    return failed
 
 
 def steps_in(steps: Steps, rows: Integers | slice) -> Steps:

@@ -40,6 +40,10 @@ _FINEST = 1e-30
 MOST_STEPS = 600_000
 MOST_WORK = 4e9
 """For running through periods in the hope that the belief settles."""
+LONG_PERIOD = 12
+"""From this many slices, a period often forgets its start, as when it holds a renewal."""
+_ROUND = 60
+"""The fewest slices between two looks at a belief that is left to settle."""
 
 
 class Belief(NamedTuple):
@@ -77,7 +81,12 @@ class Walk:
         rows = np.arange(first, first + count)
         return np.where(rows < transient, rows, transient + (rows - transient) % period)
 
+    def round_length(self, rounds_made: int = 1) -> int:
+        """Whole periods, and more of them as a belief proves slow to settle."""
+        return self.pattern.period * math.ceil(rounds_made * _ROUND / self.pattern.period)
+
     def run(self, belief: Belief, first: int, count: int) -> Stretch:
+        """From a belief after the `first` slices, through `count` more."""
         afford(count, 8 * self.layout.circuit.columns + 16)
         done, rows = self.done, self.rows(first, count)
         series = np.zeros((count, self.layout.circuit.columns))
