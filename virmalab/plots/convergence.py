@@ -17,7 +17,7 @@ def towards_limit(
 ) -> Axes:
     """A line for each row of `values`, relative to its limit so that all share one axis."""
     step = f"step ({unit})" if unit else "step"
-    ax = styled(ax, title="Error of the step and the grids", x=step, y="% from the value in continuous time")
+    ax = styled(ax, title="Bias of the step and the grids", x=step, y="% from the value in continuous time")
     for name, limit in limits[limits.abs() > 0].items():
         scale = 100 / abs(limit)
         own, spread = (np.asarray(table.loc[str(name)], dtype=float) for table in (values, errors))
