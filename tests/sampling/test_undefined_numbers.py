@@ -29,7 +29,8 @@ def fires(when, method="sample", **action):
         ("x / y > 1", "exact", "0 / 0"),
         ("log(gauge) > 1", "sample", "the `log` of a negative"),
         ("sqrt(2 - expected(x)) > 1", "sample", "the `sqrt` of a negative"),
-        ("expected(x / y) > 1", "sample", "no value in some state, or at some point of a grid"),
+        ("expected(x / y) > 1", "sample", "not finite in some state, or at some point of a grid"),
+        ("expected(log(x)) > 1", "sample", "not finite in some state"),
     ],
 )
 def test_it_is_refused(when, method, problem):

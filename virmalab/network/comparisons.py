@@ -2,7 +2,7 @@
 
 import math
 
-from virmalab.language.expr import ONE, ZERO, Expr, equals, op, parts
+from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, parts
 from virmalab.network.nodes import TIME
 from virmalab.network.scope import Scope
 
@@ -56,12 +56,12 @@ def _require_domain(scope: Scope, part: Expr) -> None:
 
 
 def _require_mean(scope: Scope, belief: Expr) -> None:
-    """A belief also holds states that the history is not in, and one with no value spoils the mean."""
+    """A belief also holds states that the history is not in, and one with no finite value spoils the mean."""
     inside = list(parts([belief], lambda part: part.is_condition))
     may_be_unmeasured = any(part.op == "const" and math.isnan(part.value) for part in inside)
     if any(part.op in _PARTIAL for part in inside) and not may_be_unmeasured:
-        problem = "`expected(...)` of what has no value in some state, or at some point of a grid"
-        scope.require("defined", op("eq", belief, belief), problem)
+        problem = "`expected(...)` of what is not finite in some state, or at some point of a grid"
+        scope.require("defined", op("lt", op("abs", belief), const(math.inf)), problem)
 
 
 def _is_real(value: Expr) -> bool:
