@@ -197,6 +197,16 @@ def test_long_run_outlasts_a_slow_start_and_says_when_it_cannot():
         sampled(item()).measure("long_run(mean(age(item)))")
 
 
+def test_a_long_run_that_never_varied_says_what_it_may_have_missed():
+    late = item(rates={"ok": {"failed": "1e-33 * age(item) ** 8"}})
+    short, long = (
+        sampled(late.with_parameters(horizon=horizon), runs=256, measures="long_run(mean(down))")
+        for horizon in (10, 16_000)
+    )
+    assert any("a change that begins later" in note for note in short.to_dict()["notes"])
+    assert long.measures["long_run(mean(down))"] == pytest.approx(1)
+
+
 def test_long_run_outlasts_a_stay_that_has_conditions_and_a_slow_level():
     wet = {"wet": "item == ok and t > 5"}
     slow = item(hazard={"ok": "weibull(shape=30, scale=2900 if wet else 3000)"}, variables=wet)

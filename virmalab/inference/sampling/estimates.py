@@ -234,6 +234,11 @@ def _add_beyond(found: Sample, sampler: Sampler, case: Case, asked: Sequence[Exp
             exprs = [_per_slice(own.args[0]) for own in limits]
             longer, tallies, summary = summarise(sampler, case, found.runs, exprs)
             found._add_tallies(limits, tallies, summary, Ranges(longer))
+            if summarise is long_run_summary and not found._bounds.keys().isdisjoint(limits):
+                found.notes.append(
+                    f"A `long_run` had one value in all the histories, of {longer.slices:,} slices; its bound "
+                    "leaves out a change that begins later, which a longer `horizon` would show."
+                )
     for number, life in enumerate(own for own in asked if own.op == RESIDUAL_LIFE):
         found._add_reductions([life], residual_life_summary(sampler, case, found.runs, life.args[0], number))
 
