@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import virmalab as vl
 
@@ -223,3 +224,12 @@ def test_a_sweep_takes_states():
     found = vl.sweep(PAIR, {"a": ["ok", "failed"], "p_b": [0.5, 0.2]}, measures=BOTH)
     assert found.table[BOTH].tolist() == pytest.approx([0.02, 0.05, 0.2, 0.5])
     assert len(found.plot().get_xticklabels()) == 2
+
+
+def test_a_sampled_tornado_shows_its_errors():
+    model = vl.Model(
+        parameters={"p": 0.3}, variables={"hit": {"probability": "p"}}, indicators={"hits": "hit"}
+    )
+    for options, is_shown in (({}, False), ({"method": "sample", "runs": 500}, True)):
+        ax = vl.sensitivity(model, **options).plot(ax=Figure().subplots())
+        assert ("95% interval" in ax.get_legend_handles_labels()[1]) == is_shown

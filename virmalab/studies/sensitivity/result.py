@@ -128,28 +128,32 @@ class Sensitivity(Result):
 
         if math.isinf(self._values[text]):
             raise VirmalabError(f"`{text}` is infinite, so it has no tornado")
-        title, ends = self._to_first_order(text) if self._swings is None else self._over_the_ranges(text)
+        bars = self._to_first_order if self._swings is None else self._over_the_ranges
+        title, ends, errors = bars(text)
         ends = ends.set_axis(["lower", "higher"], axis=1).replace([math.inf, -math.inf], math.nan)
-        return tornado(ends, centre=self._values[text], title=title, x=measure_label(self.model, text), ax=ax)
+        label = measure_label(self.model, text)
+        return tornado(ends, centre=self._values[text], title=title, x=label, errors=errors.fillna(0), ax=ax)
 
-    def _over_the_ranges(self, text: str) -> tuple[str, pd.DataFrame]:
+    def _over_the_ranges(self, text: str) -> tuple[str, pd.DataFrame, pd.DataFrame]:
         own = _rows_of(self.swings, text)
         labels = [
             f"{name} ({written(low)} to {written(high)})"
             for name, low, high in own[["low", "high"]].itertuples()
         ]
-        return "Each parameter over its range", own[["at_low", "at_high"]].set_axis(labels)
+        errors = own[["at_low_stderr", "at_high_stderr"]]
+        return "Each parameter over its range", own[["at_low", "at_high"]].set_axis(labels), errors
 
-    def _to_first_order(self, text: str) -> tuple[str, pd.DataFrame]:
+    def _to_first_order(self, text: str) -> tuple[str, pd.DataFrame, pd.DataFrame]:
         own = _rows_of(self._table, text).dropna(subset="slope")
         # One step says nothing of a longer move, nor of one the other way.
         is_stepped, step = own["kind"] == ONE_STEP, own["moved_by"]
         move = _TORNADO_SHARE * own["value"].abs()
         moves = (-move).mask(is_stepped, step.clip(upper=0)), move.mask(is_stepped, step.clip(lower=0))
         ends = pd.concat([self._values[text] + own["slope"] * by for by in moves], axis=1)
+        errors = pd.concat([own["stderr"] * by.abs() for by in moves], axis=1)
         labels = [f"{name} ({step[name]:+g})" if is_stepped[name] else name for name in own.index]
         title = "Each parameter moved by 10%, to first order"
-        return title + (", or by one step" if is_stepped.any() else ""), ends.set_axis(labels)
+        return title + (", or by one step" if is_stepped.any() else ""), ends.set_axis(labels), errors
 
     @property
     def _derivatives(self) -> pd.DataFrame:
