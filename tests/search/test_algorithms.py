@@ -8,10 +8,10 @@ import pytest
 import virmalab as vl
 from virmalab.studies.optimize import pareto
 from virmalab.studies.optimize.algorithms import archived
-from virmalab.studies.optimize.calendars import Calendar
 from virmalab.studies.optimize.ledger import Ledger
 from virmalab.studies.optimize.study import read_problem
-from virmalab.studies.optimize.variables import Steps
+from virmalab.studies.vary.calendars import Calendar
+from virmalab.studies.vary.variables import Steps
 
 UNIT_SQUARE = {"x": {"from": 0, "to": 1}, "y": {"from": 0, "to": 1}}
 

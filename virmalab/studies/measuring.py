@@ -10,10 +10,12 @@ from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError, dependencies
 from virmalab.inference.sampling.estimates import Figure, Sample
 from virmalab.language.expr import ZERO, Expr, op
+from virmalab.language.syntax import Name, parse, walk
+from virmalab.model import Compiled
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
 from virmalab.network.measures import LONG_RUN, OF_FAILURE, RESIDUAL_LIFE, Measure, reductions
-from virmalab.network.nodes import Network
+from virmalab.network.nodes import Indicator, Network
 from virmalab.studies.method import Method
 
 AUTOMATIC = Method()
@@ -128,6 +130,11 @@ def defined(value: float, name: str) -> float:
     if math.isnan(value):
         raise ModelError(f"`{name}` is not a number; look for 0 / 0, or the log or root of a negative")
     return value
+
+
+def indicators_in(model: Compiled, measure: Measure) -> list[Indicator]:
+    named = {part.text for part in walk(parse(measure.text)) if isinstance(part, Name)}
+    return [indicator for name, indicator in model.network.indicators.items() if name in named]
 
 
 def indicator_rows(network: Network) -> dict[str, list[Expr]]:

@@ -17,9 +17,10 @@ from virmalab.network.measures import Limit
 from virmalab.studies.arguments import listed, whole_number
 from virmalab.studies.labels import measure_label, parameter_label
 from virmalab.studies.method import Method
-from virmalab.studies.optimize.variables import Interval, Value, Variable, tidy
 from virmalab.studies.presentation import Result, Section
-from virmalab.studies.trials import Trials, asked_measures, read_vary
+from virmalab.studies.trials import Trials, asked_measures
+from virmalab.studies.vary.entries import read_vary
+from virmalab.studies.vary.variables import Interval, Value, Variable, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

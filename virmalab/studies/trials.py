@@ -17,8 +17,6 @@ from virmalab.network.timeline import Floats
 from virmalab.studies.arguments import listed
 from virmalab.studies.measuring import Estimate, measure_values, settled
 from virmalab.studies.method import Method
-from virmalab.studies.optimize.reading import read_space
-from virmalab.studies.optimize.variables import Variable
 from virmalab.studies.workers import Workers
 
 Settings = Mapping[str, Any]
@@ -99,10 +97,3 @@ def asked_measures(model: Compiled, measures: str | Iterable[str]) -> list[str]:
             "there is nothing to measure: add `indicators` to the model, or ask for a measure"
         )
     return texts or ["unreliability()"]
-
-
-def read_vary(model: Compiled, vary: Mapping[str, Any]) -> dict[str, Variable]:
-    """As a search reads it, but without the entries of the model file."""
-    space = read_space(model, vary)
-    variables = dict(zip(space.names, space.variables, strict=True))
-    return {name: variables[name] for name in vary}

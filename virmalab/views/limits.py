@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from virmalab.model import Model, compiled
 from virmalab.network.measures import Limit
+from virmalab.studies.limits import excess, in_unit
 from virmalab.studies.measuring import Estimate, measure_values
 from virmalab.studies.method import Method
-from virmalab.studies.optimize.goals import excess
-from virmalab.studies.optimize.wording import in_unit
 
 _ERRORS_OF_DOUBT = 2
 

@@ -14,10 +14,10 @@ from virmalab.network.measures import Limit
 from virmalab.network.timeline import Floats
 from virmalab.studies.fit.freeing import Freed
 from virmalab.studies.fit.space import Space
+from virmalab.studies.limits import excess, margin
 from virmalab.studies.measuring import Estimate, measure_values, settled
 from virmalab.studies.method import Method
 from virmalab.studies.optimize import optimize
-from virmalab.studies.optimize.goals import excess, margin
 from virmalab.studies.optimize.problem import Problem
 from virmalab.studies.optimize.study import read_problem
 

@@ -16,7 +16,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from virmalab.errors import VirmalabError, VirmalabWarning
 from virmalab.model import compiled
 from virmalab.storage import PathLike, decode, read_bytes, write_text
-from virmalab.studies.optimize.problem import Problem, Reading
+from virmalab.studies.optimize.problem import Appraisal, Problem
 from virmalab.studies.optimize.space import Policy
 from virmalab.version import __version__
 
@@ -54,7 +54,7 @@ class _Content(BaseModel):
 class Checkpoint:
     """Adds what the file holds to `known`, and keeps the file up to date as `known` grows."""
 
-    def __init__(self, path: PathLike, problem: Problem, known: dict[Policy, Reading]) -> None:
+    def __init__(self, path: PathLike, problem: Problem, known: dict[Policy, Appraisal]) -> None:
         self._path, self._stated = path, len(problem.goals.stated)
         self._identity: dict[str, Any] = {
             "model": compiled(problem.model).fingerprint_without(_OF_NO_EFFECT),
@@ -91,7 +91,7 @@ class Checkpoint:
         write_text(self._path, content.model_dump_json() + "\n")
         self._saved = len(rows)
 
-    def _read(self) -> dict[Policy, Reading]:
+    def _read(self) -> dict[Policy, Appraisal]:
         content = self._content()
         for key, difference in _DIFFERENCES.items():
             if getattr(content, key) != self._identity[key]:
@@ -107,7 +107,7 @@ class Checkpoint:
                 for row in content.evaluations
             ):
                 return {
-                    tuple(map(_value, policy)): Reading(np.array(values), np.array(errors))
+                    tuple(map(_value, policy)): Appraisal(np.array(values), np.array(errors))
                     for policy, values, errors in content.evaluations
                 }
         except TypeError:

@@ -10,16 +10,16 @@ from virmalab.network.measures import Measure
 from virmalab.network.timeline import Floats
 from virmalab.studies.optimize import pareto
 from virmalab.studies.optimize.ledger import Ledger
-from virmalab.studies.optimize.problem import Problem, Reading
+from virmalab.studies.optimize.problem import Appraisal, Problem
 from virmalab.studies.optimize.space import Policy
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     problem: Problem
-    evaluated: Mapping[Policy, Reading]
+    evaluated: Mapping[Policy, Appraisal]
     """The policies of the space, as the search saw them."""
-    reported: Mapping[Policy, Reading]
+    reported: Mapping[Policy, Appraisal]
     """Those that may be shown, with the current one: after a sampled search, only what was seen afresh."""
     candidates: list[Policy]
     """Those reported that belong to the space."""
@@ -28,7 +28,7 @@ class Findings:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, ledger: Ledger, fresh: Mapping[Policy, Reading] | None = None) -> "Findings":
+    def of(cls, ledger: Ledger, fresh: Mapping[Policy, Appraisal] | None = None) -> "Findings":
         problem, evaluated = ledger.problem, ledger.evaluated()
         reported = dict(fresh or evaluated)
         reported.setdefault(problem.current, ledger.known[problem.current])

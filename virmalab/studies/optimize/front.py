@@ -12,11 +12,13 @@ from virmalab.errors import VirmalabError
 from virmalab.model import Model
 from virmalab.network.measures import Limit
 from virmalab.studies.arguments import listed
+from virmalab.studies.labels import heading
+from virmalab.studies.limits import margin
 from virmalab.studies.optimize import pareto, wording
 from virmalab.studies.optimize.algorithms import ALGORITHMS
 from virmalab.studies.optimize.findings import Findings
-from virmalab.studies.optimize.goals import Texts, margin
-from virmalab.studies.optimize.problem import Reading
+from virmalab.studies.optimize.goals import Texts
+from virmalab.studies.optimize.problem import Appraisal
 from virmalab.studies.optimize.running import Stop
 from virmalab.studies.optimize.space import Policy
 from virmalab.studies.presentation import Result, Section
@@ -75,9 +77,9 @@ class Front(Result):
     @property
     def evaluated(self) -> pd.DataFrame:
         """The same for every policy that the search evaluated, in that order, and whether it is feasible."""
-        readings, goals = self._found.evaluated, self._found.problem.goals
-        table = self._frame(list(readings), readings).reset_index(drop=True)
-        feasible = [not goals.violation(reading.values) for reading in readings.values()]
+        appraisals, goals = self._found.evaluated, self._found.problem.goals
+        table = self._frame(list(appraisals), appraisals).reset_index(drop=True)
+        feasible = [not goals.violation(appraisal.values) for appraisal in appraisals.values()]
         table.insert(len(table.columns), "feasible", feasible, allow_duplicates=True)
         return table
 
@@ -170,13 +172,13 @@ class Front(Result):
         objectives = problem.goals.objectives[:2]
         columns = [problem.goals.columns[objective.text] for objective in objectives]
 
-        def points(policies: Sequence[Policy], readings: Mapping[Policy, Reading]) -> Any:
-            rows = [[part[columns] for part in readings[policy]] for policy in policies]
+        def points(policies: Sequence[Policy], appraisals: Mapping[Policy, Appraisal]) -> Any:
+            rows = [[part[columns] for part in appraisals[policy]] for policy in policies]
             return np.array(rows).reshape(len(policies), 2, len(columns)).transpose(1, 0, 2)
 
         search = plots.Search(
             title=f"{problem.model.name}: {self._title.lower()}",
-            labels=[wording.heading(problem.model, objective) for objective in objectives],
+            labels=[heading(problem.model, objective) for objective in objectives],
             evaluated=points(list(found.evaluated), found.evaluated)[0],
             feasible=self.evaluated.iloc[:, -1].to_numpy(dtype=bool),
             current=points([problem.current], found.reported)[0][0],
@@ -254,7 +256,7 @@ class Front(Result):
         error = {"stderr": found.error(policy, limit.measure)} if found.problem.sampling else {}
         return {"value": value, "bound": bound, "margin": margin(limit, value, bound), **error}
 
-    def _frame(self, policies: Sequence[Policy], readings: Mapping[Policy, Reading]) -> pd.DataFrame:
+    def _frame(self, policies: Sequence[Policy], appraisals: Mapping[Policy, Appraisal]) -> pd.DataFrame:
         problem = self._found.problem
         columns: dict[str, Any] = {
             name: [policy[place] for policy in policies] for place, name in enumerate(problem.space.names)
@@ -263,10 +265,12 @@ class Front(Result):
             column = problem.goals.columns[objective.text]
             # An objective may be one of the parameters.
             columns.setdefault(
-                objective.text, np.array([readings[policy].values[column] for policy in policies])
+                objective.text, np.array([appraisals[policy].values[column] for policy in policies])
             )
             if problem.sampling:
-                columns[f"{objective.text} stderr"] = [readings[policy].errors[column] for policy in policies]
+                columns[f"{objective.text} stderr"] = [
+                    appraisals[policy].errors[column] for policy in policies
+                ]
         return pd.DataFrame(columns, pd.RangeIndex(1, len(policies) + 1, name="policy"))
 
     def _best_under(self, texts: Sequence[str]) -> Policy:

@@ -8,19 +8,18 @@ from typing import TypeVar
 from virmalab.description.document import Keys
 from virmalab.errors import ModelError
 from virmalab.language.expr import Expr, op
-from virmalab.language.syntax import Name, Operation, Syntax, parse, walk
+from virmalab.language.syntax import Syntax, parse
 from virmalab.model import Compiled
 from virmalab.network.measures import Limit, Measure, reductions
-from virmalab.network.nodes import Indicator
 from virmalab.network.timeline import Floats
 from virmalab.studies.arguments import listed
-from virmalab.studies.measuring import nearly_equal
+from virmalab.studies.limits import excess
+from virmalab.studies.measuring import indicators_in
 
 Texts = str | Sequence[str] | None
 Goal = TypeVar("Goal", Measure, Limit)
 
 _ADDITIVE = ("total", "mean", "rate", "final", "discounted", "long_run")
-_EQUAL_WITHIN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -72,22 +71,6 @@ class Goals:
         return sum(excess(limit, *self.sides(limit, values)) for limit in self.limits)
 
 
-def margin(limit: Limit, value: float, bound: float) -> float:
-    """The room left under a limit, in its own unit. It is negative when the limit is broken."""
-    if nearly_equal(value, bound, _EQUAL_WITHIN):
-        return 0.0
-    return bound - value if limit.is_upper else value - bound
-
-
-def excess(limit: Limit, value: float, bound: float) -> float:
-    """By what share of its bound a limit is broken, or 0."""
-    room = margin(limit, value, bound)
-    if room == 0:
-        syntax = parse(limit.text)
-        return _EQUAL_WITHIN if isinstance(syntax, Operation) and syntax.operator in ("<", ">") else 0.0
-    return min(-room / (abs(bound) or 1.0), 1e100) if room < 0 else 0.0
-
-
 def read_goals(model: Compiled, minimize: Texts, maximize: Texts, subject_to: Texts) -> Goals:
     """The goals of the file, unless objectives or limits are given in their place."""
     if minimize is not None or maximize is not None:
@@ -104,11 +87,6 @@ def read_goals(model: Compiled, minimize: Texts, maximize: Texts, subject_to: Te
     terms = {objective.text: split for objective in objectives if (split := _terms(model, objective))}
     limits = tuple(map(_as_written, _read(model, model.limit, "subject_to", subject_to)))
     return Goals(objectives, (1.0,) * len(lower) + (-1.0,) * len(higher), limits, terms)
-
-
-def indicators_in(model: Compiled, measure: Measure) -> list[Indicator]:
-    named = {part.text for part in walk(parse(measure.text)) if isinstance(part, Name)}
-    return [indicator for name, indicator in model.network.indicators.items() if name in named]
 
 
 def _as_written(limit: Limit) -> Limit:

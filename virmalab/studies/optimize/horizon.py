@@ -13,10 +13,10 @@ from virmalab.language.expr import HORIZON, parts
 from virmalab.language.units import format_time
 from virmalab.model import compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, reductions
-from virmalab.studies.optimize.goals import excess
+from virmalab.studies.limits import excess
 from virmalab.studies.optimize.ledger import Evaluate, Ledger
 from virmalab.studies.optimize.pareto import spread
-from virmalab.studies.optimize.problem import Problem, Reading, Trial
+from virmalab.studies.optimize.problem import Appraisal, Problem, Trial
 from virmalab.studies.optimize.space import Policy
 from virmalab.studies.presentation import format_number
 
@@ -40,11 +40,11 @@ def horizon_notes(
     for label, horizon in horizons.items():
         trials = [Trial(_repeated(problem, policy, end), True, horizon) for policy in rivals]
         try:
-            readings = dict(zip(rivals, evaluate(trials), strict=True))
+            appraisals = dict(zip(rivals, evaluate(trials), strict=True))
         except VirmalabError as error:
             failures.append(f"{label}, the choice could not be checked: {error}")
         else:
-            changes += [f"{label}, {change}." for change in _changes(ledger, readings, front, knee)]
+            changes += [f"{label}, {change}." for change in _changes(ledger, appraisals, front, knee)]
     if changes:
         return True, ["The choice changes with the horizon.", *changes, *failures]
     if failures:
@@ -92,16 +92,16 @@ def _repeated(problem: Problem, policy: Policy, end: float) -> Policy:
 
 
 def _changes(
-    ledger: Ledger, readings: Mapping[Policy, Reading], front: Sequence[Policy], knee: int | None
+    ledger: Ledger, appraisals: Mapping[Policy, Appraisal], front: Sequence[Policy], knee: int | None
 ) -> Iterator[str]:
     problem, goals = ledger.problem, ledger.problem.goals
 
     def broken(policy: Policy) -> list[Limit]:
         """A limit on a total or on a reliability means something else now, so it keeps its verdict."""
         judged = (
-            (limit, (readings if _carries_over(limit) else ledger.known)[policy]) for limit in goals.limits
+            (limit, (appraisals if _carries_over(limit) else ledger.known)[policy]) for limit in goals.limits
         )
-        return [limit for limit, reading in judged if excess(limit, *goals.sides(limit, reading.values))]
+        return [limit for limit, appraisal in judged if excess(limit, *goals.sides(limit, appraisal.values))]
 
     first = goals.objectives[0]
     for row in (0,) if knee is None else (0, knee):
@@ -110,11 +110,13 @@ def _changes(
             yield f"{name} breaks `{limits[0].text}`"
             continue
         compared = slice(None) if row else slice(1)
-        rivals = [rival for rival in readings if not broken(rival)]
-        better = [rival for rival in rivals if _beats(problem, readings[rival], readings[chosen], compared)]
+        rivals = [rival for rival in appraisals if not broken(rival)]
+        better = [
+            rival for rival in rivals if _beats(problem, appraisals[rival], appraisals[chosen], compared)
+        ]
         if better:
-            rival = min(better, key=lambda policy: goals.costs(readings[policy].values))
-            values = (readings[policy].values[goals.columns[first.text]] for policy in (rival, chosen))
+            rival = min(better, key=lambda policy: goals.costs(appraisals[policy].values))
+            values = (appraisals[policy].values[goals.columns[first.text]] for policy in (rival, chosen))
             figures = " against ".join(map(format_number, values))
             yield f"{name} is beaten by {problem.describe(rival)}: {first.text} is {figures}"
 
@@ -125,7 +127,7 @@ def _carries_over(limit: Limit) -> bool:
     return not reads_horizon and all(found.op in _WHATEVER_THE_HORIZON for found in reductions(sides))
 
 
-def _beats(problem: Problem, rival: Reading, chosen: Reading, compared: slice) -> bool:
+def _beats(problem: Problem, rival: Appraisal, chosen: Appraisal, compared: slice) -> bool:
     """No worse in the objectives compared, and better in one by more than a trifle or the noise."""
     goals = problem.goals
     columns = [goals.columns[objective.text] for objective in goals.objectives]

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from virmalab.studies.optimize.pareto import Scores
-from virmalab.studies.optimize.problem import Problem, Reading, Trial
+from virmalab.studies.optimize.problem import Appraisal, Problem, Trial
 from virmalab.studies.optimize.space import Policy
 
-Evaluate = Callable[[Sequence[Trial]], Iterator[Reading]]
+Evaluate = Callable[[Sequence[Trial]], Iterator[Appraisal]]
 
 RULED_OUT = 1e6
 """Added to the violation of a policy that is not evaluated, so that any other counts as nearer."""
@@ -21,7 +21,7 @@ class Ledger:
         self,
         problem: Problem,
         evaluate: Evaluate,
-        known: dict[Policy, Reading] | None = None,
+        known: dict[Policy, Appraisal] | None = None,
         after_each: Callable[[], None] = lambda: None,
     ) -> None:
         self.problem = problem
@@ -33,10 +33,10 @@ class Ledger:
         """The costs and the violation of each policy, evaluating those that need it."""
         goals = self.problem.goals
         new = {policy: self.problem.ruled_out(policy) for policy in policies if policy not in self.seen}
-        readings = self.readings([policy for policy, ruled_out in new.items() if ruled_out is None])
+        appraisals = self.appraisals([policy for policy, ruled_out in new.items() if ruled_out is None])
         for policy, ruled_out in new.items():
             if ruled_out is None:
-                values = next(readings).values
+                values = next(appraisals).values
                 self.seen[policy] = goals.costs(values), goals.violation(values)
             else:
                 self.seen[policy] = (
@@ -46,8 +46,8 @@ class Ledger:
             self._after_each()
         return self.scores(policies)
 
-    def readings(self, policies: Sequence[Policy]) -> Iterator[Reading]:
-        """The reading of each of some different policies."""
+    def appraisals(self, policies: Sequence[Policy]) -> Iterator[Appraisal]:
+        """The appraisal of each of some different policies."""
         evaluated = self._evaluate([Trial(policy) for policy in policies if policy not in self.known])
         for policy in policies:
             if policy not in self.known:
@@ -63,5 +63,5 @@ class Ledger:
         policies = list(self.seen if among is None else among)
         return [policies[row] for row in self.scores(policies).best()]
 
-    def evaluated(self) -> dict[Policy, Reading]:
+    def evaluated(self) -> dict[Policy, Appraisal]:
         return {policy: self.known[policy] for policy, (costs, _) in self.seen.items() if costs[0] < np.inf}

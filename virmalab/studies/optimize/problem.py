@@ -15,17 +15,18 @@ from virmalab.model import Compiled, Model, compiled
 from virmalab.network.measures import Measure, reductions
 from virmalab.network.requirements import enforce
 from virmalab.network.timeline import Floats
+from virmalab.studies.limits import excess
 from virmalab.studies.measuring import Estimate, measure_values
 from virmalab.studies.method import Method
-from virmalab.studies.optimize.goals import Goals, excess
+from virmalab.studies.optimize.goals import Goals
 from virmalab.studies.optimize.space import Policy, Space
-from virmalab.studies.optimize.variables import Value
+from virmalab.studies.vary.variables import Value
 
 _DATES_SPELT_OUT = 6
 _VARIANTS_KEPT = 64
 
 
-class Reading(NamedTuple):
+class Appraisal(NamedTuple):
     """The value of each of the goals' measures for one policy, and its standard error, 0 when exact."""
 
     values: Floats
@@ -62,11 +63,11 @@ class Problem:
     """The parameters that are shown with the unit of time."""
     sampling: Sampling | None = None
 
-    def __call__(self, trial: Trial) -> Reading:
+    def __call__(self, trial: Trial) -> Appraisal:
         try:
             model, measures = self._variant(trial.policy)
             found = self._estimates(model, list(measures.values()), trial)
-            return self._reading(dict(zip(measures, found, strict=True)))
+            return self._appraisal(dict(zip(measures, found, strict=True)))
         except VirmalabError as error:
             if trial == Trial(self.current):
                 raise
@@ -75,10 +76,10 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, tuple(getattr(self, field.name) for field in fields(self))
 
-    def meets(self, policy: Policy, reading: Reading, text: str) -> bool:
-        """Whether a policy meets a further limit. Only what `reading` does not hold is evaluated."""
+    def meets(self, policy: Policy, appraisal: Appraisal, text: str) -> bool:
+        """Whether a policy meets a further limit. Only what `appraisal` does not hold is evaluated."""
         model, measures = self._variant(policy)
-        values = {found.expr: reading.values[self.goals.columns[name]] for name, found in measures.items()}
+        values = {found.expr: appraisal.values[self.goals.columns[name]] for name, found in measures.items()}
         known = {expr: const(float(value)) for expr, value in values.items()}
         limit = model.limit(text)
         sides = [replace(side, expr=substitute(side.expr, known)) for side in (limit.measure, limit.bound)]
@@ -88,14 +89,14 @@ class Problem:
     def named(self, policy: Policy) -> dict[str, Value]:
         return dict(zip(self.space.names, policy, strict=True))
 
-    def ruled_out(self, policy: Policy) -> Reading | None:
+    def ruled_out(self, policy: Policy) -> Appraisal | None:
         """What is known of a policy that breaks a limit on parameters alone, and so is not evaluated."""
         if not self._on_parameters:
             return None
         values = np.full(len(self.goals.measures), np.nan)
         parameters = {**compiled(self.model).case.values, **self._numbers(policy)}
         values[list(self._on_parameters)] = evaluate(list(self._on_parameters.values()), parameters)
-        return Reading(values, np.zeros(len(values))) if self.goals.violation(values) else None
+        return Appraisal(values, np.zeros(len(values))) if self.goals.violation(values) else None
 
     def with_policy(self, policy: Policy) -> Model:
         """The model with this policy, its whole times written with their unit."""
@@ -157,12 +158,14 @@ class Problem:
         method = self.sampling.method(trial.fresh) if self.sampling else Method("exact")
         return measure_values(case, measures, method=method)
 
-    def _reading(self, estimates: Mapping[str, Estimate]) -> Reading:
+    def _appraisal(self, estimates: Mapping[str, Estimate]) -> Appraisal:
         for goal in self.goals.objectives:
             if not np.isfinite(value := estimates[goal.text].value):
                 raise ModelError(f"`{goal.text}` is {value}, not a finite number")
         found = [estimates.get(text, Estimate(np.nan)) for text in self.goals.columns]
-        return Reading(np.array([one.value for one in found]), np.array([one.stderr or 0.0 for one in found]))
+        return Appraisal(
+            np.array([one.value for one in found]), np.array([one.stderr or 0.0 for one in found])
+        )
 
     def _blamed(self, error: VirmalabError, policy: Policy) -> VirmalabError:
         culprit = f"for the policy {self.describe(policy)}"

@@ -2,14 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from numpy.random import Generator
 
-from virmalab.studies.optimize.calendars import Calendar
-from virmalab.studies.optimize.variables import Interval, Value, Variable
+from virmalab.errors import ModelError
+from virmalab.model import Compiled
+from virmalab.studies.vary.calendars import Calendar
+from virmalab.studies.vary.entries import current_value, searched_variables
+from virmalab.studies.vary.variables import Interval, Value, Variable
 
 Policy = tuple[Value, ...]
 """A value for each variable."""
@@ -24,6 +27,20 @@ _TRIES = 12
 class Space:
     names: tuple[str, ...]
     variables: tuple[Variable, ...]
+
+    @classmethod
+    def of(cls, model: Compiled, vary: Mapping[str, object] | None) -> "Space":
+        if not (variables := searched_variables(model, vary)):
+            advice = (
+                "add `search: {vary: {NAME: {from: 1, to: 12, step: 1}}}`, or give --vary NAME=FROM:TO:STEP"
+            )
+            raise ModelError(f"there is nothing to vary; {advice}", model.document.locate("search"))
+        return cls(tuple(variables), tuple(variables.values()))
+
+    def current(self, model: Compiled) -> Policy:
+        """What the model holds today, which may lie outside the space."""
+        policy = tuple(current_value(model, name) for name in self.names)
+        return self.find(policy) or policy
 
     @property
     def size(self) -> float:

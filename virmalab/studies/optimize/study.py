@@ -22,11 +22,11 @@ from virmalab.studies.optimize.front import Front, SearchInterrupted
 from virmalab.studies.optimize.goals import Texts, read_goals
 from virmalab.studies.optimize.horizon import horizon_notes
 from virmalab.studies.optimize.ledger import Evaluate, Ledger
-from virmalab.studies.optimize.problem import Problem, Reading, Sampling, Trial
-from virmalab.studies.optimize.reading import current_policy, read_space, time_parameters
+from virmalab.studies.optimize.problem import Appraisal, Problem, Sampling, Trial
 from virmalab.studies.optimize.running import Stop, run
-from virmalab.studies.optimize.space import Policy
-from virmalab.studies.optimize.variables import Interval
+from virmalab.studies.optimize.space import Policy, Space
+from virmalab.studies.vary.entries import time_parameters
+from virmalab.studies.vary.variables import Interval
 from virmalab.studies.workers import Workers
 
 MAX_ENUMERATED = 1_000_000
@@ -102,7 +102,7 @@ def optimize(
 
         ledger = Ledger(problem, pool.map, known, after_each)
         try:
-            next(ledger.readings([problem.current]))
+            next(ledger.appraisals([problem.current]))
             stopped = run(ledger, ALGORITHMS[algorithm], budget, seed)
             return _concluded(ledger, pool.map, algorithm, stopped, check_horizon)
         except BaseException as error:
@@ -122,9 +122,9 @@ def read_problem(
     subject_to: Texts = None,
 ) -> Problem:
     model = compiled(source)
-    space = read_space(model, vary)
+    space = Space.of(model, vary)
     goals = read_goals(model, minimize, maximize, subject_to)
-    return Problem(as_model(model), space, goals, current_policy(model, space), time_parameters(model, vary))
+    return Problem(as_model(model), space, goals, space.current(model), time_parameters(model, vary))
 
 
 def _concluded(
@@ -205,7 +205,7 @@ def _check_enumerable(problem: Problem) -> None:
         raise VirmalabError(f"this search is over the limit of `grid`, {MAX_ENUMERATED:,} policies; {advice}")
 
 
-def _settled(problem: Problem, method: Method) -> tuple[Problem, dict[Policy, Reading]]:
+def _settled(problem: Problem, method: Method) -> tuple[Problem, dict[Policy, Appraisal]]:
     """The problem with one method for all its policies, and what was found out in choosing it."""
     if method.name is None:
         try:

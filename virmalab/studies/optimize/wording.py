@@ -5,15 +5,13 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from virmalab.language.syntax import Name, Operation, parse
-from virmalab.language.units import UNIT_NAMES, format_time, length_of
-from virmalab.model import Model, compiled
-from virmalab.network.measures import Limit, Measure
+from virmalab.language.units import format_time
+from virmalab.studies.labels import heading
+from virmalab.studies.limits import excess, in_unit, margin
 from virmalab.studies.optimize.findings import Findings
-from virmalab.studies.optimize.goals import excess, indicators_in, margin
 from virmalab.studies.optimize.pareto import spread
 from virmalab.studies.optimize.space import Policy
-from virmalab.studies.presentation import Section, format_number
+from virmalab.studies.presentation import Section
 
 _MOST_ROWS, _ROWS_OF_A_LONG_FRONT = 40, 20
 _ERRORS_OF_DOUBT = 2
@@ -37,16 +35,6 @@ def sections(found: Findings, title: str, course: str) -> list[Section]:
         unit = found.problem.model.unit
         shown.append(Section(f"Dates ({unit})" if unit else "Dates", None, dates))
     return shown
-
-
-def heading(model: Model, measure: Measure) -> str:
-    """A measure with its unit, where that can be told."""
-    expr = measure.expr.args[0] if measure.expr.op == "long_run" else measure.expr
-    indicators = indicators_in(compiled(model), measure)
-    is_bare = expr.op in ("total", "mean", "rate", "peak", "final", "discounted")
-    unit = next((found.unit for found in indicators if is_bare and found.value is expr.args[0]), "")
-    per = f"per {model.unit}" if expr.op == "rate" and model.unit else ""
-    return " ".join(part for part in (measure.text, unit and f"in {unit}", per) if part)
 
 
 def _rows(found: Findings) -> Rows:
@@ -174,15 +162,6 @@ def doubts(found: Findings, rows: Rows | None = None) -> Iterator[str]:
         if doubtful:
             policies = f"{'policies' if len(doubtful) > 1 else 'policy'} {', '.join(doubtful)}"
             yield f"The runs are too few to be sure of `{limit.text}` for {policies}."
-
-
-def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0) -> str:
-    """A number as the limit's bound is written: per year, beside `5 / year`."""
-    bound, scale, suffix = parse(limit.bound.text), 1.0, ""
-    per = bound.operands[-1] if isinstance(bound, Operation) and bound.operator == "/" else None
-    if isinstance(per, Name) and per.text in UNIT_NAMES:
-        scale, suffix = float(length_of(per.text, model.unit) or 1), f" / {per.text}"
-    return format_number(number * scale, digits=4) + (f" ± {error * scale:.2g}" if error else "") + suffix
 
 
 def _calendars(found: Findings) -> Iterator[str]:

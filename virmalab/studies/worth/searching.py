@@ -12,7 +12,7 @@ from virmalab.studies.measuring import Estimate, measure_values, settled
 from virmalab.studies.method import Method, MethodName
 from virmalab.studies.optimize import optimize
 from virmalab.studies.optimize.goals import Goals, Texts
-from virmalab.studies.optimize.reading import read_space
+from virmalab.studies.optimize.space import Space
 from virmalab.studies.optimize.study import DEFAULT_RUNS
 from virmalab.studies.worth.prices import behaviour, parameters_read
 
@@ -52,7 +52,7 @@ class Searcher:
 
     def varied(self, model: Compiled, vary: Mapping[str, object] | None) -> tuple[str, ...]:
         is_searched = vary or model.description.search.vary
-        return read_space(model, vary).names if is_searched else ()
+        return Space.of(model, vary).names if is_searched else ()
 
     def best(self, model: Compiled, vary: Mapping[str, object] | None, side: str = "with") -> Best:
         """What has no bearing on this model, such as a limit on a reading that is never made, is not searched."""
@@ -64,7 +64,7 @@ class Searcher:
         vary, way = {**(vary or {}), **idle}, self._way(model)
         front = optimize(
             as_model(model),
-            algorithm=self.algorithm or ("grid" if read_space(model, vary).size <= _MOST_LISTED else "nsga2"),
+            algorithm=self.algorithm or ("grid" if Space.of(model, vary).size <= _MOST_LISTED else "nsga2"),
             vary=vary,
             minimize=self.minimize,
             maximize=self.maximize,
@@ -82,7 +82,7 @@ class Searcher:
                 "widen the search, or see the nearest with `optimize`"
             )
         chosen = front.choose()
-        searched = (name for name in read_space(model, vary).names if name not in idle)
+        searched = (name for name in Space.of(model, vary).names if name not in idle)
         policy = {name: chosen.parameters.get(name, front.table[name].iloc[0]) for name in searched}
         return Best(chosen, policy, self.measured(compiled(chosen)))
 

@@ -12,8 +12,8 @@ from virmalab.language.expr import param
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, Model, compiled
 from virmalab.studies.arguments import listed_names
-from virmalab.studies.optimize.reading import read_space, time_parameters
-from virmalab.studies.optimize.variables import Choices, Interval, Steps, Variable, tidy
+from virmalab.studies.vary.entries import searched_variables, time_parameters
+from virmalab.studies.vary.variables import Choices, Interval, Steps, Variable, tidy
 
 _MOST_POSITIONS = 101
 _SPREAD = 4
@@ -41,10 +41,7 @@ class Dial(NamedTuple):
 def dials_of(model: Model, vary: str | Iterable[str] | Mapping[str, object] | None) -> list[Dial]:
     inner = compiled(model)
     ranges = vary if isinstance(vary, Mapping) else None
-    searched: dict[str, Variable] = {}
-    if ranges or inner.description.search.vary:
-        space = read_space(inner, ranges)
-        searched = dict(zip(space.names, space.variables, strict=True))
+    searched = searched_variables(inner, ranges)
     if vary is None:
         free = [name for name in model.parameters if not inner.case.definitions[name].params]
         names = list(dict.fromkeys([*searched, *free, *inner.description.contexts]))

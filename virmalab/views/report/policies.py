@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from virmalab.description.parameters import comment_on
 from virmalab.errors import quoted
 from virmalab.model import compiled
+from virmalab.studies.labels import heading
 from virmalab.studies.optimize import Front, wording
 from virmalab.studies.optimize.findings import Findings as Search
 from virmalab.studies.optimize.space import Policy
@@ -89,6 +90,6 @@ def _changes(search: Search, policy: Policy) -> str:
     problem, changes = search.problem, []
     for objective in problem.goals.objectives:
         new, old = search.value(policy, objective), search.value(problem.current, objective)
-        heading = wording.heading(problem.model, objective)
-        changes.append(f"`{heading}` goes from {rounded(old)} to {rounded(new)}{percentage(new, old)}")
+        label = heading(problem.model, objective)
+        changes.append(f"`{label}` goes from {rounded(old)} to {rounded(new)}{percentage(new, old)}")
     return ", and ".join(changes)

@@ -1,7 +1,7 @@
-"""From the `vary` of a model file, or of a call, to the space of policies."""
+"""From the `vary` of a model file, or of a call, to its variables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,41 +15,31 @@ from virmalab.model import Compiled
 from virmalab.network.compiler import read_parameter
 from virmalab.network.nodes import Component
 from virmalab.network.scope import Scope
-from virmalab.studies.optimize.calendars import Calendar
-from virmalab.studies.optimize.space import Policy, Space
-from virmalab.studies.optimize.variables import Choices, Interval, Steps, Value, Variable, tidy
+from virmalab.studies.vary.calendars import Calendar
+from virmalab.studies.vary.variables import Choices, Interval, Steps, Value, Variable, tidy
 
 MAX_STEPS = 10**12
 MAX_DATES = 100_000
 _CLOCKS = ("time", "time_before", "age", "since")
 
 
-def read_space(model: Compiled, vary: Mapping[str, object] | None) -> Space:
+def read_vary(model: Compiled, vary: Mapping[str, object]) -> dict[str, Variable]:
+    """The variables of a call, whatever the model's `search` says."""
+    return _variables(model, _typed_entries(vary), typed=vary)
+
+
+def searched_variables(model: Compiled, vary: Mapping[str, object] | None) -> dict[str, Variable]:
     """What the file varies, with the entries of `vary` added or in their place."""
-    entries = _entries(model, vary)
-    if not entries:
-        advice = "add `search: {vary: {NAME: {from: 1, to: 12, step: 1}}}`, or give --vary NAME=FROM:TO:STEP"
-        raise ModelError(f"there is nothing to vary; {advice}", model.document.locate("search"))
-    variables = []
-    for name, entry in entries.items():
-        in_file = name not in (vary or {})
-        scope = model.scope(("search", "vary", name) if in_file else ("vary", name), in_file=in_file)
-        variables.append(_variable(model, replace(scope, stage="parameters"), name, entry))
-    return Space(tuple(entries), tuple(variables))
+    return _variables(model, _entries(model, vary), typed=vary or {})
 
 
-def current_policy(model: Compiled, space: Space) -> Policy:
-    """What the model holds today, which may lie outside the space."""
-
-    def today(name: str) -> Value:
-        if name in model.description.parameters:
-            return _tidied(model.case.values[name])
-        component = _component(model, name)
-        chances = evaluate(component.start, model.case.values)
-        return next((state for state, p in zip(component.states, chances, strict=True) if p == 1), None)
-
-    policy = tuple(map(today, space.names))
-    return space.find(policy) or policy
+def current_value(model: Compiled, name: str) -> Value:
+    """What the model holds today. For a context or a component, None unless that is one state."""
+    if name in model.description.parameters:
+        return _tidied(model.case.values[name])
+    component = _component(model, name)
+    chances = evaluate(component.start, model.case.values)
+    return next((state for state, p in zip(component.states, chances, strict=True) if p == 1), None)
 
 
 def time_parameters(model: Compiled, vary: Mapping[str, object] | None) -> frozenset[str]:
@@ -74,13 +64,17 @@ def time_parameters(model: Compiled, vary: Mapping[str, object] | None) -> froze
 
 
 def _entries(model: Compiled, vary: Mapping[str, object] | None) -> dict[str, Any]:
+    return model.description.search.vary | _typed_entries(vary)
+
+
+def _typed_entries(vary: Mapping[str, object] | None) -> dict[str, Any]:
     if not isinstance(vary, Mapping | None):
         raise ModelError('`vary` maps names to ranges, as in {"T_us": "1:12:1"}')
     given = {
         name: _shorthand(name, entry) if isinstance(entry, str) else entry
         for name, entry in dict(as_plain(vary or {})).items()  # type: ignore[arg-type]
     }
-    return model.description.search.vary | validate(Document({"search": {"vary": given}})).search.vary
+    return validate(Document({"search": {"vary": given}})).search.vary
 
 
 def _shorthand(name: str, text: str) -> Plain:
@@ -96,6 +90,15 @@ def _shorthand(name: str, text: str) -> Plain:
     if len(fields) == 1:
         return [choice.strip() for choice in text.split(",")]
     return dict(zip(("from", "to", "step"), fields, strict=False))
+
+
+def _variables(model: Compiled, entries: Mapping[str, Any], typed: Collection[str]) -> dict[str, Variable]:
+    variables = {}
+    for name, entry in entries.items():
+        in_file = name not in typed
+        scope = model.scope(("search", "vary", name) if in_file else ("vary", name), in_file=in_file)
+        variables[name] = _variable(model, replace(scope, stage="parameters"), name, entry)
+    return variables
 
 
 def _variable(model: Compiled, scope: Scope, name: str, entry: Range | list[Any]) -> Variable:

@@ -1,0 +1,35 @@
+"""Where a figure stands against a limit, such as `rate(breaks) <= 5 / year`."""
+
+from virmalab.language.syntax import Name, Operation, parse
+from virmalab.language.units import UNIT_NAMES, length_of
+from virmalab.model import Model
+from virmalab.network.measures import Limit
+from virmalab.studies.measuring import nearly_equal
+from virmalab.studies.presentation import format_number
+
+_EQUAL_WITHIN = 1e-9
+
+
+def margin(limit: Limit, value: float, bound: float) -> float:
+    """The room left under a limit, in its own unit. It is negative when the limit is broken."""
+    if nearly_equal(value, bound, _EQUAL_WITHIN):
+        return 0.0
+    return bound - value if limit.is_upper else value - bound
+
+
+def excess(limit: Limit, value: float, bound: float) -> float:
+    """By what share of its bound a limit is broken, or 0."""
+    room = margin(limit, value, bound)
+    if room == 0:
+        syntax = parse(limit.text)
+        return _EQUAL_WITHIN if isinstance(syntax, Operation) and syntax.operator in ("<", ">") else 0.0
+    return min(-room / (abs(bound) or 1.0), 1e100) if room < 0 else 0.0
+
+
+def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0) -> str:
+    """A number as the limit's bound is written: per year, beside `5 / year`."""
+    bound, scale, suffix = parse(limit.bound.text), 1.0, ""
+    per = bound.operands[-1] if isinstance(bound, Operation) and bound.operator == "/" else None
+    if isinstance(per, Name) and per.text in UNIT_NAMES:
+        scale, suffix = float(length_of(per.text, model.unit) or 1), f" / {per.text}"
+    return format_number(number * scale, digits=4) + (f" ± {error * scale:.2g}" if error else "") + suffix
