@@ -30,8 +30,10 @@ def drifting_life(seed: int) -> np.ndarray:
 
 
 @cache
-def true_risk(life: float, overhaul: float) -> float:
-    return vl.evaluate(vl.load("doors").with_parameters(v_life=life, T_full=overhaul)).measure(SAFETY)
+def true_risk(life: float, overhaul: float, light: float = 26) -> float:
+    return vl.evaluate(vl.load("doors").with_parameters(v_life=life, T_full=overhaul, T_light=light)).measure(
+        SAFETY
+    )
 
 
 def experiment(seed: int) -> dict[str, object]:
@@ -49,6 +51,7 @@ def experiment(seed: int) -> dict[str, object]:
     changes = starts[plans.diff().fillna(0) != 0]
     return {
         "last v_life": life[-1],
+        "weeks since it fell": WEEKS - 1 - int(np.flatnonzero(np.diff(life))[-1]),
         "alarms": len(found.alarms),
         "over, fixed": np.mean(fixed > LIMIT),
         "over, updated": np.mean(updated > LIMIT),
@@ -59,6 +62,17 @@ def experiment(seed: int) -> dict[str, object]:
         "worst, updated": updated.max(),
         "overhaul periods": plans[plans.diff() != 0].tolist(),
     }
+
+
+def unsafe_plans(seeds: range) -> str:
+    """With no drift, and a life so short that the cheapest plan lies against the limit, to the week."""
+    life, plans = 45.0, []
+    for seed in seeds:
+        table = drifting_doors(104, 135, {"v_life": life}, seed).drop(columns=["sensor", "roller"])
+        found = vl.monitor("doors", table, free="v_life", vary={"T_light": "52", "T_full": "34:52:1"})
+        plans.append(found.plans["T_full"].iloc[0])
+    over = sum(true_risk(life, plan, light=52) > LIMIT for plan in plans)
+    return f"At a confidence of 95% and with no drift, {over} of {len(plans)} first plans break the limit"
 
 
 def steady_doors(seed: int, rate: float) -> vl.Monitoring:
@@ -107,6 +121,7 @@ if __name__ == "__main__":
     print(f"Shares of weeks over the limit of {LIMIT}, and true values of {SAFETY}:")
     print(table.to_string(float_format="{:.4g}".format))
     print(f"{(time.process_time() - started) / with_drift:.1f} s of CPU a seed")
+    print(unsafe_plans(range(without)), flush=True)
     for replay in (steady_doors, steady_leaves, steady_sensors, steady_stays):
         for rate in (0.1, 0.5):
             print(false_alarms(replay, rate, range(without)), flush=True)

@@ -77,7 +77,10 @@ class Monitoring(Result):
             list(self.plans.select_dtypes("number")),
         )
         if what == "tests":
-            shares = {name: own["statistic"] / own["threshold"] for name, own in self.tests.groupby("test")}
+            shares = {
+                name: own["statistic"] / own["threshold"]
+                for name, own in self.tests.groupby("test", sort=False)
+            }
             return drift.plot_tests(pd.DataFrame(shares), dating, ax)
         if what in self._bounds:
             rows = self.measures[self.measures["measure"] == what]
@@ -101,7 +104,7 @@ class Monitoring(Result):
             ]
             latest = latest.set_axis(["updated plan", "fixed plan"], axis=1)
             broken = () if self.feasible else ("The updated plan breaks a limit.",)
-            sections.append(Section("At the latest estimates", latest, broken))
+            sections.append(Section(f"At the estimates of {dates.iloc[-1]}", latest, broken))
         return sections
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
