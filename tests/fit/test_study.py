@@ -105,6 +105,13 @@ def test_the_interval_of_a_location_stops_short_of_the_first_failure(item):
         assert found.log_likelihood + best == approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.05)
 
 
+def test_a_second_summit_outside_the_intervals_is_pointed_out(item, histories):
+    model = item({"p": 0.2}, transitions={"ok": {"bad": "4 * p * (1 - p)"}})
+    found = vl.fit(model, histories(*["ok bad", "ok ok"] * 50), "p", searches=8)
+    assert found.table.estimate["p"] == approx((1 - 0.5**0.5) / 2, rel=1e-4)
+    assert "such as `p` = 0.854" in found.notes[-1]
+
+
 def test_a_node_frees_its_times_and_rates_that_have_units(item, histories):
     keys = {"sojourn": {"ok": "weibull(shape=2, scale=0.5 year)"}, "rates": {"worn": {"bad": "1 / year"}}}
     model = item({}, ["ok", "worn", "bad"], time={"unit": "month"}, **keys)

@@ -11,7 +11,7 @@ from virmalab.inference.sampling.forward import Chunk, Sampler
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.network.nodes import UNMEASURED, Node
 from virmalab.network.timeline import Floats
-from virmalab.studies.arguments import listed
+from virmalab.studies.arguments import listed, whole_number
 from virmalab.studies.measuring import indicator_totals
 from virmalab.studies.method import Method
 
@@ -25,7 +25,7 @@ def simulated_records(
 ) -> pd.DataFrame:
     """A row for each unit and slice in which something is recorded, and for each unit's last slice.
 
-    `nodes` are by default the inspections and the actions, or the components if there are none.
+    `nodes` are by default the inspections and the actions, or every node if there are none.
     A node that is neither is recorded in every slice.
     """
     inner = compiled(model)
@@ -39,8 +39,9 @@ def simulated_records(
     for name in names:
         if name not in declared:
             raise VirmalabError(f"the model has no node `{name}`; {suggestion(name, declared)}")
-    if not (isinstance(units, int | np.integer) and units >= 1 and names):
-        raise VirmalabError("records need a whole number of units, 1 or more, and at least one node")
+    if not names:
+        raise VirmalabError("records need at least one node")
+    units = whole_number("units", units, 1)
     chosen, first, tables, cells = [declared[name] for name in names], 1, [], 0
     for chunk in Sampler(seed).chunks(case, range(units), records=[node.value for node in chosen]):
         tables.append(_rows(chunk, chosen, case.times, first))

@@ -53,7 +53,7 @@ def by_likelihood(problem: Problem, landscape: Landscape, summit: Summit) -> Fin
             break
         except HigherPointError as higher:
             further = highest(landscape, [space.coordinates(higher.values)])
-            summit = further._replace(path=[*summit.path, *further.path])
+            summit = further._replace(path=[*summit.path, *further.path], others=summit.others)
     fitted = space.values(summit.x)
     values = _tidied(problem, fitted, found)
     columns = {
@@ -64,7 +64,8 @@ def by_likelihood(problem: Problem, landscape: Landscape, summit: Summit) -> Fin
         "low": [own.low for own in found],
         "high": [own.high for own in found],
     }
-    return Findings(values, columns, notes.on_intervals(problem, values, found), summit)
+    said = notes.on_intervals(problem, values, found) + notes.on_rivals(problem, summit, found)
+    return Findings(values, columns, said, summit)
 
 
 def _tidied(problem: Problem, values: Floats, found: Sequence[Interval]) -> Floats:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from virmalab.errors import TooLargeError, quoted
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.network.timeline import Floats
-from virmalab.studies.fit.intervals import Interval
+from virmalab.studies.fit.intervals import NORMAL_QUANTILE, Interval
 from virmalab.studies.fit.posterior import CHAINS, default_prior
 from virmalab.studies.fit.priors import Prior
 from virmalab.studies.fit.problem import Problem
@@ -62,6 +62,24 @@ def _on_interval(interval: Interval, ends: tuple[float, float], value: float, is
         return f"is at {'zero' if end == 0 else f'{end:g}'}: the records give only {limit} limit"
     reached = " and ".join(f"{end:g}" for own, end in zip(interval[:2], ends, strict=True) if own == end)
     return f"is poorly known: its interval reaches {reached.replace('inf', 'infinity')}" if reached else None
+
+
+def on_rivals(problem: Problem, summit: Summit, found: Sequence[Interval]) -> list[str]:
+    """An interval follows the slopes of one summit, so values elsewhere may be as likely as some that it holds."""
+    for point in sorted(summit.others, key=lambda own: -own.height):
+        loss = summit.path[-1].height - point.height
+        outside = [
+            f"`{label}` = {value:.3g}"
+            for label, value, own in zip(problem.labels, problem.space.values(point.x), found, strict=True)
+            if not own.low <= value <= own.high
+        ]
+        # Well within the level of the intervals, since those by curvature are only approximate.
+        if outside and loss < 0.75 * NORMAL_QUANTILE**2 / 2:
+            return [
+                f"Values outside these intervals do about as well, such as {', '.join(outside)}, at a "
+                f"log-likelihood lower by {max(loss, 0):.2f}. Fix some parameters, or give priors that choose."
+            ]
+    return []
 
 
 def on_unused_priors(problem: Problem, priors: Mapping[str, Prior], *, is_bayesian: bool) -> list[str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from virmalab.network.timeline import Floats
-from virmalab.studies.fit.climbing import Ascent, Landscape, climb, is_smooth_top
+from virmalab.studies.fit.climbing import Ascent, Landscape, Point, climb, is_smooth_top
 from virmalab.studies.fit.domains import Kind
 from virmalab.studies.fit.em import Counting, Iterate
 from virmalab.studies.fit.likelihood import Likelihood
@@ -28,6 +28,8 @@ class Summit(NamedTuple):
     """False if several searches were made, and only one came this high."""
     is_smooth: bool
     """False at a kink, or against an edge beyond which the model makes no sense."""
+    others: list[Point]
+    """Where each search began to climb, and where it ended."""
 
     @property
     def x(self) -> Floats:
@@ -88,4 +90,5 @@ def highest(
         converged=ascent.converged,
         is_confirmed=len(searches) == 1 or bool(is_best.sum() >= 2),
         is_smooth=is_smooth_top(ascent.top, limits),
+        others=[point for _, own in searches for point in (own.path[0], own.top)],
     )
