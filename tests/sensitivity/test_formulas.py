@@ -140,6 +140,17 @@ def test_the_arguments_of_every_law_can_be_symbols(law):
         assert [whole.diff(name)(), series.diff(name)()] == pytest.approx([expected] * 2, rel=1e-9, abs=1e-14)
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"sojourn": {"ok": "gamma(shape=a, scale=b)"}, "initial_age": 2},
+        {"rates": {"ok": {"failed": "hazard_rate(gamma(shape=a, scale=b), age(item))"}}},
+    ],
+)
+def test_a_gamma_survival_can_divide(body):
+    agrees(item({"a": 3.4, "b": 1.2}, horizon=3, **body), "total(renew)", ["a", "b"])
+
+
 def test_a_survival_is_written_as_the_law_is():
     scale = sp.Symbol("scale")
     model = item({"scale": 9}, renews=False, sojourn={"ok": "weibull(shape=2, scale=scale)"})

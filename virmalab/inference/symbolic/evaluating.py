@@ -36,13 +36,22 @@ def compiled_function(symbols: Sequence[sp.Symbol], exprs: Sequence[sp.Expr]) ->
     """The expressions as one function on arrays."""
     # A fraction of long numbers would overflow on its way into an array.
     fractions = (own for expr in exprs for own in expr.atoms(sp.Rational) if max(abs(own.p), own.q) > 2**62)
-    is_special = any(expr.has(sp.uppergamma, sp.erfc, sp.gamma) for expr in exprs)
-    modules = ["scipy", "numpy"] if is_special else ["numpy"]
-    return _lambdified(symbols, exprs, modules, {own: sp.Float(own, 17) for own in fractions})
+    numbers = {own: sp.Float(own, 17) for own in fractions}
+    if not any(expr.has(sp.uppergamma, sp.erfc, sp.gamma) for expr in exprs):
+        return _lambdified(symbols, exprs, ["numpy"], numbers)
+    # For scipy, sympy writes `uppergamma` as a product without brackets, which is wrong in a divisor or a power.
+    whole = [expr.replace(sp.uppergamma, sp.Function("upper_gamma")) for expr in exprs]
+    return _lambdified(symbols, whole, [{"upper_gamma": _upper_gamma}, "scipy", "numpy"], numbers)
+
+
+def _upper_gamma(shape: Floats, x: Floats) -> Any:
+    from scipy.special import gamma, gammaincc
+
+    return gamma(shape) * gammaincc(shape, x)
 
 
 def _lambdified(
-    symbols: Sequence[sp.Symbol], exprs: Sequence[sp.Expr], modules: list[str], numbers: Mapping[Any, Any]
+    symbols: Sequence[sp.Symbol], exprs: Sequence[sp.Expr], modules: list[Any], numbers: Mapping[Any, Any]
 ) -> Callable[..., list[Any]]:
     """Names are replaced first, so the code that sympy writes holds nothing that a user wrote."""
     plain = {symbol: sp.Symbol(f"x{index}") for index, symbol in enumerate(symbols)}
