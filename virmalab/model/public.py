@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_NETWORK_ENDINGS = (".bif", ".xml", ".xmlbif", ".net", ".xdsl")
+_NETWORK_ENDINGS = (".bif", ".xml", ".xmlbif", ".bifxml", ".net", ".xdsl")
 
 
 class Model:
