@@ -74,6 +74,37 @@ def test_an_age_that_only_a_hazard_reads_ends_with_its_state():
     assert value(model, "long_run(mean(item == failed))") == pytest.approx(1)
 
 
+@pytest.mark.parametrize("clock", ["age(item)", "since(renew)"])
+@pytest.mark.parametrize(
+    "due",
+    [
+        "sqrt(x) >= 20",
+        "x * (0.01 if item == ok else 1) >= 4",
+        "hazard_rate(weibull(shape=2, scale=1000), x) >= 0.0008",
+        "x / 100 % 4 == 0",
+        "x / 200 // 1 == 2",
+    ],
+)
+def test_a_rule_that_stands_still_at_young_ages_is_followed_until_it_holds(due, clock):
+    model = replaced("never", due.replace("x", clock))
+    assert value(model, "long_run(rate(renew))") == pytest.approx(1 / 400, rel=1e-10)
+
+
+def test_a_hazard_that_comes_back_with_the_age_is_followed_through_its_periods():
+    rates = {"ok": {"failed": "0.5 if age(item) % 100 >= 90 else 0"}}
+    model = vl.Model(
+        components={"item": {"states": ["ok", "failed"], "rates": rates}}, failure="item == failed"
+    )
+    exposures = np.cumsum(0.5 * (np.arange(2000) % 100 >= 90))
+    assert value(model, "mttf()") == pytest.approx(1 + np.exp(-exposures).sum(), rel=1e-10)
+
+
+def test_a_hazard_rate_of_the_time_has_no_regime():
+    model = replaced("never", "hazard_rate(weibull(shape=2, scale=50), t) > 0.1")
+    with pytest.raises(vl.ModelError, match="no stationary regime"):
+        value(model, "long_run(rate(renew))")
+
+
 def test_an_age_read_as_a_number_is_followed_too():
     model = replaced("exponential(mean=30)", "item == failed")
     stays = math.exp(-1 / 30)

@@ -13,6 +13,7 @@ from virmalab.inference.exact.layout import Calendars, Layout, Sight
 from virmalab.inference.exact.level_grid import LevelReading
 from virmalab.inference.exact.level_track import outside_grid
 from virmalab.inference.exact.sweeps import Steps
+from virmalab.inference.exact.tracks import Span
 from virmalab.language.expr import Expr, features, parts, ref, refs_of
 from virmalab.language.numeric import Values
 from virmalab.network.clusters import Cluster
@@ -108,10 +109,10 @@ class Chain:
         calendars = Calendars(
             ageing, latches, reading, latches.of_row[slices[reading.examples]], int(latches.of_row[0])
         )
-        steps = longest_age or max(last, 1)
+        span = Span(longest_age or max(last, 1), goes_on=longest_age is not None)
         layout = self._layouts.get(
-            (shaping, steps, ageing.key, latches.key, reading.key, calendars.start_latch),
-            lambda: Layout(self.network, self._sight, self.questions, calendars, values, steps),
+            (shaping, span, ageing.key, latches.key, reading.key, calendars.start_latch),
+            lambda: Layout(self.network, self._sight, self.questions, calendars, values, span),
         )
         restarts = np.zeros(len(timeline), dtype=bool)
         restarts[timeline.bounds[:-1]] = True

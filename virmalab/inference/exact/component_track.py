@@ -9,7 +9,7 @@ from virmalab.inference.exact import cells as kinds
 from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.cells import Cells, Shape, StateShape, enumerate_cells
 from virmalab.inference.exact.columns import Classes, Columns, Product, spread, tabulate, taken
-from virmalab.inference.exact.tracks import CERTAIN, MoveBlock, Track, Views, last_change
+from virmalab.inference.exact.tracks import CERTAIN, MoveBlock, Span, Track, Views
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import Component, Network, Stay
@@ -22,9 +22,9 @@ class ComponentPlan:
     """Built in two goes, because the conditions of one component's laws read the views of the others."""
 
     def __init__(
-        self, network: Network, component: Component, seen: Sequence[Expr], values: Values, steps: int
+        self, network: Network, component: Component, seen: Sequence[Expr], values: Values, span: Span
     ):
-        self._network, self._component, self._values, self._steps = network, component, values, steps
+        self._network, self._component, self._values, self._span = network, component, values, span
         self._state, self._origin, self._age = (
             ref(kind, component.name) for kind in ("state", "origin", "age")
         )
@@ -39,8 +39,9 @@ class ComponentPlan:
         )
         self._most_ages = np.zeros(states, dtype=np.int64)
         if self._keeps_age:
-            classes = self._views(np.full(states, steps)).classes(seen, values).of_row
-            self._most_ages[:] = [last_change(own) for own in classes.reshape(states, -1, steps + 1)]
+            count = len(span.tried)
+            classes = self._views(np.full(states, count - 1)).classes(seen, values).of_row
+            self._most_ages[:] = [span.oldest(own) for own in classes.reshape(states, -1, count)]
         self.views = self._views(self._most_ages)
 
     def track(self, ageing_seen: Sequence[Expr], latch_contexts: Product) -> Track:
@@ -87,7 +88,8 @@ class ComponentPlan:
     def _views(self, most_ages: Integers) -> Views:
         counts = np.repeat(most_ages + 1, self._sizes[1] * self._sizes[2])
         afford(int(counts.sum()), 128)
-        runs, steps = spread(counts)
+        runs, places = spread(counts)
+        steps = self._span.tried[places]
         state, origin, offset = np.unravel_index(runs, self._sizes)
         age = np.array(evaluate(self._offsets, self._values))[offset] + steps * self._values["step"]
         return Views(len(runs), {self._state: 1.0 * state, self._origin: 1.0 * origin, self._age: age})
@@ -108,7 +110,7 @@ class ComponentPlan:
             for variant in range(len(variants))
         ]
         pace = float(evaluate([stay.pace or STEP], self._values)[0])
-        most_ticks = int(self._steps * self._values["step"] / pace) + 1
+        most_ticks = int(self._span.steps * self._values["step"] / pace) + 1
         return StateShape(
             targets=tuple(stay.moves),
             can_remain=stay.remains is not ZERO,

@@ -17,7 +17,7 @@ from virmalab.inference.exact.graph import StateGraph
 from virmalab.inference.exact.level_grid import LevelReading
 from virmalab.inference.exact.level_track import LevelPlan, warn_of_short_grids
 from virmalab.inference.exact.tape import Indices, as_indices
-from virmalab.inference.exact.tracks import Track, memory_track, memory_views
+from virmalab.inference.exact.tracks import Span, Track, memory_track, memory_views
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.nodes import Network
@@ -61,7 +61,7 @@ class Layout:
         questions: Questions,
         calendars: Calendars,
         values: Values,
-        steps: int,
+        span: Span,
     ) -> None:
         self.coefficients = Coefficients()
         self.has_evidence = bool(questions.weights)
@@ -72,7 +72,7 @@ class Layout:
             source: LevelPlan(reading, values, network.skips_after_effect)
             for source, reading in sight.levels.items()
         }
-        self.tracks, latch_contexts = self._tracks(network, calendars, steps)
+        self.tracks, latch_contexts = self._tracks(network, calendars, span)
         self._grid_ends = [end for plan in self._levels.values() for end in plan.ends]
         self.grid_columns = slice(
             len(questions.expectations) - len(self._grid_ends), len(questions.expectations)
@@ -119,18 +119,18 @@ class Layout:
             warn_of_short_grids(self._grid_ends, series[:, self.grid_columns])
 
     def _tracks(
-        self, network: Network, calendars: Calendars, steps: int
+        self, network: Network, calendars: Calendars, span: Span
     ) -> tuple[list[Track], list[Integers]]:
         seen, values = self._sight.everything, self._values
         plans = {
-            source: ComponentPlan(network, network.components[source.name], seen, values, steps)
+            source: ComponentPlan(network, network.components[source.name], seen, values, span)
             for source in self._sight.carried
             if source.kind == "state"
         }
         planned = {source: plan.views for source, plan in plans.items()}
         planned |= {source: plan.views for source, plan in self._levels.items()}
         views = [
-            planned[source] if source in planned else memory_views(network, source, seen, values, steps)
+            planned[source] if source in planned else memory_views(network, source, seen, values, span)
             for source in self._sight.carried
         ]
         tracks, latch_classes = [], []

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,34 @@ from virmalab.language.expr import ONE, ZERO, Expr, const, op
 from virmalab.language.numeric import Values
 from virmalab.network.nodes import Network
 from virmalab.network.requirements import Requirement
-from virmalab.network.timeline import Integers
+from virmalab.network.timeline import Floats, Integers
 
 CERTAIN = 0
 """The slot of a track's moves that have probability 1."""
+FAR_AGES = np.unique(np.ceil(2 ** (np.arange(240) / 8)))
+"""In steps, eight to a doubling."""
+_LOOK_AHEAD = 4096
+
+
+class Span(NamedTuple):
+    """For how many steps ages are followed, and whether time goes on after that, as it does in the long run."""
+
+    steps: int
+    goes_on: bool
+
+    @property
+    def tried(self) -> Floats:
+        """The ages, in steps, at which the model is read to find out from when it no longer tells them apart."""
+        if not self.goes_on:
+            return np.arange(self.steps + 1.0)
+        # `age % 100 == 0` and `sqrt(age) > 20` can stand still to the end of the span, and change after it.
+        near = 2 * self.steps + _LOOK_AHEAD
+        return np.concatenate([np.arange(near), FAR_AGES[near <= FAR_AGES]])
+
+    def oldest(self, classes: Integers) -> int:
+        """The age that stands for all later ones, given the class of each that is `tried` along the last axis."""
+        changes = (classes[..., 1:] != classes[..., :-1]).reshape(-1, classes.shape[-1] - 1).any(axis=0)
+        return min(int(np.flatnonzero(changes).max(initial=-1)) + 1, self.steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +96,14 @@ class Track:
         return 1 + sum(block.slots.size for block in self.move_blocks)
 
 
-def memory_views(network: Network, source: Expr, seen: Sequence[Expr], values: Values, steps: int) -> Views:
+def memory_views(network: Network, source: Expr, seen: Sequence[Expr], values: Values, span: Span) -> Views:
     """The views of a `prev` or of a `since`, which stops counting once nothing can tell."""
     if source.kind == "prev":
         count = len(network.nodes[source.name].states or ())
         return Views(count, {source: np.arange(count, dtype=np.float64)})
-    times = np.arange(steps + 1) * float(values["step"])
-    count = last_change(Views(len(times), {source: times}).classes(seen, values).of_row) + 1
+    times = span.tried * float(values["step"])
+    count = span.oldest(Views(len(times), {source: times}).classes(seen, values).of_row) + 1
     return Views(count, {source: times[:count]})
-
-
-def last_change(classes: Integers) -> int:
-    """The position, along the last axis, from which the classes stay as they are."""
-    changes = (classes[..., 1:] != classes[..., :-1]).reshape(-1, classes.shape[-1] - 1).any(axis=0)
-    return int(np.flatnonzero(changes).max(initial=-1)) + 1
 
 
 def memory_track(network: Network, source: Expr, views: Views) -> Track:

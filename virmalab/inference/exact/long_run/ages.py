@@ -15,14 +15,13 @@ from virmalab.inference.exact.long_run.patterns import (
     NoPatternError,
     calendar_pattern,
 )
+from virmalab.inference.exact.tracks import FAR_AGES
 from virmalab.language.expr import STEP, Expr, features, op, parts, ref, substitute
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.clusters import Cluster
 from virmalab.network.nodes import TIME, Network, Stay
 
 _FEWEST_STEPS, _UNLIMITED = 64, 2**62
-_PROBES = np.unique(np.ceil(2 ** (np.arange(240) / 8)))
-"""Ages in steps, eight to a doubling, at which the laws are read."""
 _COUNTERS = ("age", "since")
 
 Mask = NDArray[np.bool_]
@@ -118,14 +117,15 @@ class Ages:
             pattern = calendar_pattern([substitute(part, {counter: TIME})], self._values)
         except (NoPatternError, LongPatternError):
             return True
-        self._threshold = max(self._threshold, pattern.transient)
+        self._threshold = max(self._threshold, pattern.transient if pattern.period == 1 else pattern.slices)
         return pattern.period > 1
 
     def _note_constants(self, comparison: Expr) -> None:
         """A threshold may depend on a state, and so be any of several numbers."""
-        fixed = [part for part in parts([comparison], lambda part: not part.refs) if not part.refs]
+        found = parts([comparison], lambda part: not part.refs or part.op == "hazard_rate")
+        fixed = [part for part in found if not part.refs]
         steps = np.abs(np.hstack([0.0, *evaluate(fixed, self._values)])) / self._values["step"]
-        self._threshold = max(self._threshold, steps.max(where=steps < _PROBES[-1], initial=0))
+        self._threshold = max(self._threshold, steps.max(where=steps < FAR_AGES[-1], initial=0))
 
     def _cumulative_hazards(self, stay: Stay) -> NDArray[np.float64] | None:
         """By law that the stay may have, and by probe; None if one of them reads a state."""
@@ -134,14 +134,14 @@ class Ages:
         if any(law.refs for law in laws):
             return None
         hazards = [op("cumulative_hazard", law, TIME, stay.pace or STEP) for law in laws]
-        return np.array(evaluate(hazards, self._values, {TIME: _PROBES * self._values["step"]}))
+        return np.array(evaluate(hazards, self._values, {TIME: FAR_AGES * self._values["step"]}))
 
     def _stay(self, name: str, state: int, hazard: float) -> float:
         """In steps: the age at which its cumulative hazard is this, or stops growing."""
         hazards = self._hazards.get((name, state))
         if hazards is None:
             return math.inf
-        return float(_PROBES[hazards >= hazard].min(initial=self._lasting[name, state]))
+        return float(FAR_AGES[hazards >= hazard].min(initial=self._lasting[name, state]))
 
     def _longest_stay(self, hazard: float) -> float:
         """Of those that the parameters alone tell."""
@@ -156,7 +156,7 @@ def _on_counters(exprs: Iterable[Expr]) -> tuple[Expr, ...]:
 def _settling(hazards: NDArray[np.float64]) -> float:
     """The first probe from which no law adds to its cumulative hazard, if all stay finite."""
     is_flat = (hazards == hazards[:, -1:]).all(axis=0) & np.isfinite(hazards[:, -1]).all()
-    return float(_PROBES[is_flat].min()) if is_flat[:-1].any() else math.inf
+    return float(FAR_AGES[is_flat].min()) if is_flat[:-1].any() else math.inf
 
 
 def _rounded(steps: float) -> int:

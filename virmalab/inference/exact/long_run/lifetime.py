@@ -134,12 +134,17 @@ def _solved(walk: Walk, chain: Chain, belief: Belief) -> float:
     failed = failed_cells(chain, walk.layout)
     masses = belief.masses * ~walk.holding(failed)[belief.states]
     unfolded, start = walk.unfolded(Belief(belief.states, masses / masses.sum()), failed)
-    is_failed = walk.holding(failed)[unfolded.states]
-    if not leading_to(unfolded.moves, is_failed).all():
+    is_end = walk.holding(failed)[unfolded.states]
+    if not leading_to(unfolded.moves, is_end).all():
+        classes = recurrent_classes(unfolded.moves, start)
+        walk.note_shares(unfolded.states, limit_shares(classes, len(start)))
         # Some never fail, unless it is only that their ages were not followed far enough.
-        walk.note_shares(unfolded.states, limit_shares(recurrent_classes(unfolded.moves, start), len(start)))
-        return math.inf
-    counts = visits(unfolded.moves, start, np.flatnonzero(~is_failed))
+        is_cut_short = walk.is_at_limit(unfolded.states)
+        for own in classes:
+            is_end[own.members] |= is_cut_short[own.members].all()
+        if not leading_to(unfolded.moves, is_end).all():
+            return math.inf
+    counts = visits(unfolded.moves, start, np.flatnonzero(~is_end))
     if not np.isfinite(counts).all():
         return math.inf
     walk.note_shares(unfolded.states, counts / counts.sum())

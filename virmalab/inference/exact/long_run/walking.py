@@ -124,7 +124,11 @@ class Walk:
 
     def note_shares(self, states: Indices, shares: Floats) -> None:
         """Count the share of the time that a solution spends at the limit of an age."""
-        self.at_limit = max(self.at_limit, float(shares[self.holding(self._at_limit)[states]].sum()))
+        self.at_limit = max(self.at_limit, float(shares[self.is_at_limit(states)].sum()))
+
+    def is_at_limit(self, states: Indices) -> Mask:
+        """Whether each has an age that is followed no further."""
+        return self.holding(self._at_limit)[states]
 
     def holding(self, cells: Mask) -> Mask:
         """By joint state: whether it has one of these cells."""
@@ -142,7 +146,7 @@ class Walk:
             alive = self.alive * np.cumprod(trace.scales)
             self.alive = float(alive[-1])
         if self._at_limit.any():
-            places = np.flatnonzero(self.holding(self._at_limit)[trace.states[: trace.bounds[-1]]])
+            places = np.flatnonzero(self.is_at_limit(trace.states[: trace.bounds[-1]]))
             stages = np.searchsorted(trace.bounds, places, side="right") - 1
             by_stage = np.bincount(stages, trace.masses[places] * alive[stages // 2])
             self.at_limit = max(self.at_limit, float(by_stage.max(initial=0)))
