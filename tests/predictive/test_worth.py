@@ -57,7 +57,7 @@ def test_the_break_even_is_where_the_two_best_policies_tie_whatever_the_price_to
     [
         ({}, "name the inspection"),
         ({"inspection": "tset"}, "did you mean `test`"),
-        ({"inspection": "test", "price": "limit"}, "only the indicators read"),
+        ({"inspection": "test", "price": "limit"}, "changes nothing that happens"),
         ({"without": {"limit": 0.1}, "price": "C_test"}, "still paid"),
         ({"inspection": "test", "minimize": "-total(cost)"}, "no price"),
         ({"inspection": "test", "subject_to": "total(cost) <= 1"}, "meets the limits with the"),
@@ -75,3 +75,65 @@ def test_the_command(cli, tmp_path):
     found = done.json
     assert found["gain"] == pytest.approx(-12, abs=0.4)
     assert found["break_even"] == pytest.approx(8, abs=0.4)
+
+
+def watched(plan="block"):
+    """Which of the two periods counts depends on a context."""
+    return vl.Model(
+        time={"horizon": 24},
+        parameters={"period": 12, "gap": 3, "C_look": 1},
+        contexts={"plan": {"states": ["block", "watch"], "initial": plan}},
+        components={
+            "pump": {
+                "states": ["ok", "worn", "failed"],
+                "sojourn": {"ok": "weibull(shape=3, scale=20)", "worn": "exponential(mean=6)"},
+            }
+        },
+        inspections={"look": {"of": "pump", "when": "plan == watch and every(gap)"}},
+        actions={
+            "renew": {
+                "when": "every(period) if plan == block else look in (worn, failed)",
+                "effect": {"pump": "ok"},
+            }
+        },
+        indicators={"cost": {"own": "10 * renew + 40 * (pump == failed)", "looks": "C_look * done(look)"}},
+        search={"vary": {"gap": [1, 2, 5], "period": [7, 9, 13]}, "minimize": ["total(cost)"]},
+    )
+
+
+@pytest.mark.parametrize("today", ["block", "watch"])
+def test_what_only_another_state_of_a_context_reads_is_searched_too(today):
+    def cost(plan, **settings):
+        return vl.evaluate(watched(plan).with_parameters(**settings)).measure("total(cost)")
+
+    blind = min(cost("block", period=period) for period in (7, 9, 13))
+    free = {gap: cost("watch", gap=gap, C_look=0) for gap in (1, 2, 5)}
+    found = vl.worth(watched(today).with_parameters(C_look=0.2), "look", vary={"plan": ["block", "watch"]})
+    assert found.gain == pytest.approx(blind - min(own + 0.2 * (24 // gap) for gap, own in free.items()))
+    assert found.break_even == pytest.approx(max((blind - own) / (24 // gap) for gap, own in free.items()))
+
+
+@pytest.mark.parametrize(
+    ("options", "note"),
+    [
+        ({"minimize": "total(pump == failed)"}, "No parameter was found"),
+        ({"subject_to": "total(cost.looks) <= 20"}, "also counts in a limit"),
+        ({"vary": {"plan": ["block", "watch"]}, "vary_without": {"period": [2]}}, "does not tie"),
+    ],
+)
+def test_a_break_even_that_does_not_exist_is_not_given(options, note):
+    found = vl.worth(watched("watch"), "look", **options)
+    assert found.gain > 0 and found.break_even is None
+    assert note in found.notes[-1]
+
+
+def test_limits_need_nothing_to_vary_and_their_doubts_are_told():
+    model = vl.Model(**watched("watch").to_dict() | {"search": {"minimize": ["total(cost)"]}})
+    risk = vl.evaluate(model.with_parameters(gap="never")).measure("final(pump == failed)")
+    found = vl.worth(
+        model, "look", subject_to=f"final(pump == failed) <= {risk + 0.06}", method="sample", runs=100
+    )
+    assert any("too few to be sure" in note for note in found.notes)
+    assert found.to_dict()["runs"] == 100
+    with pytest.raises(vl.VirmalabError, match="meets the limits without"):
+        vl.worth(model, "look", subject_to=f"final(pump == failed) <= {risk - 0.01}")

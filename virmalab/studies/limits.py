@@ -1,10 +1,12 @@
 """Where a figure stands against a limit, such as `rate(breaks) <= 5 / year`."""
 
+import math
+
 from virmalab.language.syntax import Name, Operation, parse
 from virmalab.language.units import UNIT_NAMES, length_of
 from virmalab.model import Model
 from virmalab.network.measures import Limit
-from virmalab.studies.measuring import nearly_equal
+from virmalab.studies.measuring import ERRORS_OF_DOUBT, Estimate, nearly_equal
 from virmalab.studies.presentation import format_number
 
 _EQUAL_WITHIN = 1e-9
@@ -23,7 +25,14 @@ def excess(limit: Limit, value: float, bound: float) -> float:
     if room == 0:
         syntax = parse(limit.text)
         return _EQUAL_WITHIN if isinstance(syntax, Operation) and syntax.operator in ("<", ">") else 0.0
-    return min(-room / (abs(bound) or 1.0), 1e100) if room < 0 else 0.0
+    return min(-room / (abs(bound) if 0 < abs(bound) < math.inf else 1.0), 1e100) if room < 0 else 0.0
+
+
+def is_doubtful(measure: Estimate, bound: Estimate) -> bool:
+    """Whether the sampling error could turn the verdict."""
+    error = (measure.stderr or 0.0) + (bound.stderr or 0.0)
+    # The error is NaN where nothing was seen of an amount that has no bound.
+    return math.isnan(error) or abs(measure.value - bound.value) < ERRORS_OF_DOUBT * error
 
 
 def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0) -> str:

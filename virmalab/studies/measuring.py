@@ -19,6 +19,8 @@ from virmalab.network.nodes import Indicator, Network
 from virmalab.studies.method import Method
 
 AUTOMATIC = Method()
+ERRORS_OF_DOUBT = 2
+"""A sampled difference counts only if it is over this many standard errors."""
 _ROUNDING = 1e-12
 
 
@@ -119,8 +121,9 @@ def estimates(
 
 
 def nearly_equal(value: float, reference: float, tolerance: float) -> bool:
-    """Within a relative `tolerance`. Near 1 that is of the complement: 1 - 1e-9 is not 1 - 2e-9."""
-    size = 1 - reference if 0.5 < reference < 1 else min(abs(value), abs(reference))
+    """Within a relative `tolerance`. Up to 1 that is of the complement: 1 - 1e-9 is not 1 - 2e-9, nor 1."""
+    is_near_one = 0.5 < reference < 1 or 0.5 < value < 1 <= reference
+    size = abs(1 - reference) if is_near_one else min(abs(value), abs(reference))
     return math.isclose(
         value, reference, rel_tol=_ROUNDING, abs_tol=tolerance * size if size < math.inf else 0
     )

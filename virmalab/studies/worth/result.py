@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from virmalab.errors import VirmalabError
+from virmalab.errors import VirmalabError, quoted
 from virmalab.model import Model
+from virmalab.studies.measuring import ERRORS_OF_DOUBT
 from virmalab.studies.presentation import Result, Section, format_number
-from virmalab.studies.worth.searching import Best, BreakEven
+from virmalab.studies.worth.break_even import BreakEven
+from virmalab.studies.worth.searching import Best
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,10 +32,13 @@ class Worth(Result):
     _with: Best
     _without: Best
     _break_even: BreakEven | None
+    _no_break_even: str | None
+    """Why there is none."""
+    _sampling: Mapping[str, int]
 
     @property
     def break_even(self) -> float | None:
-        """The price at which the best policy with the inspection only ties with the best without."""
+        """The price at which the best policy with the inspection only ties with the best without, if any."""
         return None if self._break_even is None else self._break_even.price
 
     @property
@@ -59,18 +64,22 @@ class Worth(Result):
     def notes(self) -> tuple[str, ...]:
         """What the figures leave open."""
         notes = []
-        if abs(self.gain) < 2 * self.gain_stderr:
+        # Its error is 0 if no history showed a difference, and NaN if an amount with no bound was never seen.
+        if self._is_sampled and not abs(self.gain) > ERRORS_OF_DOUBT * self.gain_stderr:
             notes.append("The gain is within two standard errors of nothing; raise --runs to tell.")
-        if self.price is None:
-            notes.append("No parameter was found to be its price; name one with --price for a break-even.")
-        return tuple(notes)
+        for side, best in (("with", self._with), ("without", self._without)):
+            if not best.enumerated:
+                notes.append(f"The policy {side} it is the best found, and may not be optimal.")
+            if best.doubtful:
+                notes.append(f"The runs are too few to be sure of {quoted(best.doubtful)} {side} it.")
+        return (*notes, self._no_break_even) if self._no_break_even else tuple(notes)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The objective of the best policy against the price, beside that without the inspection."""
         from virmalab.plots.prices import against_price
 
         if self._break_even is None or self.price is None:
-            raise VirmalabError("there is no price to plot against; name its parameter with --price")
+            raise VirmalabError(f"there is no price to plot against. {self._no_break_even}")
         curve = pd.Series(self._break_even.by_price, name=self.objective).rename_axis(self.price).sort_index()
         today = self._with.model.parameters[self.price]
         return against_price(curve, self._without.found.value, today, self._break_even.price, ax=ax)
@@ -111,8 +120,8 @@ class Worth(Result):
             for name, best in self._cases.items()
         }
         keys = ("objective", "gain", "gain_stderr", "price", "break_even", "break_even_stderr", "notes")
-        method = "sample" if self._is_sampled else "exact"
-        return {"method": method} | {key: getattr(self, key) for key in keys} | {"cases": cases}
+        method = {"method": "sample", **self._sampling} if self._is_sampled else {"method": "exact"}
+        return method | {key: getattr(self, key) for key in keys} | {"cases": cases}
 
 
 def _amount(value: float, stderr: float) -> str:

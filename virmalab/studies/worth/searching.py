@@ -1,42 +1,54 @@
-"""The best policy of a model, and the price at which it only ties with a rival."""
+"""The best policy of a model, with the inspection or without it."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
-from virmalab.errors import VirmalabError
+from virmalab.errors import VirmalabError, quoted
 from virmalab.model import Compiled, Model, as_model, compiled
+from virmalab.network.measures import Limit, Measure
 from virmalab.network.nodes import Network
+from virmalab.studies.limits import excess, is_doubtful
 from virmalab.studies.measuring import Estimate, measure_values, settled
 from virmalab.studies.method import Method, MethodName
 from virmalab.studies.optimize import optimize
 from virmalab.studies.optimize.goals import Goals, Texts
 from virmalab.studies.optimize.space import Space
 from virmalab.studies.optimize.study import DEFAULT_RUNS
-from virmalab.studies.worth.prices import behaviour, parameters_read
+from virmalab.studies.vary.entries import searched_variables
+from virmalab.studies.worth.prices import read_by, steering
 
 Algorithm = Literal["nsga2", "evmoga", "annealing", "grid"]
 
 _MOST_LISTED = 500
 """Policies, up to which every one is evaluated by default."""
-_MOST_SEARCHES = 8
+_MOST_VARIANTS = 256
 _SEEDS_APART = 1_000_003
-_SAME_PRICE = 1e-3
 
 
 class Best(NamedTuple):
     model: Model
     parameters: Mapping[str, Any]
     found: Estimate
+    enumerated: bool = True
+    """Whether it was chosen among all the policies."""
+    doubtful: tuple[str, ...] = ()
+    """The limits that the sample is too small to be sure of."""
 
 
-class BreakEven(NamedTuple):
-    price: float
-    stderr: float
-    best: Best
-    by_price: Mapping[float, float]
-    """The objective of the best policy at each price that was searched."""
+Vary = Mapping[str, object] | None
+
+
+def variants(model: Compiled, vary: Vary) -> list[Compiled]:
+    """The model under each combination of the states that are varied. Each may read other parameters."""
+    variables = searched_variables(model, vary)
+    states = {name: own for name, own in variables.items() if name not in model.description.parameters}
+    if math.prod(own.size for own in states.values()) > _MOST_VARIANTS:
+        raise VirmalabError(f"{quoted(states)} take over {_MOST_VARIANTS} combinations of states; vary fewer")
+    combinations = itertools.product(*(own.values() for own in states.values()))
+    return [model.with_settings(dict(zip(states, chosen, strict=True))) for chosen in combinations]
 
 
 @dataclass(frozen=True)
@@ -50,18 +62,20 @@ class Searcher:
     ways: dict[Network, MethodName | None] = field(default_factory=dict)
     """Settled once for the model with the inspection, and once for that without."""
 
-    def varied(self, model: Compiled, vary: Mapping[str, object] | None) -> tuple[str, ...]:
-        is_searched = vary or model.description.search.vary
-        return Space.of(model, vary).names if is_searched else ()
+    @property
+    def objective(self) -> str:
+        return self.goals.objectives[0].text
 
-    def best(self, model: Compiled, vary: Mapping[str, object] | None, side: str = "with") -> Best:
+    def best(self, model: Compiled, vary: Vary, side: str = "with") -> Best:
         """What has no bearing on this model, such as a limit on a reading that is never made, is not searched."""
-        measures = [own.expr for own in self.goals.measures_on(model).values()]
-        used, varied = parameters_read(model, [*behaviour(model), *measures]), self.varied(model, vary)
-        idle = {name: [model.case.values[name]] for name in varied if name in model.case.values.keys() - used}
-        if len(idle) == len(varied) and not self.goals.limits:
-            return Best(as_model(model), {}, self.measured(model))
-        vary, way = {**(vary or {}), **idle}, self._way(model)
+        varied = list(searched_variables(model, vary))
+        idle = self._idle(variants(model, vary), varied)
+        if len(idle) == len(varied):
+            judged = self._judged(model)
+            if any(excess(limit, measure.value, bound.value) for limit, measure, bound in judged):
+                raise _infeasible(side)
+            return Best(as_model(model), {}, self.measured(model), doubtful=self._doubtful(model))
+        vary, way = {**(vary or {}), **{name: [model.case.values[name]] for name in idle}}, self._way(model)
         front = optimize(
             as_model(model),
             algorithm=self.algorithm or ("grid" if Space.of(model, vary).size <= _MOST_LISTED else "nsga2"),
@@ -77,44 +91,37 @@ class Searcher:
             executor=way.executor,
         )
         if front.table.empty:
-            raise VirmalabError(
-                f"no policy meets the limits {side} the inspection, so there is no gain to measure; "
-                "widen the search, or see the nearest with `optimize`"
-            )
-        chosen = front.choose()
-        searched = (name for name in Space.of(model, vary).names if name not in idle)
-        policy = {name: chosen.parameters.get(name, front.table[name].iloc[0]) for name in searched}
-        return Best(chosen, policy, self.measured(compiled(chosen)))
+            raise _infeasible(side)
+        chosen = compiled(front.choose())
+        idle, policy = self._idle([chosen], varied), front.table.iloc[0]
+        parameters = {name: chosen.case.values.get(name, policy[name]) for name in varied if name not in idle}
+        enumerated = front.stopped == "exhausted"
+        return Best(as_model(chosen), parameters, self.measured(chosen), enumerated, self._doubtful(chosen))
 
     def measured(self, model: Compiled) -> Estimate:
         """The objective, on other histories than those that chose the policy."""
-        fresh = replace(self._way(model), seed=self.method.seed + _SEEDS_APART)
-        return measure_values(model.case, [model.measure(self.goals.objectives[0].text)], method=fresh)[0]
+        return self._afresh(model, [model.measure(self.objective)])[0]
 
-    def break_even(
-        self, name: str, vary: Mapping[str, object] | None, best: Best, rival: Estimate
-    ) -> BreakEven:
-        """By Dinkelbach's method: the price at which the best policy ties, then the best policy at that price."""
-        by_price: dict[float, float] = {}
-        for _ in range(_MOST_SEARCHES):
-            model, price = compiled(best.model), float(best.model.parameters[name])
-            by_price[price], nudge = best.found.value, abs(price) or 1.0
-            nudged = self.measured(model.with_settings({name: price + nudge}))
-            slope = (nudged.value - best.found.value) / nudge
-            if self.goals.signs[0] * slope < 0:
-                raise VirmalabError(f"`{name}` is no price: the objective gets better as it rises")
-            # A policy that never inspects says nothing about lower prices.
-            tie = price + (rival.value - best.found.value) / slope if slope else 0.0
-            if math.isclose(tie, price, rel_tol=_SAME_PRICE) or (not slope and len(by_price) > 1):
-                error = best.found.error_of_difference(rival) / abs(slope) if slope else 0.0
-                return BreakEven(tie if slope else price, error, best, by_price)
-            at_tie = model.with_settings({name: tie})
-            kept = Best(as_model(at_tie), best.parameters, self.measured(at_tie))
-            # On these histories, a search by sampling or by chance may choose a worse policy than the last.
-            best = min(kept, self.best(at_tie, vary), key=lambda own: self.goals.signs[0] * own.found.value)
-        raise VirmalabError(
-            f"the break-even value of `{name}` does not settle; the objective should be linear in it"
+    def _idle(self, models: Sequence[Compiled], varied: Sequence[str]) -> list[str]:
+        used = steering(models) | read_by(models, [own.text for own in self.goals.stated])
+        return [name for name in varied if name in models[0].description.parameters and name not in used]
+
+    def _judged(self, model: Compiled) -> list[tuple[Limit, Estimate, Estimate]]:
+        limits = [model.limit(own.text) for own in self.goals.limits]
+        found = self._afresh(model, [side for limit in limits for side in (limit.measure, limit.bound)])
+        return list(zip(limits, found[::2], found[1::2], strict=True))
+
+    def _doubtful(self, model: Compiled) -> tuple[str, ...]:
+        judged = self._judged(model) if self._way(model).name == "sample" else []
+        return tuple(
+            limit.text
+            for limit, measure, bound in judged
+            if is_doubtful(measure, bound) or excess(limit, measure.value, bound.value)
         )
+
+    def _afresh(self, model: Compiled, measures: Sequence[Measure]) -> list[Estimate]:
+        fresh = replace(self._way(model), seed=self.method.seed + _SEEDS_APART)
+        return measure_values(model.case, measures, method=fresh)
 
     def _way(self, model: Compiled) -> Method:
         if model.network not in self.ways:
@@ -123,3 +130,10 @@ class Searcher:
         if self.ways[model.network] == "sample":
             return replace(self.method, name="sample", runs=self.method.runs or DEFAULT_RUNS)
         return replace(self.method, name="exact", runs=None)
+
+
+def _infeasible(side: str) -> VirmalabError:
+    return VirmalabError(
+        f"no policy meets the limits {side} the inspection, so there is no gain to measure; "
+        "widen the search, or see the nearest with `optimize`"
+    )

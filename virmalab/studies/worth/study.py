@@ -9,9 +9,12 @@ from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, sugge
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.studies.method import Method
 from virmalab.studies.optimize.goals import Texts, read_goals
-from virmalab.studies.worth.prices import find_price
+from virmalab.studies.optimize.study import DEFAULT_RUNS
+from virmalab.studies.vary.entries import searched_variables
+from virmalab.studies.worth.break_even import break_even
+from virmalab.studies.worth.prices import find_price, read_by
 from virmalab.studies.worth.result import Worth
-from virmalab.studies.worth.searching import Algorithm, Searcher
+from virmalab.studies.worth.searching import Algorithm, Searcher, variants
 
 
 def worth(
@@ -39,7 +42,7 @@ def worth(
     inspection
         Its name. Without it, it is never made.
     price
-        The parameter that holds its price. By default the one that only the indicators read, and only with it.
+        The parameter that holds its price. By default the one that counts in the objective only with it.
     without
         Settings that hold without it, as for `with_parameters`. They may stand in for `inspection`.
     vary, vary_without
@@ -62,19 +65,30 @@ def worth(
         )
     way = Method.of(method, runs, seed, executor, workers)
     searcher = Searcher(goals, minimize, maximize, subject_to, algorithm, way)
-    price = find_price(having, lacking, price, searcher.varied(having, vary), without)
-    held = {name: [value] for name, value in without.items() if name in searcher.varied(lacking, vary)}
-    best = searcher.best(having, vary)
-    best_without = searcher.best(lacking, {**(vary or {}), **held, **vary_without}, "without")
+    varied = searched_variables(having, vary)
+    held = {name: [value] for name, value in without.items() if name in varied}
+    vary_without = {**(vary or {}), **held, **vary_without}
+    models = variants(having, vary)
+    price = find_price(models, variants(lacking, vary_without), searcher.objective, price, varied, without)
+    best, rival = searcher.best(having, vary), searcher.best(lacking, vary_without, "without")
+    even, why_not = None, None
+    if price is None:
+        why_not = "No parameter was found to be its price; name one with --price for a break-even."
+    elif price in read_by(models, [side.text for own in goals.limits for side in (own.measure, own.bound)]):
+        why_not = f"There is no break-even, since `{price}` also counts in a limit, and so decides what is feasible."
+    elif (even := break_even(searcher, price, vary, best, rival.found)) is None:
+        why_not = f"There is no break-even: a policy that never pays `{price}` is best, and does not tie."
     return Worth(
-        objective=goals.objectives[0].text,
+        objective=searcher.objective,
         price=price,
-        gain=goals.signs[0] * (best_without.found.value - best.found.value),
-        gain_stderr=best.found.error_of_difference(best_without.found),
+        gain=goals.signs[0] * (rival.found.value - best.found.value),
+        gain_stderr=best.found.error_of_difference(rival.found),
         _subject=f"`{inspection}`" if inspection else "the inspection",
         _with=best,
-        _without=best_without,
-        _break_even=None if price is None else searcher.break_even(price, vary, best, best_without.found),
+        _without=rival,
+        _break_even=even,
+        _no_break_even=why_not,
+        _sampling={"runs": way.runs or DEFAULT_RUNS, "seed": way.seed},
     )
 
 
