@@ -34,6 +34,18 @@ def test_an_alarm_and_an_exact_copy():
     assert vl.evaluate(model, given="alarm=rings").marginal("copy")["bad"].item() == pytest.approx(2 / 3)
 
 
+def test_filtered_figures_give_no_mean_life():
+    found = vl.evaluate(chain(3, failure="item == bad"), given="item@2=ok", filtered=True)
+    assert found.reliability["reliability"].tolist() == pytest.approx([0.8, 1, 0.9])
+    assert found.reliability["residual_life_at_least"].isna().all()
+    assert found.to_dict()["mean_time_to_failure_at_least"] is None
+
+
+def test_a_model_with_no_indicators_saves_its_states(tmp_path):
+    vl.evaluate(chain(3)).save(tmp_path / "states.csv")
+    assert "item=bad" in (tmp_path / "states.csv").read_text("utf-8")
+
+
 def test_filtering_uses_only_the_past():
     smoothed, filtered = (vl.evaluate(chain(3), given="item@2=ok", filtered=own) for own in (False, True))
     assert smoothed.marginal("item")["bad"].tolist() == pytest.approx([0, 0, 0.1])

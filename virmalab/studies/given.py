@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from virmalab.description.document import as_plain
+from virmalab.description.document import Plain, as_plain
 from virmalab.language.numeric import evaluate, floor
 from virmalab.model import Compiled
 from virmalab.network import resolver
@@ -23,7 +23,7 @@ def read_observations(model: Compiled, given: Given | None) -> tuple[Observation
         return ()
     if isinstance(given, Mapping):
         return tuple(_observation(model, str(where), seen) for where, seen in given.items())
-    texts = [given] if isinstance(given, str) else given
+    texts = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     return tuple(_observation(model, *str(text).partition("=")[::2]) for text in texts)
 
 
@@ -36,7 +36,7 @@ def evidence_on(model: Compiled, observations: tuple[Observation, ...]) -> Evide
 
 def _observation(model: Compiled, where: str, seen: Any) -> Observation:
     written = as_plain(sorted(seen, key=str) if isinstance(seen, set | frozenset) else seen)
-    label = f"`{where.strip()}={'|'.join(map(str, written)) if isinstance(written, list) else written}`"
+    label = f"`{where.strip()}={_shown(written)}`"
     scope = replace(model.scope((f"evidence {label}",)), stage="parameters")
     name, _, time = (part.strip() for part in where.partition("@"))
     if written == "":
@@ -46,6 +46,12 @@ def _observation(model: Compiled, where: str, seen: Any) -> Observation:
         scope.fail(f"the {entry.kind} `{name}` cannot be observed")
     node = model.network.nodes[entry.name]
     return Observation(node.name, _slice(model, scope, name, time), _seen(model, scope, node, written), label)
+
+
+def _shown(written: Plain) -> str:
+    if isinstance(written, dict):
+        return f"{{{', '.join(f'{state}: {weight}' for state, weight in written.items())}}}"
+    return written if isinstance(written, str) else "|".join(map(str, written))
 
 
 def _slice(model: Compiled, scope: Scope, name: str, time: str) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.network.nodes import Indicator
-from virmalab.studies.measuring import nearly_equal
+from virmalab.studies.measuring import ERRORS_OF_DOUBT, nearly_equal
 from virmalab.studies.method import Method
 from virmalab.studies.presentation import Result, Section
 
@@ -34,6 +34,8 @@ class Comparison(Result):
     _values: pd.DataFrame
     _errors: pd.DataFrame
     _difference_errors: pd.DataFrame
+    _unaffected: pd.DataFrame
+    """Where a figure reads nothing in which the scenario differs from the baseline."""
     _sampling: Method | None
 
     @property
@@ -52,7 +54,8 @@ class Comparison(Result):
         `worse` and `undecided`. It is empty if no indicator has a better side.
 
         A scenario passes if it is at least as good as the baseline on every indicator that has such a side.
-        A sampled difference within two standard errors is undecided, and the scenario does not pass.
+        A sampled difference that is within two standard errors, or that no history has shown, is undecided, and
+        the scenario does not pass.
         """
         indicators = compiled(self.model).network.indicators.values()
         judged = [indicator for indicator in indicators if indicator.better != "neither"]
@@ -76,10 +79,12 @@ class Comparison(Result):
         return against_baseline(values, errors, baseline=self.baseline, ax=ax)
 
     def _side(self, scenario: str, indicator: Indicator) -> str | None:
+        if self._sampling and self._unaffected[scenario][indicator.name]:
+            return None
         own, reference = self._values[scenario][indicator.name], self._values[self.baseline][indicator.name]
         error = self._difference_errors[scenario][indicator.name]
-        # The error is NaN where nothing was seen of an amount that has no bound.
-        if error and not abs(own - reference) > 2 * error:
+        # The error is NaN where no history has shown a difference, or an amount that has no bound.
+        if error and not abs(own - reference) > ERRORS_OF_DOUBT * error:
             return "undecided"
         # As means, so that an availability is judged by its downtime.
         slices = compiled(self.model).case.slices

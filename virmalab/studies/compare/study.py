@@ -1,5 +1,7 @@
 """`compare`: the same measures under each scenario."""
 
+import math
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -14,11 +16,14 @@ from virmalab.errors import VirmalabError, VirmalabWarning, as_mapping, quoted, 
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
 from virmalab.studies.arguments import listed
+from virmalab.studies.bearing import signature
 from virmalab.studies.compare.result import Comparison
 from virmalab.studies.measuring import Estimate, indicator_totals, measure_values
 from virmalab.studies.method import Method
 
 Scenarios = Mapping[str, Mapping[str, Any]] | Iterable[str]
+
+_ROUNDING = 1e-12
 
 
 def compare(
@@ -70,19 +75,28 @@ def compare(
             found[name] = measure_values(variant.case, _asked(variant, texts), method=way)
             advance(1)
 
-    def table(cell: Callable[[Estimate, Estimate], float]) -> pd.DataFrame:
-        columns = {name: list(map(cell, own, found[baseline])) for name, own in found.items()}
-        return pd.DataFrame(columns, index=pd.Index(rows, name="indicator"))
+    def table(column: Callable[[str], Iterable[object]]) -> pd.DataFrame:
+        return pd.DataFrame({name: list(column(name)) for name in found}, pd.Index(rows, name="indicator"))
 
-    values, errors = table(lambda own, _: own.value), table(lambda own, _: own.stderr or 0.0)
+    values = table(lambda name: (own.value for own in found[name]))
+    errors = table(lambda name: (own.stderr or 0.0 for own in found[name]))
     if endless := [row for row in rows if np.isinf(values.loc[row]).any()]:
         notes.append(
             f"{quoted(endless)}: infinite in some scenario, where it is null in JSON and has no change."
         )
     is_sampled = any(own.stderr is not None for estimates in found.values() for own in estimates)
     sampling = way.fixed(way.runs) if is_sampled else None
-    differences = table(Estimate.error_of_difference)
-    return Comparison(model, baseline, tuple(notes), settings, values, errors, differences, sampling)
+    signatures = {
+        name: [signature(own.case, measure) for measure in _asked(own, texts)]
+        for name, own in variants.items()
+    }
+    unaffected = table(lambda name: map(operator.eq, signatures[name], signatures[baseline]))
+    differences = table(
+        lambda name: map(_error_of_difference, found[name], found[baseline], unaffected[name])
+    )
+    return Comparison(
+        model, baseline, tuple(notes), settings, values, errors, differences, unaffected, sampling
+    )
 
 
 def scenario_models(
@@ -108,6 +122,16 @@ def scenario_models(
 
 def _asked(model: Compiled, texts: list[str]) -> list[Measure]:
     return [*indicator_totals(model.network).values(), *map(model.measure, texts)]
+
+
+def _error_of_difference(own: Estimate, reference: Estimate, is_unaffected: bool) -> float:
+    """Unknown if the scenario could make a difference, and no history has shown one."""
+    error = own.error_of_difference(reference)
+    if not math.isclose(own.value, reference.value, rel_tol=_ROUNDING):
+        return error
+    if is_unaffected:
+        return 0.0
+    return math.nan if own.stderr and error <= _ROUNDING * abs(own.value) else error
 
 
 def _unlike_timing(variants: Mapping[str, Compiled], baseline: str) -> list[str]:

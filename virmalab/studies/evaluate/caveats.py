@@ -36,6 +36,12 @@ def on_indicators(result: "Evaluation") -> Iterator[str]:
     return _on_figures(totals)
 
 
+def on_quantiles(result: "Evaluation") -> Iterator[str]:
+    if result._quantiles and result.runs is None:
+        runs, seed = result._method.runs_for(result._case), result._method.seed
+        yield f"The quantiles are not exact: they are from {runs:,} histories (seed {seed})."
+
+
 def on_failure(result: "Evaluation") -> Iterator[str]:
     sample = result._figures.sample
     if sample is not None and FAILED in sample.series and not sample.series[FAILED][-1]:

@@ -28,9 +28,8 @@ def sections(result: "Evaluation") -> list[Section]:
     if network.indicators:
         shown.append(_indicators(result))
     for text, table in result._quantiles.items():
-        shown.append(
-            Section(f"Quantiles of {text}", table, ("`low` and `high` bound each with 95% confidence.",))
-        )
+        notes = ("`low` and `high` bound each with 95% confidence.", *caveats.on_quantiles(result))
+        shown.append(Section(f"Quantiles of {text}", table, notes))
     if network.failure is not None:
         shown.append(_failure(result))
     if result._observations or len(result.times) == 1 or not network.indicators:
@@ -112,7 +111,7 @@ def _failure(result: "Evaluation") -> Section:
             mean = f"over {mean} (cut short by the horizon)"
         elif error := result.stderr._of_mean_time_to_failure:
             mean += f", with a standard error of {format_time(_rounded(error), unit)}"
-        notes += [] if result._filtered else [f"Mean time to the first failure: {mean}."]
+        notes += [] if result._is_filtered else [f"Mean time to the first failure: {mean}."]
     table = _with_errors(result, figures, errors, "figure", "probability")
     return Section("Failure", table, (*notes, *caveats.on_failure(result)))
 

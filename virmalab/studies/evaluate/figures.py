@@ -142,7 +142,7 @@ def _gaps(
     is_useless = not figures.series or (network.indicators and set(missing) >= network.indicators.keys())
     if is_useless or not (filtered or method.name == "exact"):
         return (method.fall_back(refusals[0], subject, filtered=filtered),)
-    gap = f"No exact figures for {subject}: {refusals[0]}."
+    gap = f"No exact figures for {subject}: {refusals[0].without_sampling() if filtered else refusals[0]}."
     warnings.warn(gap, VirmalabWarning, stacklevel=4)
     return (gap,)
 

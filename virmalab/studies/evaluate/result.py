@@ -63,18 +63,27 @@ class Evaluation(Tables, Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What is not exact and why, and which sampled figures were never seen or are rough."""
-        kinds = (caveats.on_method, caveats.on_measures, caveats.on_indicators, caveats.on_failure)
+        kinds = (
+            caveats.on_method,
+            caveats.on_measures,
+            caveats.on_indicators,
+            caveats.on_quantiles,
+            caveats.on_failure,
+        )
         return tuple(dict.fromkeys(note for kind in kinds for note in kind(self)))
 
     @property
     def reliability(self) -> pd.DataFrame:
         """By time: reliability, unreliability, hazard per step, availability, and the mean residual life.
 
-        The residual life counts only up to the horizon, so it is a lower bound.
+        The residual life counts only up to the horizon, so it is a lower bound. Filtered figures rest on
+        other evidence in each slice, so they give none.
         """
         curves, failure = self._survival()
         with np.errstate(invalid="ignore"):
             residual = self.model.step * np.cumsum(curves.reliability[::-1])[::-1] / curves.reliability
+        if self._is_filtered:
+            residual[:] = np.nan
         others = {"availability": 1 - self._expected([failure]), "residual_life_at_least": residual}
         return self._by_time(vars(curves) | others)
 
@@ -131,7 +140,8 @@ class Evaluation(Tables, Result):
 
     @property
     def _mean_time_to_failure(self) -> float:
-        return float(self.model.step * (1 + self._survival()[0].reliability.sum()))
+        steps = np.nan if self._is_filtered else 1 + self._survival()[0].reliability.sum()
+        return float(self.model.step * steps)
 
     def _sections(self) -> list[Section]:
         return display.sections(self)

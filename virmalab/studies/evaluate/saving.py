@@ -17,7 +17,8 @@ def sheets(result: "Evaluation") -> dict[str, pd.DataFrame]:
         tables = {name: table.join(errors[name].add_suffix(" stderr")) for name, table in tables.items()}
     if result._quantiles:
         tables["quantiles"] = pd.concat(dict(result._quantiles), names=["measure"])
-    return tables
+    # A CSV file holds the first, which must not be empty.
+    return {name: table for name, table in tables.items() if not table.empty} or tables
 
 
 def _sheets(figures: "Evaluation | StandardErrors") -> dict[str, pd.DataFrame]:

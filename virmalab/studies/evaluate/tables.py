@@ -96,6 +96,10 @@ class Tables(ABC):
     def _network(self) -> Network:
         return self._case.network
 
+    @property
+    def _is_filtered(self) -> bool:
+        return self._filtered and bool(self._observations)
+
     def _expected(self, terms: Sequence[Expr]) -> Floats:
         unknown = np.full(self._case.slices, np.nan)
         return np.asarray(np.sum([self._figures.series.get(term, unknown) for term in terms], axis=0))
