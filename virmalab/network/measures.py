@@ -126,7 +126,10 @@ def _sides(text: str, operator: str) -> tuple[str, str]:
     depths = np.cumsum([(character in "([") - (character in ")]") for character in text])
     found = (index for index in range(len(text)) if text.startswith(operator, index))
     split = min(found, key=lambda index: depths[index])
-    return text[:split], text[split + len(operator) :]
+    left, right = text[:split], text[split + len(operator) :]
+    for _ in range(depths[split]):  # Brackets around the whole comparison.
+        left, right = left.lstrip()[1:], right.rstrip()[:-1]
+    return left, right
 
 
 def _reduction(scope: Scope, call: Call) -> Expr | None:

@@ -1,14 +1,18 @@
 """What a search ends with, as plain data from which its tables, text and plot are made."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from virmalab.errors import VirmalabError
 from virmalab.network.measures import Measure
 from virmalab.network.timeline import Floats
+from virmalab.studies.measuring import ERRORS_OF_DOUBT
 from virmalab.studies.optimize import pareto
+from virmalab.studies.optimize.confirming import holds_afresh
 from virmalab.studies.optimize.ledger import Ledger
 from virmalab.studies.optimize.problem import Appraisal, Problem
 from virmalab.studies.optimize.space import Policy
@@ -37,10 +41,10 @@ class Findings:
         )
         if found.front or not ledger.seen:
             return found
-        if fresh and ledger.front():
+        if fresh and found.candidates:
             nearest = found.candidates[found.scores(found.candidates).violations.argmin()]
         else:
-            nearest = min(ledger.seen, key=lambda policy: ledger.seen[policy][::-1])
+            (nearest,) = ledger.nearest(ledger.seen)
             reported.setdefault(nearest, problem.ruled_out(nearest) or ledger.known[nearest])
         return replace(found, nearest=nearest)
 
@@ -82,6 +86,24 @@ class Findings:
 
     def error(self, policy: Policy, measure: Measure) -> float:
         return float(self.reported[policy].errors[self.problem.goals.columns[measure.text]])
+
+    def differ(self, policy: Policy, other: Policy, measure: Measure) -> bool:
+        """Whether two policies differ in a measure by more than their sampling errors."""
+        noise = ERRORS_OF_DOUBT * math.hypot(self.error(policy, measure), self.error(other, measure))
+        return abs(self.value(policy, measure) - self.value(other, measure)) > noise
+
+    def best_under(self, texts: Sequence[str]) -> Policy:
+        """The feasible policy that is best in the first objective, of all those that meet further limits."""
+        problem, goals = self.problem, self.problem.goals
+        latest = {policy: self.reported.get(policy, own) for policy, own in self.evaluated.items()}
+        feasible = [policy for policy, own in latest.items() if not goals.violation(own.values)]
+        every_limit = [*texts, *(limit.text for limit in goals.limits)]
+        for policy in sorted(feasible, key=lambda policy: goals.costs(latest[policy].values)):
+            if all(problem.meets(policy, latest[policy], text) for text in texts) and (
+                problem.sampling is None or holds_afresh(problem, policy, every_limit)
+            ):
+                return policy
+        raise VirmalabError(f"no feasible policy that was evaluated meets `{'` and `'.join(texts)}`")
 
     def is_feasible(self, policy: Policy) -> bool:
         return not self.problem.goals.violation(self.reported[policy].values)

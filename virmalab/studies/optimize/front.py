@@ -57,7 +57,7 @@ class Front(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What sampling leaves in doubt, and how the choice changes with the horizon."""
-        return (*self._found.notes, *wording.doubts(self._found))
+        return (*self._found.notes, *wording.close_calls(self._found), *wording.doubts(self._found))
 
     @property
     def evaluations(self) -> int:
@@ -126,7 +126,7 @@ class Front(Result):
                 raise VirmalabError(
                     "`under` chooses the best policy within a limit; name no policy beside it"
                 )
-            return found.problem.with_policy(self._best_under(listed(under)))
+            return found.problem.with_policy(found.best_under(listed(under)))
         if policy == "knee" and self.knee is None:
             raise VirmalabError("this front has no knee; choose `best`, or a policy by its number")
         number = 1 if policy == "best" else self.knee if policy == "knee" else policy
@@ -272,15 +272,6 @@ class Front(Result):
                     appraisals[policy].errors[column] for policy in policies
                 ]
         return pd.DataFrame(columns, pd.RangeIndex(1, len(policies) + 1, name="policy"))
-
-    def _best_under(self, texts: Sequence[str]) -> Policy:
-        found, problem = self._found, self._found.problem
-        scores = found.scores(found.candidates)
-        for row in map(int, np.lexsort(scores.costs.T[::-1])):
-            policy, is_feasible = found.candidates[row], not scores.violations[row]
-            if is_feasible and all(problem.meets(policy, found.reported[policy], text) for text in texts):
-                return policy
-        raise VirmalabError(f"no feasible policy that was evaluated meets `{'` and `'.join(texts)}`")
 
 
 class SearchInterrupted(KeyboardInterrupt):

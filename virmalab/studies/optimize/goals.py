@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
+import numpy as np
+
 from virmalab.description.document import Keys
 from virmalab.errors import ModelError
-from virmalab.language.expr import Expr, op
+from virmalab.language.expr import HORIZON, Expr, op, parts
 from virmalab.language.syntax import Syntax, parse
 from virmalab.model import Compiled
-from virmalab.network.measures import Limit, Measure, reductions
+from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, reductions
 from virmalab.network.timeline import Floats
 from virmalab.studies.arguments import listed
 from virmalab.studies.limits import excess
@@ -20,6 +22,7 @@ Texts = str | Sequence[str] | None
 Goal = TypeVar("Goal", Measure, Limit)
 
 _ADDITIVE = ("total", "mean", "rate", "final", "discounted", "long_run")
+_WHATEVER_THE_HORIZON = ("rate", "mean", "peak", LONG_RUN, RESIDUAL_LIFE)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,16 @@ class Goals:
     def columns(self) -> Mapping[str, int]:
         return {measure.text: column for column, measure in enumerate(self.measures)}
 
+    @cached_property
+    def portable_limits(self) -> tuple[Limit, ...]:
+        """Those that mean the same over another horizon, unlike a limit on a total or on a reliability."""
+
+        def is_portable(*sides: Measure) -> bool:
+            reads_horizon = HORIZON in parts(side.expr for side in sides)
+            return not reads_horizon and all(own.op in _WHATEVER_THE_HORIZON for own in reductions(sides))
+
+        return tuple(limit for limit in self.limits if is_portable(limit.measure, limit.bound))
+
     @property
     def aims(self) -> list[tuple[Syntax, float]]:
         return [(parse(goal.text), sign) for goal, sign in zip(self.objectives, self.signs, strict=True)]
@@ -62,6 +75,11 @@ class Goals:
         """The objectives, all to be minimised, and rounded so that noise in the last digits beats nothing."""
         signed = zip(self.signs, self.objectives, strict=True)
         return tuple(float(f"{sign * values[self.columns[goal.text]]:.12g}") for sign, goal in signed)
+
+    def sizes(self, costs: Floats) -> Floats:
+        """What a gain in each cost is a share of. For a reliability or an availability, that is what it lacks."""
+        is_near_one = (np.array(self.signs) < 0) & (costs >= -1) & (costs < -0.5)
+        return np.where(is_near_one, 1 + costs, np.abs(costs))
 
     def sides(self, limit: Limit, values: Floats) -> tuple[float, float]:
         return float(values[self.columns[limit.measure.text]]), float(values[self.columns[limit.bound.text]])

@@ -9,11 +9,14 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from virmalab.errors import VirmalabError
-from virmalab.language.expr import HORIZON, parts
+from virmalab.language.expr import HORIZON
 from virmalab.language.units import format_time
 from virmalab.model import compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, reductions
-from virmalab.studies.limits import excess
+from virmalab.studies.limits import excess, is_doubtful
+from virmalab.studies.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.optimize.findings import Findings
+from virmalab.studies.optimize.goals import Goals
 from virmalab.studies.optimize.ledger import Evaluate, Ledger
 from virmalab.studies.optimize.pareto import spread
 from virmalab.studies.optimize.problem import Appraisal, Problem, Trial
@@ -23,14 +26,12 @@ from virmalab.studies.presentation import format_number
 _RIVALS_OF_A_KIND = 4
 _WORTH_A_NOTE = 0.002
 _PAST_THE_HORIZON = (LONG_RUN, RESIDUAL_LIFE)
-_WHATEVER_THE_HORIZON = ("rate", "mean", "peak", *_PAST_THE_HORIZON)
 
 
-def horizon_notes(
-    ledger: Ledger, evaluate: Evaluate, front: Sequence[Policy], knee: int | None
-) -> tuple[bool | None, list[str]]:
+def horizon_notes(ledger: Ledger, evaluate: Evaluate, found: Findings) -> tuple[bool | None, list[str]]:
     """Whether the first policy or the knee gives way over another horizon (None if unknown), and how."""
     problem, case = ledger.problem, compiled(ledger.problem.model).case
+    front, knee = found.front, found.knee
     if not front or not _has_a_fixed_horizon(problem):
         return None, []
     rivals, end = _rivals(ledger, front, knee), case.slices * case.step
@@ -38,13 +39,13 @@ def horizon_notes(
     horizons["Without the last slice"] = end - case.step
     changes, failures = list[str](), list[str]()
     for label, horizon in horizons.items():
-        trials = [Trial(_repeated(problem, policy, end), True, horizon) for policy in rivals]
+        trials = [Trial(policy, fresh=True, horizon=horizon) for policy in rivals]
         try:
             appraisals = dict(zip(rivals, evaluate(trials), strict=True))
         except VirmalabError as error:
             failures.append(f"{label}, the choice could not be checked: {error}")
         else:
-            changes += [f"{label}, {change}." for change in _changes(ledger, appraisals, front, knee)]
+            changes += [f"{label}, {change}." for change in _changes(found, appraisals)]
     if changes:
         return True, ["The choice changes with the horizon.", *changes, *failures]
     if failures:
@@ -81,57 +82,37 @@ def _rivals(ledger: Ledger, front: Sequence[Policy], knee: int | None) -> list[P
     return list(dict.fromkeys(policy for kind in kinds for policy in kind))
 
 
-def _repeated(problem: Problem, policy: Policy, end: float) -> Policy:
-    """The policy with its lists of dates run a second time after `end`."""
-    return tuple(
-        (*value, *(date + end for date in value))
-        if isinstance(value, tuple) and name in problem.times
-        else value
-        for name, value in problem.named(policy).items()
-    )
-
-
-def _changes(
-    ledger: Ledger, appraisals: Mapping[Policy, Appraisal], front: Sequence[Policy], knee: int | None
-) -> Iterator[str]:
-    problem, goals = ledger.problem, ledger.problem.goals
+def _changes(found: Findings, appraisals: Mapping[Policy, Appraisal]) -> Iterator[str]:
+    problem, goals = found.problem, found.problem.goals
 
     def broken(policy: Policy) -> list[Limit]:
-        """A limit on a total or on a reliability means something else now, so it keeps its verdict."""
+        """A limit that means something else over this horizon keeps its first verdict."""
+        before = found.reported.get(policy) or found.evaluated[policy]
         judged = (
-            (limit, (appraisals if _carries_over(limit) else ledger.known)[policy]) for limit in goals.limits
+            (own, appraisals[policy] if own in goals.portable_limits else before) for own in goals.limits
         )
         return [limit for limit, appraisal in judged if excess(limit, *goals.sides(limit, appraisal.values))]
 
-    first = goals.objectives[0]
-    for row in (0,) if knee is None else (0, knee):
-        chosen, name = front[row], f"policy {row + 1}"
-        if limits := broken(chosen):
+    first, rivals = goals.objectives[0], [rival for rival in appraisals if not broken(rival)]
+    for row in (0,) if found.knee is None else (0, found.knee):
+        chosen, name = appraisals[found.front[row]], f"policy {row + 1}"
+        if limits := [own for own in broken(found.front[row]) if not is_doubtful(*chosen.sides(goals, own))]:
             yield f"{name} breaks `{limits[0].text}`"
             continue
+        # Policy 1 is chosen for the first objective alone, and the knee for them all.
         compared = slice(None) if row else slice(1)
-        rivals = [rival for rival in appraisals if not broken(rival)]
-        better = [
-            rival for rival in rivals if _beats(problem, appraisals[rival], appraisals[chosen], compared)
-        ]
-        if better:
+        if better := [rival for rival in rivals if _beats(goals, appraisals[rival], chosen, compared)]:
             rival = min(better, key=lambda policy: goals.costs(appraisals[policy].values))
-            values = (appraisals[policy].values[goals.columns[first.text]] for policy in (rival, chosen))
+            values = (own.estimate(goals, first).value for own in (appraisals[rival], chosen))
             figures = " against ".join(map(format_number, values))
             yield f"{name} is beaten by {problem.describe(rival)}: {first.text} is {figures}"
 
 
-def _carries_over(limit: Limit) -> bool:
-    sides = (limit.measure, limit.bound)
-    reads_horizon = HORIZON in parts(side.expr for side in sides)
-    return not reads_horizon and all(found.op in _WHATEVER_THE_HORIZON for found in reductions(sides))
-
-
-def _beats(problem: Problem, rival: Appraisal, chosen: Appraisal, compared: slice) -> bool:
+def _beats(goals: Goals, rival: Appraisal, chosen: Appraisal, compared: slice) -> bool:
     """No worse in the objectives compared, and better in one by more than a trifle or the noise."""
-    goals = problem.goals
     columns = [goals.columns[objective.text] for objective in goals.objectives]
-    gains = np.subtract(goals.costs(chosen.values), goals.costs(rival.values))
-    noise = 2 * np.hypot(chosen.errors, rival.errors)[columns]
-    least = np.maximum(_WORTH_A_NOTE * np.abs(chosen.values[columns]), noise)
+    costs = np.array(goals.costs(chosen.values))
+    gains = costs - goals.costs(rival.values)
+    noise = ERRORS_OF_DOUBT * np.hypot(chosen.errors, rival.errors)[columns]
+    least = np.maximum(_WORTH_A_NOTE * goals.sizes(costs), noise)
     return bool((gains >= 0)[compared].all() and (gains > least)[compared].any())

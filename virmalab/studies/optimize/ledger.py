@@ -1,5 +1,6 @@
 """What a search has found out. Algorithms go through it, so no policy is evaluated twice."""
 
+import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -62,6 +63,10 @@ class Ledger:
     def front(self, among: Iterable[Policy] | None = None) -> list[Policy]:
         policies = list(self.seen if among is None else among)
         return [policies[row] for row in self.scores(policies).best()]
+
+    def nearest(self, among: Iterable[Policy]) -> list[Policy]:
+        """The one that misses its limits by the least, if there is any."""
+        return heapq.nsmallest(1, among, key=lambda policy: self.seen[policy][::-1])
 
     def evaluated(self) -> dict[Policy, Appraisal]:
         return {policy: self.known[policy] for policy, (costs, _) in self.seen.items() if costs[0] < np.inf}

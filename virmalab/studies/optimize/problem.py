@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.errors import ModelError, VirmalabError
+from virmalab.errors import ModelError, TooLargeError, VirmalabError
 from virmalab.language.expr import Expr, const, substitute
 from virmalab.language.numeric import evaluate
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, Model, compiled
-from virmalab.network.measures import Measure, reductions
+from virmalab.network.case import Case
+from virmalab.network.measures import Limit, Measure, reductions
 from virmalab.network.requirements import enforce
 from virmalab.network.timeline import Floats
 from virmalab.studies.limits import excess
@@ -31,6 +32,13 @@ class Appraisal(NamedTuple):
 
     values: Floats
     errors: Floats
+
+    def estimate(self, goals: Goals, measure: Measure) -> Estimate:
+        column = goals.columns[measure.text]
+        return Estimate(float(self.values[column]), float(self.errors[column]))
+
+    def sides(self, goals: Goals, limit: Limit) -> tuple[Estimate, Estimate]:
+        return self.estimate(goals, limit.measure), self.estimate(goals, limit.bound)
 
 
 class Trial(NamedTuple):
@@ -66,6 +74,11 @@ class Problem:
     def __call__(self, trial: Trial) -> Appraisal:
         try:
             model, measures = self._variant(trial.policy)
+            if trial.horizon:
+                sides = (
+                    side for limit in self.goals.portable_limits for side in (limit.measure, limit.bound)
+                )
+                measures = {own.text: measures[own.text] for own in (*self.goals.objectives, *sides)}
             found = self._estimates(model, list(measures.values()), trial)
             return self._appraisal(dict(zip(measures, found, strict=True)))
         except VirmalabError as error:
@@ -85,6 +98,13 @@ class Problem:
         sides = [replace(side, expr=substitute(side.expr, known)) for side in (limit.measure, limit.bound)]
         value, bound = self._estimates(model, sides, Trial(policy, fresh=True))
         return not excess(limit, value.value, bound.value)
+
+    def afresh(self, policy: Policy, text: str) -> tuple[Limit, Estimate, Estimate]:
+        """A limit and its two sides, on other histories than those of the search."""
+        model = self._variant(policy)[0]
+        limit = model.limit(text)
+        measure, bound = self._estimates(model, [limit.measure, limit.bound], Trial(policy, fresh=True))
+        return limit, measure, bound
 
     def named(self, policy: Policy) -> dict[str, Value]:
         return dict(zip(self.space.names, policy, strict=True))
@@ -152,11 +172,23 @@ class Problem:
         return variant
 
     def _estimates(self, model: Compiled, measures: Sequence[Measure], trial: Trial) -> list[Estimate]:
-        horizon = {"horizon": trial.horizon} if trial.horizon else {}
-        case = model.case.with_values(self._numbers(trial.policy) | horizon)
+        case = model.case.with_values(self._numbers(trial.policy))
+        if trial.horizon:
+            case = self._over(case, trial.horizon)
         enforce((needed for measure in measures for needed in measure.requirements), case.values)
         method = self.sampling.method(trial.fresh) if self.sampling else Method("exact")
         return measure_values(case, measures, method=method)
+
+    def _over(self, case: Case, horizon: float) -> Case:
+        """The case over another horizon. The lists of dates that end with its own then run a second time."""
+        end = case.slices * case.step
+        lists = {name: dates for name in self.times if isinstance(dates := case.values[name], tuple)}
+        repeated = {
+            name: (*dates, *(date + end for date in dates))
+            for name, dates in lists.items()
+            if horizon > end and all(date <= end * (1 + 1e-9) or date == np.inf for date in dates)
+        }
+        return case.with_values({"horizon": horizon, **repeated})
 
     def _appraisal(self, estimates: Mapping[str, Estimate]) -> Appraisal:
         for goal in self.goals.objectives:
@@ -170,6 +202,7 @@ class Problem:
     def _blamed(self, error: VirmalabError, policy: Policy) -> VirmalabError:
         culprit = f"for the policy {self.describe(policy)}"
         if not isinstance(error, ModelError):
-            return type(error)(f"{error} ({culprit})")
+            kind = TooLargeError if isinstance(error, TooLargeError) else VirmalabError
+            return kind(f"{error} ({culprit})")
         advice = "narrow the search, or rule it out by a limit on its parameters"
         return ModelError(f"{error.problem} ({culprit}; {advice})", error.location)

@@ -58,6 +58,6 @@ class _Watch:
         before, now = self._ledger.scores(self._marked), self._ledger.scores(self._front)
         if before.violations[0]:
             return bool(now.violations[0] < before.violations[0] * (1 - _SHARE_OF_VALUE))
-        sizes = np.abs(now.costs).max(axis=0)
+        sizes = self._ledger.problem.goals.sizes(now.costs).max(axis=0)
         tolerance = np.maximum(_SHARE_OF_EXTENT * np.ptp(now.costs, axis=0), _SHARE_OF_VALUE * sizes)
         return not all((before.costs <= row + tolerance).all(axis=1).any() for row in now.costs)

@@ -142,7 +142,7 @@ def _concluded(
             notes.append(f"Policies struck off for breaking a limit on the new histories: {lucky}.")
     depends = None
     if check_horizon:
-        depends, on_horizon = horizon_notes(ledger, evaluate, found.front, found.knee)
+        depends, on_horizon = horizon_notes(ledger, evaluate, found)
         notes += on_horizon
     return Front(algorithm, stopped, depends, replace(found, notes=tuple(notes)))
 

@@ -1,20 +1,19 @@
 """The findings of a search as an analyst reads them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
 from virmalab.language.units import format_time
 from virmalab.studies.labels import heading
-from virmalab.studies.limits import excess, in_unit, margin
+from virmalab.studies.limits import excess, in_unit, is_doubtful, margin
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.pareto import spread
 from virmalab.studies.optimize.space import Policy
 from virmalab.studies.presentation import Section
 
 _MOST_ROWS, _ROWS_OF_A_LONG_FRONT = 40, 20
-_ERRORS_OF_DOUBT = 2
 
 Rows = Mapping[str, Policy]
 
@@ -22,7 +21,7 @@ Rows = Mapping[str, Policy]
 def sections(found: Findings, title: str, course: str) -> list[Section]:
     """The policies, their limits, their terms, and their dates."""
     rows = _rows(found)
-    notes = (*_verdict(found), *_comparisons(found), *found.notes, course)
+    notes = (*_verdict(found), *_comparisons(found), *close_calls(found), *found.notes, course)
     shown = [Section(title, _policies(found, rows), notes)]
     if found.problem.goals.limits:
         shown.append(Section("Limits", _limits(found, rows), tuple(doubts(found, rows))))
@@ -37,16 +36,14 @@ def sections(found: Findings, title: str, course: str) -> list[Section]:
     return shown
 
 
-def _rows(found: Findings) -> Rows:
+def _rows(found: Findings, *, thinned: bool = True) -> Rows:
     """The policies shown, by label. A long front is thinned, keeping its ends and the knee."""
     front, current = found.front, found.problem.current
-    kept = {*spread(len(front), _ROWS_OF_A_LONG_FRONT if len(front) > _MOST_ROWS else _MOST_ROWS), found.knee}
+    shown = _ROWS_OF_A_LONG_FRONT if thinned and len(front) > _MOST_ROWS else len(front)
+    kept = {*spread(len(front), shown), found.knee}
     rows = {str(row + 1): policy for row, policy in enumerate(front) if row in kept or policy == current}
-    for label, policy in (
-        ("nearest", found.nearest),
-        ("periodic", found.best_periodic),
-        ("current", current),
-    ):
+    others = {"nearest": found.nearest, "periodic": found.best_periodic, "current": current}
+    for label, policy in others.items():
         if policy is not None and policy not in rows.values():
             rows[label] = policy
     return rows
@@ -89,6 +86,10 @@ def _change(value: float, reference: float) -> str:
     return f"{(value - reference) / abs(reference):+,.1%}"
 
 
+def _share(amount: float, bound: float) -> str:
+    return f"{amount / abs(bound):,.1%}" if bound and math.isfinite(amount) else ""
+
+
 def _verdict(found: Findings) -> Iterator[str]:
     goals = found.problem.goals
     if found.nearest is not None:
@@ -97,7 +98,7 @@ def _verdict(found: Findings) -> Iterator[str]:
             value, bound = goals.sides(limit, found.reported[found.nearest].values)
             if excess(limit, value, bound):
                 miss = in_unit(found.problem.model, limit, abs(value - bound))
-                share = f" ({abs(value / bound - 1):,.1%})" if bound else ""
+                share = f" ({share})" if (share := _share(abs(value - bound), bound)) else ""
                 yield f"It misses `{limit.text}` by {miss}{share}."
     elif len(found.front) > 1:
         extreme = "lowest" if goals.signs[0] > 0 else "highest"
@@ -115,12 +116,10 @@ def _comparisons(found: Findings) -> Iterator[str]:
         if found.is_feasible(problem.current):
             yield "The current policy, which lies outside the search, does meet the limits."
         return
-    if problem.current not in found.front and found.is_feasible(problem.current):
-        scores = found.scores([problem.current, *found.front])
-        if winners := [row for row in range(1, len(scores.costs)) if scores.beats(row, 0)]:
-            yield f"Policy {winners[0]} beats the current one, and is worse in no objective."
-        elif problem.space.find(problem.current) is None:
-            yield "The current policy lies outside the search, and nothing found beats it."
+    if (winner := _beater_of_current(found)) is not None:
+        yield f"Policy {winner + 1} beats the current one, and is worse in no objective."
+    elif found.is_feasible(problem.current) and problem.space.find(problem.current) is None:
+        yield "The current policy lies outside the search, and nothing found beats it."
     if found.best_periodic is not None:
         first = problem.goals.objectives[0]
         change = _change(found.value(found.front[0], first), found.value(found.best_periodic, first))
@@ -129,6 +128,27 @@ def _comparisons(found: Findings) -> Iterator[str]:
             if change
             else "No calendar was found that does better than a periodic one."
         )
+
+
+def _beater_of_current(found: Findings) -> int | None:
+    """The first row of the front that dominates the current policy, if that is feasible."""
+    current = found.problem.current
+    scores = found.scores([*found.front, current])
+    rows = range(len(found.front)) if found.is_feasible(current) else ()
+    return next((row for row in rows if scores.beats(row, len(found.front))), None)
+
+
+def close_calls(found: Findings) -> Iterator[str]:
+    """On the sampled comparisons that chance alone may have decided."""
+    if not (found.problem.sampling and found.front):
+        return
+    objectives, best, periodic = found.problem.goals.objectives, found.front[0], found.best_periodic
+    if (row := _beater_of_current(found)) is not None and not any(
+        found.differ(found.front[row], found.problem.current, objective) for objective in objectives
+    ):
+        yield f"The gain of policy {row + 1} on the current one is within the sampling error."
+    if periodic is not None and periodic != best and not found.differ(best, periodic, objectives[0]):
+        yield "The gain of policy 1 on the best periodic one is within the sampling error."
 
 
 def _limits(found: Findings, rows: Rows) -> pd.DataFrame:
@@ -140,28 +160,29 @@ def _limits(found: Findings, rows: Rows) -> pd.DataFrame:
                 continue
             room, error = margin(limit, value, bound), found.error(policy, limit.measure)
             shown = in_unit(problem.model, limit, value, error)
-            share = f"{room / abs(bound):,.1%}" if bound else ""
-            lines.append((limit.text, label, shown, in_unit(problem.model, limit, room), share))
+            lines.append((limit.text, label, shown, in_unit(problem.model, limit, room), _share(room, bound)))
     table = pd.DataFrame(lines, columns=["limit", "policy", "value", "margin", "of the bound"])
     return table.set_index(["limit", "policy"])
 
 
 def doubts(found: Findings, rows: Rows | None = None) -> Iterator[str]:
-    """On the limits that a sampled policy may or may not meet: by default, any policy of the front."""
-    rows = rows or {str(row + 1): policy for row, policy in enumerate(found.front)}
+    """On the limits that a sampled policy may or may not meet: by default, any policy that is reported."""
     goals = found.problem.goals
     for limit in goals.limits if found.problem.sampling else ():
-        doubtful = []
-        for label, policy in rows.items():
-            value, bound = goals.sides(limit, found.reported[policy].values)
-            error = found.error(policy, limit.measure) + found.error(policy, limit.bound)
-            never_seen = value == error == 0 and limit.is_upper and bool(limit.measure.expr.refs)
-            # The error is NaN where nothing was seen of an amount that has no bound.
-            if never_seen or math.isnan(error) or abs(value - bound) < _ERRORS_OF_DOUBT * error:
-                doubtful.append(label)
+        doubtful = [
+            label
+            for label, policy in (rows or _rows(found, thinned=False)).items()
+            if is_doubtful(*found.reported[policy].sides(goals, limit))
+        ]
         if doubtful:
-            policies = f"{'policies' if len(doubtful) > 1 else 'policy'} {', '.join(doubtful)}"
-            yield f"The runs are too few to be sure of `{limit.text}` for {policies}."
+            yield f"The runs are too few to be sure of `{limit.text}` for {_named(doubtful)}."
+
+
+def _named(labels: Sequence[str]) -> str:
+    """Rows as a sentence names them: `policies 1, 2 and the current policy`."""
+    numbers = [label for label in labels if label.isdigit()]
+    numbered = [f"{'policies' if len(numbers) > 1 else 'policy'} {', '.join(numbers)}"] if numbers else []
+    return " and ".join([*numbered, *(f"the {label} policy" for label in labels if label not in numbers)])
 
 
 def _calendars(found: Findings) -> Iterator[str]:

@@ -38,6 +38,9 @@ def current_value(model: Compiled, name: str) -> Value:
     if name in model.description.parameters:
         return _tidied(model.case.values[name])
     component = _component(model, name)
+    context = model.description.contexts.get(name)
+    if context is not None and context.start not in (None, context.initial):
+        return None  # Naming a state would set both.
     chances = evaluate(component.start, model.case.values)
     return next((state for state, p in zip(component.states, chances, strict=True) if p == 1), None)
 
@@ -53,11 +56,11 @@ def time_parameters(model: Compiled, vary: Mapping[str, object] | None) -> froze
             operands = parts(part.args, lambda inner: inner.op not in ("list", "if"))
             found |= {operand.value for operand in operands if operand.op == "param"}
     for name, entry in _entries(model, vary).items():
-        written = [entry.from_, entry.to, entry.step] if isinstance(entry, Range) else entry
         if isinstance(entry, Range) and entry.dates:
             found.add(name)
         elif name in model.description.parameters:
-            texts = [text for text in (model.description.parameters[name], *written) if isinstance(text, str)]
+            written = (model.description.parameters[name], *_written_values(entry))
+            texts = [text for text in written if isinstance(text, str)]
             if any(isinstance(syntax := parse(text), Number) and syntax.unit for text in texts):
                 found.add(name)
     return frozenset(found)
@@ -97,8 +100,27 @@ def _variables(model: Compiled, entries: Mapping[str, Any], typed: Collection[st
     for name, entry in entries.items():
         in_file = name not in typed
         scope = model.scope(("search", "vary", name) if in_file else ("vary", name), in_file=in_file)
-        variables[name] = _variable(model, replace(scope, stage="parameters"), name, entry)
+        scope = replace(scope, stage="parameters")
+        variables[name] = _variable(model, scope, name, entry)
+        _refuse_moving_ends(model, scope, name, entry, entries)
     return variables
+
+
+def _refuse_moving_ends(
+    model: Compiled, scope: Scope, name: str, entry: Range | list[Any], varied: Collection[str]
+) -> None:
+    """The values are worked out once, so they would not follow another parameter that is varied."""
+    for written in _written_values(entry) if name in model.description.parameters else ():
+        if others := model.case.in_terms_of(read_parameter(scope, written), varied).params - {name}:
+            advice = "write numbers, and tie the two by a limit or by a parameter for their ratio"
+            scope.fail(f"these values depend on `{min(others)}`, which is varied too; {advice}")
+
+
+def _written_values(entry: Range | list[Any]) -> list[Plain]:
+    if isinstance(entry, list):
+        return entry
+    dates = (entry.dates.step, entry.dates.at_most) if entry.dates else ()
+    return [text for text in (entry.from_, entry.to, entry.step, *dates) if text is not None]
 
 
 def _variable(model: Compiled, scope: Scope, name: str, entry: Range | list[Any]) -> Variable:
