@@ -51,3 +51,14 @@ def test_a_file_named_without_its_ending_is_suggested(cli, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     wheel().save("wheel.yaml")
     assert "did you mean `wheel.yaml`?" in cli("check", "wheel").err
+
+
+@pytest.mark.parametrize("part", ["minimize", "subject_to", "vary"])
+def test_a_part_of_a_search_may_stand_alone(part):
+    def model(name):
+        search = {"minimize": [name], "subject_to": [f"{name} <= 3"], "vary": {name: [1, 2]}}
+        return vl.Model(parameters={"fee": 1}, indicators={"cost": "fee"}, search={part: search[part]})
+
+    assert not vl.check(model("fee")).warnings
+    with pytest.raises(vl.ModelError, match="`fees`"):
+        vl.check(model("fees"))

@@ -57,6 +57,19 @@ def test_a_front_is_that_of_a_loop_over_evaluate(vary, tmp_path):
     assert figures(tmp_path / "chosen.yaml") == pytest.approx(max(best))
 
 
+def test_values_are_checked_against_the_states_that_are_set_with_them():
+    model = vl.Model(
+        parameters={"p": 0.5},
+        contexts={"given_as": {"states": ["share", "percent"]}},
+        variables={"hit": {"probability": "p if given_as == share else p / 100"}},
+    )
+    assert vl.evaluate(model.with_parameters(p=20, given_as="percent")).measure("mean(hit)") == pytest.approx(
+        0.2
+    )
+    with pytest.raises(vl.ModelError):
+        model.with_parameters(p=20)
+
+
 def test_a_range_cannot_follow_another_that_is_varied():
     model = vl.Model(**TANGLED)
     with pytest.raises(vl.ModelError, match="depend on `T`, which is varied too"):

@@ -106,11 +106,15 @@ class Compiled:
                 parameter = _TIME_SETTINGS[name] if target[0] == "time" else name
                 definitions[parameter] = self._definition(scope, parameter, written)
         document = with_changes(self.document, changes | starts)
-        changed = replace(self, document=document, case=self.case.with_definitions(definitions))
+        changed = replace(self, document=document)
+        if starts:
+            changed = changed._recompiled(definitions)
+        else:
+            changed = replace(changed, case=self.case.with_definitions(definitions))
         if changed.case.step != self.case.step and (tied := self.names.remarks.tied_to_step):
             problem = f"{tied[0]}: this is given per step, so changing the step changes the model"
             warnings.warn(f"{problem}; write it as a rate", VirmalabWarning, stacklevel=3)
-        return changed._recompiled() if starts else changed
+        return changed
 
     def _target(self, scope: Scope, name: str) -> Keys:
         """The keys under which a setting is written in the file."""
@@ -138,7 +142,8 @@ class Compiled:
             )
         return definition
 
-    def _recompiled(self) -> "Compiled":
+    def _recompiled(self, definitions: Mapping[str, Expr]) -> "Compiled":
+        """For the initial states of its document. The new values need to suit those only."""
         key = json.dumps([self.document.data.get(section) for section in ("contexts", "components")])
         variant = self.variants.get(key)
         if variant is None:
@@ -147,6 +152,5 @@ class Compiled:
             if len(self.variants) < _MAX_VARIANTS:
                 self.variants[key] = variant
         description, network, names = variant
-        return replace(
-            self, description=description, names=names, case=Case.of(network, self.case.definitions)
-        )
+        case = Case.of(network, {**self.case.definitions, **definitions})
+        return replace(self, description=description, names=names, case=case)

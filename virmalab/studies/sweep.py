@@ -16,6 +16,7 @@ from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.arguments import listed, whole_number
 from virmalab.studies.labels import measure_label, parameter_label
+from virmalab.studies.measuring import ERRORS_OF_DOUBT
 from virmalab.studies.method import Method
 from virmalab.studies.presentation import Result, Section
 from virmalab.studies.trials import Trials, asked_measures
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 250_000
 _MOST_ROWS_SHOWN = 150
-_ERRORS_OF_DOUBT = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -193,7 +193,7 @@ def _doubts(limit: Limit, values: pd.DataFrame, errors: pd.DataFrame) -> list[st
     """Where a sample cannot tell whether a limit is met."""
     text = limit.measure.text
     error = errors[text].fillna(0) + errors[limit.bound.text].fillna(0)
-    is_near = _margin(limit, values).abs() < _ERRORS_OF_DOUBT * error
+    is_near = _margin(limit, values).abs() < ERRORS_OF_DOUBT * error
     never_seen = (values[text] == 0) & (errors[text] == 0) & limit.is_upper
     if count := (is_near | never_seen).sum():
         return [

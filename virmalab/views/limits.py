@@ -6,10 +6,8 @@ from typing import NamedTuple
 from virmalab.model import Model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.limits import excess, in_unit
-from virmalab.studies.measuring import Estimate, measure_values
+from virmalab.studies.measuring import ERRORS_OF_DOUBT, Estimate, measure_values
 from virmalab.studies.method import Method
-
-_ERRORS_OF_DOUBT = 2
 
 
 class Standing(NamedTuple):
@@ -47,5 +45,5 @@ def _interval(estimate: Estimate) -> tuple[float, float]:
     """What no run has shown has no standard error, but it has bounds."""
     if estimate.sampled is not None and estimate.sampled.bounds is not None:
         return estimate.sampled.bounds
-    margin = _ERRORS_OF_DOUBT * (estimate.stderr or 0.0)
+    margin = ERRORS_OF_DOUBT * (estimate.stderr or 0.0)
     return estimate.value - margin, estimate.value + margin

@@ -9,7 +9,8 @@ from virmalab.network.timeline import Timeline
 from virmalab.studies.check.pitfalls import short_periods, short_stays, unmeasured_traps, wide_priors
 from virmalab.studies.check.result import Check, Trial
 from virmalab.studies.compare.study import scenario_models
-from virmalab.studies.optimize.study import read_problem
+from virmalab.studies.optimize.goals import read_goals
+from virmalab.studies.vary.entries import searched_variables
 
 _FIRST_SLICES, _GROWTH = 64, 8
 _TRIAL_VISITS = 100_000_000
@@ -24,8 +25,7 @@ def check(model: ModelLike) -> Check:
     inner = compiled(model)
     if inner.description.scenarios:
         scenario_models(inner, None)
-    if inner.description.search.model_fields_set:
-        read_problem(model)
+    _read_search(inner)
     pitfalls = [*unmeasured_traps(inner), *short_stays(inner), *short_periods(inner), *wide_priors(inner)]
     trials, refusals = [], []
     for cluster in _clusters(inner):
@@ -36,6 +36,16 @@ def check(model: ModelLike) -> Check:
             refusals.append(str(refusal))
     warnings = dict.fromkeys([*inner.names.remarks.warnings, *pitfalls])
     return Check(model, tuple(warnings), tuple(refusals), tuple(trials))
+
+
+def _read_search(model: Compiled) -> None:
+    """Each part may stand alone: `worth` needs only an objective, and `monitor` only limits."""
+    search = model.description.search
+    searched_variables(model, None)
+    if search.minimize or search.maximize:
+        read_goals(model, None, None, None)
+    for index, text in enumerate(search.subject_to):
+        model.limit(text, ("search", "subject_to", str(index)))
 
 
 def _clusters(model: Compiled) -> list[Cluster]:

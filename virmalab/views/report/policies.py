@@ -7,13 +7,13 @@ from virmalab.description.parameters import comment_on
 from virmalab.errors import quoted
 from virmalab.model import compiled
 from virmalab.studies.labels import heading
+from virmalab.studies.measuring import ERRORS_OF_DOUBT
 from virmalab.studies.optimize import Front, wording
 from virmalab.studies.optimize.findings import Findings as Search
 from virmalab.studies.optimize.space import Policy
 from virmalab.views.report.key_figures import percentage, rounded
 
 _SAME = 1e-9
-_ERRORS_OF_DOUBT = 2
 
 
 def on_search(front: Front) -> Iterator[str]:
@@ -45,7 +45,7 @@ def _on_best(search: Search, *, optimal: bool) -> Iterator[str]:
         yield f"The current policy has {aim}: {problem.describe(best)}."
         return
     gain = goals.signs[0] * (search.value(current, first) - search.value(best, first))
-    noise = _ERRORS_OF_DOUBT * math.hypot(search.error(current, first), search.error(best, first))
+    noise = ERRORS_OF_DOUBT * math.hypot(search.error(current, first), search.error(best, first))
     if current in search.front and len(goals.objectives) > 1:
         own = problem.describe(current)
         yield f"The current policy is on the front, so none found does better in every objective: {own}."
