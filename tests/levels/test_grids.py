@@ -25,7 +25,7 @@ def measured(model, *texts):
     inner = compiled(model)
     with warnings.catch_warnings():
         warnings.simplefilter("error", VirmalabWarning)
-        warnings.filterwarnings("ignore", ".*does not grow by whole cells")
+        warnings.filterwarnings("ignore", ".*exact inference blurs")
         values = [own.value for own in measure_values(inner.case, [inner.measure(text) for text in texts])]
     return values[0] if len(values) == 1 else values
 
@@ -275,6 +275,42 @@ def test_a_flow_that_is_blurred_at_a_threshold_is_pointed_out():
         vl.evaluate(reset_at_three("flow(1)", cell=2), method="exact").measure("total(reset)")
 
 
+@pytest.mark.parametrize("value", ["x / 2", "x - 0.3"])
+def test_a_clock_that_is_set_between_its_points_is_pointed_out(value):
+    def model(value):
+        return one_level("flow(1)", actions={"service": {"when": "every(1.5)", "effect": {"x": value}}})
+
+    with pytest.warns(vl.VirmalabWarning, match="is set between two points"):
+        vl.evaluate(model(value), method="exact").measure("total(x >= 2)")
+    with warnings.catch_warnings(action="error"):
+        assert vl.evaluate(model("x - 0.75"), method="exact").measure("total(x >= 2)") == 3
+
+
+def test_a_growth_that_the_cells_drown_is_pointed_out_whenever_it_is_solved():
+    model = one_level("gamma_process(shape=0.4 * k, rate=k)", parameters={"k": 2}, failure="x >= 2")
+    with warnings.catch_warnings(action="error"):
+        vl.evaluate(model, method="exact")
+    for _ in range(2):
+        with pytest.warns(vl.VirmalabWarning, match="varies much less than a cell"):
+            vl.evaluate(model.with_parameters(k=100), method="exact")
+
+
+def test_a_value_set_outside_the_grid_is_reported_even_if_it_comes_back():
+    model = one_level("flow(1)", actions={"service": {"when": "at(1)", "effect": {"x": -3}}})
+    with pytest.raises(VirmalabWarning, match="below its grid"):
+        measured(model, "total(x >= 2)")
+
+
+def test_a_level_that_holds_the_value_of_another_meets_its_threshold_between_points():
+    grid = {"to": 25, "cell": 0.5}
+    model = vl.Model(
+        time={"horizon": 5},
+        levels={"x": {"growth": GAMMA, "grid": grid}, "noted": {"grid": grid}},
+        actions={"note": {"when": "at(4)", "effect": {"noted": "x"}}},
+    )
+    assert measured(model, "final(noted >= 3)") == pytest.approx(stats.gamma(6, scale=0.5).sf(3), abs=0.01)
+
+
 def test_a_continuous_level_never_equals_the_centre_of_a_cell():
     model = reset_at_three("gamma_process(shape=1, rate=4)", cell=0.5)
-    assert vl.evaluate(model, method="exact").measure("total(x == 1.25)") == 0
+    assert measured(model, "total(x == 1.25)") == 0

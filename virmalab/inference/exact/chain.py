@@ -91,6 +91,7 @@ class Chain:
         latest = self._schedules.get(timeline)
         if latest is None or latest[0] != key:
             latest = self._schedules[timeline] = key, self._scheduled(values, timeline, shaping, longest_age)
+        latest[1].layout.warn_of_blurs(values)
         return latest[1]
 
     def _scheduled(

@@ -118,6 +118,10 @@ class Layout:
         if self._grid_ends:
             warn_of_short_grids(self._grid_ends, series[:, self.grid_columns])
 
+    def warn_of_blurs(self, values: Values) -> None:
+        for plan in self._levels.values():
+            plan.warn_if_blurred(values)
+
     def _tracks(
         self, network: Network, calendars: Calendars, span: Span
     ) -> tuple[list[Track], list[Integers]]:

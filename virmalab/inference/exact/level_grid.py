@@ -14,8 +14,9 @@ import numpy as np
 
 from virmalab.errors import ModelError
 from virmalab.inference.exact.budget import afford
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, parts, ref
-from virmalab.language.numeric import TOLERANCE, Values, evaluate
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, parts, ref, refs_of
+from virmalab.language.increments import position
+from virmalab.language.numeric import TOLERANCE, Values, close, evaluate
 from virmalab.network.nodes import Level, Network
 from virmalab.network.timeline import Floats
 
@@ -27,6 +28,9 @@ _FAR = 8.0 ** np.arange(-1, 6)
 """In lengths of the grid: a few points past its top keep the mean right, long after the last threshold."""
 _FINEST = 1 / 16
 """Of a cell: how near to a threshold a starting value may pull its two points."""
+_TRIED_CELLS = np.arange(-32, 33) / 4
+_MOST_ADDED_VARIANCE = 0.5
+NEIGHBOURS = tuple(ref("distance", name) for name in ("below", "point", "above"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +41,12 @@ class Points:
     """Whether effects only ever set the level to one of them."""
     cuts_a_threshold: bool
     """Whether one lies above the grid."""
-    smears: bool
-    """Whether amounts that are certain are split between points, on their way to a threshold."""
+    has_thresholds: bool
+    """Whether it is compared with any value within the grid."""
+    splits_amounts: bool
+    """Whether what a step adds is certain, and yet falls between points."""
+    splits_settings: bool
+    """Whether it grows by whole cells, but an effect takes it from a point to between two."""
 
 
 class LevelReading:
@@ -66,6 +74,8 @@ class LevelReading:
         """If its mean is read, and otherwise only thresholds: the value past which even far points hold it."""
         self.growths = branches(level.growth)
         self._settings = variants(level.set_to)
+        copied = [network.levels[own.name] for own in refs_of(self._settings) if own.kind == "level"]
+        self._copies_a_real = any(None in _amounts(own.growth) for own in copied)
 
     @property
     def shaping_params(self) -> set[str]:
@@ -88,9 +98,9 @@ class LevelReading:
         settings = [float(value) for value in evaluate((s for s in self._settings if not s.refs), values)]
         inside = [value for value in settings if low <= value <= high]
         in_cells = self._amounts_in_cells(values, cell)
-        is_whole = in_cells is not None and bool(
-            np.all(abs(in_cells - np.rint(in_cells)) <= TOLERANCE * abs(in_cells))
-        )
+        splits_amounts = in_cells is not None and not close(in_cells, np.rint(in_cells)).all()
+        # One that only holds the values of a continuous level is as continuous as that.
+        is_whole = in_cells is not None and not splits_amounts and (in_cells.any() or not self._copies_a_real)
         # Unless the points are the very values of the level, none may pass for a value that it is to equal.
         crossings = self._crossings if is_whole else [*self._crossings, *self._equalities]
         thresholds = self._thresholds(crossings, values, low, high, cell)
@@ -105,7 +115,28 @@ class LevelReading:
             points,
             holds_every_setting=len(inside) == len(self._settings),
             cuts_a_threshold=len(within) < len(thresholds),
-            smears=in_cells is not None and not is_whole and len(within) > 0,
+            has_thresholds=bool(len(within) or self._equalities),
+            splits_amounts=splits_amounts,
+            splits_settings=bool(is_whole)
+            and self._sets_between(points[(points >= low) & (points <= high)], values),
+        )
+
+    def is_drowned(self, values: Values) -> bool:
+        """Whether splitting a random growth between points adds much to its variance. It is told on finer points."""
+        growths = [own for own in variants(self.level.growth) if not own.refs and None in _amounts(own)]
+        (cell,) = evaluate([self.grid.cell], values)
+        padded = cell * np.concatenate([[-np.inf], _TRIED_CELLS, [np.inf]])
+        distances = dict(zip(NEIGHBOURS, (padded[:-2], padded[1:-1], padded[2:]), strict=True))
+        shares = evaluate([op("share", own, STEP, *NEIGHBOURS) for own in growths], values, distances)
+        variance = sum(own @ (_TRIED_CELLS - own @ _TRIED_CELLS) ** 2 for own in shares)
+        added = sum(own @ (_TRIED_CELLS % 1 * (1 - _TRIED_CELLS % 1)) for own in shares)
+        return bool(added > _MOST_ADDED_VARIANCE * variance)
+
+    def _sets_between(self, points: Floats, values: Values) -> bool:
+        of_itself = [own for own in self._settings if own.refs == {self.source}]
+        return any(
+            (position(own, tuple(points)) % 1).any()
+            for own in evaluate(of_itself, values, {self.source: points})
         )
 
     def _amounts_in_cells(self, values: Values, cell: float) -> Floats | None:

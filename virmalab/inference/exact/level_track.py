@@ -11,16 +11,16 @@ import numpy as np
 from virmalab.errors import VirmalabWarning
 from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.columns import Classes, Product, spread, taken
-from virmalab.inference.exact.level_grid import LevelReading
+from virmalab.inference.exact.level_grid import NEIGHBOURS, LevelReading
 from virmalab.inference.exact.tracks import CERTAIN, MoveBlock, Track, Views
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import Draw
+from virmalab.network.recent import Recent
 from virmalab.network.requirements import Requirement
 from virmalab.network.timeline import Floats, Integers
 
-_NEIGHBOURS = tuple(ref("distance", name) for name in ("below", "point", "above"))
 _MOST_OUTSIDE = 1e-6
 
 
@@ -34,9 +34,15 @@ class GridEnd(NamedTuple):
 
 def outside_grid(reading: LevelReading) -> list[Expr]:
     """The conditions that go with `LevelPlan.ends`."""
-    source, grid = reading.source, reading.grid
+    level, grid = reading.level, reading.grid
     tops = [grid.high] if reading.farthest is None else [grid.high, reading.farthest]
-    return [op("lt", source, grid.low), *(op("lt", top, source) for top in tops)]
+
+    def past(value: Expr) -> list[Expr]:
+        return [op("lt", value, grid.low), *(op("lt", top, value) for top in tops)]
+
+    # What an effect sets outside may be back inside by the next reading.
+    both = zip(past(reading.source), past(level.set_to), strict=True)
+    return [op("or", now, op("and", level.is_set, once_set)) for now, once_set in both]
 
 
 def warn_of_short_grids(ends: Sequence[GridEnd], outside: Floats) -> None:
@@ -60,13 +66,7 @@ class LevelPlan:
         self._reading, self._level, self._values, self._skips = reading, reading.level, values, skips
         self._placed = reading.points(values)
         self._points = self._placed.values
-        if self._placed.smears:
-            warnings.warn(
-                f"{reading.location}: `{self._level.name}` does not grow by whole cells, so exact inference blurs "
-                "when it reaches a threshold; choose a `cell` that divides what a step adds, or use --method sample",
-                VirmalabWarning,
-                stacklevel=2,
-            )
+        self._drowned = Recent(1)
         self.views = Views(len(self._points), {reading.source: self._points})
         self._falls = False
         self.draws: list[Draw] = []
@@ -118,6 +118,25 @@ class LevelPlan:
             ends.append(end(_MOST_OUTSIDE, "goes thousands of times past its grid", advice))
         return ends
 
+    def warn_if_blurred(self, values: Values) -> None:
+        if not self._placed.has_thresholds:
+            return
+        growing = tuple(values[name] for name in sorted(self._level.growth.params))
+        if self._placed.splits_amounts:
+            cause, advice = "does not grow by whole cells", "a `cell` that divides what a step adds"
+        elif self._placed.splits_settings:
+            cause, advice = "is set between two points of its grid", "a smaller `cell`"
+        elif self._drowned.get(growing, lambda: self._reading.is_drowned(values)):
+            cause, advice = "varies much less than a cell in one step", "a smaller `cell`"
+        else:
+            return
+        warnings.warn(
+            f"{self._reading.location}: `{self._level.name}` {cause}, so exact inference blurs when it reaches a "
+            f"threshold; choose {advice}, or use --method sample",
+            VirmalabWarning,
+            stacklevel=2,
+        )
+
     def _reach(self, own: Classes, others: Sequence[Classes]) -> Integers:
         """Which points can lead to which."""
         count = len(self._points)
@@ -143,12 +162,12 @@ class LevelPlan:
     def _move_block(self, own: Classes, sources: Integers, targets: Integers) -> tuple[Integers, MoveBlock]:
         """Moves over the same distances share a slot, so an even grid has about as many slots as points."""
         padded = np.concatenate([[-np.inf], self._points, [np.inf]])
-        distances = {name: padded[targets + k] - self._points[sources] for k, name in enumerate(_NEIGHBOURS)}
+        distances = {name: padded[targets + k] - self._points[sources] for k, name in enumerate(NEIGHBOURS)}
         unit = np.diff(self._points).min() * 1e-10
         columns = taken(own.columns, own.of_row[sources])
         rows = Classes(columns | {name: np.rint(own / unit) for name, own in distances.items()}, len(sources))
         block = MoveBlock(
-            (op("share", self._level.growth, STEP, *_NEIGHBOURS),),
+            (op("share", self._level.growth, STEP, *NEIGHBOURS),),
             taken(columns | distances, rows.examples),
             1 + np.arange(len(rows))[None],
             self._level.requirements,
