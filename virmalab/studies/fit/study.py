@@ -13,6 +13,7 @@ from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.model import ModelLike, compiled
 from virmalab.studies.arguments import listed, listed_names, whole_number
 from virmalab.studies.fit import findings, notes
+from virmalab.studies.fit.blur import on_coarse_grids
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.em import Counting
 from virmalab.studies.fit.freeing import freed
@@ -111,12 +112,13 @@ def fit(
             findings.under_posterior(landscape, found, measured) if method == "mcmc" else (None, [])
         )
         unused = notes.on_unused_priors(problem, priors, is_bayesian=method == "mcmc")
+        blurred = on_coarse_grids(problem, found.values)
         return Fit(
             model=problem.model_with(found.values),
             table=_estimates(problem, found),
             log_likelihood=problem.height(found.values),
             method=method or ("em" if counting else "gradient"),
-            notes=(*notes.on_search(found.summit), *found.notes, *unused, *left_out),
+            notes=(*notes.on_search(found.summit), *found.notes, *blurred, *unused, *left_out),
             trace=_trace(problem, found.summit),
             draws=found.draws,
             measures=credible,

@@ -1,0 +1,41 @@
+"""Noisy readings of a level."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import virmalab as vl
+
+SHAPE, RATE = 0.9, 2
+
+
+def strip(cell):
+    growth = "gamma_process(shape=shape, rate=rate)"
+    return vl.Model(
+        time={"horizon": 12},
+        parameters={"shape": SHAPE, "rate": RATE},
+        levels={"wear": {"growth": growth, "grid": {"to": 24, "cell": cell}}},
+        inspections={"gauge": {"of": "wear", "when": "every(4)", "noise": "normal(sigma=0.5)"}},
+        failure="wear >= 20",
+    )
+
+
+def readings(units):
+    random = np.random.default_rng(0)
+    wear = random.gamma(4 * SHAPE, 1 / RATE, (units, 3)).cumsum(axis=1)
+    gauge = random.normal(wear, 0.5).ravel()
+    return pd.DataFrame({"unit": np.repeat(range(units), 3), "time": [4, 8, 12] * units, "gauge": gauge})
+
+
+def test_a_coarse_grid_is_said_to_narrow_the_fitted_spread():
+    coarse, fine = (
+        vl.fit(strip(cell), readings(40), "shape,rate", searches=1, intervals=False) for cell in (0.6, 0.2)
+    )
+    narrow, wide = (
+        own.model.parameters["shape"] / own.model.parameters["rate"] ** 2 for own in (coarse, fine)
+    )
+    assert wide - narrow == pytest.approx((0.6**2 - 0.2**2) / 6, rel=0.25)
+    (note,) = coarse.notes
+    said = float(note.removeprefix("The grid of `wear` adds about ").partition("%")[0]) / 100
+    assert said == pytest.approx(0.6**2 / 6 / narrow, rel=0.1)
+    assert fine.notes == ()
