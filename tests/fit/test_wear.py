@@ -39,3 +39,11 @@ def test_a_coarse_grid_is_said_to_narrow_the_fitted_spread():
     said = float(note.removeprefix("The grid of `wear` adds about ").partition("%")[0]) / 100
     assert said == pytest.approx(0.6**2 / 6 / narrow, rel=0.1)
     assert fine.notes == ()
+
+
+def test_a_lost_decimal_mark_is_pointed_out():
+    rows = readings(2)
+    rows.loc[4, "gauge"] = 125
+    with pytest.warns(vl.VirmalabWarning) as caught:
+        vl.fit(strip(1), rows, "shape", searches=1, intervals=False)
+    assert "row 5: `gauge` reads 125, far outside the grid of `wear`, 0 to 24" in str(caught[0].message)

@@ -184,3 +184,12 @@ def test_one_name_in_two_groups_is_two_units():
 def test_what_cannot_be_fitted_is_said(process, columns, message):
     with pytest.raises(vl.DataError, match=message):
         vl.fit_law(pd.DataFrame({"unit": "a", **columns}), process=process)
+
+
+def test_a_mistyped_reading_of_wear_is_a_misfit():
+    values = np.random.default_rng(0).normal(1, 0.8, (4, 10)).cumsum(axis=1).ravel()
+    table = pd.DataFrame({"unit": np.repeat(range(4), 10), "time": [*range(10)] * 4, "value": values})
+    assert vl.fit_law(table, process="wiener").best.notes == ()
+    table.loc[16, "value"] *= 10
+    with pytest.warns(vl.VirmalabWarning, match="usual spread in rows 17, 18; look there for a typing"):
+        vl.fit_law(table, process="wiener")

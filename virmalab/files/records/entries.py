@@ -11,10 +11,12 @@ from virmalab.files.records.histories import Entry, Seen
 from virmalab.files.records.roles import Roles
 from virmalab.files.tables import Column, Table, Vocabulary, teach
 from virmalab.language.expr import ZERO
-from virmalab.network.nodes import UNMEASURED, Node
+from virmalab.language.numeric import evaluate
+from virmalab.network.nodes import UNMEASURED, Measurement, Node
 from virmalab.network.timeline import Floats, Integers
 
 _LISTED = 8
+_WILD_SIGMAS = 6
 _NO_OR_YES, _YES = ("no", "yes"), 1
 
 
@@ -33,7 +35,7 @@ class Entries:
         self._table, self._roles, nodes = table, roles, roles.model.network.nodes
         self._times, self._slices = times.tolist(), slices.tolist()
         known = _vocabularies(roles, table)
-        self._seen = {name: _seen(roles, nodes[name], columns[name], known) for name in roles.readings}
+        self._seen = {name: _seen(roles, table, nodes[name], columns[name], known) for name in roles.readings}
         self._actions = {
             name: (columns[name].labels(known[name]) == _YES).tolist()
             for name in roles.events
@@ -163,7 +165,9 @@ def _vocabularies(roles: Roles, table: Table) -> dict[str, Vocabulary]:
     return known
 
 
-def _seen(roles: Roles, node: Node, column: Column, known: Mapping[str, Vocabulary]) -> list[Seen | None]:
+def _seen(
+    roles: Roles, table: Table, node: Node, column: Column, known: Mapping[str, Vocabulary]
+) -> list[Seen | None]:
     if node.states is None:
         measurement = roles.model.network.measurements.get(node.name)
         if measurement is None or measurement.sigma is ZERO:
@@ -171,7 +175,9 @@ def _seen(roles: Roles, node: Node, column: Column, known: Mapping[str, Vocabula
                 f"`{node.name}` is a number, which can be recorded only through an inspection with `noise`; "
                 f"add one, or remove the column `{column.heading}`"
             )
-        return [None if math.isnan(number) else number for number in column.numbers().tolist()]
+        numbers = column.numbers()
+        _warn_of_wild_readings(roles, table, measurement, column, numbers)
+        return [None if math.isnan(number) else number for number in numbers.tolist()]
     cells = column.label_sets(known[node.name])
     if node.role != "inspection":
         return [cell or None for cell in cells]
@@ -179,6 +185,25 @@ def _seen(roles: Roles, node: Node, column: Column, known: Mapping[str, Vocabula
     doubtful = np.array([skipped in cell and len(cell) > 1 for cell in cells])
     column.refuse(doubtful, "leaves in doubt whether the inspection was made; leave it blank if it was not")
     return [None if cell in ((), (skipped,)) else cell for cell in cells]
+
+
+def _warn_of_wild_readings(
+    roles: Roles, table: Table, measurement: Measurement, column: Column, numbers: Floats
+) -> None:
+    """One lost decimal mark can be put down to noise, and then makes all the other readings count for little."""
+    case, read = roles.model.case, measurement.mean
+    grid = case.network.levels[read.name].grid if read.op == "ref" and read.kind == "level" else None
+    if grid is None or measurement.sigma.refs:
+        return
+    low, high, sigma = map(float, evaluate([grid.low, grid.high, measurement.sigma], case.values))
+    # `sigma` may be a poor guess that is about to be fitted.
+    margin = max(_WILD_SIGMAS * sigma, (high - low) / 4)
+    if len(wild := np.flatnonzero((numbers < low - margin) | (numbers > high + margin))):
+        table.warn(
+            f"`{column.heading}` reads {numbers[wild[0]]:g}, far outside the grid of `{read.name}`, {low:g} to "
+            f"{high:g}; check it for a typing mistake or another unit, or widen the grid",
+            wild.tolist(),
+        )
 
 
 def _common(first: Seen, second: Seen) -> Seen | None:

@@ -25,6 +25,7 @@ from virmalab.studies.fit_law.lifetimes import Lifetimes
 ARGUMENTS = {name: tuple(PROCESSES[f"{name}_process"].arguments) for name in ("gamma", "wiener")}
 
 _SIGNIFICANT = 0.01
+_WILD_SCORE, _FEWEST_FOR_WILD = 10, 20
 
 
 class WearSample:
@@ -75,7 +76,10 @@ class WearSample:
             raise NoFit("no unit has two readings that differ")
         if name == "gamma" and (gains <= 0).any():
             rows = self._name_rows(self._later[gains <= 0])
-            raise NoFit(f"it only grows, and the value does not in {rows}; a Wiener process allows that")
+            raise NoFit(
+                f"it only grows, and the value does not in {rows}; a Wiener process allows that. "
+                "If the readings err, use `fit`, with `noise` on the model's inspection"
+            )
         span, gain = float(spans.mean()), float(np.abs(gains).mean())
         drift = float(gains.sum() / spans.sum())
         variance = max(float(np.mean((gains - drift * spans) ** 2 / spans)), 1e-12 * gain**2 / span)
@@ -91,7 +95,7 @@ class WearSample:
         problem = Problem(parameters, [start], partial(self._log_likelihood, name), len(gains), len(gains))
         fit = estimate(f"{name}_process", problem, held)
         fit = replace(fit, process=name, line=call(fit.law, fit.parameters))
-        fit = noted(fit, *self._spread_misfits(fit))
+        fit = noted(fit, *self._spread_misfits(fit), *self._wild_misfits(fit))
         return fit if self._threshold is None else self._against(self._threshold, fit)
 
     def _log_likelihood(self, process: str, values: Values) -> Floats:
@@ -124,6 +128,19 @@ class WearSample:
         return (
             f"{MISFIT} the units differ {np.sqrt(squares / freedom):.1f} times as much as one process allows "
             f"(p = {chance:.1g}), so it understates the risk from those that wear fastest.",
+        )
+
+    def _wild_misfits(self, fit: FittedLaw) -> tuple[str, ...]:
+        """One mistyped reading gives a jump there and back, which leaves each unit's whole gain as it was."""
+        if fit.process != "wiener" or len(self._gains) < _FEWEST_FOR_WILD:
+            return ()
+        sizes = np.abs(self._gains - fit.parameters["drift"] * self._spans) / np.sqrt(self._spans)
+        usual = np.sqrt(np.mean(np.sort(sizes)[: -max(2, len(sizes) // 50)] ** 2))
+        if not (wild := sizes > _WILD_SCORE * usual).any():
+            return ()
+        return (
+            f"{MISFIT} the value jumps by over {_WILD_SCORE} times the usual spread in "
+            f"{self._name_rows(self._later[wild])}; look there for a typing mistake or a renewal.",
         )
 
     def _against(self, threshold: float, fit: FittedLaw) -> FittedLaw:
