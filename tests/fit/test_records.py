@@ -249,3 +249,25 @@ def test_a_unit_typed_in_two_ways_is_pointed_out(slip):
 def test_a_column_named_the_wrong_way_round():
     with pytest.raises(vl.VirmalabError, match='the name comes first: --column "unit=essieu"'):
         read(pump(), table("essieu time pump", (1, 1, "ok")), columns={"essieu": "unit"})
+
+
+def dated_ages(age):
+    return table("unit installed date age pump", (1, "2020-01-01", "2020-01-06", age, "ok"))
+
+
+def test_ages_may_repeat_the_dates():
+    with pytest.warns(vl.VirmalabWarning, match="only `date` is read"):
+        assert chance(pump("false"), dated_ages(4.6)) == approx(Q**5)
+
+
+@pytest.mark.filterwarnings("ignore:.*no node is named like `age`")
+def test_ages_that_disagree_with_the_dates_are_refused_with_a_way_on():
+    with pytest.raises(vl.DataError, match=r'`2` is not the time from `installed` .* --column "time=date"'):
+        read(pump("false"), dated_ages(2))
+    assert chance(pump("false"), dated_ages(2), columns={"time": "date"}) == approx(Q**5)
+
+
+def test_a_model_in_kilometres_passes_over_the_date_of_installation():
+    rows = table("unit installed Kilométrage pump", (1, "2020-01-01", 3, "ok"))
+    with pytest.warns(vl.VirmalabWarning, match="`installed` is not read, since the model counts in km"):
+        assert chance(pump("false", "km"), rows) == approx(Q**3)

@@ -177,6 +177,7 @@ def test_one_name_in_two_groups_is_two_units():
         ("minimal", {"time": [9], "event": ["failure"]}, "`shape` is unbounded"),
         ("service_bertholon", {"time": [5, 9], "event": ["failure", "end"]}, "no service"),
         ("wear", {"time": [5, 5], "value": [1, 2]}, "row 2: .* also read at this time in row 1"),
+        ("wear", {"time": ["24/01/2017"], "value": [1]}, "these are dates; `fit-law` takes ages"),
         ("wear", {"time": [5], "value": [1]}, "no unit has two readings"),
         ("wear", {"time": [0, 1, 2], "value": [0, 1, 2]}, "unbounded"),
     ],

@@ -160,13 +160,18 @@ def _clock(
         # A mileage beside the dates is not the clock of a model in months.
         if _takes_dates(unit) and column.unit and not _takes_dates(column.unit):
             column = keys["date"]
+        elif _takes_dates(unit) and keys["installed"] and not column.holds_dates():
+            _require_same_ages(model, table, column, keys["date"], keys["installed"], units)
+            column = keys["date"]
         table.warn(
             f"of `{keys['time'].heading}` and `{keys['date'].heading}`, only `{column.heading}` is read"
         )
     if column is keys["date"] or column.holds_dates():
         clock = _by_dates(table, column, keys["installed"], units, unit, start)
     else:
-        if keys["installed"]:
+        if keys["installed"] and not _takes_dates(unit) and unit is not None:
+            table.warn(f"`{keys['installed'].heading}` is not read, since the model counts in {unit}")
+        elif keys["installed"]:
             raise DataError(
                 f"{table.name} has `{keys['installed'].heading}`, which goes with dates, but `{column.heading}` "
                 "holds numbers; give dates in both, or give ages and remove it"
@@ -180,6 +185,20 @@ def _clock(
         _warn_of_scale(model, table, column, float(clock.times.max()))
     _warn_of_strays(table, column, clock.times)
     return clock
+
+
+def _require_same_ages(
+    model: Compiled, table: Table, ages: Column, dates: Column, installed: Column, units: Integers
+) -> None:
+    """Beside dates, a time may be the age again, rounded, or something else, such as the hours in use."""
+    unit = model.network.unit
+    dated = _by_dates(table, dates, installed, units, unit, "new").times
+    rounding = max(float(length_of(ages.unit or "", unit) or 1), model.case.step)
+    ages.refuse(
+        np.abs(ages.times(unit) - dated) > rounding,
+        f"is not the time from `{installed.heading}` to `{dates.heading}`; to read the dates, give "
+        f'--column "time={dates.heading}", and to read this column, remove `{installed.heading}`',
+    )
 
 
 def _warn_of_scale(model: Compiled, table: Table, column: Column, latest: float) -> None:

@@ -44,7 +44,7 @@ SYNONYMS: Mapping[str, frozenset[str]] = {
     "date": _listed("inspection date, date d inspection, date de visite, date visite"),
     "installed": _listed(
         "installation, installation date, install date, date d installation, installe, installe le, "
-        "mise en service, date de mise en service, pose, date de pose"
+        "mise en service, date de mise en service, pose, date de pose, date de montage"
     ),
     "exact": _listed("exacte, date exacte"),
     "event": _listed("evenement, status, statut, failed, failure, defaillance, defaillant, panne"),

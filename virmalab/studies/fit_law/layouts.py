@@ -77,6 +77,10 @@ def _events(table: Table, synonyms: dict[str, str], *, required: bool) -> Indexe
 
 
 def _ages(column: Column, unit: str | None, *, required: bool = False, infinite: bool = False) -> Floats:
+    if column.holds_dates():
+        raise column.error(
+            0, "these are dates; `fit-law` takes ages, so add a column of the time since installation"
+        )
     ages = column.times(unit, required=required, infinite=infinite)
     column.refuse(ages < 0, "is negative, and an age cannot be")
     outside = (ages > 0) & np.isfinite(ages) & ((ages < _AGES[0]) | (ages > _AGES[1]))
