@@ -34,6 +34,13 @@ indicators:
 """
 
 MISTAKES = [
+    ("period: 5", "period: 150 jours", 5, "`jours` is not a unit of time; write `days`"),
+    ("unit: month, horizon: 20", "unit: mois, horizon: 2 years", 2, "write `month` for `mois`"),
+    ("unit: month, horizon: 20", "unit: km, horizon: 20 kms", 2, "the model counts in `km`"),
+    ("pod: 0.8", "pod:0.8", 5, "a colon needs a space after it; write `pod: 0.8`"),
+    ("{pump: ok}", "{pump:ok}", 23, "write `pump: ok`"),
+    ("3 * repair", "3 x repair", 26, "to multiply, write `*`"),
+    ("10 * down", "10 * failure", 26, "make its condition a variable"),
     ("pod: 0.8", "pod: 80%", 4, "write a percentage as a fraction"),
     ("3 * repair", "3 000 * repair", 26, "a number has no spaces in it"),
     ("3 * repair", "3 € * repair", 26, "write the number alone"),

@@ -20,6 +20,7 @@ MAX_FILE_BYTES = 4 * 2**20
 MAX_NESTING = 40
 MAX_VALUES = 1_000_000
 _NO_BREAK_SPACE = re.compile(r"(^ *|:)[\u00a0\u202f]")
+_TIGHT_COLON = re.compile(r" *(\w+):(\S+)")
 
 Plain = str | list["Plain"] | dict[str, "Plain"]
 Keys = tuple[str, ...]
@@ -126,6 +127,8 @@ class _Builder:
             problem = (
                 "this line or the one above has a no-break space, as pasted text does; retype its spaces"
             )
+        elif tight := next(filter(None, map(_TIGHT_COLON.match, near)), None):
+            problem = f"a colon needs a space after it; write `{tight[1]}: {tight[2]}`"
         elif error.context_mark and ("flow" in error.context or "quoted" in error.context):
             problem += f"; check the bracket or quote opened on line {error.context_mark.line + 1}"
         else:
@@ -188,6 +191,13 @@ class _Builder:
             value = own[key] = self._member(key_event, next(self._events), (*keys, key), flow)
             if flow and value == "" and key.isdigit():
                 self._fail(f"`{key}` has no value; decimals take a point, not a comma", key_event, keys)
+            if (
+                flow
+                and value == ""
+                and (tight := _TIGHT_COLON.fullmatch(key))
+                and not getattr(key_event, "style", None)
+            ):
+                self._fail(f"a colon needs a space after it; write `{tight[1]}: {tight[2]}`", key_event, keys)
             if key == "<<":
                 for source in reversed(value if isinstance(value, list) else [value]):
                     if not isinstance(source, dict):

@@ -260,6 +260,8 @@ class _Parser:
             self._fail("it ends too soon")
         if kind == "number" and self._peek(-1).kind == "number":
             self._fail("a number has no spaces in it; write 250000 or 250_000")
+        if self._position > 1 and self._peek(-1).text == "x" and self._peek(-2).kind == "number":
+            self._fail("to multiply, write `*`")
         spaced_name = kind == "name" and text not in KEYWORDS and self._peek(-1).kind == "name"
         hint = "a state with a space in its name takes quotes" if spaced_name else _HINTS.get(text)
         self._fail(f"`{text}` is not expected here" + (f"; {hint}" if hint else ""))

@@ -4,6 +4,19 @@ from fractions import Fraction
 
 _HOURS = {"hour": 1, "day": 24, "week": 168, "month": 730, "year": 8760}
 UNIT_NAMES = frozenset(_HOURS) | {f"{unit}s" for unit in _HOURS}
+SPELLINGS = {
+    "hour": ("hour", "hours", "h", "hr", "hrs", "heure", "heures"),
+    "day": ("day", "days", "d", "j", "jour", "jours"),
+    "week": ("week", "weeks", "semaine", "semaines"),
+    "month": ("month", "months", "mois"),
+    "year": ("year", "years", "y", "yr", "yrs", "an", "ans", "annee", "annees", "année", "années"),
+}
+"""What people write for each unit. A table may use them all, and a model only `UNIT_NAMES`."""
+
+
+def meant_by(word: str) -> str | None:
+    """`day` for `Jours`."""
+    return next((unit for unit, words in SPELLINGS.items() if word.lower() in words), None)
 
 
 def singular(unit: str) -> str:

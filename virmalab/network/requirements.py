@@ -51,7 +51,7 @@ _WORDING: Mapping[Rule, Callable[[str, str], str]] = {
     "nonnegative": "{} is {}; it must be finite, and zero or more".format,
     "finite": "{} is {}; look for a division by zero, an overflow, or the log or root of a negative".format,
     "period": "{} is {}; it must be positive".format,
-    "truth": "{} is {}, where a condition (true or false) is expected".format,
+    "truth": "{} is {}, where a condition (true or false) is expected; a period goes in every(...)".format,
     "age": "{} is one that the law cannot reach".format,
     "defined": "a comparison here meets {}; rule that out first, with `and` or `if`".format,
 }

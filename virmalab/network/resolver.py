@@ -9,7 +9,7 @@ from typing import NamedTuple
 from virmalab.errors import quoted, suggestion
 from virmalab.language.expr import HORIZON, ONE, STEP, ZERO, Expr, const, equals, negative, op, param
 from virmalab.language.syntax import Call, Items, Name, Number, Operation, Quoted, Syntax
-from virmalab.language.units import UNIT_NAMES, length_of
+from virmalab.language.units import UNIT_NAMES, length_of, meant_by
 from virmalab.network.comparisons import compared
 from virmalab.network.nodes import TRUTH, UNMEASURED, Indicator, Node
 from virmalab.network.requirements import undefined_where_broken
@@ -135,14 +135,24 @@ def _shown(syntax: Syntax) -> str:
 
 
 def _unit_length(scope: Scope, name: str) -> Expr:
-    length = length_of(name, scope.names.unit)
-    if length is None and name in UNIT_NAMES:
-        scope.fail(f"`{name}` needs the model's `time: {{unit: ...}}` to be hour, day, week, month or year")
-    if length is None:
-        known = scope.names.members(name, scope.copy)[0] in scope.names.entries
-        advice = f"write `* {name}`" if known else suggestion(name, sorted(UNIT_NAMES))
-        scope.fail(f"`{name}` is not a unit of time; {advice}")
-    return const(length)
+    unit = scope.names.unit
+    if (length := length_of(name, unit)) is not None:
+        return const(length)
+    if name in UNIT_NAMES:
+        advice = f"; there, write `{meant}` for `{unit}`" if (meant := meant_by(unit or "")) else ""
+        scope.fail(
+            f"`{name}` needs the model's `time: {{unit: ...}}` to be hour, day, week, month or year{advice}"
+        )
+    if scope.names.members(name, scope.copy)[0] in scope.names.entries:
+        advice = f"write `* {name}`"
+    elif unit is not None and length_of("day", unit) is None:
+        advice = f"the model counts in `{unit}`, which converts to nothing else"
+    elif meant := meant_by(name):
+        # By its letters, `jours` is nearest to `hours`.
+        advice = f"write `{meant}s`"
+    else:
+        advice = suggestion(name, sorted(UNIT_NAMES))
+    scope.fail(f"`{name}` is not a unit of time; {advice}")
 
 
 def _named(scope: Scope, name: str) -> Typed:

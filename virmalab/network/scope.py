@@ -118,7 +118,12 @@ class Scope:
             for entry in self.names.entries.values():
                 if name in (getattr(entry.body, "states", None) or ()):
                     node = entry.keys[1]
-                    self.fail(f"`{name}` is a state of `{node}`, not a value; compare it: `{node} == {name}`")
+                    self.fail(
+                        f"`{name}` is a state of `{node}`, not a value; compare it: `{node} == {name}`, "
+                        f"or list it with others: `... in (..., {name})`"
+                    )
+            if name == "failure":
+                self.fail("`failure` is a section, not a name; make its condition a variable, and read that")
             self.fail(
                 f"unknown name `{name}`; {suggestion(name, [*self.names.entries, *self.names.families])}"
             )

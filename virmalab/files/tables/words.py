@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
+from virmalab.language.units import SPELLINGS
+
 _JOINERS = re.compile(r"[\s_'’]+|(?<=[^\W\d])[-.](?=[^\W\d])")
 _BRACKETED = re.compile(r"(.+?) ?[(\[](?:en |in )?([^()\[\]]*)[)\]]")
 _LONGEST_SHOWN, _LONGEST_HEADING = 60, 200
@@ -20,11 +22,7 @@ NO = _listed("no, n, non, false, faux, 0")
 NOTHING = _listed("na, n/a, nan, nat, null, -, –, —")
 
 _UNITS = {
-    "hour": _listed("hour, hours, h, hr, hrs, heure, heures"),
-    "day": _listed("day, days, d, j, jour, jours"),
-    "week": _listed("week, weeks, semaine, semaines"),
-    "month": _listed("month, months, mois"),
-    "year": _listed("year, years, y, yr, yrs, an, ans, annee, annees"),
+    **{unit: frozenset(words) for unit, words in SPELLINGS.items()},
     "km": _listed("km, kms, kilometre, kilometres, kilometer, kilometers, kilometrage"),
     "mile": _listed("mile, miles, mileage"),
     "cycle": _listed("cycle, cycles"),
