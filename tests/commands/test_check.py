@@ -62,3 +62,23 @@ def test_a_part_of_a_search_may_stand_alone(part):
     assert not vl.check(model("fee")).warnings
     with pytest.raises(vl.ModelError, match="`fees`"):
         vl.check(model("fees"))
+
+
+@pytest.mark.parametrize(
+    ("effect", "warns"),
+    [
+        ("ok", True),
+        ("initial", True),
+        ({"cracked": 0.1, "ok": "rest"}, False),
+        ("cracked if t > 5 else ok", False),
+    ],
+)
+def test_a_state_that_nothing_leads_to_draws_one_warning(effect, warns):
+    disc = {"copies": 2, "states": ["ok", "worn", "cracked"], "sojourn": {"ok": "exponential(mean=9)"}}
+    model = vl.Model(
+        time={"horizon": 9},
+        components={"disc": disc},
+        actions={"change": {"when": "every(3)", "effect": {"disc": effect}}},
+    )
+    found = [warning.partition(";")[0] for warning in vl.check(model).warnings]
+    assert found == ["components.disc: nothing leads to `cracked`"] * warns

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from virmalab.description.document import Keys
-from virmalab.errors import ModelError
-from virmalab.language.expr import ONE, STEP, Expr, op, parts, ref, substitute
+from virmalab.errors import ModelError, quoted
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts, ref, substitute
 from virmalab.language.numeric import Values, evaluate
 from virmalab.language.syntax import Call, Name, Operation, Syntax, parse, walk
 from virmalab.language.units import format_time
 from virmalab.model import Compiled
-from virmalab.network.nodes import UNMEASURED, Stay
+from virmalab.network.nodes import UNMEASURED, Component, Stay
 from virmalab.studies.fit.priors import read_priors
 
 _FEWEST_STEPS = 3
@@ -34,6 +34,33 @@ def unmeasured_traps(model: Compiled) -> Iterator[str]:
                         f"{model.document.locate(*keys)}: this is also true when `{name}` is not made, since it "
                         f"then reads `unmeasured`; list the states that you mean, or add `done({name}) and`"
                     )
+
+
+def unreached_states(model: Compiled) -> Iterator[str]:
+    """A forgotten law cuts off the states after it, and a failure among them then has no risk at all."""
+    for name, component in model.network.components.items():
+        keys = model.names.entries[name].keys
+        # The states of a context are often choices, of which a scenario takes one.
+        if keys[0] == "components" and (unreached := _unreached(model, component)):
+            yield (
+                f"{model.document.locate(*keys)}: nothing leads to {quoted(unreached)}; give the state before "
+                "it a law, or name it in `next` or in an effect"
+            )
+
+
+def _unreached(model: Compiled, component: Component) -> list[str]:
+    reached = {place for place, chance in enumerate(component.start) if chance is not ZERO}
+    reached.update(*(stay.moves.keys() | stay.destinations.keys() for stay in component.stays))
+    names = {component.name, model.names.entries[component.name].keys[1]}
+    for action in model.description.actions.values():
+        for effect in (action.effect[name] for name in names & action.effect.keys()):
+            if effect == "initial":
+                effect = model.names.entries[component.name].body.initial or component.states[0]
+            words = {effect} if isinstance(effect, str) else set(effect)
+            if not words <= {*component.states, "unchanged", "resume"}:
+                return []  # An expression, which may give any state.
+            reached |= {place for place, state in enumerate(component.states) if state in words}
+    return [state for place, state in enumerate(component.states) if place not in reached]
 
 
 def short_stays(model: Compiled) -> Iterator[str]:

@@ -6,7 +6,13 @@ from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.case import Case
 from virmalab.network.clusters import Cluster, clusters
 from virmalab.network.timeline import Timeline
-from virmalab.studies.check.pitfalls import short_periods, short_stays, unmeasured_traps, wide_priors
+from virmalab.studies.check.pitfalls import (
+    short_periods,
+    short_stays,
+    unmeasured_traps,
+    unreached_states,
+    wide_priors,
+)
 from virmalab.studies.check.result import Check, Trial
 from virmalab.studies.compare.study import scenario_models
 from virmalab.studies.optimize.goals import read_goals
@@ -26,7 +32,8 @@ def check(model: ModelLike) -> Check:
     if inner.description.scenarios:
         scenario_models(inner, None)
     _read_search(inner)
-    pitfalls = [*unmeasured_traps(inner), *short_stays(inner), *short_periods(inner), *wide_priors(inner)]
+    searches = (unmeasured_traps, unreached_states, short_stays, short_periods, wide_priors)
+    pitfalls = [pitfall for search in searches for pitfall in search(inner)]
     trials, refusals = [], []
     for cluster in _clusters(inner):
         try:
