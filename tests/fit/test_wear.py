@@ -47,3 +47,11 @@ def test_a_lost_decimal_mark_is_pointed_out():
     with pytest.warns(vl.VirmalabWarning) as caught:
         vl.fit(strip(1), rows, "shape", searches=1, intervals=False)
     assert "row 5: `gauge` reads 125, far outside the grid of `wear`, 0 to 24" in str(caught[0].message)
+
+
+def test_the_command_gives_a_warning_once(cli, tmp_path):
+    strip(1).save(tmp_path / "strip.yaml")
+    (readings(2) * [1, 1, 5]).to_csv(tmp_path / "wear.csv", index=False)
+    done = cli("fit", tmp_path / "strip.yaml", tmp_path / "wear.csv", "--free", "shape", "--searches", 1)
+    warned = [line for line in done.err.splitlines() if "goes above its grid" in line]
+    assert len(warned) == len(set(warned)) > 0

@@ -3,6 +3,7 @@
 import io
 import sys
 import warnings
+from functools import partial
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -47,8 +48,11 @@ def build_app() -> typer.Typer:
     return app
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    # Python forgets what it has shown whenever a filter changes, as happens during a fit.
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -58,7 +62,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", VirmalabWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             build_app()(arguments, prog_name="virmalab")
         except VirmalabError as error:

@@ -94,9 +94,10 @@ class Journal:
     def _decide(self, update: Update, tolerance: float) -> None:
         present, problem = self.outlook, self._planner.problem
         assert problem is not None
-        reason = (
-            "first search" if update.cause == "reference" else _trouble(present) or self._moves(tolerance)
-        )
+        if update.cause == "reference":
+            reason = ", and ".join(filter(None, ["first search", _trouble(present)]))
+        else:
+            reason = _trouble(present) or self._moves(tolerance)
         if not reason:
             self._say("plan kept", f"no search: no limit at risk, and no effect over {100 * tolerance:g}%")
             return

@@ -81,7 +81,8 @@ class Spares(Result):
 
     def _sections(self) -> list[Section]:
         table = self.table if self._sampled else self.table.drop(columns="stderr")
-        sections = [Section(self._title, table.rename(columns=_HEADINGS), self.notes)]
+        unit = f" (unit of time: {self.model.unit})" if self.model.unit else ""
+        sections = [Section(self._title + unit, table.rename(columns=_HEADINGS), self.notes)]
         if len(table) == 1 and len(likely := self._likely()) <= _MOST_DEMANDS_SHOWN:
             sections.append(Section("Distribution", likely))
         return sections

@@ -77,7 +77,7 @@ def _on_inputs(ranking: Sensitivity) -> Iterator[str]:
         yield f"The inputs that move `{measure}` most, when raised by 1%: {moves}."
     if len(clear) and is_stepped.any():
         names = quoted(table.index[is_stepped].unique("parameter"))
-        yield f"That leaves out what moves by whole steps: {names}. See Sensitivities."
+        yield f"That leaves out what acts through a period or a threshold: {names}. See Sensitivities."
 
 
 def _on_gaps(findings: Findings) -> Iterator[str]:
