@@ -44,7 +44,8 @@ def test_a_coarse_grid_is_said_to_narrow_the_fitted_spread():
 def test_a_lost_decimal_mark_is_pointed_out():
     rows = readings(2)
     rows.loc[4, "gauge"] = 125
-    with pytest.warns(vl.VirmalabWarning) as caught:
+    forbidden = r"forbids 1 row.*\n.*row 5 \(gauge = 125"
+    with pytest.warns(vl.VirmalabWarning) as caught, pytest.raises(vl.DataError, match=forbidden):
         vl.fit(strip(1), rows, "shape", searches=1, intervals=False)
     assert "row 5: `gauge` reads 125, far outside the grid of `wear`, 0 to 24" in str(caught[0].message)
 

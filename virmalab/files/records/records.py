@@ -73,6 +73,8 @@ class Records:
                     continue
                 if place or history.opening == "new":
                     forbidden.append((index, history.entries[place]))
+                    if not split and self._reads_a_level(history.entries[place]):
+                        continue  # No history can start there, so its later rows go unchecked.
                 elif history.opening == "placed":
                     problem = (
                         "the model forbids this row whatever came before it; correct the row or the model"
@@ -86,6 +88,10 @@ class Records:
         checked = replace(self, histories=tuple(piece for own in pieces for piece in own))
         checked._warn_of_placing()
         return checked
+
+    def _reads_a_level(self, entry: Entry) -> bool:
+        levels = self.roles.network.levels
+        return any(own in levels for name, _ in entry.seen for own in self.roles.read[name])
 
     def _warn_of_placing(self) -> None:
         """Say what is supposed of histories that start in mid-life, wherever it can change a result."""
@@ -127,8 +133,9 @@ class Records:
             return
         raise DataError(
             "\n  ".join([f"{self.name}: the model forbids {count}, given what came before:", *lines])
-            + "\nAdd the repairs that are missing, allow for wrong readings, shorten the step if two moves fall "
-            "in one, or give --split to start a new history at each. For units that were not new at time 0, "
+            + "\nCorrect any typing mistake, add the repairs that are missing, allow for wrong readings, shorten "
+            "the step if two moves fall in one, or give --split to start a new history at each. "
+            "For units that were not new at time 0, "
             f"give --start first-record{self._on_evidence()}"
         )
 
