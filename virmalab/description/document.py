@@ -84,6 +84,11 @@ def as_plain(value: object, keys: Keys = ()) -> Plain:
     raise ModelError(problem, Location(keys=keys))
 
 
+def _on_tight_colon(texts: Iterable[str]) -> str | None:
+    found = next(filter(None, map(_TIGHT_COLON.match, texts)), None)
+    return f"a colon needs a space after it; write `{found[1]}: {found[2]}`" if found else None
+
+
 class _Builder:
     """Builds values from the parser's events, so that limits apply before anything large is made."""
 
@@ -127,8 +132,8 @@ class _Builder:
             problem = (
                 "this line or the one above has a no-break space, as pasted text does; retype its spaces"
             )
-        elif tight := next(filter(None, map(_TIGHT_COLON.match, near)), None):
-            problem = f"a colon needs a space after it; write `{tight[1]}: {tight[2]}`"
+        elif tight := _on_tight_colon(near):
+            problem = tight
         elif error.context_mark and ("flow" in error.context or "quoted" in error.context):
             problem += f"; check the bracket or quote opened on line {error.context_mark.line + 1}"
         else:
@@ -191,13 +196,8 @@ class _Builder:
             value = own[key] = self._member(key_event, next(self._events), (*keys, key), flow)
             if flow and value == "" and key.isdigit():
                 self._fail(f"`{key}` has no value; decimals take a point, not a comma", key_event, keys)
-            if (
-                flow
-                and value == ""
-                and (tight := _TIGHT_COLON.fullmatch(key))
-                and not getattr(key_event, "style", None)
-            ):
-                self._fail(f"a colon needs a space after it; write `{tight[1]}: {tight[2]}`", key_event, keys)
+            if flow and value == "" and (problem := _on_tight_colon([key])):
+                self._fail(problem, key_event, keys)
             if key == "<<":
                 for source in reversed(value if isinstance(value, list) else [value]):
                     if not isinstance(source, dict):
