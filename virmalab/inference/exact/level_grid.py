@@ -122,15 +122,7 @@ class LevelReading:
         )
 
     def is_drowned(self, values: Values) -> bool:
-        """Whether splitting a random growth between points adds much to its variance. It is told on finer points."""
-        growths = [own for own in variants(self.level.growth) if not own.refs and None in _amounts(own)]
-        (cell,) = evaluate([self.grid.cell], values)
-        padded = cell * np.concatenate([[-np.inf], _TRIED_CELLS, [np.inf]])
-        distances = dict(zip(NEIGHBOURS, (padded[:-2], padded[1:-1], padded[2:]), strict=True))
-        shares = evaluate([op("share", own, STEP, *NEIGHBOURS) for own in growths], values, distances)
-        variance = sum(own @ (_TRIED_CELLS - own @ _TRIED_CELLS) ** 2 for own in shares)
-        added = sum(own @ (_TRIED_CELLS % 1 * (1 - _TRIED_CELLS % 1)) for own in shares)
-        return bool(added > _MOST_ADDED_VARIANCE * variance)
+        return added_variance(self.level, values) > _MOST_ADDED_VARIANCE
 
     def _sets_between(self, points: Floats, values: Values) -> bool:
         of_itself = [own for own in self._settings if own.refs == {self.source}]
@@ -192,6 +184,19 @@ class LevelReading:
 def branches(choice: Expr) -> list[Expr]:
     """The laws, or the growths, that some `if`s choose between."""
     return [own for branch in choice.args[1:] for own in branches(branch)] if choice.op == "if" else [choice]
+
+
+def added_variance(level: Level, values: Values) -> float:
+    """The share that splitting a random growth between points adds to its variance. It is told on finer points."""
+    assert level.grid is not None
+    growths = [own for own in variants(level.growth) if not own.refs and None in _amounts(own)]
+    (cell,) = evaluate([level.grid.cell], values)
+    padded = cell * np.concatenate([[-np.inf], _TRIED_CELLS, [np.inf]])
+    distances = dict(zip(NEIGHBOURS, (padded[:-2], padded[1:-1], padded[2:]), strict=True))
+    shares = evaluate([op("share", own, STEP, *NEIGHBOURS) for own in growths], values, distances)
+    variance = sum(own @ (_TRIED_CELLS - own @ _TRIED_CELLS) ** 2 for own in shares)
+    added = sum(own @ (_TRIED_CELLS % 1 * (1 - _TRIED_CELLS % 1)) for own in shares)
+    return float(added / variance) if variance > 0 else 0.0
 
 
 def _amounts(growth: Expr) -> Iterator[Expr | None]:

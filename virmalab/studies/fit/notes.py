@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from virmalab.errors import TooLargeError, quoted
+from virmalab.inference.exact.level_grid import added_variance
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.network.timeline import Floats
 from virmalab.studies.fit.intervals import NORMAL_QUANTILE, Interval
@@ -12,6 +13,8 @@ from virmalab.studies.fit.posterior import CHAINS, default_prior
 from virmalab.studies.fit.priors import Prior
 from virmalab.studies.fit.problem import Problem
 from virmalab.studies.fit.search import Summit
+
+_MOST_ADDED_VARIANCE = 0.05
 
 
 def on_search(summit: Summit) -> list[str]:
@@ -80,6 +83,18 @@ def on_rivals(problem: Problem, summit: Summit, found: Sequence[Interval]) -> li
                 f"log-likelihood lower by {max(loss, 0):.2f}. Fix some parameters, or give priors that choose."
             ]
     return []
+
+
+def on_coarse_grids(problem: Problem, values: Floats) -> list[str]:
+    """The grid spreads each step's growth, so the fitted process needs less spread of its own than the truth."""
+    case = problem.freed.model.case.with_values(problem.space.named(values))
+    read = {own.name for own in problem.records.roles.bearing if own.kind == "level"}
+    return [
+        f"The grid of `{name}` adds about {added:.0%} to the variance of its growth. A spread that is fitted on "
+        "it is too narrow, and understates risks; fit again with a smaller `cell`."
+        for name, level in case.network.levels.items()
+        if name in read and (added := added_variance(level, case.values)) > _MOST_ADDED_VARIANCE
+    ]
 
 
 def on_unused_priors(problem: Problem, priors: Mapping[str, Prior], *, is_bayesian: bool) -> list[str]:

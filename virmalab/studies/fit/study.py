@@ -13,7 +13,6 @@ from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.model import ModelLike, compiled
 from virmalab.studies.arguments import listed, listed_names, whole_number
 from virmalab.studies.fit import findings, notes
-from virmalab.studies.fit.blur import on_coarse_grids
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.em import Counting
 from virmalab.studies.fit.freeing import freed
@@ -112,7 +111,7 @@ def fit(
             findings.under_posterior(landscape, found, measured) if method == "mcmc" else (None, [])
         )
         unused = notes.on_unused_priors(problem, priors, is_bayesian=method == "mcmc")
-        blurred = on_coarse_grids(problem, found.values)
+        blurred = notes.on_coarse_grids(problem, found.values)
         return Fit(
             model=problem.model_with(found.values),
             table=_estimates(problem, found),
