@@ -137,3 +137,18 @@ def test_limits_need_nothing_to_vary_and_their_doubts_are_told():
     assert found.to_dict()["runs"] == 100
     with pytest.raises(vl.VirmalabError, match="meets the limits without"):
         vl.worth(model, "look", subject_to=f"final(pump == failed) <= {risk - 0.01}")
+
+
+def test_an_action_that_is_left_with_no_reading_is_named():
+    on_reading = one_choice().to_dict() | {
+        "variables": {"flagged": "test == faulty"},
+        "actions": {"mend": {"when": "flagged"}},
+    }
+    assert "no reading for `mend` to act on" in vl.worth(vl.Model(**on_reading), "test").notes[0]
+    assert "no reading" not in repr(vl.worth(one_choice(), "test", method="sample", runs=50))
+
+
+def test_large_sampled_amounts_are_written_out():
+    costly = one_choice().to_dict() | {"search": {"minimize": ["10000 * total(cost)"]}}
+    printed = repr(vl.worth(vl.Model(**costly), "test", method="sample", runs=50))
+    assert "±" in printed and "e+" not in printed

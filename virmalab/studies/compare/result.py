@@ -116,11 +116,14 @@ class Comparison(Result):
         verdicts = self.verdicts.map(lambda cell: ", ".join(cell) if isinstance(cell, list) else cell)
         if self._sampling:
             yield Section("Standard errors of the changes, in %", in_percent(self._difference_errors))
-            rule = "A scenario passes the GAME rule if no indicator is worse or undecided (raise --runs)."
+            failing = "worse or undecided (raise --runs)"
         else:
             verdicts = verdicts.drop(columns="undecided")
-            rule = "A scenario passes the GAME rule if no indicator is worse by more than a millionth."
+            failing = "worse by more than a millionth"
         if len(verdicts):
+            rule = (
+                f"A scenario passes the GAME rule (globally at least as good) if no indicator is {failing}."
+            )
             yield Section(f"Verdict against {self.baseline}", verdicts, (rule,))
 
     def _json(self) -> Mapping[str, Any]:

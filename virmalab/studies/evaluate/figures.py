@@ -136,8 +136,8 @@ def _gaps(
     if not refusals:
         return ()
     missing = [name.strip() for name, own in named.items() if not figures.series.keys() >= set(own)]
-    subjects = [quoted(missing)] if missing else []
-    subjects += ["reliability"] if network.failure is not None and figures.survival is None else []
+    subjects = ["reliability"] if network.failure is not None and figures.survival is None else []
+    subjects += [quoted(missing)] if missing else []
     subject = " and ".join(subjects) if figures.series else "every figure"
     is_useless = not figures.series or (network.indicators and set(missing) >= network.indicators.keys())
     if is_useless or not (filtered or method.name == "exact"):

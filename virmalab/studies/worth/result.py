@@ -35,6 +35,8 @@ class Worth(Result):
     _no_break_even: str | None
     """Why there is none."""
     _sampling: Mapping[str, int]
+    _blind: tuple[str, ...]
+    """The actions that read the inspection, if nothing was given to take its place."""
 
     @property
     def break_even(self) -> float | None:
@@ -67,6 +69,11 @@ class Worth(Result):
         # Its error is 0 if no history showed a difference, and NaN if an amount with no bound was never seen.
         if self._is_sampled and not abs(self.gain) > ERRORS_OF_DOUBT * self.gain_stderr:
             notes.append("The gain is within two standard errors of nothing; raise --runs to tell.")
+        if self._blind:
+            notes.append(
+                f"Without it, there is no reading for {quoted(self._blind)} to act on. If something else would "
+                "be done then, the gain is overstated: set that with --without."
+            )
         for side, best in (("with", self._with), ("without", self._without)):
             if not best.enumerated:
                 notes.append(f"The policy {side} it is the best found, and may not be optimal.")
@@ -125,4 +132,6 @@ class Worth(Result):
 
 
 def _amount(value: float, stderr: float) -> str:
-    return f"{value:,.4g} ± {stderr:.2g}" if stderr else format_number(value)
+    if not stderr:
+        return format_number(value)
+    return f"{format_number(value, digits=4)} ± {format_number(stderr, digits=2) or 'unknown'}"

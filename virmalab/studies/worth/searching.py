@@ -133,7 +133,11 @@ class Searcher:
 
 
 def _infeasible(side: str) -> VirmalabError:
-    return VirmalabError(
-        f"no policy meets the limits {side} the inspection, so there is no gain to measure; "
+    advice = (
         "widen the search, or see the nearest with `optimize`"
+        if side == "with"
+        else "say what would be done instead with --without or --vary-without, or loosen --subject-to"
+    )
+    return VirmalabError(
+        f"no policy meets the limits {side} the inspection, so there is no gain to measure; {advice}"
     )

@@ -7,6 +7,7 @@ from typing import Literal
 from virmalab.description.editing import with_changes
 from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, compiled
+from virmalab.network.nodes import BELIEF
 from virmalab.studies.method import Method
 from virmalab.studies.optimize.goals import Texts, read_goals
 from virmalab.studies.optimize.study import DEFAULT_RUNS
@@ -89,7 +90,19 @@ def worth(
         _break_even=even,
         _no_break_even=why_not,
         _sampling={"runs": way.runs or DEFAULT_RUNS, "seed": way.seed},
+        _blind=() if without else _acting_on(having, inspection),
     )
+
+
+def _acting_on(model: Compiled, inspection: str | None) -> tuple[str, ...]:
+    """The actions whose `when` names the reading, or a variable that does. A belief adapts by itself."""
+    nodes = model.network.nodes
+    told = {name for name, node in nodes.items() if node.location.keys[1] == inspection}
+    variables = [node for node in nodes.values() if node.role == "variable"]
+    while more := {node.name for node in variables if node.reads & told} - told:
+        told |= more
+    acting = (node for node in nodes.values() if node.role == "action" and node.reads & told)
+    return tuple(dict.fromkeys(node.location.keys[1] for node in acting if BELIEF not in node.value.refs))
 
 
 def _lacking(model: Compiled, inspection: str | None, settings: Mapping[str, object]) -> Compiled:
