@@ -147,3 +147,20 @@ def test_any_downtime_is_worse_than_none():
     assert found.verdicts.loc["riskier", "worse"] == ["up"]
     front = grid(accidents(0), vary={"p": [0, 5e-10]}, maximize="p", subject_to="mean(up) >= 1")
     assert front.table["p"].tolist() == [0]
+
+
+def test_a_sweep_judges_limits_as_a_search_does():
+    model = vl.Model(**accidents(0).to_dict(), failure="hit")
+    limits = ["reliability() >= 1 - 1e-9", "p < 1.5e-10"]
+    table = vl.sweep(model, {"p": [5e-11, 1.5e-10]}, measures="unreliability()", subject_to=limits).table
+    assert table[limits].to_numpy().tolist() == [[True, True], [False, False]]
+
+
+def test_a_sweep_of_an_amount_never_seen_is_not_called_exact():
+    model = vl.Model(**accidents(0).to_dict(), levels={"wear": {"growth": "gamma_process(shape=1, rate=1)"}})
+    loss = "total(hit * wear)"
+    found = vl.sweep(
+        model, {"p": [1e-7, 1e-6]}, measures=loss, subject_to=f"{loss} <= 1e-6", method="sample", runs=50
+    )
+    assert found.to_dict()["method"] == "sample"
+    assert "At 2 of the points the sample cannot tell" in found.notes[0]

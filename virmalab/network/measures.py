@@ -79,7 +79,8 @@ def read_limit(scope: Scope, text: str) -> Limit:
         _measure(scope, side.strip(), operand)
         for side, operand in zip(_sides(text, syntax.operator), syntax.operands, strict=True)
     ]
-    swapped = not reductions([sides[0]])
+    # The measure is the side that reads the system; or if neither does, as in `6 >= period`, a parameter.
+    swapped = not reductions([sides[0]]) and bool(reductions([sides[1]]) or not sides[0].expr.params)
     measure, bound = sides[::-1] if swapped else sides
     return Limit(text, measure, bound, syntax.operator.startswith("<") != swapped)
 

@@ -49,7 +49,7 @@ def plot_front(search: Search, front: Floats, errors: Floats, *, knee: int | Non
     x, y = search.current
     ax.scatter(x, y, s=130, marker="D", facecolors="none", edgecolors=COLOURS[3], label="current")
     for axis, values in zip(
-        (ax.xaxis, ax.yaxis), np.vstack([search.evaluated, search.current]).T, strict=True
+        (ax.xaxis, ax.yaxis), np.vstack([search.evaluated, front, search.current]).T, strict=True
     ):
         _fit_scale(ax, axis, values)
     legend_beside(ax)
@@ -87,6 +87,9 @@ def _fit_scale(ax: Axes, axis: Axis, values: Floats) -> None:
     """Poor policies can be far worse than good ones, and would press the front against the edge."""
     if values.min() > 0 and values.max() > _WIDE_RATIO * values.min():
         (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
+        # An error bar that reaches 0 would stretch the axis over many powers of ten.
+        set_limits = ax.set_xlim if axis is ax.xaxis else ax.set_ylim
+        set_limits(values.min() / 2, values.max() * 2)
         axis.set_label_text(f"{axis.get_label_text()} (log scale)")
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(LogFormatter(labelOnlyBase=True))

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from virmalab.errors import ModelError, VirmalabError, suggestion
-from virmalab.language.numeric import close
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.arguments import listed, whole_number
 from virmalab.studies.labels import measure_label, parameter_label
-from virmalab.studies.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.limits import excess, is_doubtful, margin
+from virmalab.studies.measuring import Estimate
 from virmalab.studies.method import Method
 from virmalab.studies.presentation import Result, Section
 from virmalab.studies.trials import Trials, asked_measures
@@ -141,8 +141,9 @@ def sweep(
         raise VirmalabError("a sweep varies one parameter or two, as in --vary T_us=1:12:1")
     axes = _axes(read_vary(inner, vary), whole_number("points", points, 2))
     limits = [inner.limit(text) for text in listed(subject_to)]
-    shown = listed([*asked_measures(inner, measures), *(limit.measure.text for limit in limits)])
-    texts = listed([*shown, *(limit.bound.text for limit in limits)])
+    limited = [limit.measure.text for limit in limits]
+    shown = listed([*asked_measures(inner, measures), *(text for text in limited if text not in axes)])
+    texts = listed([*shown, *limited, *(limit.bound.text for limit in limits)])
     trials = Trials.of(model, texts, Method.of(method, runs, seed, executor, workers))
 
     grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
@@ -152,10 +153,11 @@ def sweep(
         raise refusals[0]
     index = _index(axes)
     values, errors = pd.DataFrame(outcomes.values, index, texts), pd.DataFrame(outcomes.stderr, index, texts)
-    margins = pd.DataFrame({limit.text: _margin(limit, values) for limit in limits}, index)
-    notes = [*_on_refusals(refusals), *(note for limit in limits for note in _doubts(limit, values, errors))]
-    how = trials.how(is_sampled=bool(errors.notna().any(axis=None)))
-    errors = errors[shown].dropna(axis=1, how="all")
+    sampled = pd.DataFrame(outcomes.sampled, index, texts)
+    margins = pd.DataFrame({limit.text: _margins(limit, values) for limit in limits}, index)
+    doubts = (note for limit in limits for note in _doubts(limit, values, errors.where(sampled, 0.0)))
+    notes, how = [*_on_refusals(refusals), *doubts], trials.how(is_sampled=bool(outcomes.sampled.any()))
+    errors = errors[[text for text in shown if sampled[text].any()]]
     return Sweep(model, tuple(notes), axes, values[shown], errors, margins, how)
 
 
@@ -178,9 +180,10 @@ def _index(axes: Mapping[str, Sequence[Value]]) -> "pd.Index[Any]":
     return index if len(axes) > 1 else index.get_level_values(0)
 
 
-def _margin(limit: Limit, values: pd.DataFrame) -> "pd.Series[float]":
-    measure, bound = values[limit.measure.text], values[limit.bound.text]
-    return (bound - measure if limit.is_upper else measure - bound).mask(close(measure, bound), 0)
+def _margins(limit: Limit, values: pd.DataFrame) -> list[float]:
+    """Negative wherever the limit is broken, as a strict one is on its bound."""
+    sides = zip(values[limit.measure.text], values[limit.bound.text], strict=True)
+    return [margin(limit, value, bound) or -excess(limit, value, bound) for value, bound in sides]
 
 
 def _on_refusals(refusals: Sequence[ModelError]) -> list[str]:
@@ -191,11 +194,8 @@ def _on_refusals(refusals: Sequence[ModelError]) -> list[str]:
 
 def _doubts(limit: Limit, values: pd.DataFrame, errors: pd.DataFrame) -> list[str]:
     """Where a sample cannot tell whether a limit is met."""
-    text = limit.measure.text
-    error = errors[text].fillna(0) + errors[limit.bound.text].fillna(0)
-    is_near = _margin(limit, values).abs() < ERRORS_OF_DOUBT * error
-    never_seen = (values[text] == 0) & (errors[text] == 0) & limit.is_upper
-    if count := (is_near | never_seen).sum():
+    sides = (map(Estimate, values[side.text], errors[side.text]) for side in (limit.measure, limit.bound))
+    if count := sum(map(is_doubtful, *sides)):
         return [
             f"At {count:,} of the points the sample cannot tell whether `{limit.text}` holds; raise --runs."
         ]

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from virmalab import progress
 from virmalab.errors import ModelError, VirmalabError
@@ -26,7 +27,8 @@ class Outcomes(NamedTuple):
     values: Floats
     """By point and by measure. NaN at a point that the model does not allow."""
     stderr: Floats
-    """NaN for what was not sampled."""
+    """NaN for what was not sampled, and for an amount that has no bound and was never seen."""
+    sampled: NDArray[np.bool_]
     refusals: dict[int, ModelError]
     """By the place of each point that the model does not allow, why not."""
 
@@ -57,7 +59,7 @@ class Trials:
     def over(self, label: str, points: Sequence[Settings]) -> Outcomes:
         """The method's workers share out the points, and each samples its own alone."""
         alone = replace(self, method=replace(self.method, executor=None, workers=None))
-        figures, refusals = np.full((len(points), len(self.texts), 2), math.nan), {}
+        figures, refusals = np.full((len(points), len(self.texts), 3), math.nan), {}
         executor, workers = self.method.executor, self.method.workers
         with (
             Workers(alone._figures, executor=executor, workers=workers, expected=len(points)) as pool,
@@ -69,7 +71,7 @@ class Trials:
                 else:
                     figures[place] = outcome
                 advance(1)
-        return Outcomes(figures[:, :, 0], figures[:, :, 1], refusals)
+        return Outcomes(figures[:, :, 0], figures[:, :, 1], figures[:, :, 2] == 1, refusals)
 
     def how(self, is_sampled: bool) -> dict[str, Any]:
         """The `method`, `runs` and `seed` of a result."""
@@ -77,12 +79,16 @@ class Trials:
             return {"method": "sample", "runs": self.method.runs, "seed": self.method.seed}
         return {"method": "exact", "runs": None, "seed": None}
 
-    def _figures(self, settings: Settings) -> list[tuple[float, float]] | ModelError:
-        """Each value with its standard error, which is lighter to send between processes than a sample."""
+    def _figures(self, settings: Settings) -> list[tuple[float, float, bool]] | ModelError:
+        """Each value, its standard error, and whether it is sampled: lighter to send than the sample."""
         try:
-            return [(own.value, math.nan if own.stderr is None else own.stderr) for own in self.at(settings)]
+            found = self.at(settings)
         except ModelError as error:
             return error
+        return [
+            (value, math.nan, False) if stderr is None else (value, stderr, True)
+            for value, stderr, _ in found
+        ]
 
     @cached_property
     def _measures(self) -> list[Measure]:

@@ -103,15 +103,8 @@ def read_goals(model: Compiled, minimize: Texts, maximize: Texts, subject_to: Te
         if parse(objective.text) in (parse(earlier.text) for earlier in objectives[:position]):
             raise ModelError(f"`{objective.text}` is an objective twice; keep one")
     terms = {objective.text: split for objective in objectives if (split := _terms(model, objective))}
-    limits = tuple(map(_as_written, _read(model, model.limit, "subject_to", subject_to)))
+    limits = _read(model, model.limit, "subject_to", subject_to)
     return Goals(objectives, (1.0,) * len(lower) + (-1.0,) * len(higher), limits, terms)
-
-
-def _as_written(limit: Limit) -> Limit:
-    """Where neither side is a measure of the system, as in `period <= 6`, the bound is the constant."""
-    if reductions([limit.measure, limit.bound]) or not limit.bound.expr.params:
-        return limit
-    return replace(limit, measure=limit.bound, bound=limit.measure, is_upper=not limit.is_upper)
 
 
 def _terms(model: Compiled, goal: Measure) -> dict[str, Measure]:
