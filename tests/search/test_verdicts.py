@@ -4,8 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import virmalab as vl
+from virmalab.studies.limits import is_doubtful
+from virmalab.studies.measuring import Estimate
 
 TANGLED = {
     "time": {"step": "dt", "horizon": "2 * T", "discount": 0.01},
@@ -164,3 +167,13 @@ def test_a_sweep_of_an_amount_never_seen_is_not_called_exact():
     )
     assert found.to_dict()["method"] == "sample"
     assert "At 2 of the points the sample cannot tell" in found.notes[0]
+
+
+@pytest.mark.parametrize("events", [1, 2, 5, 30])
+def test_a_limit_on_a_count_is_sure_only_past_its_poisson_bound(events):
+    runs, most = 10_000, stats.chi2.ppf(0.975, 2 * events + 2) / 2
+    risk, error = events / runs, events**0.5 / runs
+    for share, expected in ((0.95, True), (1.1, False)):
+        bound = share * most / runs
+        assert is_doubtful(Estimate(risk, error), Estimate(bound)) == expected
+        assert is_doubtful(Estimate(1 - risk, error), Estimate(1 - bound)) == expected

@@ -30,9 +30,19 @@ def excess(limit: Limit, value: float, bound: float) -> float:
 
 def is_doubtful(measure: Estimate, bound: Estimate) -> bool:
     """Whether the sampling error could turn the verdict."""
-    error = (measure.stderr or 0.0) + (bound.stderr or 0.0)
+    if measure.sampled is not None and measure.sampled.bounds is not None and bound.stderr is None:
+        low, high = measure.sampled.bounds  # Every history gave the same value.
+        return not (bound.value < low or bound.value > high)
+    error = (measure.stderr or 0.0) * _widening(measure.value, bound.value) + (bound.stderr or 0.0)
     # The error is NaN where nothing was seen of an amount that has no bound.
     return math.isnan(error) or abs(measure.value - bound.value) < ERRORS_OF_DOUBT * error
+
+
+def _widening(value: float, bound: float) -> float:
+    """A count that is low by luck has a low error too. At the bound it would be greater by this factor."""
+    if max(bound, 0.5) < value < 1:
+        value, bound = 1 - value, 1 - bound
+    return math.sqrt(bound / value) if 0 < value < bound < math.inf else 1.0
 
 
 def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0) -> str:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from virmalab.model import Model, compiled
 from virmalab.network.measures import Limit
-from virmalab.studies.limits import excess, in_unit
-from virmalab.studies.measuring import ERRORS_OF_DOUBT, Estimate, measure_values
+from virmalab.studies.limits import excess, in_unit, is_doubtful
+from virmalab.studies.measuring import Estimate, measure_values
 from virmalab.studies.method import Method
 
 
@@ -32,18 +32,9 @@ def standings(model: Model, texts: Iterable[str], method: Method) -> list[Standi
 
 
 def _standing(model: Model, limit: Limit, measure: Estimate, bound: Estimate) -> Standing:
-    (low, high), (least, most) = _interval(measure), _interval(bound)
     return Standing(
         limit.text,
         in_unit(model, limit, measure.value, measure.stderr or 0.0),
         broken=bool(excess(limit, measure.value, bound.value)),
-        doubtful=bool(excess(limit, low, most)) != bool(excess(limit, high, least)),
+        doubtful=is_doubtful(measure, bound),
     )
-
-
-def _interval(estimate: Estimate) -> tuple[float, float]:
-    """What no run has shown has no standard error, but it has bounds."""
-    if estimate.sampled is not None and estimate.sampled.bounds is not None:
-        return estimate.sampled.bounds
-    margin = ERRORS_OF_DOUBT * (estimate.stderr or 0.0)
-    return estimate.value - margin, estimate.value + margin
