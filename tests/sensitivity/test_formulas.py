@@ -151,6 +151,13 @@ def test_a_gamma_survival_can_divide(body):
     agrees(item({"a": 3.4, "b": 1.2}, horizon=3, **body), "total(renew)", ["a", "b"])
 
 
+def test_a_rate_that_jumps_at_an_onset_has_a_taylor_polynomial_between_slices():
+    rates = {"ok": {"failed": "hazard_rate(weibull(shape=1, scale=b, location=a), age(item))"}}
+    model = item({"a": 1.5, "b": 3}, renews=False, rates=rates)
+    found = vl.formula(model, "reliability()", "a,b", order=1)
+    assert [found(), found.diff("a")()] == pytest.approx([math.exp(-4 / 3), 0])
+
+
 def test_a_survival_is_written_as_the_law_is():
     scale = sp.Symbol("scale")
     model = item({"scale": 9}, renews=False, sojourn={"ok": "weibull(shape=2, scale=scale)"})

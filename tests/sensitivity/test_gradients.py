@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from random_models import SEEDS, random_model
 
-from virmalab import Model, load
+from virmalab import Model, evaluate, load, sensitivity
 from virmalab.errors import ModelError
 from virmalab.inference.exact.series import solve_given
 from virmalab.inference.exact.solver import Solver
@@ -175,6 +175,7 @@ def growing(growth, **parameters):
         "per_step(mixture((c, exponential(mean=1 / a)), (rest, table([1 / b, 1 - 1 / b]))))",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*exact inference blurs")
 def test_every_growth_has_its_derivatives(growth):
     model = growing(growth, a=1.7, b=4.2, c=0.6)
     assert not check(model, "final(x > 1.2) + 1e4 * final(x > 9.2)").obstacles
@@ -287,3 +288,22 @@ def test_a_table_of_stays_has_the_gradient_of_its_normalised_form():
     model = item({"stays": [0.2, 0.5, 0.3]}, sojourn={"ok": "table(stays)"})
     _, found = log_likelihood_gradient(*observed(model, [["item@1=ok", "item@2=failed"]], [2]), ["stays"])
     assert found["stays"] == pytest.approx([-1, 1 / 0.5 - 1, -1])
+
+
+@pytest.mark.parametrize(("step", "onset"), [(1, 3), (0.1, 0.3), (0.3, 0.9)])
+def test_an_onset_falls_on_its_slice_whatever_the_rounding(step, onset):
+    def model(**body):
+        return Model(
+            time={"step": step, "horizon": 4 * step},
+            parameters={"onset": onset},
+            components={"item": {"states": ["ok", "failed"], **body}},
+            failure="item == failed",
+        )
+
+    steep = model(sojourn={"ok": "weibull(shape=0.1, scale=step, location=onset)"})
+    assert evaluate(steep).measure("unreliability(onset)") == 0
+    assert sensitivity(steep, measures="total(item == ok)").table["kind"].item() == "difference"
+    rate = "hazard_rate(weibull(shape=1, scale=step, location=onset), age(item))"
+    for method, error in (("exact", 1e-12), ("sample", 0.02)):
+        found = evaluate(model(rates={"ok": {"failed": rate}}), method=method)
+        assert found.measure("reliability()") == pytest.approx(math.exp(-1), abs=error)

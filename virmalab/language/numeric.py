@@ -1,7 +1,7 @@
 """The value of an expression in floating point, on numbers and on arrays alike."""
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -39,6 +39,14 @@ def floor(number: Numbers) -> Numbers:
     """Round down, except from just under a whole number."""
     nearest = np.rint(number)
     return nearest - ((number < nearest) & (nearest - number > TOLERANCE * abs(nearest)))
+
+
+def snapped_age(law: str, age: Numbers, arguments: Sequence[Numbers]) -> Numbers:
+    """The age at which a law is read: three steps of 0.1 are neither before an onset of 0.3 nor past it."""
+    onset = arguments[-1]
+    if law not in ("weibull", "bertholon") or (np.ndim(onset) == 0 and onset == 0):
+        return age
+    return np.where(close(age, onset), onset, age)
 
 
 def _modulo(number: Numbers, period: Numbers) -> Numbers:
@@ -191,7 +199,8 @@ class Evaluator:
                 return _table_hazard(chances, floor(age / width))
             case "mixture":
                 return _mixed_hazard(self._mixture_parts(law, age, width))
-        return LAWS[law.op].cumulative_hazard(age, *map(self.value, law.args))
+        arguments = [self.value(arg) for arg in law.args]
+        return LAWS[law.op].cumulative_hazard(snapped_age(law.op, age, arguments), *arguments)
 
     def _hazard_rate(self, law: Expr, age: Numbers, width: Numbers) -> Numbers:
         match law.op:
@@ -207,7 +216,8 @@ class Evaluator:
                     weight * np.exp(overall - hazard) * self._hazard_rate(part, age, width)
                     for (weight, hazard), part in zip(parts, law.args[1::2], strict=True)
                 )
-        return LAWS[law.op].hazard_rate(age, *map(self.value, law.args))
+        arguments = [self.value(arg) for arg in law.args]
+        return LAWS[law.op].hazard_rate(snapped_age(law.op, age, arguments), *arguments)
 
     def _mixture_parts(self, law: Expr, age: Numbers, width: Numbers) -> list[tuple[Numbers, Numbers]]:
         return [

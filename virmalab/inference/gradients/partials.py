@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from virmalab.language.laws import LAWS, Numbers
+from virmalab.language.numeric import snapped_age
 
 Partial = Callable[..., Numbers]
 _MOST_TERMS = 100_000
@@ -24,7 +25,7 @@ def operation_partial(operation: str, position: int) -> Partial:
 
 def law_partial(function: str, law: str, position: int, age: Numbers, *arguments: Numbers) -> Numbers:
     """The derivative of a `cumulative_hazard` or a `hazard_rate` by the age (position 0) or by an argument."""
-    age, of_rate = np.asarray(age), function == "hazard_rate"
+    age, of_rate = np.asarray(snapped_age(law, age, arguments)), function == "hazard_rate"
     start = arguments[2] if law == "weibull" else 0.0
     is_location = law == "weibull" and position == 3
     if position == 0 or is_location:

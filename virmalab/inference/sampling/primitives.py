@@ -70,7 +70,9 @@ def minus(left: Expr, right: Expr) -> Expr:
 
 
 def _worn(age: Expr, scale: Expr, location: Expr) -> Expr:
-    return _div(op("max", minus(age, location), ZERO), scale)
+    if location is ZERO:
+        return _div(op("max", age, ZERO), scale)
+    return _div(op("if", op("le", age, location), ZERO, minus(age, location)), scale)
 
 
 def _weibull(age: Expr, shape: Expr, scale: Expr, location: Expr) -> Expr:
@@ -79,7 +81,7 @@ def _weibull(age: Expr, shape: Expr, scale: Expr, location: Expr) -> Expr:
 
 def _weibull_rate(age: Expr, shape: Expr, scale: Expr, location: Expr) -> Expr:
     rate = _mul(_div(shape, scale), op("pow", _worn(age, scale, location), minus(shape, ONE)))
-    return op("if", native("outside", age, location, INFINITY), ZERO, rate)
+    return op("if", op("le", location, age), rate, ZERO)
 
 
 def _gamma_rate(age: Expr, shape: Expr, scale: Expr) -> Expr:

@@ -75,12 +75,15 @@ class TaylorRing(Ring):
     def _piece(self, pieces: sp.Piecewise) -> sp.Expr:
         """The one that holds all around the point."""
         for piece, test in pieces.args:
-            margin = 1 if test is sp.true else self.constant_of(self.element(test.gts - test.lts))
-            if margin > 0:
+            if test.xreplace({own: self._holds(own) for own in test.atoms(sp.Rel)}):
                 return piece
-            if margin == 0:
-                break
         raise _no_series()
+
+    def _holds(self, comparison: sp.Rel) -> bool:
+        margin = self.constant_of(self.element(comparison.lhs - comparison.rhs))
+        if margin == 0:
+            raise _no_series()
+        return bool(comparison.func(1 if margin > 0 else -1, 0))
 
     def _composed(self, expr: sp.Expr, operands: list[fmpq_mpoly]) -> fmpq_mpoly:
         """The series of a function, from its own derivatives and the series of its operands."""
