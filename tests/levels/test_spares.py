@@ -22,6 +22,17 @@ def lamps(rate=0.1, **sections):
     return vl.Model(**base | sections)
 
 
+@pytest.mark.filterwarnings("ignore:.*goes above its grid")
+def test_a_count_may_round_a_continuous_level():
+    level = {
+        "growth": "gamma_process(shape=2, rate=1) if t < 1 else flow(0)",
+        "grid": {"to": 30, "cell": 0.25},
+    }
+    found = spares(vl.Model(time={"horizon": 2}, levels={"x": level}), "floor(x / 2)", method="exact")
+    expected = np.diff(stats.gamma(2).cdf([0, 2, 4, 6]))
+    assert found.distribution().to_numpy().ravel()[:6:2] == pytest.approx(expected, abs=0.002)
+
+
 @pytest.mark.parametrize("fleet", [1, 7, 20_000])
 def test_memoryless_parts_are_binomial_in_each_period(fleet):
     result = spares(lamps(), "used", fleet=fleet, period=4, confidence=0.99)

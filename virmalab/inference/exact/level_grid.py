@@ -14,7 +14,7 @@ import numpy as np
 
 from virmalab.errors import ModelError
 from virmalab.inference.exact.budget import afford
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, parts, ref, refs_of
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, parts, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import TOLERANCE, Values, close, evaluate
 from virmalab.network.nodes import Level, Network
@@ -74,7 +74,8 @@ class LevelReading:
         """If its mean is read, and otherwise only thresholds: the value past which even far points hold it."""
         self.growths = branches(level.growth)
         self._settings = variants(level.set_to)
-        copied = [network.levels[own.name] for own in refs_of(self._settings) if own.kind == "level"]
+        unrounded = parts(self._settings, lambda part: part.whole)
+        copied = [network.levels[own.name] for own in unrounded if own.op == "ref" and own.kind == "level"]
         self._copies_a_real = any(None in _amounts(own.growth) for own in copied)
 
     @property
