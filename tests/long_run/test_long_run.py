@@ -105,6 +105,13 @@ def test_a_hazard_rate_of_the_time_has_no_regime():
         value(model, "long_run(rate(renew))")
 
 
+@pytest.mark.parametrize("time", ["min(t, never)", "t % never", "max(t - never, t)"])
+def test_never_does_not_bound_the_time(time):
+    assert value(replaced("never", f"{time} >= 100"), "long_run(rate(renew))") == 1
+    with pytest.raises(vl.ModelError, match="no stationary regime"):
+        value(replaced(f"exponential(rate=0.01 * ({time}))", "false"), "mttf()")
+
+
 def test_an_age_read_as_a_number_is_followed_too():
     model = replaced("exponential(mean=30)", "item == failed")
     stays = math.exp(-1 / 30)

@@ -108,6 +108,8 @@ def _of_growing(expr: Expr, own: list[Pattern], values: Values) -> Pattern:
         return joint._replace(slope=sum(slopes) * math.prod(fixed))
     if expr.op == "div" and by_constants and slopes[0] and fixed[0]:
         return joint._replace(slope=slopes[0] / fixed[0])
+    if expr.op == "mod" and by_constants and slopes[0] and fixed[0] == math.inf:
+        return own[0]
     if expr.op == "mod" and by_constants and slopes[0] and fixed[0]:
         return _pattern(joint.transient, joint.period * _denominator(joint.period * slopes[0] / fixed[0]))
     if expr.op == "floor":
@@ -120,11 +122,20 @@ def _of_growing(expr: Expr, own: list[Pattern], values: Values) -> Pattern:
     if expr.op == "abs":
         return together([joint, _sign_settles(expr.args[0], values)])._replace(slope=abs(slopes[0]))
     if expr.op in ("min", "max"):
-        slope = min(slopes) if expr.op == "min" else max(slopes)
-        winner = expr.args[slopes.index(slope)]
-        gaps = [_sign_settles(op("add", winner, negative(arg)), values) for arg in expr.args]
-        return together([joint, *gaps])._replace(slope=slope)
+        ranks = [_rank(arg, pattern, values) for arg, pattern in zip(expr.args, own, strict=True)]
+        winner = ranks.index(min(ranks) if expr.op == "min" else max(ranks))
+        gaps = [_sign_settles(op("add", expr.args[winner], negative(arg)), values) for arg in expr.args]
+        return together([joint, *gaps])._replace(slope=slopes[winner])
     raise NoPatternError
+
+
+def _rank(expr: Expr, pattern: Pattern, values: Values) -> float:
+    """What is greatest in the end has the greatest rank: its slope, or an infinity such as `never`."""
+    taken = _in_one_period(expr, pattern, values)
+    ranks = np.where(np.isinf(taken), taken, pattern.slope)
+    if np.any(ranks != ranks[0]):
+        raise NoPatternError
+    return float(ranks[0])
 
 
 def _sign_settles(expr: Expr, values: Values) -> Pattern:
