@@ -137,6 +137,30 @@ def test_an_unknown_age_is_remarked_on_where_it_matters():
         read("two_modes", table("unit time visit", (1, 7, "worn"), (1, 12, "worn")), start="unknown-age")
 
 
+def zoned(ok="exponential(rate=1 if zone == wet else 0.1)", **time):
+    return vl.Model(
+        time={"horizon": 10, **time},
+        contexts={"zone": {"states": ["dry", "wet"], "initial": {"wet": 0.3, "dry": "rest"}}},
+        components={"pump": {"states": ["ok", "bad"], "sojourn": {"ok": ok}}},
+    )
+
+
+@pytest.mark.filterwarnings("ignore::virmalab.VirmalabWarning")
+@pytest.mark.parametrize("effects", ["immediate", "next_step"])
+@pytest.mark.parametrize("first", ["ok", None])
+def test_a_unit_of_unknown_age_wears_at_once_and_as_in_its_zone(first, effects):
+    rows = table("unit time zone pump", (1, 5, "wet", first), (1, 7, None, "ok"))
+    assert chance(zoned(effects=effects), rows, start="unknown-age") == approx(math.exp(-2))
+
+
+@pytest.mark.filterwarnings("ignore::virmalab.VirmalabWarning")
+@pytest.mark.parametrize(("harsh", "at_first"), [("zone == wet", 1), ("t > 1", 0.1)])
+def test_a_law_read_at_a_split_knows_the_zone_and_the_time(harsh, at_first):
+    rows = table("unit time zone pump", (1, 1, "wet", "bad"), (1, 2, None, "ok"), (1, 5, None, "ok"))
+    model = zoned(f"exponential(rate=1 if {harsh} else 0.1)")
+    assert chance(model, rows, split=True) == approx(0.3 * -math.expm1(-at_first) * math.exp(-3))
+
+
 def test_a_history_can_be_extended():
     records = read(pump(), table("unit time pump repair", (1, 1, "ok", "no"), (1, 2, "bad", "no")))
     laid_out = records.laid_out([records.histories[0].until(1).until(4)], beyond=3)

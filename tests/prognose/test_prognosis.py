@@ -83,6 +83,18 @@ def test_an_action_without_a_column_follows_the_model_in_the_past_only():
     assert renewed.marginal("item")["ok"].item() == 1
 
 
+def test_a_part_that_is_not_recorded_is_as_old_as_its_unit():
+    model = vl.Model(
+        time={"horizon": 5},
+        components={"seen": item("exponential(rate=0.01)"), "unseen": item("weibull(shape=2, scale=30)")},
+        failure="unseen == failed",
+    )
+    rows = pd.DataFrame({"unit": "u", "time": [20, 21], "seen": "ok"})
+    assert_survival(vl.prognose(model, rows, start="first-record", within=7), weibull(30)[21:])
+    with pytest.warns(vl.VirmalabWarning, match="unknown age.*the rest to be as new"):
+        assert_survival(vl.prognose(model, rows, start="unknown-age", within=7), weibull(30)[1:])
+
+
 def test_a_failure_that_nobody_saw_counts():
     model = vl.Model(components={"item": item("weibull(shape=2, scale=30)")}, failure="item == failed")
     records = pd.DataFrame({"unit": "u", "time": [10, 50], "item": ["ok", "failed"]})

@@ -25,6 +25,8 @@ class Timeline:
     """The first row of each history, then the number of rows."""
     inputs: Mapping[Expr, Floats] = field(default_factory=dict)
     """The value of each `input` ref in each row."""
+    ageing: NDArray[np.bool_] | None = None
+    """For exact inference: the rows that have ageing before them, if not all those from slice 1."""
 
     @classmethod
     def of(cls, slices: int) -> "Timeline":

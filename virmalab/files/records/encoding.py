@@ -17,14 +17,13 @@ from virmalab.network.nodes import BELIEF, Component, Draw, Network
 from virmalab.network.timeline import Floats, Integers, Timeline
 
 _UNWATCHED = ref("input", "not watched")
-_JUST_PLACED = ref("input", "just placed")
 
 
 @dataclass(frozen=True, eq=False)
 class LaidOut:
     network: Network
     timeline: Timeline
-    """A placed history has one row more, before its first slice."""
+    """A placed history has its first slice twice: once to be placed, and once to be read."""
     last_rows: Integers
     """The row of the last slice watched, in each history."""
 
@@ -46,19 +45,24 @@ def lay_out(roles: Roles, histories: Sequence[History], beyond: int = 0) -> Laid
     bounds = np.concatenate([[0], np.cumsum(counts)])
     origins = bounds[:-1] - firsts
     slices = np.arange(bounds[-1]) - np.repeat(origins, counts)
-    slices[bounds[:-1][is_placed]] = 0
+    placings = bounds[:-1][is_placed]
+    slices[placings] += 1
+    ageing = slices > 0
+    ageing[placings] = False
     inputs = _Inputs(roles, len(slices))
-    inputs.flags[AT_START][:] = slices == 0
+    inputs.flags[AT_START][:] = ~ageing
+    # Placing is no repair, so the step that `effects: next_step` skips is spent before the first entry.
+    ageing[placings + 1] = roles.network.skips_after_effect
     for history, origin, end in zip(histories, origins.tolist(), bounds[1:].tolist(), strict=True):
         inputs.add(history, origin, end)
     needs = _Needs(
-        bool((slices == 0).any()),
+        bool(inputs.flags[AT_START].any()),
         _UNWATCHED in inputs.flags,
         tuple(sorted(inputs.entering)),
         tuple(sorted(inputs.placed)),
     )
     network = roles.network.remembered(("records", needs), lambda: _network(roles, needs))
-    return LaidOut(network, Timeline(slices, bounds, inputs.columns()), origins + lasts)
+    return LaidOut(network, Timeline(slices, bounds, inputs.columns(), ageing), origins + lasts)
 
 
 class _Inputs:
@@ -106,7 +110,6 @@ class _Inputs:
     def _place(self, entry: Entry, row: int) -> None:
         roles = self._roles
         self.flags[AT_START][row] = 0
-        self.flags[_JUST_PLACED][row] = 1
         for name, _ in entry.seen:
             for component in roles.read[name]:
                 if component in roles.network.levels:
@@ -177,8 +180,14 @@ def _following_the_model_unwatched(roles: Roles) -> Network:
 
 
 def _with_placing(network: Network, placed: Sequence[str]) -> Network:
-    """An effect in the row before the first entry sets the states, and nothing ages until that entry."""
+    """An effect in the row before the first entry sets the states."""
     draws, components = dict(network.draws), dict(network.components)
+    for name, component in network.components.items():
+        # A `sojourn` law is read on entry, so a stay starts again once what its law reads has been set.
+        read = {source.name for source in network.sources(component.latch_exprs)}
+        if setting := [is_set(_placing(other)) for other in placed if other in read]:
+            effect = op("if", op("or", *setting), ref("state", name), component.effect)
+            components[name] = replace(component, effect=effect)
     for name in placed:
         component, now = components[name], is_set(_placing(name))
         each = op("if", now, const(Fraction(1, len(component.states))), ZERO)
@@ -187,8 +196,4 @@ def _with_placing(network: Network, placed: Sequence[str]) -> Network:
         drawn = ref("draw", f"placed:{name}")
         effect = op("if", equals(drawn, component.unchanged), component.effect, drawn)
         components[name] = replace(component, effect=effect)
-    ages = op("not", is_set(_JUST_PLACED))
-    components = {
-        name: replace(own, ages_when=op("and", own.ages_when, ages)) for name, own in components.items()
-    }
     return replace(network, draws=draws, components=components)

@@ -1,6 +1,6 @@
 """What the records say of one unit. Two histories are equal when a model cannot tell them apart."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -57,8 +57,17 @@ class History:
     def before(self, place: int) -> "History":
         return replace(self, entries=self.entries[:place], last=self.entries[place - 1].slice)
 
-    def placed_at(self, place: int) -> "History":
-        return replace(self, entries=self.entries[place:], opening="placed")
+    def placed_at(self, place: int, constants: Container[str]) -> "History":
+        """It starts afresh at that entry, but for the `constants` whose state an earlier one gave."""
+        known = {
+            name: seen
+            for entry in self.entries[:place]
+            for name, seen in entry.seen
+            if name in constants and isinstance(seen, tuple) and len(seen) == 1
+        }
+        first, *later = self.entries[place:]
+        first = replace(first, seen=tuple((known | dict(first.seen)).items()))
+        return replace(self, entries=(first, *later), opening="placed")
 
 
 def batches(histories: Sequence[History], most_rows: int = _ROWS_IN_A_BATCH) -> Iterator[slice]:

@@ -37,6 +37,7 @@ def read_records(
     source: TableSource,
     *,
     start: Start = "new",
+    whole_unit: bool = False,
     columns: Mapping[str, str] | None = None,
     words: Words | None = None,
     sheet: str | None = None,
@@ -66,7 +67,7 @@ def read_records(
     else:
         clock = _clock(model, table, keys, units, start)
     _warn_of_unused_columns(model, table, found)
-    roles = Roles(model, tuple(found))
+    roles = Roles(model, tuple(found), whole_unit)
     gathered = Entries(
         table, roles, found, keys["exact"], clock.times, slices_of(clock.times, model.case.step)
     )

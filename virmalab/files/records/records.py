@@ -62,6 +62,7 @@ class Records:
     def checked(self, case: Case | None = None, *, split: bool = False) -> "Records":
         """The same if the model allows every history, by default at its own values; or else split or refused."""
         case = case or self.roles.model.case
+        constants = set(filter(self.roles.is_constant, self.roles.columns))
         pieces = [[history] for history in self.histories]
         pending, forbidden = list(range(len(pieces))), []
         while pending:
@@ -81,7 +82,8 @@ class Records:
                     )
                     row = self._described(history, history.entries[0])
                     raise DataError(f"{self.name}, {row}: {problem}{self._on_evidence()}")
-                pieces[index][-1:] = [*([history.before(place)] if place else []), history.placed_at(place)]
+                afresh = history.placed_at(place, constants)
+                pieces[index][-1:] = [history.before(place), afresh] if place else [afresh]
                 pending.append(index)
         if forbidden:
             self._report(sorted(forbidden, key=lambda fault: (fault[0], fault[1].slice)), split)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from virmalab.inference.exact.refusals import dependencies
-from virmalab.language.expr import ONE, Expr, op, parts, ref, refs_of
+from virmalab.language.expr import ONE, ZERO, Expr, op, parts, ref, refs_of
 from virmalab.language.numeric import evaluate
 from virmalab.model import Compiled
 from virmalab.network import resolver
@@ -28,6 +28,8 @@ class Roles:
     model: Compiled
     columns: tuple[str, ...]
     """The nodes that have a column."""
+    whole_unit: bool = False
+    """Whether every state of a unit is asked for, as in a prognosis, and not only how likely its records are."""
 
     @cached_property
     def events(self) -> tuple[str, ...]:
@@ -63,9 +65,13 @@ class Roles:
 
     @cached_property
     def bearing(self) -> frozenset[Expr]:
-        """Every ref on which the probability of the records depends."""
-        nodes = self.network.nodes
-        return dependencies(self.network, [nodes[name].value for name in self.columns])
+        """Every ref that bears on the probability of the records, or on what else is asked for."""
+        network = self.network
+        asked = [network.nodes[name].value for name in self.columns]
+        if self.whole_unit:
+            asked += [network.nodes[name].value for name in (*network.components, *network.levels)]
+            asked += [network.failure or ZERO]
+        return dependencies(network, asked)
 
     @property
     def reads_calendar(self) -> bool:
@@ -73,7 +79,7 @@ class Roles:
 
     @cached_property
     def markov_components(self) -> frozenset[str] | None:
-        """The components whose states are all that the records depend on, or None if there is more."""
+        """The components whose states are all that has a bearing, or None if there is more."""
         names = frozenset(source.name for source in self.bearing if source.kind == "state")
         stays = [stay for name in names for stay in self.network.components[name].stays]
         remembers = any(source.kind in _MEMORIES for source in self.bearing) or any(
@@ -83,7 +89,7 @@ class Roles:
         return None if remembers or resumes or self.network.skips_after_effect else names
 
     def tells_all(self, seen: Iterable[tuple[str, object]]) -> bool:
-        """Whether, after these readings, the past has no bearing on later records."""
+        """Whether, after these readings, the past has no bearing any more."""
         known = {
             self.pins[name]
             for name, states in seen

@@ -119,9 +119,8 @@ class Chain:
         restarts[timeline.bounds[:-1]] = True
         move_form = latches.of_row[np.maximum(slices - 1, 0)]
         read_form = layout.read_forms[reading.of_row]
-        return Schedule(
-            layout, Steps(restarts, slices > 0, ageing.of_row, move_form, reading.of_row, read_form)
-        )
+        ages = slices > 0 if timeline.ageing is None else timeline.ageing
+        return Schedule(layout, Steps(restarts, ages, ageing.of_row, move_form, reading.of_row, read_form))
 
     def _of_tracks(self, exprs: Iterable[Expr]) -> tuple[Expr, ...]:
         def on_one_track(refs: frozenset[Expr]) -> bool:

@@ -61,6 +61,7 @@ def prognose(
         inner,
         records,
         start=start,
+        whole_unit=True,
         columns=columns,
         words=words,
         sheet=sheet,
