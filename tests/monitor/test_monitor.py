@@ -193,10 +193,34 @@ def test_a_limit_that_no_plan_keeps_is_said_and_ends_with_status_1(cli, tmp_path
     assert vl.load(tmp_path / "new.yaml").parameters["p"] == pytest.approx(found["estimates"][-1]["estimate"])
 
 
-def test_each_of_two_limits_is_kept_at_its_own_cautious_values():
-    def part(chance):
-        return {"states": ["lit", "out"], "transitions": {"lit": {"out": chance}}}
+def part(chance):
+    return {"states": ["lit", "out"], "transitions": {"lit": {"out": chance}}}
 
+
+def test_cautious_values_stop_where_the_model_ceases_to_be_valid():
+    model = vl.Model(
+        time={"unit": "week", "horizon": 1},
+        parameters={"p": 0.2, "k": 2},
+        components={"lamp": part("p"), "bulb": part("k * p")},
+        actions={"change": {"when": "every(1)", "effect": {"lamp": "lit", "bulb": "lit"}}},
+        search={"subject_to": ["mean(bulb == out) <= 0.99"]},
+    )
+    table = tosses([0.2] * 12, 5).assign(bulb=tosses([0.97] * 12, 5, seed=1)["lamp"])
+    message = vl.monitor(model, table, reference=8, window=3).log["message"].iloc[-1]
+    assert float(message.split("may be broken (")[1].split()[0]) == pytest.approx(1, abs=1e-4)
+
+
+def test_the_command_takes_words(cli, tmp_path):
+    lamp().save(model := tmp_path / "lamp.yaml")
+    table = tosses([0.1] * 12)
+    table.to_csv(ours := tmp_path / "ours.csv", index=False)
+    table.replace({"out": "HS", "yes": "fait"}).to_csv(theirs := tmp_path / "theirs.csv", index=False)
+    options = ["--reference", 8, "--window", 3, "--json"]
+    run = cli("monitor", model, theirs, "--word", "out=HS", "--word", "yes=fait", *options)
+    assert run.status == 0 and run.json == cli("monitor", model, ours, *options).json
+
+
+def test_each_of_two_limits_is_kept_at_its_own_cautious_values():
     limits = ["mean(lamp == out) * a <= 1", "mean(bulb == out) * b <= 1"]
     vary = {name: {"from": 1, "to": 12, "step": 1} for name in "ab"}
     model = vl.Model(

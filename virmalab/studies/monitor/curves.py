@@ -99,7 +99,8 @@ class Curves:
             self._widths[index], first = self._widths[index] / 2, 0
         raise DataError(
             f"some rows of {self._arrivals.records.name} are impossible at values next to the estimates, so no "
-            "drift can be measured; leave out of --free any parameter that sets the earliest time of a move"
+            "drift can be measured; leave out of --free any parameter that sets the earliest time of a move, or "
+            "that takes a probability such as `base * factor` to 1"
         )
 
     def _gain(self, x: Floats, index: int, knot: float, here: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from virmalab.errors import ModelError
 from virmalab.model import Compiled, Model, as_model
 from virmalab.network.measures import Limit
 from virmalab.network.timeline import Floats
@@ -24,7 +26,12 @@ from virmalab.studies.optimize.study import read_problem
 Plan = Mapping[str, Any]
 """A value for each parameter that the model's search varies."""
 _WORTH_A_CHANGE = 0.01
-_CANDIDATES, _MOST_SEARCHES = 10, 3
+_CANDIDATES, _MOST_SEARCHES, _HALVINGS = 10, 3, 12
+
+
+class _Judged(NamedTuple):
+    x: Floats
+    values: Mapping[str, Estimate]
 
 
 class Standing(NamedTuple):
@@ -119,16 +126,19 @@ class Planner:
 
     def outlook(self, x: Floats, spread: Floats, plan: Plan) -> Outlook:
         values, nudges = self.values(x, plan), np.sqrt(np.diag(spread)) / 4
-        nudged = [
-            self.values(x + own, plan) if own.any() and self.limits else values for own in np.diag(nudges)
-        ]
+        here = _Judged(x, values)
+        nudged = [self._towards(x + own, here, plan) for own in np.diag(nudges) if self.limits]
         standings = []
         for limit in self.limits:
-            changes = np.array([_margin(limit, own) - _margin(limit, values) for own in nudged])
-            slopes = np.nan_to_num(changes / np.where(nudges, nudges, 1), posinf=0, neginf=0)
+            changes = [
+                (_margin(limit, own.values) - _margin(limit, values)) / ((own.x - x).sum() or 1)
+                for own in nudged
+            ]
+            slopes = np.nan_to_num(changes, posinf=0, neginf=0)
             error, deviations = math.sqrt(slopes @ spread @ slopes), float(ndtri(self.confidence))
-            cautious = self.space.within(x - deviations * spread @ slopes / error) if error else x
-            value, bound = _sides(limit, self.values(cautious, plan) if error else values, deviations)
+            worst = self.space.within(x - deviations * spread @ slopes / error) if error else x
+            cautious, at_cautious = self._towards(worst, here, plan)
+            value, bound = _sides(limit, at_cautious, deviations)
             standings.append(
                 Standing(
                     limit=limit,
@@ -140,6 +150,20 @@ class Planner:
                 )
             )
         return Outlook(plan, values, standings)
+
+    def _towards(self, goal: Floats, reached: _Judged, plan: Plan) -> _Judged:
+        """At the goal, or at the edge on the way beyond which the model makes no sense."""
+        if np.array_equal(goal, reached.x):
+            return reached
+        with suppress(ModelError):
+            return _Judged(goal, self.values(goal, plan))
+        for _ in range(_HALVINGS):
+            middle = (reached.x + goal) / 2
+            try:
+                reached = _Judged(middle, self.values(middle, plan))
+            except ModelError:
+                goal = middle
+        return reached
 
     def searched(self, x: Floats, spread: Floats, present: Outlook) -> Outlook:
         """The best plan that keeps the limits at cautious values; or else the one that comes nearest to that.
