@@ -137,6 +137,19 @@ def test_an_unknown_age_is_remarked_on_where_it_matters():
         read("two_modes", table("unit time visit", (1, 7, "worn"), (1, 12, "worn")), start="unknown-age")
 
 
+def test_a_log_of_corrective_repairs_can_start_at_its_first_one():
+    rows = table("unit date repair", (1, "2020-01-01", "yes"), (1, "2020-01-04", "yes"))
+    with pytest.warns(vl.VirmalabWarning, match="unknown age"):
+        assert chance(pump("pump == bad"), rows, start="first-record") == approx(Q**2 * P)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32"])
+def test_times_in_single_precision_keep_their_slices(dtype):
+    rows = table("unit time pump", (1, 0.3, "ok")).astype({"time": dtype})
+    model = vl.Model(**pump("false").to_dict() | {"time": {"step": 0.1, "horizon": 1}})
+    assert chance(model, rows) == approx(Q**3)
+
+
 def zoned(ok="exponential(rate=1 if zone == wet else 0.1)", **time):
     return vl.Model(
         time={"horizon": 10, **time},

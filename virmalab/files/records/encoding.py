@@ -110,7 +110,8 @@ class _Inputs:
     def _place(self, entry: Entry, row: int) -> None:
         roles = self._roles
         self.flags[AT_START][row] = 0
-        for name, _ in entry.seen:
+        # An action that is evidence, such as a corrective repair, tells of a state as a reading does.
+        for name in (*dict(entry.seen), *entry.done):
             for component in roles.read[name]:
                 if component in roles.network.levels:
                     raise DataError(

@@ -55,8 +55,8 @@ class Roles:
 
     @cached_property
     def read(self) -> dict[str, tuple[str, ...]]:
-        """For each reading, the components and levels whose present state it depends on."""
-        return {name: self._read_now([self.network.nodes[name].value]) for name in self.readings}
+        """For each column, the components and levels whose present state it depends on."""
+        return {name: self._read_now([self.network.nodes[name].value]) for name in self.columns}
 
     @cached_property
     def pins(self) -> dict[str, str]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from virmalab.errors import DataError, VirmalabError, suggestion
@@ -72,8 +73,18 @@ def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
     check_size(name, len(frame), frame.shape[1], frame.size)
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
     flat = frame.reset_index(levels, allow_duplicates=True) if levels else frame
-    body = _grid(flat.itertuples(index=False, name=None), name)
+    columns = [_as_shown(column) for _, column in flat.items()]
+    body = _grid(zip(*columns, strict=True), name)
     return Grid([0, *body.numbers], [[plain_cell(str(heading)) for heading in flat.columns], *body.rows])
+
+
+def _as_shown(column: "pd.Series[Any]") -> Iterable[Any]:
+    """Widened as it is, the 0.3 of a `float32` column would be 0.30000001, which is past the slice at 0.3."""
+    if column.dtype.kind == "f" and column.dtype.itemsize < 8:
+        return (
+            column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan).astype(str).astype(float).tolist()
+        )
+    return column
 
 
 def text_grid(text: str, delimiter: str, name: str, *, strict: bool = True) -> Grid:
