@@ -112,6 +112,16 @@ def test_never_does_not_bound_the_time(time):
         value(replaced(f"exponential(rate=0.01 * ({time}))", "false"), "mttf()")
 
 
+def test_a_hazard_that_pauses_is_followed_past_the_end_of_its_law():
+    hazard = {"ok": "weibull(shape=2, scale=10) if duty == failed else never"}
+    model = vl.Model(
+        time={"horizon": 3000},
+        components={"duty": markov(0.01, 0.3), "item": {"states": ["ok", "failed"], "hazard": hazard}},
+        failure="item == failed",
+    )
+    assert value(model, "mttf()") == pytest.approx(1 + value(model, "total(item == ok)"), rel=1e-9)
+
+
 def test_an_age_read_as_a_number_is_followed_too():
     model = replaced("exponential(mean=30)", "item == failed")
     stays = math.exp(-1 / 30)

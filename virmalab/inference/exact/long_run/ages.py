@@ -128,10 +128,12 @@ class Ages:
         self._threshold = max(self._threshold, steps.max(where=steps < FAR_AGES[-1], initial=0))
 
     def _cumulative_hazards(self, stay: Stay) -> NDArray[np.float64] | None:
-        """By law that the stay may have, and by probe; None if one of them reads a state."""
+        """By law that the stay may have, and by probe; None if the parameters do not tell how long it lasts."""
         assert stay.law is not None
         laws = [law for law in branches(stay.law) if law.op != "never"]
-        if any(law.refs for law in laws):
+        # Under `hazard`, a stay grows older for as long as its law is `never`.
+        can_pause = stay.law.refs and not stay.latches and len(laws) < len(branches(stay.law))
+        if can_pause or any(law.refs for law in laws):
             return None
         hazards = [op("cumulative_hazard", law, TIME, stay.pace or STEP) for law in laws]
         return np.array(evaluate(hazards, self._values, {TIME: FAR_AGES * self._values["step"]}))
