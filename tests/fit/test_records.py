@@ -124,6 +124,14 @@ def test_before_the_first_record_the_model_is_followed():
     assert chance(pump(inspections=noisy), rows, start="first-record") == approx(sound * Q * 0.8)
 
 
+@pytest.mark.parametrize("when", ["heat > 5", "expected(pump == bad) > 0.5"])
+def test_a_decision_that_cannot_be_followed_before_the_first_record_is_said(when):
+    model = pump(when, inspections={"heat": {"of": "10 * (pump == bad)", "noise": "normal(sigma=4)"}})
+    rows = table("unit time pump heat repair", (1, 4, "ok|bad", None, None), (1, 5, "ok", None, None))
+    with pytest.warns(vl.VirmalabWarning, match="`repair` reads a belief or a noisy number"):
+        assert chance(model, rows, start="first-record") == approx(Q**5)
+
+
 def test_a_split_keeps_the_calendar_and_the_action_of_its_row():
     rows = table("unit time pump", (1, 1, "bad"), (1, 2, "ok"), (1, 5, "ok"))
     with pytest.warns(vl.VirmalabWarning, match="a new history starts at 1 row"):
@@ -176,12 +184,12 @@ def test_a_law_read_at_a_split_knows_the_zone_and_the_time(harsh, at_first):
 
 def test_a_history_can_be_extended():
     records = read(pump(), table("unit time pump repair", (1, 1, "ok", "no"), (1, 2, "bad", "no")))
-    laid_out = records.laid_out([records.histories[0].until(1).until(4)], beyond=3)
+    laid_out = records.laid_out([records.histories[0].until(1).until(4)])
     network = laid_out.network
     solver = Solver.of(network, [network.nodes["pump"].value])
     bad = solver.solve(records.roles.model.case.on(network), laid_out.timeline).series[0]
     assert laid_out.last_rows.tolist() == [3]
-    assert bad == approx(1 - Q ** np.array([0, 1, 2, 3, 4, 5, 1]))
+    assert bad == approx(1 - Q ** np.arange(4))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from virmalab.files.records.histories import Entry, History
 from virmalab.files.records.roles import Roles, done_input, is_set
 from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, ref
 from virmalab.network.evidence import AT_START, likelihood_input, weighted_by
-from virmalab.network.nodes import BELIEF, Component, Draw, Network
+from virmalab.network.nodes import Component, Draw, Network
 from virmalab.network.timeline import Floats, Integers, Timeline
 
 _UNWATCHED = ref("input", "not watched")
@@ -37,11 +37,11 @@ class _Needs(NamedTuple):
     placed: tuple[str, ...]
 
 
-def lay_out(roles: Roles, histories: Sequence[History], beyond: int = 0) -> LaidOut:
+def lay_out(roles: Roles, histories: Sequence[History]) -> LaidOut:
     is_placed = np.array([history.opening == "placed" for history in histories])
     firsts = np.array([history.first for history in histories], dtype=np.int64) - is_placed
     lasts = np.array([history.last for history in histories], dtype=np.int64)
-    counts = lasts + beyond + 1 - firsts
+    counts = lasts + 1 - firsts
     bounds = np.concatenate([[0], np.cumsum(counts)])
     origins = bounds[:-1] - firsts
     slices = np.arange(bounds[-1]) - np.repeat(origins, counts)
@@ -53,8 +53,8 @@ def lay_out(roles: Roles, histories: Sequence[History], beyond: int = 0) -> Laid
     inputs.flags[AT_START][:] = ~ageing
     # Placing is no repair, so the step that `effects: next_step` skips is spent before the first entry.
     ageing[placings + 1] = roles.network.skips_after_effect
-    for history, origin, end in zip(histories, origins.tolist(), bounds[1:].tolist(), strict=True):
-        inputs.add(history, origin, end)
+    for history, origin in zip(histories, origins.tolist(), strict=True):
+        inputs.add(history, origin)
     needs = _Needs(
         bool(inputs.flags[AT_START].any()),
         _UNWATCHED in inputs.flags,
@@ -84,14 +84,12 @@ class _Inputs:
         }
         return {**self.flags, **likelihoods}
 
-    def add(self, history: History, origin: int, end: int) -> None:
-        """`origin` is the row that slice 0 would have, and `end` the first row of the next history."""
+    def add(self, history: History, origin: int) -> None:
+        """`origin` is the row that slice 0 would have."""
         if history.opening == "placed":
             self._place(history.entries[0], origin + history.first)
         elif history.opening == "aged" and self._done:
             self.flags[_UNWATCHED][origin + history.first : origin + history.entries[0].slice] = 1
-        if origin + history.last + 1 < end and self._done:
-            self.flags[_UNWATCHED][origin + history.last + 1 : end] = 1
         for entry in history.entries:
             row = origin + entry.slice
             for name in entry.done:
@@ -174,8 +172,7 @@ def _ageing_when_entering(component: Component) -> Component:
 def _following_the_model_unwatched(roles: Roles) -> Network:
     conditions = {}
     for name in roles.overridden:
-        planned = roles.model.network.when(name)
-        planned = ZERO if BELIEF in planned.refs else planned
+        planned = ZERO if name in roles.untraceable else roles.model.network.when(name)
         conditions[name] = op("or", op("and", is_set(_UNWATCHED), planned), is_set(done_input(name)))
     return roles.model.with_conditions(conditions).network
 

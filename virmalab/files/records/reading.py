@@ -80,6 +80,7 @@ def read_records(
         histories.append(history if start == "new" else _from_first_record(roles, history, clock.is_age))
     gathered.report()
     _warn_of_actions_at_start(table, roles, histories)
+    _warn_of_untraceable_past(table, roles, histories)
     return Records(table.name, roles, tuple(histories), len(table))
 
 
@@ -282,6 +283,14 @@ def _from_first_record(roles: Roles, history: History, is_age: bool) -> History:
     first = history.entries[place]
     opening: Opening = "aged" if is_age and not roles.tells_all(first.seen) else "placed"
     return replace(history, entries=history.entries[place:], opening=opening)
+
+
+def _warn_of_untraceable_past(table: Table, roles: Roles, histories: list[History]) -> None:
+    if roles.untraceable and any(own.opening == "aged" and own.entries[0].slice > 1 for own in histories):
+        table.warn(
+            f"the `when` of {quoted(roles.untraceable)} reads a belief or a noisy number, so it is taken never to "
+            "have held before a unit's first row; if it may have, count the times from the last renewal"
+        )
 
 
 def _warn_of_actions_at_start(table: Table, roles: Roles, histories: list[History]) -> None:

@@ -45,9 +45,8 @@ class Records:
     """Unit after unit, in the order of the table. A unit that was split has several, in order of time."""
     rows: int
 
-    def laid_out(self, histories: Sequence[History], *, beyond: int = 0) -> LaidOut:
-        """Each history runs on unwatched for `beyond` slices, in which the model's own policy applies."""
-        return lay_out(self.roles, histories, beyond)
+    def laid_out(self, histories: Sequence[History]) -> LaidOut:
+        return lay_out(self.roles, histories)
 
     def slice_at(self, history: History, moment: float | date | np.datetime64) -> int:
         """The slice of a time in the model's unit, or of a date. It is negative before the unit's t = 0."""

@@ -47,6 +47,16 @@ class Roles:
         return tuple(name for name in self.events if not self._when_is_hidden(name, frozenset()))
 
     @cached_property
+    def untraceable(self) -> tuple[str, ...]:
+        """Those of them that are decided on a belief or a noisy number, which exact inference cannot follow."""
+        when = self.model.network.when
+        return tuple(
+            name
+            for name in self.overridden
+            if any(own.kind in ("belief", "noise") for own in when(name).refs)
+        )
+
+    @cached_property
     def network(self) -> Network:
         """The model with the table in place of the `when` of those events."""
         return self.model.with_conditions(
