@@ -80,11 +80,9 @@ def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
 
 def _as_shown(column: "pd.Series[Any]") -> Iterable[Any]:
     """Widened as it is, the 0.3 of a `float32` column would be 0.30000001, which is past the slice at 0.3."""
-    if column.dtype.kind == "f" and column.dtype.itemsize < 8:
-        return (
-            column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan).astype(str).astype(float).tolist()
-        )
-    return column
+    if column.dtype.name.lower() != "float32":
+        return column
+    return map(float, column.to_numpy(np.float32, na_value=np.nan).astype(str))
 
 
 def text_grid(text: str, delimiter: str, name: str, *, strict: bool = True) -> Grid:
