@@ -13,9 +13,9 @@ import numpy as np
 
 import virmalab as vl
 from virmalab.model import compiled
+from virmalab.studies.common.measuring import measure_values
+from virmalab.studies.common.method import Method
 from virmalab.studies.extrapolate.richardson import limit_of
-from virmalab.studies.measuring import measure_values
-from virmalab.studies.method import Method
 
 SMALL_CASES = Path(__file__).parents[1] / "tests" / "levels" / "data"
 COST_RATE = "long_run(rate(cost))"

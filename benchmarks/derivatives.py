@@ -11,8 +11,8 @@ import virmalab as vl
 from virmalab.inference.gradients import measure_gradients
 from virmalab.model import compiled
 from virmalab.network.case import Case
-from virmalab.studies.measuring import measure_values
-from virmalab.studies.parameters import single_numbers
+from virmalab.studies.common.measuring import measure_values
+from virmalab.studies.common.parameters import single_numbers
 
 REPEATS = 15
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import virmalab as vl
+from virmalab.studies.common.histories import simulated_records
 from virmalab.studies.fit import fit
-from virmalab.studies.histories import simulated_records
 
 FREE = {"two_modes": "share_fast,life_fast,life_slow", "doors": "v_life,v_shape,p_sensor,p_roller"}
 _ROWS, _RATES = 17_228, (0.2, 0.05, 0.05)

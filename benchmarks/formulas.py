@@ -11,7 +11,7 @@ import numpy as np
 
 import virmalab as vl
 from virmalab.model import compiled
-from virmalab.studies.measuring import measure_values
+from virmalab.studies.common.measuring import measure_values
 
 Outcome = TypeVar("Outcome")
 SLICES, POINTS = 200, 10_000

@@ -12,8 +12,8 @@ from itertools import pairwise
 import virmalab as vl
 from benchmarks.ageing_cases import COST_RATE, Row, continuous, scenario, within
 from virmalab.model import compiled
-from virmalab.studies.measuring import Estimate, measure_values
-from virmalab.studies.method import Method
+from virmalab.studies.common.measuring import Estimate, measure_values
+from virmalab.studies.common.method import Method
 
 # The wear's shape and rate, the rate of shocks below the limit, and the price at which inspecting ties with blocks.
 BREAK_EVENS = ((1, 0.001, 3.3), (0.1, 0.001, 13.6), (1, 0.01, 9.3), (0.1, 0.01, 17.1))

@@ -75,7 +75,7 @@ def fleet(components, slices):
 def _ours(case, everything):
     import virmalab as vl
     from virmalab.model import compiled
-    from virmalab.studies.measuring import measure_values
+    from virmalab.studies.common.measuring import measure_values
 
     def total(model, indicator="cost"):
         if everything:

@@ -132,7 +132,7 @@ def test_a_measure_of_an_indicator_is_read_off_its_series(monkeypatch):
     texts = ["peak(cost)", "rate(cost.renewal) * year", "discounted(breaks)"]
     model = vl.load("rail").with_parameters(discount=0.01)
     solved = {text: vl.evaluate(model).measure(text) for text in texts}
-    monkeypatch.setattr("virmalab.studies.measuring.reduce_exactly", None)
+    monkeypatch.setattr("virmalab.studies.common.measuring.reduce_exactly", None)
     assert vl.evaluate(model, measures=texts).measures == pytest.approx(solved, rel=1e-12)
 
 

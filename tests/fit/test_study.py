@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import virmalab as vl
 from benchmarks.fitting import coverage
 from virmalab.storage import BUNDLED
-from virmalab.studies.histories import simulated_records
+from virmalab.studies.common.histories import simulated_records
 
 CHANCE = {"transitions": {"ok": {"bad": "p"}}}
 WET = {"contexts": {"wet": {"states": ["no", "yes"], "initial": {"no": 0.5, "yes": 0.5}}}}

@@ -11,7 +11,7 @@ import virmalab as vl
 from virmalab.errors import ModelError, TooLargeError, VirmalabWarning
 from virmalab.inference.gradients.measures import measure_gradients
 from virmalab.model import compiled
-from virmalab.studies.measuring import measure_values
+from virmalab.studies.common.measuring import measure_values
 
 GAMMA = "gamma_process(shape=1.5, rate=2)"
 

@@ -13,8 +13,8 @@ import virmalab as vl
 from virmalab.inference.sampling import forward, long_run, machine
 from virmalab.inference.sampling.time_scales import longest_time_scale
 from virmalab.model import compiled
-from virmalab.studies.measuring import measure_values
-from virmalab.studies.method import Method
+from virmalab.studies.common.measuring import measure_values
+from virmalab.studies.common.method import Method
 
 DATA = Path(__file__).parents[1] / "data"
 EXPECTED = [case for case in json.loads((DATA / "expected.json").read_text()) if "metro" not in case["model"]]

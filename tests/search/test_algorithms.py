@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 
 import virmalab as vl
+from virmalab.studies.common.vary.calendars import Calendar
+from virmalab.studies.common.vary.variables import Steps
 from virmalab.studies.optimize import pareto
 from virmalab.studies.optimize.algorithms import archived
 from virmalab.studies.optimize.ledger import Ledger
 from virmalab.studies.optimize.study import read_problem
-from virmalab.studies.vary.calendars import Calendar
-from virmalab.studies.vary.variables import Steps
 
 UNIT_SQUARE = {"x": {"from": 0, "to": 1}, "y": {"from": 0, "to": 1}}
 

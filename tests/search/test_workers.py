@@ -14,11 +14,11 @@ from loky import cpu_count
 from virmalab import VirmalabError, VirmalabWarning
 from virmalab.cli.cluster import cluster
 from virmalab.storage import read_bytes
-from virmalab.studies.workers import Workers
+from virmalab.studies.common.workers import Workers
 
 UNGUARDED_SCRIPT = """
 import operator, os, time
-from virmalab.studies import workers
+from virmalab.studies.common import workers
 
 print("started")
 workers._WORTH_A_POOL_SECONDS = workers._CHUNK_SECONDS = 1e-9
@@ -83,7 +83,7 @@ def test_a_scheduler_that_does_not_answer_gets_one_message(monkeypatch):
 @pytest.mark.skipif(os.name != "posix", reason="only there can a worker tell that its parent is gone")
 def test_workers_end_with_a_parent_that_is_killed():
     script = (
-        "import operator, os; from virmalab.studies.workers import Workers\n"
+        "import operator, os; from virmalab.studies.common.workers import Workers\n"
         "pool = Workers(operator.call, workers=2); print(len(list(pool.map([os.getpid]))), flush=True)\n"
         "os.kill(os.getpid(), 9)"
     )

@@ -11,8 +11,8 @@ from virmalab.inference.exact.solver import Solver
 from virmalab.inference.gradients import log_likelihood_gradient, measure_gradients
 from virmalab.model import compiled
 from virmalab.network.evidence import with_evidence
-from virmalab.studies.given import read_observations
-from virmalab.studies.measuring import measure_values
+from virmalab.studies.common.given import read_observations
+from virmalab.studies.common.measuring import measure_values
 
 
 def gradient(model, text):

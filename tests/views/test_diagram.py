@@ -14,7 +14,8 @@ from virmalab.model import compiled
 from virmalab.plots.diagram.content import diagram_of
 from virmalab.plots.diagram.layout import lay_out
 from virmalab.plots.style import drawn
-from virmalab.studies.presentation import Result, Section
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 
 ITEM = {"states": ["ok", "failed"], "rates": {"ok": {"failed": 0.1}}}
 

@@ -12,7 +12,7 @@ from virmalab.errors import VirmalabError
 
 if TYPE_CHECKING:
     from virmalab.model import Model
-    from virmalab.studies.presentation import Result
+    from virmalab.studies.common.result import Result
 
 NO_FEASIBLE_POLICY = 1
 BAD_INPUT = 2

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from virmalab.model import Model, compiled
 from virmalab.network.measures import Limit
-from virmalab.studies.limits import excess, in_unit, is_doubtful
-from virmalab.studies.measuring import Estimate, measure_values
-from virmalab.studies.method import Method
+from virmalab.studies.common.limits import excess, in_unit, is_doubtful
+from virmalab.studies.common.measuring import Estimate, measure_values
+from virmalab.studies.common.method import Method
 
 
 class Standing(NamedTuple):

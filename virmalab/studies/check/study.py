@@ -14,9 +14,9 @@ from virmalab.studies.check.pitfalls import (
     wide_priors,
 )
 from virmalab.studies.check.result import Check, Trial
+from virmalab.studies.common.vary.entries import searched_variables
 from virmalab.studies.compare.study import scenario_models
 from virmalab.studies.optimize.goals import read_goals
-from virmalab.studies.vary.entries import searched_variables
 
 _FIRST_SLICES, _GROWTH = 64, 8
 _TRIAL_VISITS = 100_000_000

@@ -9,9 +9,10 @@ import pandas as pd
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.network.nodes import Indicator
-from virmalab.studies.measuring import ERRORS_OF_DOUBT, nearly_equal
-from virmalab.studies.method import Method
-from virmalab.studies.presentation import Result, Section
+from virmalab.studies.common.measuring import ERRORS_OF_DOUBT, nearly_equal
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

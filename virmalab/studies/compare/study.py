@@ -15,11 +15,11 @@ from virmalab import progress
 from virmalab.errors import VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
-from virmalab.studies.arguments import listed
-from virmalab.studies.bearing import signature
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.bearing import signature
+from virmalab.studies.common.measuring import Estimate, indicator_totals, measure_values
+from virmalab.studies.common.method import Method
 from virmalab.studies.compare.result import Comparison
-from virmalab.studies.measuring import Estimate, indicator_totals, measure_values
-from virmalab.studies.method import Method
 
 Scenarios = Mapping[str, Mapping[str, Any]] | Iterable[str]
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from virmalab.inference.sampling.estimates import FAILED, Figure, unseen_chance
-from virmalab.studies.measuring import indicator_rows
-from virmalab.studies.presentation import format_number
+from virmalab.studies.common.measuring import indicator_rows
+from virmalab.studies.common.sections import format_number
 
 if TYPE_CHECKING:
     from virmalab.studies.evaluate.result import Evaluation

@@ -7,8 +7,8 @@ import pandas as pd
 
 from virmalab.inference.sampling.estimates import FAILED
 from virmalab.language.units import format_time, length_of
+from virmalab.studies.common.sections import Section, format_number
 from virmalab.studies.evaluate import caveats
-from virmalab.studies.presentation import Section, format_number
 
 if TYPE_CHECKING:
     from virmalab.studies.evaluate.result import Evaluation

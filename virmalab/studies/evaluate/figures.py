@@ -18,8 +18,8 @@ from virmalab.network.evidence import Evidence
 from virmalab.network.measures import Measure, reduce_series, reductions
 from virmalab.network.nodes import DISCOUNT_PARAMETER, Network, Node
 from virmalab.network.timeline import Floats
-from virmalab.studies.measuring import Estimate, estimates, exact_reductions, indicator_rows
-from virmalab.studies.method import Method
+from virmalab.studies.common.measuring import Estimate, estimates, exact_reductions, indicator_rows
+from virmalab.studies.common.method import Method
 
 _SUMMARIES = ("total", "mean", "rate", "peak", "discounted")
 

@@ -12,11 +12,12 @@ from virmalab.language.expr import Expr
 from virmalab.model import compiled
 from virmalab.network.measures import reduce_series
 from virmalab.network.timeline import Floats
+from virmalab.studies.common.histories import distribution, simulated_records
+from virmalab.studies.common.measuring import Estimate
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 from virmalab.studies.evaluate import caveats, display, saving
 from virmalab.studies.evaluate.tables import StandardErrors, Tables
-from virmalab.studies.histories import distribution, simulated_records
-from virmalab.studies.measuring import Estimate
-from virmalab.studies.presentation import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

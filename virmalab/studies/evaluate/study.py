@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 from dataclasses import replace
 
 from virmalab.model import ModelLike, as_model, compiled
-from virmalab.studies.arguments import listed
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.given import Given, evidence_on, read_observations
+from virmalab.studies.common.histories import quantile_table
+from virmalab.studies.common.method import Method, MethodName
 from virmalab.studies.evaluate.figures import find_figures
 from virmalab.studies.evaluate.result import Evaluation
-from virmalab.studies.given import Given, evidence_on, read_observations
-from virmalab.studies.histories import quantile_table
-from virmalab.studies.method import Method, MethodName
 
 
 def evaluate(

@@ -18,15 +18,15 @@ from virmalab.network.evidence import Observation
 from virmalab.network.measures import Measure, slice_weights
 from virmalab.network.nodes import Network
 from virmalab.network.timeline import Floats
+from virmalab.studies.common.given import evidence_on
+from virmalab.studies.common.measuring import Estimate, indicator_rows, measure_values
+from virmalab.studies.common.method import Method
 from virmalab.studies.evaluate.figures import (
     Figures,
     node_questions,
     sampled_part,
     summary_columns,
 )
-from virmalab.studies.given import evidence_on
-from virmalab.studies.measuring import Estimate, indicator_rows, measure_values
-from virmalab.studies.method import Method
 
 
 @dataclass(frozen=True, eq=False, repr=False)

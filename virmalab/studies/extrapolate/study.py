@@ -14,12 +14,12 @@ import pandas as pd
 from virmalab.errors import VirmalabError, VirmalabWarning, quoted
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.nodes import Network
-from virmalab.studies.arguments import listed
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.measuring import Estimate, indicator_rows, measure_values
+from virmalab.studies.common.method import Method
 from virmalab.studies.extrapolate.refining import refined, refuse_what_has_no_limit
 from virmalab.studies.extrapolate.result import Extrapolation
 from virmalab.studies.extrapolate.richardson import Limit, limit_of
-from virmalab.studies.measuring import Estimate, indicator_rows, measure_values
-from virmalab.studies.method import Method
 
 _MOST_HALVINGS = 8
 _SEEDS_APART = 1_000_003

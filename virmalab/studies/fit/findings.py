@@ -12,6 +12,8 @@ from virmalab.inference.sampling.diagnostics import effective_size, r_hat
 from virmalab.network.case import Case
 from virmalab.network.measures import Measure
 from virmalab.network.timeline import Floats
+from virmalab.studies.common.measuring import measure_values
+from virmalab.studies.common.method import Method
 from virmalab.studies.fit import notes
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.intervals import HigherPointError, Interval, intervals
@@ -21,8 +23,6 @@ from virmalab.studies.fit.priors import Prior
 from virmalab.studies.fit.problem import Problem
 from virmalab.studies.fit.search import Summit, highest
 from virmalab.studies.fit.space import Shares
-from virmalab.studies.measuring import measure_values
-from virmalab.studies.method import Method
 
 _QUANTILES = {"estimate": 0.5, "low": 0.025, "high": 0.975}
 _RESTARTS = 4

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from virmalab.model import Model
-from virmalab.studies.presentation import Result, Section
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

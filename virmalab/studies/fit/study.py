@@ -11,7 +11,7 @@ from virmalab.errors import VirmalabError, quoted
 from virmalab.files.records import Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.model import ModelLike, compiled
-from virmalab.studies.arguments import listed, listed_names, whole_number
+from virmalab.studies.common.arguments import listed, listed_names, whole_number
 from virmalab.studies.fit import findings, notes
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.em import Counting

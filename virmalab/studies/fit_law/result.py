@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from virmalab.errors import VirmalabError, suggestion
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 from virmalab.studies.fit_law.fits import Curve, FittedLaw, misfits, name_of
-from virmalab.studies.presentation import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

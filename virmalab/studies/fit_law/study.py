@@ -12,7 +12,7 @@ import numpy as np
 from virmalab.errors import DataError, VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
 from virmalab.files.tables import DecimalMark, Table, TableSource, Words, fold, read_table
 from virmalab.progress import task
-from virmalab.studies.arguments import listed_names
+from virmalab.studies.common.arguments import listed_names
 from virmalab.studies.fit_law import families, layouts, repairs, wear
 from virmalab.studies.fit_law.fits import MISFIT, FittedLaw, Indexes, NoFit, Sample, misfits, name_of, noted
 from virmalab.studies.fit_law.result import Labels, LawFits, Unfitted

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from virmalab.studies.common.result import Result, sections_of
+from virmalab.studies.common.sections import Section, format_number
 from virmalab.studies.formula.result import Formula
-from virmalab.studies.presentation import Result, Section, format_number, sections_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

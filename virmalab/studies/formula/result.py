@@ -16,10 +16,11 @@ from virmalab.errors import VirmalabError, VirmalabWarning, quoted, suggestion
 from virmalab.inference.symbolic.closed_form import ClosedForm
 from virmalab.model import Model
 from virmalab.network.timeline import Floats
+from virmalab.studies.common.labels import parameter_label
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section, format_number, section_html
 from virmalab.studies.formula.printing import latex_text, parsable_text, readable_text
 from virmalab.studies.formula.roots import crossings, search_points, with_edges
-from virmalab.studies.labels import parameter_label
-from virmalab.studies.presentation import Result, Section, format_number, section_html
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,10 +17,10 @@ from virmalab.inference.symbolic.measures import (
 from virmalab.language.expr import ONE, Expr, op
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.network.measures import reductions
-from virmalab.studies.arguments import whole_number
+from virmalab.studies.common.arguments import whole_number
+from virmalab.studies.common.given import Given, evidence_on, read_observations
+from virmalab.studies.common.parameters import chosen_parameters
 from virmalab.studies.formula.result import Formula
-from virmalab.studies.given import Given, evidence_on, read_observations
-from virmalab.studies.parameters import chosen_parameters
 
 _AGREEMENT = 1e-6
 

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from virmalab.errors import quoted
+from virmalab.studies.common.sections import format_number
 from virmalab.studies.fit.intervals import NORMAL_QUANTILE
 from virmalab.studies.monitor.planning import Outlook, Planner
 from virmalab.studies.monitor.result import shown_date
 from virmalab.studies.monitor.watching import Update
-from virmalab.studies.presentation import format_number
 
 _COLUMNS = {
     "log": ("event", "message"),

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from virmalab.errors import quoted
+from virmalab.studies.common.sections import format_number
 from virmalab.studies.fit.problem import Problem
 from virmalab.studies.monitor.arrivals import Arrivals
 from virmalab.studies.monitor.planning import Outlook
 from virmalab.studies.monitor.watching import Watch
-from virmalab.studies.presentation import format_number
 
 _VAGUE = 0.5
 """The deviation of a logarithm that about four events leave."""

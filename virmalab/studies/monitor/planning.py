@@ -14,11 +14,11 @@ from virmalab.errors import ModelError
 from virmalab.model import Compiled, Model, as_model
 from virmalab.network.measures import Limit
 from virmalab.network.timeline import Floats
+from virmalab.studies.common.limits import excess, margin
+from virmalab.studies.common.measuring import Estimate, measure_values, settled
+from virmalab.studies.common.method import Method
 from virmalab.studies.fit.freeing import Freed
 from virmalab.studies.fit.space import Space
-from virmalab.studies.limits import excess, margin
-from virmalab.studies.measuring import Estimate, measure_values, settled
-from virmalab.studies.method import Method
 from virmalab.studies.optimize import optimize
 from virmalab.studies.optimize.problem import Problem
 from virmalab.studies.optimize.study import read_problem

@@ -8,7 +8,8 @@ import pandas as pd
 
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model import Model
-from virmalab.studies.presentation import Result, Section
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

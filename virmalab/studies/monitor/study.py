@@ -15,11 +15,12 @@ from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, re
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import reductions
-from virmalab.studies.arguments import listed_names
+from virmalab.studies.common.arguments import listed_names
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.parameters import single_numbers
 from virmalab.studies.fit.freeing import Freed, freed
 from virmalab.studies.fit.likelihood import Likelihood, exact_only, only_trying
 from virmalab.studies.fit.problem import Problem
-from virmalab.studies.method import Method
 from virmalab.studies.monitor import notes
 from virmalab.studies.monitor.arrivals import Arrivals, with_silences
 from virmalab.studies.monitor.journal import Journal
@@ -28,7 +29,6 @@ from virmalab.studies.monitor.renewals import cut_at_renewals
 from virmalab.studies.monitor.result import Monitoring, shown_date
 from virmalab.studies.monitor.stays import HEADINGS, Stays, stay_records
 from virmalab.studies.monitor.watching import Schedule, Watch
-from virmalab.studies.parameters import single_numbers
 
 
 def monitor(

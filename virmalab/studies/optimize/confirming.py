@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 
 from virmalab.errors import VirmalabWarning, quoted
-from virmalab.studies.limits import excess, is_doubtful
+from virmalab.studies.common.limits import excess, is_doubtful
 from virmalab.studies.optimize.ledger import Evaluate, Ledger
 from virmalab.studies.optimize.problem import Appraisal, Problem, Trial
 from virmalab.studies.optimize.space import Policy

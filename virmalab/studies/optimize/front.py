@@ -11,9 +11,11 @@ import pandas as pd
 from virmalab.errors import VirmalabError
 from virmalab.model import Model
 from virmalab.network.measures import Limit
-from virmalab.studies.arguments import listed
-from virmalab.studies.labels import heading
-from virmalab.studies.limits import margin
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.labels import heading
+from virmalab.studies.common.limits import margin
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 from virmalab.studies.optimize import pareto, wording
 from virmalab.studies.optimize.algorithms import ALGORITHMS
 from virmalab.studies.optimize.findings import Findings
@@ -21,7 +23,6 @@ from virmalab.studies.optimize.goals import Texts
 from virmalab.studies.optimize.problem import Appraisal
 from virmalab.studies.optimize.running import Stop
 from virmalab.studies.optimize.space import Policy
-from virmalab.studies.presentation import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,9 +14,9 @@ from virmalab.language.syntax import Syntax, parse
 from virmalab.model import Compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, reductions
 from virmalab.network.timeline import Floats
-from virmalab.studies.arguments import listed
-from virmalab.studies.limits import excess
-from virmalab.studies.measuring import indicators_in
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.limits import excess
+from virmalab.studies.common.measuring import indicators_in
 
 Texts = str | Sequence[str] | None
 Goal = TypeVar("Goal", Measure, Limit)

@@ -13,15 +13,15 @@ from virmalab.language.expr import HORIZON
 from virmalab.language.units import format_time
 from virmalab.model import compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, reductions
-from virmalab.studies.limits import excess, is_doubtful
-from virmalab.studies.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.limits import excess, is_doubtful
+from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.sections import format_number
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.goals import Goals
 from virmalab.studies.optimize.ledger import Evaluate, Ledger
 from virmalab.studies.optimize.pareto import spread
 from virmalab.studies.optimize.problem import Appraisal, Problem, Trial
 from virmalab.studies.optimize.space import Policy
-from virmalab.studies.presentation import format_number
 
 _RIVALS_OF_A_KIND = 4
 _WORTH_A_NOTE = 0.002

@@ -16,12 +16,12 @@ from virmalab.network.case import Case
 from virmalab.network.measures import Limit, Measure, reductions
 from virmalab.network.requirements import enforce
 from virmalab.network.timeline import Floats
-from virmalab.studies.limits import excess
-from virmalab.studies.measuring import Estimate, measure_values
-from virmalab.studies.method import Method
+from virmalab.studies.common.limits import excess
+from virmalab.studies.common.measuring import Estimate, measure_values
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.vary.variables import Value
 from virmalab.studies.optimize.goals import Goals
 from virmalab.studies.optimize.space import Policy, Space
-from virmalab.studies.vary.variables import Value
 
 _DATES_SPELT_OUT = 6
 _VARIANTS_KEPT = 64

@@ -10,9 +10,9 @@ from numpy.random import Generator
 
 from virmalab.errors import ModelError
 from virmalab.model import Compiled
-from virmalab.studies.vary.calendars import Calendar
-from virmalab.studies.vary.entries import current_value, searched_variables
-from virmalab.studies.vary.variables import Interval, Value, Variable
+from virmalab.studies.common.vary.calendars import Calendar
+from virmalab.studies.common.vary.entries import current_value, searched_variables
+from virmalab.studies.common.vary.variables import Interval, Value, Variable
 
 Policy = tuple[Value, ...]
 """A value for each variable."""

@@ -12,8 +12,11 @@ from virmalab import progress
 from virmalab.errors import TooLargeError, VirmalabError, suggestion
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.storage import PathLike
-from virmalab.studies.arguments import whole_number
-from virmalab.studies.method import Method
+from virmalab.studies.common.arguments import whole_number
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.vary.entries import time_parameters
+from virmalab.studies.common.vary.variables import Interval
+from virmalab.studies.common.workers import Workers
 from virmalab.studies.optimize.algorithms import ALGORITHMS, Budget
 from virmalab.studies.optimize.checkpoint import Checkpoint
 from virmalab.studies.optimize.confirming import confirmed
@@ -25,9 +28,6 @@ from virmalab.studies.optimize.ledger import Evaluate, Ledger
 from virmalab.studies.optimize.problem import Appraisal, Problem, Sampling, Trial
 from virmalab.studies.optimize.running import Stop, run
 from virmalab.studies.optimize.space import Policy, Space
-from virmalab.studies.vary.entries import time_parameters
-from virmalab.studies.vary.variables import Interval
-from virmalab.studies.workers import Workers
 
 MAX_ENUMERATED = 1_000_000
 MAX_POPULATION = 100_000

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import pandas as pd
 
 from virmalab.language.units import format_time
-from virmalab.studies.labels import heading
-from virmalab.studies.limits import excess, in_unit, is_doubtful, margin
+from virmalab.studies.common.labels import heading
+from virmalab.studies.common.limits import excess, in_unit, is_doubtful, margin
+from virmalab.studies.common.sections import Section
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.pareto import spread
 from virmalab.studies.optimize.space import Policy
-from virmalab.studies.presentation import Section
 
 _MOST_ROWS, _ROWS_OF_A_LONG_FRONT = 40, 20
 

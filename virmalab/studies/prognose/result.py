@@ -12,7 +12,8 @@ from virmalab.errors import VirmalabError, VirmalabWarning, quoted, suggestion
 from virmalab.files.records import History
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
-from virmalab.studies.presentation import Result, Section
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 from virmalab.studies.prognose.lives import QUANTILES, Lives
 from virmalab.studies.prognose.outlook import Outlook, outlook
 

@@ -12,9 +12,9 @@ import pandas as pd
 
 from virmalab.errors import ModelError, VirmalabError
 from virmalab.model import Compiled
-from virmalab.studies.trials import Outcomes, Settings, Trials
-from virmalab.studies.vary.entries import read_vary
-from virmalab.studies.vary.variables import Choices, Interval, Steps
+from virmalab.studies.common.trials import Outcomes, Settings, Trials
+from virmalab.studies.common.vary.entries import read_vary
+from virmalab.studies.common.vary.variables import Choices, Interval, Steps
 
 Range = Interval | Steps | tuple[float, ...]
 """A tuple holds the only values, in order."""

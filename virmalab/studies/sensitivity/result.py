@@ -10,8 +10,9 @@ import pandas as pd
 
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted, suggestion
 from virmalab.model import Model, compiled
-from virmalab.studies.labels import measure_label
-from virmalab.studies.presentation import Result, Section, format_number
+from virmalab.studies.common.labels import measure_label
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section, format_number
 from virmalab.studies.sensitivity.importance import importance
 from virmalab.studies.sensitivity.ranges import ERRORS_IN_95, Range, described, written
 from virmalab.studies.sensitivity.slopes import DERIVATIVE, DIFFERENCE, ONE_STEP

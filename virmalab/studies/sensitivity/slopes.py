@@ -14,9 +14,9 @@ from virmalab.inference.gradients.obstacles import stepped_anywhere
 from virmalab.language.expr import Expr, parts
 from virmalab.model import Compiled, compiled
 from virmalab.network.measures import OF_FAILURE, Measure
-from virmalab.studies.measuring import Estimate, defined
-from virmalab.studies.trials import Trials
-from virmalab.studies.vary.entries import time_parameters
+from virmalab.studies.common.measuring import Estimate, defined
+from virmalab.studies.common.trials import Trials
+from virmalab.studies.common.vary.entries import time_parameters
 
 DERIVATIVE, ONE_STEP, DIFFERENCE, NONE = "derivative", "one step", "difference", "none"
 _EXACT_SHARE, _SAMPLED_SHARE = 1e-3, 0.05

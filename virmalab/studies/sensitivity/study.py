@@ -8,13 +8,13 @@ from typing import Any, Literal
 import pandas as pd
 
 from virmalab.model import ModelLike, as_model, compiled
-from virmalab.studies.measuring import Estimate
-from virmalab.studies.method import Method
-from virmalab.studies.parameters import chosen_parameters, single_numbers
+from virmalab.studies.common.measuring import Estimate
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.parameters import chosen_parameters, single_numbers
+from virmalab.studies.common.trials import Trials, asked_measures
 from virmalab.studies.sensitivity.ranges import check_sobol, read_ranges, sobol_indices, swings
 from virmalab.studies.sensitivity.result import Sensitivity
 from virmalab.studies.sensitivity.slopes import exact_gradients, slope_table
-from virmalab.studies.trials import Trials, asked_measures
 
 
 def sensitivity(

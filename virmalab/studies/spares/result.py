@@ -10,7 +10,8 @@ import pandas as pd
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model import Model
 from virmalab.network.timeline import Floats
-from virmalab.studies.presentation import Result, Section
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section
 from virmalab.studies.spares.demand import Demand
 
 if TYPE_CHECKING:

@@ -23,8 +23,8 @@ from virmalab.network.namespace import Stage
 from virmalab.network.nodes import TIME
 from virmalab.network.requirements import enforce
 from virmalab.network.timeline import Floats, Integers, calendar
-from virmalab.studies.arguments import listed
-from virmalab.studies.method import Method
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.method import Method
 from virmalab.studies.spares.demand import fleet_demands
 from virmalab.studies.spares.result import Spares
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from virmalab.errors import VirmalabError
 from virmalab.model import as_model, compiled
-from virmalab.studies.measuring import ERRORS_OF_DOUBT, Estimate
+from virmalab.studies.common.measuring import ERRORS_OF_DOUBT, Estimate
 from virmalab.studies.worth.searching import Best, Searcher, Vary
 
 _MOST_SEARCHES = 12

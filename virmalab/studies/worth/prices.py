@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 from virmalab.errors import VirmalabError, quoted, suggestion
 from virmalab.model import Compiled
-from virmalab.studies.bearing import behaviour, parameters_read
-from virmalab.studies.parameters import single_numbers
+from virmalab.studies.common.bearing import behaviour, parameters_read
+from virmalab.studies.common.parameters import single_numbers
 
 
 def read_by(variants: Sequence[Compiled], texts: Sequence[str]) -> set[str]:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from virmalab.errors import VirmalabError, quoted
 from virmalab.model import Model
-from virmalab.studies.measuring import ERRORS_OF_DOUBT
-from virmalab.studies.presentation import Result, Section, format_number
+from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.result import Result
+from virmalab.studies.common.sections import Section, format_number
 from virmalab.studies.worth.break_even import BreakEven
 from virmalab.studies.worth.searching import Best
 

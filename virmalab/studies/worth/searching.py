@@ -10,14 +10,14 @@ from virmalab.errors import VirmalabError, quoted
 from virmalab.model import Compiled, Model, as_model, compiled
 from virmalab.network.measures import Limit, Measure
 from virmalab.network.nodes import Network
-from virmalab.studies.limits import excess, is_doubtful
-from virmalab.studies.measuring import Estimate, measure_values, settled
-from virmalab.studies.method import Method, MethodName
+from virmalab.studies.common.limits import excess, is_doubtful
+from virmalab.studies.common.measuring import Estimate, measure_values, settled
+from virmalab.studies.common.method import Method, MethodName
+from virmalab.studies.common.vary.entries import searched_variables
 from virmalab.studies.optimize import optimize
 from virmalab.studies.optimize.goals import Goals, Texts
 from virmalab.studies.optimize.space import Space
 from virmalab.studies.optimize.study import DEFAULT_RUNS
-from virmalab.studies.vary.entries import searched_variables
 from virmalab.studies.worth.prices import read_by, steering
 
 Algorithm = Literal["nsga2", "evmoga", "annealing", "grid"]

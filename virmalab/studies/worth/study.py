@@ -8,10 +8,10 @@ from virmalab.description.editing import with_changes
 from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.network.nodes import BELIEF
-from virmalab.studies.method import Method
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.vary.entries import searched_variables
 from virmalab.studies.optimize.goals import Texts, read_goals
 from virmalab.studies.optimize.study import DEFAULT_RUNS
-from virmalab.studies.vary.entries import searched_variables
 from virmalab.studies.worth.break_even import break_even
 from virmalab.studies.worth.prices import find_price, read_by
 from virmalab.studies.worth.result import Worth

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from virmalab.errors import VirmalabError
 from virmalab.model import Model, ModelLike, as_model
-from virmalab.studies.arguments import listed
-from virmalab.studies.method import Method
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.method import Method
 from virmalab.views.explore.dials import dials_of
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from virmalab.errors import VirmalabError, suggestion
 from virmalab.language.expr import param
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, Model, compiled
-from virmalab.studies.arguments import listed_names
-from virmalab.studies.vary.entries import searched_variables, time_parameters
-from virmalab.studies.vary.variables import Choices, Interval, Steps, Variable, tidy
+from virmalab.studies.common.arguments import listed_names
+from virmalab.studies.common.vary.entries import searched_variables, time_parameters
+from virmalab.studies.common.vary.variables import Choices, Interval, Steps, Variable, tidy
 
 _MOST_POSITIONS = 101
 _SPREAD = 4

@@ -13,9 +13,9 @@ from virmalab.errors import VirmalabError, VirmalabWarning
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.plots.style import drawn
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.sections import Section, section_html, text_html
 from virmalab.studies.evaluate import Evaluation, evaluate
-from virmalab.studies.method import Method
-from virmalab.studies.presentation import Section, section_html, text_html
 from virmalab.views.explore.dials import Dial
 from virmalab.views.limits import standings
 

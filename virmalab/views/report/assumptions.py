@@ -9,7 +9,7 @@ from virmalab.description.parameters import listed_parameters
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.network.nodes import DISCOUNT_PARAMETER
-from virmalab.studies.presentation import Section, format_number
+from virmalab.studies.common.sections import Section, format_number
 
 _TITLES = {
     "contexts": "Contexts",

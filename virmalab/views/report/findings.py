@@ -6,10 +6,10 @@ from typing import Generic, TypeVar
 
 from virmalab.model import Model
 from virmalab.studies.check import Check
+from virmalab.studies.common.result import Result
 from virmalab.studies.compare import Comparison
 from virmalab.studies.evaluate import Evaluation
 from virmalab.studies.optimize import Front
-from virmalab.studies.presentation import Result
 from virmalab.studies.sensitivity import Sensitivity
 from virmalab.views.limits import Standing
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from virmalab.errors import VirmalabError
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, compiled
+from virmalab.studies.common.sections import format_number
 from virmalab.studies.evaluate import Evaluation
-from virmalab.studies.presentation import format_number
 from virmalab.views.report.findings import Findings
 
 _MOST_INDICATORS = 8

@@ -13,9 +13,10 @@ from markupsafe import Markup
 from virmalab.errors import VirmalabError
 from virmalab.model import compiled
 from virmalab.plots.style import image_html
+from virmalab.studies.common.result import Result, sections_of
+from virmalab.studies.common.sections import Section, section_html, text_html
 from virmalab.studies.evaluate import Evaluation
 from virmalab.studies.optimize import Front
-from virmalab.studies.presentation import Result, Section, section_html, sections_of, text_html
 from virmalab.studies.sensitivity import Sensitivity
 from virmalab.version import __version__
 from virmalab.views.report.answer import sentences

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from virmalab.description.parameters import comment_on
 from virmalab.errors import quoted
 from virmalab.model import compiled
-from virmalab.studies.labels import heading
-from virmalab.studies.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.labels import heading
+from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
 from virmalab.studies.optimize import Front, wording
 from virmalab.studies.optimize.findings import Findings as Search
 from virmalab.studies.optimize.space import Policy

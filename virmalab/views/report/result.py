@@ -10,7 +10,7 @@ import pandas as pd
 
 from virmalab.errors import VirmalabError
 from virmalab.storage import PathLike, write_text
-from virmalab.studies.presentation import Section, section_html, section_text
+from virmalab.studies.common.sections import Section, section_html, section_text
 from virmalab.views.report.answer import sentences
 from virmalab.views.report.findings import Findings
 from virmalab.views.report.key_figures import key_figures

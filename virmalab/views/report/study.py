@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 from virmalab.errors import TooLargeError, VirmalabError, VirmalabWarning, suggestion
 from virmalab.model import Model, ModelLike, as_model, compiled
-from virmalab.studies.arguments import listed, listed_names
 from virmalab.studies.check import Check, check
+from virmalab.studies.common.arguments import listed, listed_names
+from virmalab.studies.common.method import Method
 from virmalab.studies.compare import compare
 from virmalab.studies.evaluate import evaluate
-from virmalab.studies.method import Method
 from virmalab.studies.optimize import Front, optimize
 from virmalab.studies.optimize.study import read_problem
 from virmalab.studies.sensitivity import sensitivity

@@ -15,10 +15,10 @@ from virmalab.model import Compiled, Model, compiled
 from virmalab.network.measures import Measure
 from virmalab.network.requirements import enforce
 from virmalab.network.timeline import Floats
-from virmalab.studies.arguments import listed
-from virmalab.studies.measuring import Estimate, measure_values, settled
-from virmalab.studies.method import Method
-from virmalab.studies.workers import Workers
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.measuring import Estimate, measure_values, settled
+from virmalab.studies.common.method import Method
+from virmalab.studies.common.workers import Workers
 
 Settings = Mapping[str, Any]
 

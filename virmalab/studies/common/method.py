@@ -15,7 +15,7 @@ from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence, with_evidence
 from virmalab.network.measures import Measure, reductions
-from virmalab.studies.workers import check_workers
+from virmalab.studies.common.workers import check_workers
 
 MethodName = Literal["exact", "sample", "mcmc"]
 

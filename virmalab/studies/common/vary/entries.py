@@ -15,8 +15,8 @@ from virmalab.model import Compiled
 from virmalab.network.compiler import read_parameter
 from virmalab.network.nodes import Component
 from virmalab.network.scope import Scope
-from virmalab.studies.vary.calendars import Calendar
-from virmalab.studies.vary.variables import Choices, Interval, Steps, Value, Variable, tidy
+from virmalab.studies.common.vary.calendars import Calendar
+from virmalab.studies.common.vary.variables import Choices, Interval, Steps, Value, Variable, tidy
 
 MAX_STEPS = 10**12
 MAX_DATES = 100_000

@@ -16,7 +16,7 @@ from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
 from virmalab.network.measures import LONG_RUN, OF_FAILURE, RESIDUAL_LIFE, Measure, reductions
 from virmalab.network.nodes import Indicator, Network
-from virmalab.studies.method import Method
+from virmalab.studies.common.method import Method
 
 AUTOMATIC = Method()
 ERRORS_OF_DOUBT = 2

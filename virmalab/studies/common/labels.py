@@ -2,8 +2,8 @@
 
 from virmalab.model import Model, compiled
 from virmalab.network.measures import Measure
-from virmalab.studies.measuring import indicators_in
-from virmalab.studies.vary.entries import time_parameters
+from virmalab.studies.common.measuring import indicators_in
+from virmalab.studies.common.vary.entries import time_parameters
 
 
 def heading(model: Model, measure: Measure) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model import Compiled
-from virmalab.studies.arguments import listed_names
+from virmalab.studies.common.arguments import listed_names
 
 
 def single_numbers(model: Compiled) -> list[str]:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from numpy.random import Generator
 
-from virmalab.studies.vary.variables import Steps, stride
+from virmalab.studies.common.vary.variables import Steps, stride
 
 Dates = tuple[float, ...]
 

@@ -6,8 +6,8 @@ from virmalab.language.syntax import Name, Operation, parse
 from virmalab.language.units import UNIT_NAMES, length_of
 from virmalab.model import Model
 from virmalab.network.measures import Limit
-from virmalab.studies.measuring import ERRORS_OF_DOUBT, Estimate, nearly_equal
-from virmalab.studies.presentation import format_number
+from virmalab.studies.common.measuring import ERRORS_OF_DOUBT, Estimate, nearly_equal
+from virmalab.studies.common.sections import format_number
 
 _EQUAL_WITHIN = 1e-9
 

@@ -11,9 +11,9 @@ from virmalab.inference.sampling.forward import Chunk, Sampler
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.network.nodes import UNMEASURED, Node
 from virmalab.network.timeline import Floats
-from virmalab.studies.arguments import listed, whole_number
-from virmalab.studies.measuring import indicator_totals
-from virmalab.studies.method import Method
+from virmalab.studies.common.arguments import listed, whole_number
+from virmalab.studies.common.measuring import indicator_totals
+from virmalab.studies.common.method import Method
 
 _KEYS = ("unit", "time")
 _MOST_CELLS = 50_000_000
