@@ -329,3 +329,27 @@ def test_mttf_is_the_area_under_the_reliability():
     model = coupled(6).with_parameters(horizon=1500)
     area = 1 + np.sum(vl.evaluate(model).to_dict()["reliability"])
     assert value(model, "mttf()") == pytest.approx(area, rel=1e-9)
+
+
+def renewed(law):
+    actions = {"renew": {"when": "item == failed", "effect": {"item": "ok"}}}
+    return vl.Model(parameters={"cap": 20}, components={"item": item(law)}, actions=actions)
+
+
+def test_a_sojourn_law_may_read_a_time_that_is_bounded():
+    mean_life = np.exp(-((np.arange(1000) / 25) ** 2)).sum()
+    model = renewed("weibull(shape=2, scale=5 + min(t, cap))")
+    assert value(model, "long_run(rate(renew))") == pytest.approx(1 / mean_life, rel=1e-8)
+
+
+def test_a_sojourn_law_may_read_a_time_that_repeats():
+    model = renewed("weibull(shape=2, scale=2 + t % 3)")
+    assert value(model, "long_run(mean(renew))") == pytest.approx(late_mean(model, "renew", 120, 3), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "law", ["weibull(shape=2, scale=5 + t)", "mixture((t / 1000, fixed(2)), (rest, fixed(3)))"]
+)
+def test_a_sojourn_law_that_drifts_has_no_long_run(law):
+    with pytest.raises(vl.ModelError, match="no stationary regime"):
+        value(renewed(law), "long_run(rate(renew))")

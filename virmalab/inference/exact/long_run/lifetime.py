@@ -20,7 +20,7 @@ from virmalab.inference.exact.long_run.walking import (
     Walk,
     follow,
     pattern_of,
-    read_by,
+    timed_in,
 )
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.reliability import in_series, watching
@@ -62,7 +62,7 @@ def mean_residual_life(case: Case, failure: Expr, time: float) -> float:
 
 def _mean_slices(case: Case, causes: Sequence[Expr], survived: int) -> float:
     chains = [_survivors(case, cause) for cause in causes]
-    patterns = [pattern_of(read_by(chain), case.values, [Pattern(survived)]) for chain in chains]
+    patterns = [pattern_of(timed_in(chain), case.values, [Pattern(survived)]) for chain in chains]
     if len(chains) == 1:
         return follow(chains[0], case.values, patterns[0], partial(_alone, chains[0], survived))
     curves = [

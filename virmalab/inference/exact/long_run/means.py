@@ -21,7 +21,7 @@ from virmalab.inference.exact.long_run.walking import (
     Walk,
     follow,
     pattern_of,
-    read_by,
+    timed_in,
 )
 from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
 from virmalab.inference.exact.series import exact_series
@@ -73,7 +73,7 @@ def discounted_for_ever(case: Case, questions: Sequence[Expr]) -> Floats:
 
 
 def _regime(chain: Chain, values: Values, by_phase: bool) -> _Regime:
-    pattern = pattern_of(read_by(chain), values)
+    pattern = pattern_of(timed_in(chain), values)
     while isinstance(found := follow(chain, values, pattern, partial(_settled, by_phase=by_phase)), Pattern):
         pattern = pattern_of((), values, [pattern, found])
     return found

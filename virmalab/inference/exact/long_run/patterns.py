@@ -96,7 +96,7 @@ def _of_dates(expr: Expr, values: Values) -> Pattern:
 
 def _of_growing(expr: Expr, own: list[Pattern], values: Values) -> Pattern:
     """An operation on something that grows with the time."""
-    if expr.op in ("hazard_rate", "cumulative_hazard"):
+    if expr.op in ("hazard_rate", "cumulative_hazard", "mixture"):
         raise NoPatternError
     joint, slopes = together(own), [pattern.slope for pattern in own]
     fixed = evaluate([arg for arg in expr.args if not arg.refs], values)

@@ -1,6 +1,7 @@
 """One cluster run from any belief through a calendar that repeats, with ages followed as far as they matter."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
@@ -26,9 +27,9 @@ from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
 from virmalab.inference.exact.solver import NEGLIGIBLE, plain_timeline
 from virmalab.inference.exact.sweeps import Trace
 from virmalab.inference.exact.tape import Indices
-from virmalab.language.expr import Expr
+from virmalab.language.expr import Expr, substitute
 from virmalab.language.numeric import Values
-from virmalab.network.timeline import Floats, Integers
+from virmalab.network.timeline import Floats, Integers, on_calendar
 
 Answer = TypeVar("Answer")
 
@@ -155,6 +156,20 @@ class Walk:
 def read_by(chain: Chain) -> list[Expr]:
     definitions = (expr for source in chain.cluster.carried for expr in chain.network.definition(source))
     return [*chain.questions.exprs, *definitions]
+
+
+def timed_in(chain: Chain) -> list[Expr]:
+    """As `read_by`, with the time back in the laws that latch it: `t` never repeats, but `min(t, 20)` does."""
+    components = (chain.network.components[own.name] for own in chain.cluster.carried if own.kind == "state")
+    latches = {
+        source: part
+        for component in components
+        for stay in component.stays
+        for source, part in stay.latches.items()
+        if on_calendar(part.refs)
+    }
+    exprs = Counter(read_by(chain)) - Counter(latches.values())
+    return [substitute(expr, latches) for expr in exprs] if latches else list(exprs)
 
 
 def pattern_of(exprs: Iterable[Expr], values: Values, others: Iterable[Pattern] = ()) -> Pattern:
