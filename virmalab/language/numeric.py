@@ -211,11 +211,7 @@ class Evaluator:
                 return _select(1 - self.value(law.args[0]), *branches)
             case "mixture":
                 parts = self._mixture_parts(law, age, width)
-                overall = _mixed_hazard(parts)
-                return sum(
-                    weight * np.exp(overall - hazard) * self._hazard_rate(part, age, width)
-                    for (weight, hazard), part in zip(parts, law.args[1::2], strict=True)
-                )
+                return _mixed_rate(parts, [self._hazard_rate(part, age, width) for part in law.args[1::2]])
         arguments = [self.value(arg) for arg in law.args]
         return LAWS[law.op].hazard_rate(snapped_age(law.op, age, arguments), *arguments)
 
@@ -236,6 +232,15 @@ def _table_hazard(chances: tuple[Numbers, ...], steps: Numbers) -> Numbers:
         over = sum(chance * (steps >= length) for length, chance in enumerate(chances, 1))
         left = sum(chance * (steps < length) for length, chance in enumerate(chances, 1))
     return np.where(over < 0.5, -np.log1p(-over), -np.log(left))
+
+
+def _mixed_rate(parts: list[tuple[Numbers, Numbers]], rates: list[Numbers]) -> Numbers:
+    """The mean rate of those that survive. A part that has none left counts for nothing, whatever its rate."""
+    logs = [np.log(weight) - hazard for weight, hazard in parts]
+    largest = reduce(np.maximum, logs)
+    shares = [np.exp(log - largest) for log in logs]
+    terms = (np.where(share == 0, 0.0, share * rate) for share, rate in zip(shares, rates, strict=True))
+    return sum(terms) / sum(shares)
 
 
 def _mixed_hazard(parts: list[tuple[Numbers, Numbers]]) -> Numbers:

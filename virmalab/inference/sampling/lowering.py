@@ -179,11 +179,9 @@ class Stage:
             return op("if", self(law.args[0]), *(self._rate(part, age) for part in law.args[1:]))
         if law.op != "mixture":
             return primitives.HAZARD_RATES[law.op](age, *map(self, law.args))
-        overall, terms = self._hazard(law, age, STEP), []
-        for weight, part in zip(law.args[::2], law.args[1::2], strict=True):
-            share = op("exp", minus(overall, self._hazard(part, age, STEP)))
-            terms.append(op("mul", self(weight), share, self._rate(part, age)))
-        return op("add", *terms)
+        weights, laws = [self(weight) for weight in law.args[::2]], law.args[1::2]
+        hazards = [self._hazard(part, age, STEP) for part in laws]
+        return primitives.mixed_rate(weights, hazards, [self._rate(part, age) for part in laws])
 
     def _over_list(self, listed: Expr, read: Callable[[Expr], Expr]) -> Expr:
         """`read` is given a list of parameters alone, or else one that is written out."""

@@ -170,6 +170,16 @@ def hazard_from_tails(over: Expr, log_left: Expr) -> Expr:
     return negative(op("if", op("lt", over, const(0.5)), native("log1p", negative(over)), log_left))
 
 
+def mixed_rate(weights: Sequence[Expr], hazards: Sequence[Expr], rates: Sequence[Expr]) -> Expr:
+    logs = [minus(op("log", weight), hazard) for weight, hazard in zip(weights, hazards, strict=True)]
+    shares = [op("exp", minus(log, op("max", *logs))) for log in logs]
+    terms = (
+        op("if", op("lt", ZERO, share), _mul(share, rate), ZERO)
+        for share, rate in zip(shares, rates, strict=True)
+    )
+    return op("div", _add(*terms), _add(*shares))
+
+
 def mixed_hazard(weights: Sequence[Expr], hazards: Sequence[Expr]) -> Expr:
     pairs = list(zip(weights, hazards, strict=True))
     over = negative(_add(*(_mul(weight, op("expm1", negative(hazard))) for weight, hazard in pairs)))
