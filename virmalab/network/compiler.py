@@ -11,7 +11,8 @@ import networkx as nx
 from virmalab.description import schema
 from virmalab.description.document import Document, Plain
 from virmalab.errors import ModelError
-from virmalab.language.expr import STEP, ZERO, Expr, const, equals, op, ref
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref
+from virmalab.language.syntax import Name, Operation, Syntax, walk
 from virmalab.language.units import singular
 from virmalab.network import ageing, lifetimes, reading, resolver
 from virmalab.network.distributions import by_case, certainly, read_distribution, with_chances
@@ -27,11 +28,12 @@ from virmalab.network.nodes import (
     Node,
     Role,
 )
-from virmalab.network.requirements import Requirement, on_parameters
+from virmalab.network.requirements import Requirement, on_parameters, undefined_where_broken
 from virmalab.network.scope import Findings, Scope
 
 MAX_DEPTH = 200
 _TOO_DEEP = f"with the variables that it reads, this is over the limit on nesting, {MAX_DEPTH} levels"
+_LEVEL_WORDS = frozenset({Name("unchanged"), Name("initial")})
 _WORD = re.compile(r"\w+")
 
 
@@ -56,6 +58,30 @@ def read_parameter(scope: Scope, written: Plain) -> Expr:
     if isinstance(written, list):
         return op("list", *(resolver.number(scope, scope.parse(str(member))) for member in written))
     return resolver.typed(scope, scope.parse(written)).expr
+
+
+def _level_effect(scope: Scope, syntax: Syntax, start: Expr) -> tuple[Expr, Expr]:
+    """Whether an effect sets the level, and to what."""
+    match syntax:
+        case Name("unchanged" | "initial" as word):
+            return (ONE if word == "initial" else ZERO), start
+        case Operation("if", (test, if_true, if_false)) if _LEVEL_WORDS.intersection(walk(syntax)):
+            own = replace(scope.findings, requirements=[])
+            holds = resolver.condition(replace(scope, findings=own), test)
+            scope.findings.requirements += [needed for needed in own.requirements if not needed.value.refs]
+            first_applies, first = _level_effect(scope.when(holds), if_true, start)
+            second_applies, second = _level_effect(scope.when(op("not", holds)), if_false, start)
+            # The value of a branch that sets nothing must not place a grid.
+            first = second if first_applies is ZERO else first
+            second = first if second_applies is ZERO else second
+            # A test that cannot be made sets the level to what is not a number, which the engines refuse.
+            broken = (needed.is_broken for needed in own.on_states)
+            applies = op(
+                "or", op("and", holds, first_applies), op("and", op("not", holds), second_applies), *broken
+            )
+            applies = ONE if first_applies is second_applies is ONE else applies
+            return applies, undefined_where_broken(op("if", holds, first, second), own.on_states)
+    return ONE, resolver.checked_number(scope, syntax)
 
 
 class _Compiler:
@@ -250,11 +276,10 @@ class _Compiler:
         for inner, action, written in self._effects_on(entry):
             if not isinstance(written, str):
                 inner.fail("an effect sets a level to an expression, `initial` or `unchanged`")
-            if written != "unchanged":
-                is_reset = written == "initial"
-                value = start if is_reset else resolver.checked_number(inner, inner.parse(written))
-                set_to = value if is_set is ZERO else op("if", action.value, value, set_to)
-                is_set = op("or", is_set, action.value)
+            applies, value = _level_effect(inner, inner.parse(written), start)
+            acts = op("and", action.value, applies)
+            set_to = value if is_set is ZERO else op("if", acts, value, set_to)
+            is_set = op("or", is_set, acts)
         grid = ageing.grid(scope, body.grid)
         self._keep(scope, growth, set_to)
         self._nodes[entry.name] = replace(self._nodes[entry.name], reads=frozenset(scope.findings.reads))
