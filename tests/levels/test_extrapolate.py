@@ -66,6 +66,15 @@ def test_a_wiener_level_is_seen_to_settle_slowly():
     assert "settles slowly" in repr(result)
 
 
+def test_the_uncertainty_covers_a_root_of_the_step_that_hides_behind_the_step():
+    level = {"growth": "wiener_process(drift=1, sigma=0.5)", "grid": {"from": -4, "to": 8, "cell": 0.25}}
+    model = vl.Model(time={"step": 0.5, "horizon": 2}, levels={"x": level}, failure="x >= 6")
+    result = extrapolate(model, measures="mttf()")
+    found = result.table.iloc[0]
+    assert abs(found["continuous"] - 6) < found["uncertainty"] < abs(found["bias"]) / 3
+    assert any("root of the step" in note for note in result.notes)
+
+
 def test_what_has_no_limit_is_given_none():
     with pytest.warns(vl.VirmalabWarning, match="does not settle.*mean of a state"):
         found = extrapolate(repairable(), measures="total(unavailability)")

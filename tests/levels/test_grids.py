@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -314,3 +315,109 @@ def test_a_level_that_holds_the_value_of_another_meets_its_threshold_between_poi
 def test_a_continuous_level_never_equals_the_centre_of_a_cell():
     model = reset_at_three("gamma_process(shape=1, rate=4)", cell=0.5)
     assert measured(model, "total(x == 1.25)") == 0
+
+
+def sometimes_certain(limit):
+    mode = {"states": ["a", "b"], "initial": {"a": 0.5, "b": 0.5}}
+    growth = f"flow(2) if mode == a else {GAMMA}"
+    return one_level(growth, contexts={"mode": mode}, indicators={"over": f"x >= {limit}"})
+
+
+def test_a_limit_on_which_a_level_can_land_is_pointed_out():
+    with pytest.warns(VirmalabWarning, match="can land on or near a limit"):
+        vl.evaluate(sometimes_certain(8))
+    clear = vl.evaluate(sometimes_certain(7.5), measures="final(over)")
+    expected = (1 + stats.gamma.sf(7.5, 6, scale=0.5)) / 2
+    assert clear.measure("final(over)") == pytest.approx(expected, abs=5e-4)
+    assert not clear.notes
+
+
+@pytest.mark.parametrize("speed", ["t", "1 + x / 4"])
+def test_a_flow_of_varying_speed_is_pointed_out_only_at_a_threshold(speed):
+    with pytest.warns(VirmalabWarning, match="change with the time, an age or a level"):
+        vl.evaluate(one_level(f"flow({speed})", indicators={"over": "x >= 3"}))
+    assert not vl.evaluate(one_level(f"flow({speed})")).notes
+
+
+@pytest.mark.parametrize(("growth", "slices"), [(GAMMA, 0), ("flow(1)", 1)])
+def test_only_a_clock_takes_the_values_of_a_list(growth, slices):
+    model = one_level(growth, parameters={"marks": [1.125, 2, 2.125]})
+    assert measured(model, "total(x in marks)") == slices
+    assert measured(model.with_parameters(marks=[0.625, 3]), "total(x in marks)") == slices
+
+
+@pytest.mark.parametrize("method", ["exact", "sample"])
+@pytest.mark.parametrize(
+    ("effect", "values"),
+    [
+        ("0 if x >= 3 else unchanged", [2, 3, 1, 2, 3, 1]),
+        ("unchanged if x < 3 else initial", [2, 3, 2, 3, 2, 3]),
+        ("initial if t == 1 else x - 2 if t == 4 else unchanged", [2, 2, 3, 4, 3, 4]),
+    ],
+)
+def test_an_effect_may_choose_to_leave_a_level_or_to_reset_it(effect, values, method):
+    actions = {"tend": {"when": "true", "effect": {"x": effect}}}
+    model = one_level(
+        "flow(1)", initial=1, time={"step": 1, "horizon": 6}, actions=actions, indicators={"wear": "x"}
+    )
+    assert vl.evaluate(model, method=method).series["wear"].tolist() == pytest.approx(values)
+
+
+def test_a_branch_that_leaves_a_level_keeps_what_an_earlier_action_set():
+    actions = {
+        "first": {"when": "t == 1", "effect": {"x": 5}},
+        "second": {"when": "true", "effect": {"x": "0 if t == 2 else unchanged"}},
+    }
+    model = one_level("flow(1)", time={"step": 1, "horizon": 3}, actions=actions)
+    assert measured(model, "total(x)") == pytest.approx(1 + 6 + 1)
+
+
+@pytest.mark.parametrize("method", ["exact", "sample"])
+def test_an_effect_whose_test_is_undefined_is_refused(method):
+    actions = {"tend": {"when": "true", "effect": {"x": "0 if sqrt(x - 2) > 1 else unchanged"}}}
+    with pytest.raises(ModelError, match="`x`"):
+        vl.evaluate(one_level("flow(1)", actions=actions), method=method)
+
+
+@pytest.mark.parametrize("method", ["exact", "sample"])
+@pytest.mark.parametrize(
+    ("law", "rate"),
+    [
+        ("mixture((none, exponential(rate=0.001)), (rest, weibull(shape=2, scale=1)))", 4000),
+        ("mixture((0.5, gompertz(shape=1, rate=1)), (0.5, exponential(rate=3)))", 3),
+        ("mixture((0.5, weibull(shape=6, scale=1)), (0.5, weibull(shape=7, scale=1)))", 6 * 2000.0**5),
+    ],
+)
+def test_an_old_mixture_has_the_rate_of_the_part_that_is_left(law, rate, method):
+    indicators = {"hazard": f"hazard_rate({law}, 500 * x)"}
+    model = one_level("flow(1)", parameters={"none": 0}, indicators=indicators)
+    assert vl.evaluate(model, method=method).series["hazard"].iloc[-1] == pytest.approx(rate)
+
+
+@pytest.mark.filterwarnings("ignore::virmalab.VirmalabWarning")
+def test_the_warnings_on_a_grid_are_in_the_notes_of_each_study(tmp_path):
+    model = one_level(
+        "flow(speed)",
+        grid={"to": 6, "cell": 0.5},
+        parameters={"speed": 1},
+        indicators={"over": "x >= 3", "wear": "x * x"},
+    )
+    fast, vary = model.with_parameters(speed=2.2), {"speed": [1, 2.2]}
+    search = {"vary": vary, "maximize": "total(wear)", "checkpoint": tmp_path / "search.json"}
+    with ThreadPoolExecutor(2) as threads:
+        results = [
+            vl.evaluate(fast),
+            vl.evaluate(fast),
+            vl.compare(model, {"slow": {}, "fast": {"speed": 2.2}}),
+            vl.sweep(model, vary),
+            vl.sweep(model, vary, executor=threads),
+            vl.optimize(model, algorithm="grid", **search),
+            vl.optimize(model, algorithm="grid", **search),
+            vl.extrapolate(fast, measures="mean(wear)"),
+        ]
+    for result in results:
+        for shown in (" ".join(result.to_dict()["notes"]), " ".join(repr(result).split())):
+            assert "exact inference blurs" in shown
+            assert "goes above its grid" in shown
+    assert not vl.evaluate(model).notes
+    assert not vl.evaluate(fast, method="sample", runs=100).notes

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,23 @@ _MOST_ADDED_VARIANCE = 0.5
 NEIGHBOURS = tuple(ref("distance", name) for name in ("below", "point", "above"))
 
 
+class Blur(NamedTuple):
+    """Why a level passes a threshold at other times on its grid than off it, and what to choose instead."""
+
+    cause: str
+    advice: str = "a smaller `cell`"
+
+
+DROWNED = Blur("varies much less than a cell in one step")
+_SPLIT_AMOUNTS = Blur("does not grow by whole cells", "a `cell` that divides what a step adds")
+_SPLIT_SETTINGS = Blur("is set between two points of its grid")
+_VARYING_AMOUNTS = Blur("grows by certain amounts that change with the time, an age or a level")
+_LANDS = Blur(
+    "is not always random in its growth, and can land on or near a limit",
+    "a limit that is a `cell` or more away from any sum of the certain amounts",
+)
+
+
 @dataclass(frozen=True, eq=False)
 class Points:
     values: Floats
@@ -43,10 +61,8 @@ class Points:
     """Whether one lies above the grid."""
     has_thresholds: bool
     """Whether it is compared with any value within the grid."""
-    splits_amounts: bool
-    """Whether what a step adds is certain, and yet falls between points."""
-    splits_settings: bool
-    """Whether it grows by whole cells, but an effect takes it from a point to between two."""
+    blur: Blur | None
+    """How values that are certain come to be split between points, if they do."""
 
 
 class LevelReading:
@@ -64,6 +80,7 @@ class LevelReading:
         everything = list(parts([*_everything(network), *others], self._ignores))
         self._crossings = self._crossings_of(part for part in everything if part.op in _JUMPS)
         self._equalities = self._crossings_of(part for part in everything if part.op == "eq")
+        self._memberships = [part for part in everything if part.op == "member"]
         self.reads_value = self.source in parts(
             others, lambda part: self._ignores(part) or self._only_compares(part)
         )
@@ -83,9 +100,8 @@ class LevelReading:
         """The parameters that place the points, or decide which of them lead to which."""
         certain = [part for part in parts(self.growths) if part.op in ("flow", "fixed")]
         placing = (self.grid.low, self.grid.high, self.grid.cell, self.level.start, self.level.set_to)
-        return {
-            name for expr in (*placing, *self._crossings, *self._equalities, *certain) for name in expr.params
-        }
+        compared = (*self._crossings, *self._equalities, *self._memberships)
+        return {name for expr in (*placing, *compared, *certain) for name in expr.params}
 
     def points(self, values: Values) -> Points:
         grid = self.grid
@@ -98,12 +114,16 @@ class LevelReading:
         afford((high - low) / cell, 1000)
         settings = [float(value) for value in evaluate((s for s in self._settings if not s.refs), values)]
         inside = [value for value in settings if low <= value <= high]
-        in_cells = self._amounts_in_cells(values, cell)
-        splits_amounts = in_cells is not None and not close(in_cells, np.rint(in_cells)).all()
+        amounts = list(_amounts(self.level.growth))
+        known = [amount for amount in amounts if amount is not None and not amount.refs]
+        in_cells = np.array(evaluate(known, values)) / cell
+        splits_amounts = not (np.isfinite(in_cells) & close(in_cells, np.rint(in_cells))).all()
+        is_clock = len(known) == len(amounts) and not splits_amounts
         # One that only holds the values of a continuous level is as continuous as that.
-        is_whole = in_cells is not None and not splits_amounts and (in_cells.any() or not self._copies_a_real)
+        is_whole = is_clock and (in_cells.any() or not self._copies_a_real)
+        equalities = [*self._equalities, *self._listed_equalities(values)]
         # Unless the points are the very values of the level, none may pass for a value that it is to equal.
-        crossings = self._crossings if is_whole else [*self._crossings, *self._equalities]
+        crossings = self._crossings if is_whole else [*self._crossings, *equalities]
         thresholds = self._thresholds(crossings, values, low, high, cell)
         within = thresholds[(thresholds >= low - TOLERANCE * cell) & (thresholds <= high + TOLERANCE * cell)]
         if is_whole:
@@ -112,14 +132,21 @@ class LevelReading:
             points = _around(within, np.array([start, *inside]), low, high, cell)
         if self.farthest is not None and len(within) == len(thresholds):
             points = np.concatenate([points, points[-1] + (high - low) * _FAR])
+        blur = None
+        if splits_amounts:
+            blur = _SPLIT_AMOUNTS
+        elif any(amount is not None and amount.refs for amount in amounts):
+            blur = _VARYING_AMOUNTS
+        elif is_whole and self._sets_between(points[(points >= low) & (points <= high)], values):
+            blur = _SPLIT_SETTINGS
+        elif not is_whole and _lands_near(within / cell, np.array([start, *inside]) / cell, in_cells):
+            blur = _LANDS
         return Points(
             points,
             holds_every_setting=len(inside) == len(self._settings),
             cuts_a_threshold=len(within) < len(thresholds),
-            has_thresholds=bool(len(within) or self._equalities),
-            splits_amounts=splits_amounts,
-            splits_settings=bool(is_whole)
-            and self._sets_between(points[(points >= low) & (points <= high)], values),
+            has_thresholds=bool(len(within) or equalities),
+            blur=blur,
         )
 
     def is_drowned(self, values: Values) -> bool:
@@ -132,11 +159,15 @@ class LevelReading:
             for own in evaluate(of_itself, values, {self.source: points})
         )
 
-    def _amounts_in_cells(self, values: Values, cell: float) -> Floats | None:
-        """What one step can add, if the parameters alone tell it."""
-        amounts = list(_amounts(self.level.growth))
-        known = [amount for amount in amounts if amount is not None and not amount.refs]
-        return np.array(evaluate(known, values)) / cell if len(known) == len(amounts) else None
+    def _listed_equalities(self, values: Values) -> list[Expr]:
+        """The crossings of `x in listed`, whose members only the parameters tell."""
+        return self._crossings_of(
+            op("eq", membership.args[0], const(float(member)))
+            for membership in self._memberships
+            for listed in variants(membership.args[1])
+            if not listed.refs
+            for member in evaluate([listed], values)[0]
+        )
 
     def _ignores(self, part: Expr) -> bool:
         return self.source not in part.refs
@@ -233,6 +264,18 @@ def variants(expr: Expr) -> tuple[Expr, ...]:
     if math.prod(map(len, choices)) > _MOST_VARIANTS:
         return (expr,)
     return tuple(dict.fromkeys(op(expr.op, *args) for args in itertools.product(*choices)))
+
+
+def _lands_near(thresholds: Floats, starts: Floats, amounts: Floats) -> bool:
+    """Whether a sum of some whole `amounts` may lead from a start to within 1 of a threshold. All are in cells."""
+    stride = math.gcd(*(round(amount) for amount in amounts.tolist()))
+    if not stride:
+        return False
+    distances = thresholds[:, None] - starts
+    strides = np.clip(
+        np.rint(distances / stride), -np.inf if amounts.min() < 0 else 1, np.inf if amounts.max() > 0 else -1
+    )
+    return bool((abs(distances - strides * stride) < 1 - 1e-6).any())
 
 
 def _argument(jump: Expr) -> Expr:

@@ -1,17 +1,16 @@
 """A level as a track: one cell for each point of its grid, and the probability of growing from one to another."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.errors import VirmalabWarning
+from virmalab.errors import caution
 from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.columns import Classes, Product, spread, taken
-from virmalab.inference.exact.level_grid import NEIGHBOURS, LevelReading
+from virmalab.inference.exact.level_grid import DROWNED, NEIGHBOURS, LevelReading
 from virmalab.inference.exact.tracks import CERTAIN, MoveBlock, Track, Views
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, ref
 from virmalab.language.increments import position
@@ -51,11 +50,9 @@ def warn_of_short_grids(ends: Sequence[GridEnd], outside: Floats) -> None:
         if peak > end.tolerated:
             # Rounded, so that a search does not repeat it in a thousand forms.
             size = 10.0 ** math.floor(math.log10(peak) - 1e-6)
-            warnings.warn(
+            caution(
                 f"{end.passing}, with a probability over {size:g}. It is held there, which biases the results; "
-                f"{end.advice}",
-                VirmalabWarning,
-                stacklevel=2,
+                f"{end.advice}"
             )
 
 
@@ -122,19 +119,15 @@ class LevelPlan:
         if not self._placed.has_thresholds:
             return
         growing = tuple(values[name] for name in sorted(self._level.growth.params))
-        if self._placed.splits_amounts:
-            cause, advice = "does not grow by whole cells", "a `cell` that divides what a step adds"
-        elif self._placed.splits_settings:
-            cause, advice = "is set between two points of its grid", "a smaller `cell`"
+        if self._placed.blur is not None:
+            cause, advice = self._placed.blur
         elif self._drowned.get(growing, lambda: self._reading.is_drowned(values)):
-            cause, advice = "varies much less than a cell in one step", "a smaller `cell`"
+            cause, advice = DROWNED
         else:
             return
-        warnings.warn(
+        caution(
             f"{self._reading.location}: `{self._level.name}` {cause}, so exact inference blurs when it reaches a "
-            f"threshold; choose {advice}, or use --method sample",
-            VirmalabWarning,
-            stacklevel=2,
+            f"threshold; choose {advice}, or use --method sample"
         )
 
     def _reach(self, own: Classes, others: Sequence[Classes]) -> Integers:

@@ -1,6 +1,5 @@
 """Independent histories. The work is cut into chunks by the request alone, whoever runs them."""
 
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -12,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from virmalab import progress
-from virmalab.errors import VirmalabWarning
+from virmalab.errors import caution
 from virmalab.inference.sampling.beliefs.running import Believing
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.kernel import SOUND, Program, new_lanes, run
@@ -83,7 +82,7 @@ class Sampler:
                 machine.check(*chunk.failed)
                 # Here, because the warnings of another process would not reach the user.
                 for note in sorted(chunk.notes - noted):
-                    warnings.warn(note, VirmalabWarning, stacklevel=2)
+                    caution(note)
                 noted |= chunk.notes
                 advance(chunk.tallies.shape[1])
                 yield chunk

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from virmalab.errors import ModelError, TooLargeError, quoted
+from virmalab.errors import ModelError, TooLargeError, attempt, quoted
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError, dependencies
 from virmalab.inference.sampling.estimates import Figure, Sample
@@ -85,7 +85,8 @@ def exact_reductions(
         left = [own for own in asked if (own.op in (LONG_RUN, RESIDUAL_LIFE)) == is_limit]
         while left:
             try:
-                exact |= reduce_exactly(case, left, evidence, filtered=filtered)
+                with attempt():
+                    exact |= reduce_exactly(case, left, evidence, filtered=filtered)
                 break
             except TooLargeError as refusal:
                 refusals.append(refusal)

@@ -19,7 +19,7 @@ from numbers import Integral
 from typing import Any, Generic, Self, TypeVar
 
 from virmalab import progress
-from virmalab.errors import VirmalabError, VirmalabWarning
+from virmalab.errors import VirmalabError, VirmalabWarning, gathered_cautions, keep_cautions
 from virmalab.version import __version__
 
 Item = TypeVar("Item")
@@ -150,9 +150,10 @@ class Workers(Generic[Item, Outcome]):
                     chunk = list(items[sent : sent + max(1, min(fair_share, quick))])
                     self._pending.append(executor.submit(_run_chunk, *self._parcel(), chunk))
                     sent += len(chunk)
-                outcomes, seconds, raised = self._pending[0].result()
+                outcomes, seconds, raised, cautions = self._pending[0].result()
                 self._pending.popleft()
                 self._count(len(outcomes), seconds)
+                keep_cautions(cautions)
                 for warning in raised:
                     warnings.warn(warning, stacklevel=1)
                 yield from outcomes
@@ -195,16 +196,18 @@ def _serve(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _run_chunk(version: str, payload: bytes, items: list[Any]) -> tuple[list[Any], float, list[Warning]]:
-    """What a worker runs: the outcomes, the time that they took, and the warnings to pass on."""
+def _run_chunk(
+    version: str, payload: bytes, items: list[Any]
+) -> tuple[list[Any], float, list[Warning], list[str]]:
+    """What a worker runs: the outcomes, the time that they took, and the warnings and cautions to pass on."""
     if version != __version__:
         raise VirmalabError(f"a worker has virmalab {__version__}; install {version} on it")
     if getattr(_this_thread, "payload", None) != payload:
         _this_thread.job, _this_thread.payload = pickle.loads(payload), payload
     began = time.perf_counter()
-    with _as_job(), progress.task("worker"), _collected_warnings() as raised:
+    with _as_job(), progress.task("worker"), _collected_warnings() as raised, gathered_cautions() as cautions:
         outcomes = [_this_thread.job(item) for item in items]
-    return outcomes, time.perf_counter() - began, raised
+    return outcomes, time.perf_counter() - began, raised, cautions
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from virmalab import progress
-from virmalab.errors import VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
+from virmalab.errors import VirmalabError, VirmalabWarning, as_mapping, gathered_cautions, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
 from virmalab.studies.common.arguments import listed
@@ -70,10 +70,11 @@ def compare(
     if method != "exact":
         way = replace(way, runs=way.runs_for(variants[baseline].case))
     found = {}
-    with progress.task("Scenarios", len(variants)) as advance:
+    with progress.task("Scenarios", len(variants)) as advance, gathered_cautions() as cautions:
         for name, variant in variants.items():
             found[name] = measure_values(variant.case, _asked(variant, texts), method=way)
             advance(1)
+    notes += cautions
 
     def table(column: Callable[[str], Iterable[object]]) -> pd.DataFrame:
         return pd.DataFrame({name: list(column(name)) for name in found}, pd.Index(rows, name="indicator"))

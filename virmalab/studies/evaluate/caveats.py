@@ -20,7 +20,7 @@ def on_method(result: "Evaluation") -> Iterator[str]:
     if sample is not None and sample.mixing is not None:
         yield sample.mixing.verdict
     yield from result._figures.gaps
-    yield from sample.notes if sample is not None else ()
+    yield from dict.fromkeys([*result._cautions, *(sample.notes if sample is not None else ())])
 
 
 def on_measures(result: "Evaluation") -> Iterator[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from virmalab.errors import ModelError, VirmalabError, VirmalabWarning, quoted
+from virmalab.errors import ModelError, VirmalabError, VirmalabWarning, attempt, quoted
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.reliability import Survival, survival
 from virmalab.inference.exact.series import Series, answerable, exact_series
@@ -95,9 +95,10 @@ def _exact_figures(
     def answer(asked: Sequence[Expr]) -> Series:
         # A state too rare to show in any indicator does not justify a finer, slower run.
         slack = np.array([0.0 if question in headline else np.inf for question in asked])
-        return exact_series(
-            case, asked, evidence, filtered=filtered, sizes=lambda s: np.abs(s).mean(axis=1) + slack
-        )
+        with attempt():
+            return exact_series(
+                case, asked, evidence, filtered=filtered, sizes=lambda s: np.abs(s).mean(axis=1) + slack
+            )
 
     try:
         answered, found, refusals = answerable(case.network, questions, answer)

@@ -28,6 +28,7 @@ class Evaluation(Tables, Result):
     """What the policy of `model` costs and risks. Every table is a new DataFrame, indexed by time or by name."""
 
     _quantiles: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    _cautions: tuple[str, ...] = ()
 
     @property
     def method(self) -> str:
@@ -63,7 +64,7 @@ class Evaluation(Tables, Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What is not exact and why, and which sampled figures were never seen or are rough."""
+        """What is not exact and why, what a grid biases, and which sampled figures were never seen or are rough."""
         kinds = (
             caveats.on_method,
             caveats.on_measures,

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 
+from virmalab.errors import gathered_cautions
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.given import Given, evidence_on, read_observations
@@ -57,12 +58,13 @@ def evaluate(
     inner = compiled(model)
     asked = [inner.measure(text) for text in listed(measures)]
     observations = read_observations(inner, given)
-    figures = find_figures(inner.case, evidence_on(inner, observations), filtered, way, asked)
+    with gathered_cautions() as cautions:
+        figures = find_figures(inner.case, evidence_on(inner, observations), filtered, way, asked)
     way = way.fixed(None if figures.sample is None else figures.sample.runs)
     if figures.sample is not None and figures.series and not figures.is_partly_exact:
         # Later measures need not find out again that exact inference does not fit.
         way = replace(way, name="sample" if figures.sample.mixing is None else "mcmc")
-    result = Evaluation(model, figures, observations, filtered, way)
+    result = Evaluation(model, figures, observations, filtered, way, _cautions=tuple(cautions))
     spread = replace(result, _method=replace(way, executor=executor))
     return replace(
         result, _quantiles={text: quantile_table(spread.distribution(text)) for text in listed(distributions)}

@@ -28,7 +28,18 @@ class Limit(NamedTuple):
     note: str = ""
 
 
-def limit_of(values: Floats, stderrs: Floats) -> Limit:
+def limit_of(values: Floats, stderrs: Floats, *, may_be_slow: bool = False) -> Limit:
+    """If it `may_be_slow`, a part of the bias may go as the root of the step, unseen behind the rest or in noise."""
+    limit = _apparent_limit(values, stderrs)
+    if not (may_be_slow and math.isfinite(limit.value)):
+        return limit
+    # A third term would magnify the noise of samples tenfold.
+    terms = 2 if stderrs.any() else len(values)
+    doubt = abs(_fitted(values, stderrs, np.arange(terms) / 2)[0] - limit.value)
+    return limit._replace(uncertainty=limit.uncertainty + doubt)
+
+
+def _apparent_limit(values: Floats, stderrs: Floats) -> Limit:
     if np.all(values == values[0]) and not stderrs.any():
         return Limit(float(values[0]), 0.0, 0.0)
     if not np.isfinite(values).all():

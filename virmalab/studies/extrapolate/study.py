@@ -11,7 +11,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from virmalab.errors import VirmalabError, VirmalabWarning, quoted
+from virmalab.errors import VirmalabError, VirmalabWarning, gathered_cautions, quoted
+from virmalab.language.expr import parts
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.nodes import Network
 from virmalab.studies.common.arguments import listed
@@ -61,8 +62,17 @@ def extrapolate(
     texts = asked or [f"{kind}({row})" for row in indicator_rows(inner.network) for kind in ("total", "mean")]
     if not texts:
         raise VirmalabError("this model has no indicator; say what to extrapolate with --measure")
-    found, runs = _by_halving(inner, texts, how, halvings)
-    notes = ["The uncertainty is an estimate of what is left in the continuous value, not a bound."]
+    with gathered_cautions() as cautions:
+        found, runs = _by_halving(inner, texts, how, halvings)
+    notes = [
+        "The uncertainty is an estimate of what is left in the continuous value, not a bound.",
+        *cautions,
+    ]
+    if wandering := _wiener_levels(inner.network):
+        notes.append(
+            f"The Wiener growth of {quoted(wandering)} can cross a threshold and come back within a step. That "
+            "bias falls only as the root of the step, so the uncertainty is rough; check it with more --halvings."
+        )
     if not asked:
         asked, mixed = _usual_measures(inner.network, found)
         notes += [_on_mixing(name) for name in mixed]
@@ -71,7 +81,10 @@ def extrapolate(
     rows = pd.Index(asked, name="measure")
     values = pd.DataFrame([[own.value for own in found[text]] for text in asked], rows, steps)
     stderrs = pd.DataFrame([[own.stderr or 0.0 for own in found[text]] for text in asked], rows, steps)
-    limits = {text: limit_of(values.loc[text].to_numpy(), stderrs.loc[text].to_numpy()) for text in asked}
+    limits = {
+        text: limit_of(values.loc[text].to_numpy(), stderrs.loc[text].to_numpy(), may_be_slow=bool(wandering))
+        for text in asked
+    }
     for text, limit in limits.items():
         if math.isnan(limit.value):
             warnings.warn(f"`{text}` {limit.note}", VirmalabWarning, stacklevel=2)
@@ -81,6 +94,14 @@ def extrapolate(
         notes.append(f"Sampled from {runs:,} histories at each step, with no grid: {quoted(sampled)}.")
     table = _table(inner, values.iloc[:, 0], limits, sampled, halvings)
     return Extrapolation(model, tuple(notes), table, values, stderrs, sampled, runs, int(seed))
+
+
+def _wiener_levels(network: Network) -> list[str]:
+    return [
+        name
+        for name, level in network.levels.items()
+        if any(part.op == "wiener_process" for part in parts([level.growth]))
+    ]
 
 
 def _by_halving(model: Compiled, texts: Sequence[str], method: Method, halvings: int) -> tuple[Found, int]:

@@ -2,14 +2,14 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Literal
 
 from virmalab import progress
-from virmalab.errors import TooLargeError, VirmalabError, suggestion
+from virmalab.errors import TooLargeError, VirmalabError, gathered_cautions, suggestion
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.storage import PathLike
 from virmalab.studies.common.arguments import whole_number
@@ -85,12 +85,13 @@ def optimize(
     budget = _budget(problem, algorithm, population, generations, patience)
     problem, known = _settled(problem, Method.of(method, runs, seed, executor, workers))
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem, known)
-    size = problem.space.size
+    size, earlier = problem.space.size, set(known)
     expected = int(size if algorithm == "grid" else min(size, budget.population * budget.generations))
     with (
         Workers(problem, executor=executor, workers=workers, expected=expected - len(known)) as pool,
         progress.task("Policies evaluated", expected) as advance,
         _noting_interrupts() as interrupted,
+        gathered_cautions() as cautions,
     ):
 
         def after_each() -> None:
@@ -104,10 +105,11 @@ def optimize(
         try:
             next(ledger.appraisals([problem.current]))
             stopped = run(ledger, ALGORITHMS[algorithm], budget, seed)
-            return _concluded(ledger, pool.map, algorithm, stopped, check_horizon)
+            _evaluate_again(ledger, pool.map, earlier)
+            return _concluded(ledger, pool.map, algorithm, stopped, check_horizon, cautions)
         except BaseException as error:
             if (interrupted() or isinstance(error, KeyboardInterrupt)) and ledger.seen:
-                raise SearchInterrupted(_so_far(ledger, algorithm)) from None
+                raise SearchInterrupted(_so_far(ledger, algorithm, cautions)) from None
             raise
         finally:
             if saved:
@@ -127,10 +129,24 @@ def read_problem(
     return Problem(as_model(model), space, goals, space.current(model), time_parameters(model, vary))
 
 
+def _evaluate_again(ledger: Ledger, evaluate: Evaluate, earlier: set[Policy]) -> None:
+    """For the cautions on their grids, those of the policies to be shown that were known before the search."""
+    problem = ledger.problem
+    if any(level.grid for level in compiled(problem.model).network.levels.values()):
+        shown = dict.fromkeys([problem.current, *ledger.front()])
+        list(evaluate([Trial(policy) for policy in shown if policy in earlier]))
+
+
 def _concluded(
-    ledger: Ledger, evaluate: Evaluate, algorithm: str, stopped: Stop, check_horizon: bool
+    ledger: Ledger,
+    evaluate: Evaluate,
+    algorithm: str,
+    stopped: Stop,
+    check_horizon: bool,
+    cautions: Sequence[str],
 ) -> Front:
-    sampling, notes = ledger.problem.sampling, list[str]()
+    # Copied now: what the other horizons add to the cautions is not about these figures.
+    sampling, notes = ledger.problem.sampling, list(cautions)
     found = Findings.of(ledger, confirmed(ledger, evaluate) if sampling else None)
     if sampling:
         notes.append(
@@ -147,9 +163,9 @@ def _concluded(
     return Front(algorithm, stopped, depends, replace(found, notes=tuple(notes)))
 
 
-def _so_far(ledger: Ledger, algorithm: str) -> Front:
+def _so_far(ledger: Ledger, algorithm: str, cautions: Sequence[str]) -> Front:
     warning = "These figures are from the histories of the search itself, so they flatter the front."
-    notes = (warning,) if ledger.problem.sampling else ()
+    notes = (*cautions, warning) if ledger.problem.sampling else tuple(cautions)
     return Front(algorithm, "interrupted", None, replace(Findings.of(ledger), notes=notes))
 
 

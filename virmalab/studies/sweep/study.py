@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from virmalab.errors import ModelError, VirmalabError
+from virmalab.errors import ModelError, VirmalabError, gathered_cautions
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.common.arguments import listed, whole_number
@@ -68,7 +68,8 @@ def sweep(
     trials = Trials.of(model, texts, Method.of(method, runs, seed, executor, workers))
 
     grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-    outcomes = trials.over("Sweep", grid)
+    with gathered_cautions() as cautions:
+        outcomes = trials.over("Sweep", grid)
     refusals = list(outcomes.refusals.values())
     if len(refusals) == len(grid):
         raise refusals[0]
@@ -77,7 +78,8 @@ def sweep(
     sampled = pd.DataFrame(outcomes.sampled, index, texts)
     margins = pd.DataFrame({limit.text: _margins(limit, values) for limit in limits}, index)
     doubts = (note for limit in limits for note in _doubts(limit, values, errors.where(sampled, 0.0)))
-    notes, how = [*_on_refusals(refusals), *doubts], trials.how(is_sampled=bool(outcomes.sampled.any()))
+    notes = [*_on_refusals(refusals), *cautions, *doubts]
+    how = trials.how(is_sampled=bool(outcomes.sampled.any()))
     errors = errors[[text for text in shown if sampled[text].any()]]
     return Sweep(model, tuple(notes), axes, values[shown], errors, margins, how)
 
