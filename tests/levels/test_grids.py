@@ -421,3 +421,12 @@ def test_the_warnings_on_a_grid_are_in_the_notes_of_each_study(tmp_path):
             assert "goes above its grid" in shown
     assert not vl.evaluate(model).notes
     assert not vl.evaluate(fast, method="sample", runs=100).notes
+
+
+def test_a_rising_level_that_is_only_compared_may_read_itself_past_its_grid():
+    def crack(top):
+        return one_level("gamma_process(shape=1 + x / 4, rate=1)", grid={"to": top, "cell": 0.25})
+
+    assert measured(crack(3), "total(x >= 3)") == pytest.approx(measured(crack(60), "total(x >= 3)"))
+    with pytest.raises(VirmalabWarning, match="above its grid"):
+        measured(crack(3), "mean(x * x)")

@@ -6,6 +6,7 @@ points, on the edge of their cells, which makes the error of second order in the
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -22,6 +23,7 @@ from virmalab.network.nodes import Level, Network
 from virmalab.network.timeline import Floats
 
 _JUMPS = ("lt", "le", "floor")
+_RISING = ("gamma_process", "per_step")
 _INNER_LAWS = {"per_step": slice(None), "if": slice(1, None), "mixture": slice(1, None, 2)}
 _MOST_VARIANTS = 256
 _BISECTIONS = 60
@@ -81,6 +83,10 @@ class LevelReading:
         self._crossings = self._crossings_of(part for part in everything if part.op in _JUMPS)
         self._equalities = self._crossings_of(part for part in everything if part.op == "eq")
         self._memberships = [part for part in everything if part.op == "member"]
+        self.growths = branches(level.growth)
+        if self.source not in averaged and all(own.op in _RISING for own in self.growths):
+            # How fast it goes on rising past its grid then shows in nothing.
+            others = list(Counter(others) - Counter(level.ageing_exprs))
         self.reads_value = self.source in parts(
             others, lambda part: self._ignores(part) or self._only_compares(part)
         )
@@ -89,7 +95,6 @@ class LevelReading:
         far_end = op("add", self.grid.high, op("mul", length, const(_FAR[-1] / 2)))
         self.farthest = far_end if self.source in averaged and not self.reads_value else None
         """If its mean is read, and otherwise only thresholds: the value past which even far points hold it."""
-        self.growths = branches(level.growth)
         self._settings = variants(level.set_to)
         unrounded = parts(self._settings, lambda part: part.whole)
         copied = [network.levels[own.name] for own in unrounded if own.op == "ref" and own.kind == "level"]
