@@ -5,6 +5,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -414,11 +415,17 @@ def test_the_warnings_on_a_grid_are_in_the_notes_of_each_study(tmp_path):
             vl.optimize(model, algorithm="grid", **search),
             vl.optimize(model, algorithm="grid", **search),
             vl.extrapolate(fast, measures="mean(wear)"),
+            vl.sensitivity(fast),
+            vl.worth(fast, without={"speed": 1}, maximize="total(wear) + total(over)"),
         ]
     for result in results:
         for shown in (" ".join(result.to_dict()["notes"]), " ".join(repr(result).split())):
             assert "exact inference blurs" in shown
             assert "goes above its grid" in shown
+    assert "exact inference blurs" in vl.spares(fast, "over").notes[0]
+    watched = vl.Model(**fast.to_dict() | {"failure": "x >= 5", "inspections": {"look": {"of": "x >= 3"}}})
+    records = pd.DataFrame({"unit": [1], "time": [1], "look": [False]})
+    assert "exact inference blurs" in " ".join(vl.prognose(watched, records).notes)
     assert not vl.evaluate(model).notes
     assert not vl.evaluate(fast, method="sample", runs=100).notes
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabWarning, quoted
+from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabWarning, gathered_cautions, quoted
 from virmalab.files.records import History, Records, Start, read_records
 from virmalab.files.records.roles import Roles
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
@@ -70,7 +70,8 @@ def prognose(
     )
     seen_from = slices_as_of(table, moment)
     try:
-        histories, found = _latest(table, seen_from, split, slices)
+        with gathered_cautions() as cautions:
+            histories, found = _latest(table, seen_from, split, slices)
     except NotExactError as refusal:
         problem = _why_not(table.roles, refusal)
         raise TooLargeError(f"a prognosis is exact, and cannot be made here: {problem}") from None
@@ -79,7 +80,7 @@ def prognose(
     gaps = [*_on_absent_units(table, seen_from), *_on_long_lives(inner, units, found.lives)]
     for gap in gaps:
         warnings.warn(gap, VirmalabWarning, stacklevel=2)
-    notes = [*_on_figures(inner, units, found), *(f"{gap}." for gap in gaps)]
+    notes = [*_on_figures(inner, units, found), *cautions, *(f"{gap}." for gap in gaps)]
     if not close(span, slices * model.step):
         notes.append(f"The risk covers only the whole steps within {format_time(span, model.unit)}.")
     return ranked(model, table.roles.columns, histories, found, None if within is None else slices, notes)

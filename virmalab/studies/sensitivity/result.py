@@ -54,6 +54,7 @@ class Sensitivity(Result):
     _swings: pd.DataFrame | None
     _sobol: pd.DataFrame | None
     _how: Mapping[str, Any]
+    _cautions: tuple[str, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -95,7 +96,7 @@ class Sensitivity(Result):
     def notes(self) -> tuple[str, ...]:
         """The caveats on the numbers. Those on one slope are in the column `note` of `table`."""
         on_measures = (note for text in self._values for note in self._on_measure(text))
-        return (*on_measures, *self._on_kinds(), *self._on_sobol(), *self._on_importance())
+        return (*self._cautions, *on_measures, *self._on_kinds(), *self._on_sobol(), *self._on_importance())
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw on `ax` the tornado of a measure, by default the first; or "importance", "sobol" or "sobol MEASURE"."""
@@ -179,7 +180,7 @@ class Sensitivity(Result):
 
     def _sections(self) -> list[Section]:
         sections = [self._measure_section(text) for text in self._values]
-        sections.append(Section("How to read it", None, (_ELASTICITY, *self._on_kinds())))
+        sections.append(Section("How to read it", None, (*self._cautions, _ELASTICITY, *self._on_kinds())))
         if self._swings is not None:
             sections.append(Section("At the ends of each range", self._swings.dropna(axis=1, how="all")))
         if self._sobol is not None:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from virmalab.errors import gathered_cautions
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.studies.common.measuring import Estimate
 from virmalab.studies.common.method import Method
@@ -61,13 +62,14 @@ def sensitivity(
     if sobol is not None:
         check_sobol(sobol, ranges)
 
-    gradients = exact_gradients(inner, list(map(inner.measure, texts)), names) if way.may_be_exact else {}
-    current = {text: Estimate(gradient.value) for text, gradient in gradients.items()}
-    # What has derivatives stays exact throughout, even if the other measures must be sampled.
-    groups = [Trials(model, list(gradients), replace(way, name="exact", runs=None))] if gradients else []
-    if others := [text for text in texts if text not in gradients]:
-        groups.append(Trials.of(model, others, way))
-        current |= zip(others, groups[-1].at({}), strict=True)
+    with gathered_cautions() as cautions:
+        gradients = exact_gradients(inner, list(map(inner.measure, texts)), names) if way.may_be_exact else {}
+        current = {text: Estimate(gradient.value) for text, gradient in gradients.items()}
+        # What has derivatives stays exact throughout, even if the other measures must be sampled.
+        groups = [Trials(model, list(gradients), replace(way, name="exact", runs=None))] if gradients else []
+        if others := [text for text in texts if text not in gradients]:
+            groups.append(Trials.of(model, others, way))
+            current |= zip(others, groups[-1].at({}), strict=True)
 
     def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         """By measure, in the order in which they were asked."""
@@ -83,4 +85,5 @@ def sensitivity(
         _swings=joined(swings(trials, ranges) for trials in groups) if ranges else None,
         _sobol=joined(sobol_indices(trials, ranges, sobol) for trials in groups) if sobol else None,
         _how=groups[-1].how(is_sampled=bool(errors)),
+        _cautions=tuple(cautions),
     )

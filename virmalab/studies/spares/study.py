@@ -10,7 +10,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from virmalab import progress
-from virmalab.errors import ModelError, TooLargeError, VirmalabError, VirmalabWarning, quoted
+from virmalab.errors import (
+    ModelError,
+    TooLargeError,
+    VirmalabError,
+    VirmalabWarning,
+    gathered_cautions,
+    quoted,
+)
 from virmalab.inference.exact.counts import count_distributions, is_no_count
 from virmalab.inference.sampling.estimates import unseen_chance
 from virmalab.language.expr import STEP, Expr, const, op
@@ -91,7 +98,9 @@ def spares(
     if len(periods.ends) > 1:
         notes.append("Each period is taken alone: spares left over from the one before are not deducted.")
 
-    exact = dict(_exact(case, asked, periods, how)) if how.may_be_exact else {}
+    with gathered_cautions() as cautions:
+        exact = dict(_exact(case, asked, periods, how)) if how.may_be_exact else {}
+    notes += cautions
     runs, sampled = 0, {}
     if left := [text for text in asked if text not in exact]:
         wanted = max(_RUNS_A_SYSTEM * fleet, round(_FEWEST_SHORTAGES_SEEN / (1 - confidence)))

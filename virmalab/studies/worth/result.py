@@ -36,6 +36,7 @@ class Worth(Result):
     _no_break_even: str | None
     """Why there is none."""
     _sampling: Mapping[str, int]
+    _cautions: tuple[str, ...]
     _blind: tuple[str, ...]
     """The actions that read the inspection, if nothing was given to take its place."""
 
@@ -66,7 +67,7 @@ class Worth(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the figures leave open."""
-        notes = []
+        notes = list(self._cautions)
         # Its error is 0 if no history showed a difference, and NaN if an amount with no bound was never seen.
         if self._is_sampled and not abs(self.gain) > ERRORS_OF_DOUBT * self.gain_stderr:
             notes.append("The gain is within two standard errors of nothing; raise --runs to tell.")

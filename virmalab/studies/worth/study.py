@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from typing import Literal
 
 from virmalab.description.editing import with_changes
-from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
+from virmalab.errors import ModelError, VirmalabError, as_mapping, gathered_cautions, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.network.nodes import BELIEF
 from virmalab.studies.common.method import Method
@@ -71,7 +71,8 @@ def worth(
     vary_without = {**(vary or {}), **held, **vary_without}
     models = variants(having, vary)
     price = find_price(models, variants(lacking, vary_without), searcher.objective, price, varied, without)
-    best, rival = searcher.best(having, vary), searcher.best(lacking, vary_without, "without")
+    with gathered_cautions() as cautions:
+        best, rival = searcher.best(having, vary), searcher.best(lacking, vary_without, "without")
     even, why_not = None, None
     if price is None:
         why_not = "No parameter was found to be its price; name one with --price for a break-even."
@@ -90,6 +91,7 @@ def worth(
         _break_even=even,
         _no_break_even=why_not,
         _sampling={"runs": way.runs or DEFAULT_RUNS, "seed": way.seed},
+        _cautions=tuple(cautions),
         _blind=() if without else _acting_on(having, inspection),
     )
 
