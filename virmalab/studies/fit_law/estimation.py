@@ -5,7 +5,7 @@ The search runs in coordinates that have no unit of time, so days and years give
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
@@ -20,6 +20,10 @@ _Z = 1.959963984540054
 _BATCH_CELLS = 200_000
 _GRADIENT_STEP = 1e-6
 _AT_LIMIT = 1e-6
+_SCANNED, _HOPELESS = 200, 10
+"""A start moves to the best of so many points on a line, if that gains so much log-likelihood for each event."""
+_HOPS, _SMOOTH_SHAPE = 16, 3
+"""An onset is tried at so many failures nearby, unless the shape is so high that they leave no kink."""
 _ONSETS = ("onset", "location")
 _LEAST_INFORMATION = 4e-3
 """Below this, a standard error is over 15 in the logarithm."""
@@ -57,17 +61,21 @@ class Problem:
     rows: int
     observations: float
     """The sample size in the BIC."""
+    events: float
+    """The failures or increments. The search climbs the likelihood per event, so a table doubled leads it alike."""
     finish: Callable[[Values], Values] = lambda values: values
     """From what is searched to what the law takes, where they differ."""
     rough: Callable[[Values], Floats] | None = None
     """A cheaper likelihood, on which the starts are compared."""
+    kinks: Floats = field(default_factory=lambda: np.empty(0))
+    """The ages of the failures that an onset may pass."""
 
 
 def estimate(law: str, problem: Problem, held: Mapping[str, float]) -> FittedLaw:
     """The highest proper maximum that the starts lead to."""
     with np.errstate(all="ignore"):
         surface = _Surface(problem, held)
-        if held.get("shape", 1) < 1 and any(own.name in _ONSETS for own in surface.free):
+        if held.get("shape", 1) < 1 and surface.onset is not None:
             raise NoFit(
                 "with a shape under 1, the likelihood grows without bound as wear starts at a failure"
             )
@@ -75,12 +83,14 @@ def estimate(law: str, problem: Problem, held: Mapping[str, float]) -> FittedLaw
             tuple(parameter.coordinate(start[parameter.name]) for parameter in surface.free): None
             for start in problem.starts
         }
+        if held:
+            starts |= {tuple(surface.suited(np.array(start))): None for start in starts}
         peaks = [surface.climb(np.array(start), rough=True) for start in starts]
         refusals: dict[float, NoFit] = {}
         for height, point in sorted(peaks, key=lambda peak: -peak[0]):
             if math.isfinite(height) and round(height, 2) not in refusals:
                 try:
-                    return surface.describe(law, point)
+                    return surface.best_near(law, point)
                 except NoFit as refusal:
                     refusals[round(height, 2)] = refusal
                     # A likelihood that is flat at its top has no better maximum further down.
@@ -90,7 +100,7 @@ def estimate(law: str, problem: Problem, held: Mapping[str, float]) -> FittedLaw
 
 
 class _Flat(NoFit):
-    """The likelihood is level along some direction at its top."""
+    """The likelihood is level, or still rising, along some direction at its top."""
 
 
 class _Surface:
@@ -100,6 +110,7 @@ class _Surface:
         self._problem = problem
         self._held = {p.name: _checked(p, held[p.name]) for p in problem.parameters if p.name in held}
         self.free = [parameter for parameter in problem.parameters if parameter.name not in held]
+        self.onset = next((k for k, own in enumerate(self.free) if own.name in _ONSETS), None)
         self._low, self._high = np.array([parameter.bounds for parameter in self.free]).reshape(-1, 2).T
 
     def _values(self, points: Floats) -> Values:
@@ -118,7 +129,36 @@ class _Surface:
             heights = np.concatenate([problem.log_likelihood(self._values(some)) for some in batches])
         return np.where(np.isfinite(heights), heights, -np.inf)
 
+    def suited(self, start: Floats) -> Floats:
+        """A start is made for the law with nothing held, and may be impossible beside a held value."""
+        for k in reversed(range(len(start))):  # an onset or a scale before the shape
+            if self.free[k].logarithmic or k == self.onset:
+                line = np.tile(start, (_SCANNED + 1, 1))
+                line[1:, k] = np.linspace(self._low[k], self._high[k], _SCANNED + 2)[1:-1]
+                heights = self._heights(line, rough=True)
+                if heights.max() > heights[0] + _HOPELESS * self._problem.events:
+                    start = line[np.argmax(heights)]
+        return start
+
     def climb(self, point: Floats, *, rough: bool) -> tuple[float, Floats]:
+        height, point = self._ascend(point, rough)
+        # An onset that catches on the kink at a failure stops the others short of their best.
+        return (height, point) if self.onset is None else self._ascend_pinned(point, self.onset, rough)
+
+    def _hop(self, point: Floats, k: int) -> Floats:
+        """The best place for the onset just before a failure nearby: each can have a maximum of its own."""
+        kinks = np.unique(self._problem.kinks) / self.free[k].unit * (1 - 2 * _AT_LIMIT)
+        kinks = kinks[kinks < self._high[k]]
+        trials = np.tile(point, (min(_HOPS, len(kinks)) + 1, 1))
+        trials[1:, k] = kinks[np.argsort(np.abs(kinks - point[k]))[:_HOPS]]
+        return max((self._ascend_pinned(trial, k, True) for trial in trials), key=lambda peak: peak[0])[1]
+
+    def _ascend_pinned(self, point: Floats, k: int, rough: bool) -> tuple[float, Floats]:
+        pinned = {self.free[k].name: float(self.free[k].value(point[k]))}
+        height, others = _Surface(self._problem, self._held | pinned)._ascend(np.delete(point, k), rough)
+        return height, np.insert(others, k, point[k])
+
+    def _ascend(self, point: Floats, rough: bool) -> tuple[float, Floats]:
         from scipy.optimize import minimize
 
         height = float(self._heights(point[None], rough)[0])
@@ -145,12 +185,23 @@ class _Surface:
         steps = _GRADIENT_STEP * np.eye(len(point))
         above, below = np.minimum(point + steps, self._high), np.maximum(point - steps, self._low)
         losses = base - self._heights(np.vstack([point, above, below]), rough)
+        losses /= self._problem.events
         # A wild trial step can lose 1e200; compressed, the line search still finds its way back.
         losses = np.where(losses > 0, np.minimum(np.log1p(losses), 800), losses)
         up, down = np.split(losses[1:], 2)
         return losses[0], (up - down) / np.diag(above - below)
 
-    def describe(self, law: str, point: Floats) -> FittedLaw:
+    def best_near(self, law: str, point: Floats) -> FittedLaw:
+        fit = self._describe(law, point)
+        if self.onset is None or not len(self._problem.kinks) or fit.parameters["shape"] > _SMOOTH_SHAPE:
+            return fit
+        try:
+            other = self._describe(law, self._hop(point, self.onset))
+        except NoFit:
+            return fit
+        return max(fit, other, key=lambda found: found.log_likelihood)
+
+    def _describe(self, law: str, point: Floats) -> FittedLaw:
         self._refuse_runaway(point)
         height, point = self.climb(point, rough=False)
         self._refuse_runaway(point)
@@ -164,7 +215,10 @@ class _Surface:
                 notes[name] = f"`{name}` is at its limit, and the other intervals take it as known."
             elif name in _ONSETS and values["shape"] < 2:
                 # The likelihood then has a kink at every failure, and its curvature says nothing.
-                notes[name] = f"With a shape under 2, `{name}` has no interval; the others take it as known."
+                notes[name] = (
+                    f"With a shape under 2, `{name}` has no interval; the others take it as known, "
+                    "and may be much too narrow."
+                )
         regular = [k for k, parameter in enumerate(self.free) if parameter.name not in notes]
         intervals = self._intervals(point, regular) if regular else {}
         return FittedLaw(
@@ -186,14 +240,16 @@ class _Surface:
             for side, limit in enumerate(parameter.bounds):
                 if abs(coordinate - limit) < _AT_LIMIT and not parameter.closed[side]:
                     way = ("falls", "grows")[side]
-                    raise NoFit(f"`{parameter.name}` is unbounded: the likelihood keeps rising as it {way}")
+                    # Ever more harmful repairs are a rival account of the records, not a spike on one failure.
+                    refusal = _Flat if (parameter.name, way) == ("efficiency", "falls") else NoFit
+                    raise refusal(f"`{parameter.name}` is unbounded: the likelihood keeps rising as it {way}")
 
     def _intervals(self, point: Floats, regular: list[int]) -> dict[str, tuple[float, float]]:
         """Wald intervals, on the scale where each parameter is free to take any value."""
         from scipy.special import expit, logit
 
         axes = np.eye(len(point))[regular]
-        information = self._information(point, axes, self._room(point)[regular])
+        information = self._information(point, axes)
         if not np.isfinite(information).all():
             raise NoFit("the likelihood has no smooth maximum")
         strengths, directions = np.linalg.eigh(information)
@@ -219,22 +275,34 @@ class _Surface:
             intervals[name] = float(low), float(high)
         return intervals
 
-    def _information(self, point: Floats, axes: Floats, room: Floats) -> Floats:
-        """Minus the Hessian, by differences of about a hundredth of each parameter's own uncertainty."""
-        sizes = np.minimum(1e-4, room)
+    def _information(self, point: Floats, axes: Floats) -> Floats:
+        """Minus the Hessian along `axes`."""
+        first = self._curvature(point, axes)
+        if not np.isfinite(first).all():
+            return first
+        # Along a narrow ridge the curvature is lost in the rounding of that across it, unless measured apart.
+        turn = np.linalg.eigh(first)[1]
+        return np.asarray(turn @ self._curvature(point, turn.T @ axes) @ turn.T)
+
+    def _curvature(self, point: Floats, axes: Floats) -> Floats:
+        """By differences of about a tenth of the uncertainty along each axis."""
         top = self._heights(point[None])[0]
 
         def drops(steps: Floats) -> Floats:
-            drop: Floats = 2 * top - self._heights(point + steps) - self._heights(point - steps)
-            return drop
+            return np.asarray(2 * top - self._heights(point + steps) - self._heights(point - steps))
 
-        sizes = np.fmin(0.01 * sizes / np.sqrt(drops(sizes[:, None] * axes)), np.minimum(3e-3, room))
-        steps = sizes[:, None] * axes
-        curvature = np.diag(own := drops(steps))
-        for i, j in combinations(range(len(axes)), 2):
-            curvature[i, j] = curvature[j, i] = (drops(steps[[i]] + steps[[j]])[0] - own[i] - own[j]) / 2
-        information: Floats = curvature / np.outer(sizes, sizes)
-        return information
+        def differences(sizes: Floats) -> Floats:
+            steps = sizes[:, None] * axes
+            found = np.diag(own := drops(steps))
+            for i, j in combinations(range(len(axes)), 2):
+                found[i, j] = found[j, i] = (drops(steps[[i]] + steps[[j]])[0] - own[i] - own[j]) / 2
+            return np.asarray(found / np.outer(sizes, sizes))
+
+        room = np.nanmin(self._room(point) / np.abs(axes), axis=1) / 2
+        trial = np.minimum(1e-4, room)
+        sizes = np.fmin(0.1 * trial / np.sqrt(drops(trial[:, None] * axes)), np.minimum(3e-3, room))
+        # Richardson's extrapolation: without it, a level ridge that bends would pass for a peak.
+        return (4 * differences(sizes / 2) - differences(sizes)) / 3
 
 
 def _checked(parameter: Parameter, value: float) -> float:

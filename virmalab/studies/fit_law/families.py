@@ -69,6 +69,8 @@ def fit_parametric(law: str, data: Lifetimes, held: Mapping[str, float], *, insi
     """`insist` fits a law of three parameters or more even on very few failures."""
     _check_enough(data, len(set(ARGUMENTS[law]) - set(held)), insist)
     problem = _problem(law, data, *_searches(data)[law]())
+    if law == "bertholon":
+        problem = replace(problem, kinks=data.left[data.exact])
     if law == "modified_weibull":
         # `a` has the unit time^-b, so it is searched as the cumulative hazard at a typical age.
         typical = _typical(data)
@@ -76,7 +78,19 @@ def fit_parametric(law: str, data: Lifetimes, held: Mapping[str, float], *, insi
             problem, finish=lambda values: {**values, "a": values["a"] / typical ** values["b"]}
         )
     fit = estimate(law, problem, held)
-    return replace(fit, line=call(law.removeprefix("shifted_"), fit.parameters))
+    return replace(fit, line=call(law.removeprefix("shifted_"), fit.parameters, _digits(fit, data)))
+
+
+def _digits(fit: FittedLaw, data: Lifetimes) -> int:
+    """Six, or more if the law as written would stray from the fit, as a narrow one far from age 0 does."""
+
+    def survival(digits: int) -> Floats:
+        written = {name: float(f"{value:.{digits}g}") for name, value in fit.parameters.items()}
+        with np.errstate(all="ignore"):
+            return np.exp(-hazards(fit.law, written)[0](data.ages))
+
+    fitted = survival(17)
+    return next((digits for digits in range(6, 17) if np.abs(survival(digits) - fitted).max() < 1e-4), 17)
 
 
 def fit_mixture(data: Lifetimes, *, insist: bool) -> FittedLaw:
@@ -112,9 +126,8 @@ def _problem(
         return lambda values: sample.log_likelihood(*hazards(law, values))
 
     thinned = data.thinned()
-    return Problem(
-        parameters, starts, on(data), len(data.count), data.units, rough=on(thinned) if thinned else None
-    )
+    rough = on(thinned) if thinned else None
+    return Problem(parameters, starts, on(data), len(data.count), data.units, data.failures, rough=rough)
 
 
 def _typical(data: Lifetimes) -> float:

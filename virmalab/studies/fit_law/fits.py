@@ -93,9 +93,9 @@ class Sample(Protocol):
         """What the records show with no law, then what each fit makes of it."""
 
 
-def call(function: str, arguments: Mapping[str, float]) -> str:
+def call(function: str, arguments: Mapping[str, float], digits: int = 6) -> str:
     """`weibull(shape=2, scale=30)`."""
-    return f"{function}({', '.join(f'{name}={value:.6g}' for name, value in arguments.items())})"
+    return f"{function}({', '.join(f'{name}={value:.{digits}g}' for name, value in arguments.items())})"
 
 
 def shares(probabilities: Sequence[float], decimals: int) -> list[str]:

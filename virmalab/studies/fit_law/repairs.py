@@ -84,9 +84,11 @@ class RepairSample:
     @staticmethod
     def _expected(values: Values, virtual: Floats, lengths: Floats) -> Floats:
         before, after = (np.maximum(age, 0) / values["scale"] for age in (virtual, virtual + lengths))
-        return np.asarray(
-            values.get("rate", 0.0) * lengths + after ** values["shape"] - before ** values["shape"]
-        )
+        with np.errstate(all="ignore"):
+            # Harmful repairs raise the virtual age until a stretch is lost in its rounding, so no subtraction.
+            gained = np.expm1(values["shape"] * np.log1p(lengths / virtual)) * before ** values["shape"]
+        wear = np.where(virtual > lengths, gained, after ** values["shape"] - before ** values["shape"])
+        return np.asarray(values.get("rate", 0.0) * lengths + wear)
 
     def _log_likelihood(self, process: str, values: Values) -> Floats:
         virtual, lengths = self._virtual_start(process, values), self._end - self._start
@@ -102,7 +104,12 @@ class RepairSample:
         if name.startswith("service") and not self._services:
             raise NoFit("the table has no service")
         problem = Problem(
-            *self._search(name), partial(self._log_likelihood, name), len(self._end), max(failures, 2)
+            *self._search(name),
+            partial(self._log_likelihood, name),
+            len(self._end),
+            max(failures, 2),
+            failures,
+            kinks=self._end[self._failed],
         )
         law = "bertholon" if name == "service_bertholon" else "weibull"
         fit = estimate(law, problem, held)
@@ -130,9 +137,16 @@ class RepairSample:
             tied = process.startswith("ara") and bool((self._failed & (self._end == self._start)).any())
             most = 0.999 if tied else 1
             parameters.append(Parameter("efficiency", -5, most, logarithmic=False, closed=(False, not tied)))
+        guesses = [
+            (1.2, mean, 0.1),
+            (2, mean, 0.9),
+            (3, max(mean, typical), 0.5),
+            (0.8, mean, -2),
+            (1.5, mean, -2),
+        ]
         starts = [
             {"rate": 0.3 / mean, "shape": shape, "scale": scale, "onset": onset, "efficiency": efficiency}
-            for shape, scale, efficiency in ((1.2, mean, 0.1), (2, mean, 0.9), (3, max(mean, typical), 0.5))
+            for shape, scale, efficiency in guesses
             for onset in onsets
         ]
         return parameters, starts

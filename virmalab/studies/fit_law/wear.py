@@ -92,7 +92,8 @@ class WearSample:
                 Parameter("sigma", 1e-6, 1e6, gain / span**0.5),
             ]
             start = {"drift": drift, "sigma": variance**0.5}
-        problem = Problem(parameters, [start], partial(self._log_likelihood, name), len(gains), len(gains))
+        count = len(gains)
+        problem = Problem(parameters, [start], partial(self._log_likelihood, name), count, count, count)
         fit = estimate(f"{name}_process", problem, held)
         fit = replace(fit, process=name, line=call(fit.law, fit.parameters))
         fit = noted(fit, *self._spread_misfits(fit), *self._wild_misfits(fit))
