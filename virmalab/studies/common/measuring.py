@@ -21,7 +21,7 @@ from virmalab.studies.common.method import Method
 AUTOMATIC = Method()
 ERRORS_OF_DOUBT = 2
 """A sampled difference counts only if it is over this many standard errors."""
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 class Estimate(NamedTuple):
@@ -126,7 +126,7 @@ def nearly_equal(value: float, reference: float, tolerance: float) -> bool:
     is_near_one = 0.5 < reference < 1 or 0.5 < value < 1 <= reference
     size = abs(1 - reference) if is_near_one else min(abs(value), abs(reference))
     return math.isclose(
-        value, reference, rel_tol=_ROUNDING, abs_tol=tolerance * size if size < math.inf else 0
+        value, reference, rel_tol=ROUNDING, abs_tol=tolerance * size if size < math.inf else 0
     )
 
 

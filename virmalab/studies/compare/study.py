@@ -17,13 +17,11 @@ from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.bearing import signature
-from virmalab.studies.common.measuring import Estimate, indicator_totals, measure_values
+from virmalab.studies.common.measuring import ROUNDING, Estimate, indicator_totals, measure_values
 from virmalab.studies.common.method import Method
 from virmalab.studies.compare.result import Comparison
 
 Scenarios = Mapping[str, Mapping[str, Any]] | Iterable[str]
-
-_ROUNDING = 1e-12
 
 
 def compare(
@@ -69,10 +67,11 @@ def compare(
     way = Method.of(method, runs, seed, executor, workers)
     if method != "exact":
         way = replace(way, runs=way.runs_for(variants[baseline].case))
+    asked = {name: _asked(variant, texts) for name, variant in variants.items()}
     found = {}
     with progress.task("Scenarios", len(variants)) as advance, gathered_cautions() as cautions:
         for name, variant in variants.items():
-            found[name] = measure_values(variant.case, _asked(variant, texts), method=way)
+            found[name] = measure_values(variant.case, asked[name], method=way)
             advance(1)
     notes += cautions
 
@@ -88,8 +87,7 @@ def compare(
     is_sampled = any(own.stderr is not None for estimates in found.values() for own in estimates)
     sampling = way.fixed(way.runs) if is_sampled else None
     signatures = {
-        name: [signature(own.case, measure) for measure in _asked(own, texts)]
-        for name, own in variants.items()
+        name: [signature(own.case, measure) for measure in asked[name]] for name, own in variants.items()
     }
     unaffected = table(lambda name: map(operator.eq, signatures[name], signatures[baseline]))
     differences = table(
@@ -128,11 +126,11 @@ def _asked(model: Compiled, texts: list[str]) -> list[Measure]:
 def _error_of_difference(own: Estimate, reference: Estimate, is_unaffected: bool) -> float:
     """Unknown if the scenario could make a difference, and no history has shown one."""
     error = own.error_of_difference(reference)
-    if not math.isclose(own.value, reference.value, rel_tol=_ROUNDING):
+    if not math.isclose(own.value, reference.value, rel_tol=ROUNDING):
         return error
     if is_unaffected:
         return 0.0
-    return math.nan if own.stderr and error <= _ROUNDING * abs(own.value) else error
+    return math.nan if own.stderr and error <= ROUNDING * abs(own.value) else error
 
 
 def _unlike_timing(variants: Mapping[str, Compiled], baseline: str) -> list[str]:
