@@ -1,16 +1,16 @@
 """The labels of axes and columns, in the model's units."""
 
 from virmalab.model import Model, compiled
-from virmalab.network.measures import Measure
+from virmalab.network.measures import LONG_RUN, OVER_SLICES, Measure
 from virmalab.studies.common.measuring import indicators_in
 from virmalab.studies.common.vary.entries import time_parameters
 
 
 def heading(model: Model, measure: Measure) -> str:
     """A measure with its unit, where that can be told."""
-    expr = measure.expr.args[0] if measure.expr.op == "long_run" else measure.expr
+    expr = measure.expr.args[0] if measure.expr.op == LONG_RUN else measure.expr
     indicators = indicators_in(compiled(model), measure)
-    is_bare = expr.op in ("total", "mean", "rate", "peak", "final", "discounted")
+    is_bare = expr.op in OVER_SLICES
     unit = next((found.unit for found in indicators if is_bare and found.value is expr.args[0]), "")
     per = f"per {model.unit}" if expr.op == "rate" and model.unit else ""
     return " ".join(part for part in (measure.text, unit and f"in {unit}", per) if part)

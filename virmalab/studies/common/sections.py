@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+STDERR_HEADING = "std. error"
 _SHORT_CELL = 10
 _QUOTED = re.compile(r"`([^`]+)`")
 
@@ -33,6 +34,11 @@ def format_number(number: float, *, digits: int = 6) -> str:
     if 1e6 <= abs(rounded) < 1e13:
         return f"{number if digits >= 6 else rounded:,.0f}"
     return f"{rounded:,.{max(digits, 6)}g}"
+
+
+def rounded_error(error: float) -> float:
+    """To the two digits that an error is worth."""
+    return float(f"{error:.2g}")
 
 
 def text_html(text: str) -> str:

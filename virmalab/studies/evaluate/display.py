@@ -7,7 +7,7 @@ import pandas as pd
 
 from virmalab.inference.sampling.estimates import FAILED
 from virmalab.language.units import format_time, length_of
-from virmalab.studies.common.sections import Section, format_number
+from virmalab.studies.common.sections import STDERR_HEADING, Section, format_number, rounded_error
 from virmalab.studies.evaluate import caveats
 
 if TYPE_CHECKING:
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 _MOST_NODES_SHOWN = 40
 _MOST_OBSERVATIONS_SHOWN = 8
 _NO_SURVIVORS = 1e-9
-_ERROR = "std. error"
 
 
 def sections(result: "Evaluation") -> list[Section]:
@@ -63,15 +62,15 @@ def _evidence(result: "Evaluation") -> str:
     return f"{text}."
 
 
-def _rounded(error: float) -> float:
-    return float(f"{error:.2g}")
-
-
 def _with_errors(
     result: "Evaluation", values: Mapping[str, float], errors: Mapping[str, float], index: str, heading: str
 ) -> pd.DataFrame:
     table = pd.Series(values, name=heading).rename_axis(index).to_frame()
-    return table if result.runs is None else table.assign(**{_ERROR: list(map(_rounded, errors.values()))})
+    return (
+        table
+        if result.runs is None
+        else table.assign(**{STDERR_HEADING: list(map(rounded_error, errors.values()))})
+    )
 
 
 def _indicators(result: "Evaluation") -> Section:
@@ -86,7 +85,7 @@ def _indicators(result: "Evaluation") -> Section:
         summary = summary.rename(columns={"rate": f"per {'year' if year else unit or 'unit of time'}"})
     summary = summary.rename(columns={"mean": "mean per slice", "peak": "peak slice"})
     if result._figures.sampled:
-        summary.insert(1, _ERROR, result.stderr.summary["total"].map(_rounded))
+        summary.insert(1, STDERR_HEADING, result.stderr.summary["total"].map(rounded_error))
     units = [indicators[name.partition(".")[0]].unit for name in summary.index]
     table = summary.assign(unit=units) if any(units) else summary
     return Section("Indicators", table, tuple(caveats.on_indicators(result)))
@@ -110,7 +109,7 @@ def _failure(result: "Evaluation") -> Section:
         if curves.reliability[-1] > _NO_SURVIVORS:
             mean = f"over {mean} (cut short by the horizon)"
         elif error := result.stderr._of_mean_time_to_failure:
-            mean += f", with a standard error of {format_time(_rounded(error), unit)}"
+            mean += f", with a standard error of {format_time(rounded_error(error), unit)}"
         notes += [] if result._is_filtered else [f"Mean time to the first failure: {mean}."]
     table = _with_errors(result, figures, errors, "figure", "probability")
     return Section("Failure", table, (*notes, *caveats.on_failure(result)))
@@ -130,7 +129,7 @@ def _states(result: "Evaluation") -> Section:
         heading = f"at {format_time(times[at], result.model.unit)}" if len(times) > 1 else "probability"
         table[heading] = [marginals[name][state][at] for name, state in rows]
         if result._figures.sampled:
-            own = [_rounded(errors[name][state][at]) for name, state in rows]
-            table.insert(len(table.columns), _ERROR, own, allow_duplicates=True)
+            own = [rounded_error(errors[name][state][at]) for name, state in rows]
+            table.insert(len(table.columns), STDERR_HEADING, own, allow_duplicates=True)
     hidden = len(names) - _MOST_NODES_SHOWN
     return Section("States", table, (f"And {hidden} more nodes: see --json or --out.",) if hidden > 0 else ())

@@ -9,7 +9,7 @@ import numpy as np
 from virmalab.errors import ModelError, VirmalabError, VirmalabWarning, attempt, quoted
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.reliability import Survival, survival
-from virmalab.inference.exact.series import Series, answerable, exact_series
+from virmalab.inference.exact.series import Series, answerable, exact_series, mean_sizes
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.estimates import FAILED, Sample
 from virmalab.language.expr import ZERO, Expr, equals, op
@@ -97,7 +97,7 @@ def _exact_figures(
         slack = np.array([0.0 if question in headline else np.inf for question in asked])
         with attempt():
             return exact_series(
-                case, asked, evidence, filtered=filtered, sizes=lambda s: np.abs(s).mean(axis=1) + slack
+                case, asked, evidence, filtered=filtered, sizes=lambda s: mean_sizes(s) + slack
             )
 
     try:

@@ -8,12 +8,12 @@ import pandas as pd
 
 from virmalab.model import Model
 from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.sections import STDERR_HEADING, Section, rounded_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEADINGS = {"modelled": "as modelled", "grid_bias": "from the grids", "stderr": "std. error"}
+_HEADINGS = {"modelled": "as modelled", "grid_bias": "from the grids", "stderr": STDERR_HEADING}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +59,7 @@ class Extrapolation(Result):
         table = self.table
         table.insert(3, "bias (%)", 100 * table["bias"] / self._clear_of_zero().abs())
         rough = table.columns.difference(["modelled", "continuous"])
-        table[rough] = table[rough].map(lambda number: float(f"{number:.2g}"))
+        table[rough] = table[rough].map(rounded_error)
         table = table.drop(columns=[name for name in ("grid_bias", "stderr") if not table[name].any()])
         legend = "The bias is what the step, the cells and the paces add to the value as modelled."
         return [

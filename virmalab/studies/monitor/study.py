@@ -98,7 +98,7 @@ def monitor(
         "decimal": decimal,
         "date_order": date_order,
     }
-    opened = freed(inner, listed_names(free or ()))
+    opened = freed(inner, listed_names(free))
     if stay is None:
         table = read_records(opened.model, records, start=start, **reading)
         _check_order(table, start)

@@ -8,7 +8,7 @@ import pandas as pd
 from virmalab.language.units import format_time
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.limits import excess, in_unit, is_doubtful, margin
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.sections import STDERR_HEADING, Section, rounded_error
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.pareto import spread
 from virmalab.studies.optimize.space import Policy
@@ -60,7 +60,7 @@ def _policies(found: Findings, rows: Rows) -> pd.DataFrame:
         columns.append((heading(problem.model, objective), values))
         if problem.sampling:
             columns.append(
-                ("std. error", [float(f"{found.error(policy, objective):.2g}") for policy in policies])
+                (STDERR_HEADING, [rounded_error(found.error(policy, objective)) for policy in policies])
             )
         today = found.value(problem.current, objective)
         columns.append(("vs current", [_change(value, today) for value in values]))

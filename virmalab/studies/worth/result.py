@@ -10,7 +10,7 @@ from virmalab.errors import VirmalabError, quoted
 from virmalab.model import Model
 from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
 from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section, format_number
+from virmalab.studies.common.sections import STDERR_HEADING, Section, format_number
 from virmalab.studies.worth.break_even import BreakEven
 from virmalab.studies.worth.searching import Best
 
@@ -113,7 +113,7 @@ class Worth(Result):
             today = format_number(self._with.model.parameters[self.price])
             answer.append(f"It breaks even at `{self.price}` = {even}; today that is {today}.")
         table = self.table if self._is_sampled else self.table.drop(columns="stderr")
-        table = table.rename(columns={"stderr": "std. error"}, index={"break_even": "break-even"})
+        table = table.rename(columns={"stderr": STDERR_HEADING}, index={"break_even": "break-even"})
         return [Section("Best policies", table, (*answer, *self.notes))]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:

@@ -14,7 +14,7 @@ from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.plots.style import drawn
 from virmalab.studies.common.method import Method
-from virmalab.studies.common.sections import Section, section_html, text_html
+from virmalab.studies.common.sections import STDERR_HEADING, Section, rounded_error, section_html, text_html
 from virmalab.studies.evaluate import Evaluation, evaluate
 from virmalab.views.explore.dials import Dial
 from virmalab.views.limits import standings
@@ -138,7 +138,7 @@ def _figures(result: Evaluation, first: Evaluation) -> Section:
     now, before = column(result), column(first)
     table = pd.DataFrame({"value": now})
     if result.runs is not None:
-        table["std. error"] = column(result.stderr).map(lambda error: float(f"{error:.2g}"))
+        table[STDERR_HEADING] = column(result.stderr).map(rounded_error)
     table["at first"] = before
     table["change, %"] = (100 * (now - before) / before.abs().where(before != 0)).round(1)
     title = f"Over {format_time(result.model.horizon, result.model.unit)}" if len(result.times) > 1 else ""
