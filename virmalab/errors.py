@@ -1,9 +1,6 @@
 """Everything that a user can get wrong, and how it is put to them."""
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import TypeVar
@@ -11,7 +8,6 @@ from typing import TypeVar
 Value = TypeVar("Value")
 
 _LONGEST_LIST = 12
-_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
 @dataclass(frozen=True)
@@ -54,36 +50,6 @@ class TooLargeError(VirmalabError):
 
 class VirmalabWarning(UserWarning):
     """The result stands, but the user should know something about it."""
-
-
-def caution(problem: str) -> None:
-    """Warn of what biases an engine's figures, and keep it for the `notes` of the study that is running."""
-    keep_cautions([problem])
-    warnings.warn(problem, VirmalabWarning, stacklevel=3)
-
-
-def keep_cautions(notes: Iterable[str]) -> None:
-    if (gathered := _gathered.get()) is not None:
-        gathered += [note for note in notes if note not in gathered]
-
-
-@contextmanager
-def gathered_cautions() -> Iterator[list[str]]:
-    """Each one that is given inside, once, whatever the filters of warnings. They are not passed further out."""
-    gathered: list[str] = []
-    token = _gathered.set(gathered)
-    try:
-        yield gathered
-    finally:
-        _gathered.reset(token)
-
-
-@contextmanager
-def attempt() -> Iterator[None]:
-    """Work that may be refused. It then gives no figures, so its cautions are not kept."""
-    with gathered_cautions() as gathered:
-        yield
-    keep_cautions(gathered)
 
 
 def quoted(names: Iterable[str]) -> str:

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import virmalab as vl
 from benchmarks.fitting import coverage
-from virmalab.storage import BUNDLED
+from virmalab.core.storage import BUNDLED
 from virmalab.studies.common.histories import simulated_records
 
 CHANCE = {"transitions": {"ok": {"bad": "p"}}}

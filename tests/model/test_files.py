@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import virmalab as vl
-from virmalab.storage import BUNDLED, replacing
+from virmalab.core.storage import BUNDLED, replacing
 
 CORNERS = Path(__file__).parents[1] / "data" / "corners.yaml"
 

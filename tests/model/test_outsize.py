@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import virmalab as vl
-from virmalab.storage import BUNDLED
+from virmalab.core.storage import BUNDLED
 
 CORNERS = Path(__file__).parents[1] / "data" / "corners.yaml"
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=300)

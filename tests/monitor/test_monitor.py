@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import virmalab as vl
 from tools.make_drift_sample import FIRST_DAY, drifting_doors, sample
+from virmalab.core.storage import BUNDLED
 from virmalab.plots.style import drawn
-from virmalab.storage import BUNDLED
 from virmalab.studies.monitor.thresholds import Threshold, contrast
 
 SAFETY = "peak(safety_risk)"

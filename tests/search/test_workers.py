@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -13,8 +12,9 @@ from loky import cpu_count
 
 from virmalab import VirmalabError, VirmalabWarning
 from virmalab.cli.cluster import cluster
-from virmalab.storage import read_bytes
-from virmalab.studies.common.workers import Workers
+from virmalab.core.run import warn
+from virmalab.core.storage import read_bytes
+from virmalab.core.workers import Workers
 
 UNGUARDED_SCRIPT = """
 import operator, os, time
@@ -45,7 +45,7 @@ def test_quick_work_stays_in_this_process():
 def test_errors_and_warnings_come_back_from_other_processes():
     with Workers(operator.call, workers=2) as workers:
         with pytest.warns(VirmalabWarning, match="mind the gap"):
-            list(workers.map([partial(warnings.warn, "mind the gap", VirmalabWarning)]))
+            list(workers.map([partial(warn, "mind the gap")]))
         with pytest.raises(VirmalabError, match="cannot read absent"):
             list(workers.map([partial(read_bytes, "absent", limit=1)]))
         with pytest.raises(VirmalabError, match="a worker process died"):

@@ -1,12 +1,12 @@
 """The Dask cluster that `--scheduler` names."""
 
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
-from virmalab.errors import VirmalabError, VirmalabWarning
+from virmalab.core.run import warn
+from virmalab.errors import VirmalabError
 
 _CONNECT_SECONDS = 10
 
@@ -30,7 +30,7 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
     with client:
         if not client.nthreads():
             waiting = f"the cluster has no worker yet; waiting for `dask worker {address}`"
-            warnings.warn(waiting, VirmalabWarning, stacklevel=3)
+            warn(waiting)
         try:
             yield client.get_executor(pure=False)
         except dask.KilledWorker:

@@ -11,8 +11,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from virmalab.core.storage import PathLike, replacing
 from virmalab.errors import VirmalabError
-from virmalab.storage import PathLike, replacing
 
 _Cell = str | bool | int | float | datetime.date | None
 

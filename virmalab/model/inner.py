@@ -2,10 +2,10 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
+from virmalab.core.run import warn
 from virmalab.description.document import (
     Document,
     Keys,
@@ -15,7 +15,7 @@ from virmalab.description.document import (
 )
 from virmalab.description.editing import with_changes
 from virmalab.description.schema import Description, validate
-from virmalab.errors import ModelError, VirmalabWarning, suggestion
+from virmalab.errors import ModelError, suggestion
 from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.compiler import compile_network, read_parameter
@@ -113,7 +113,7 @@ class Compiled:
             changed = replace(changed, case=self.case.with_definitions(definitions))
         if changed.case.step != self.case.step and (tied := self.names.remarks.tied_to_step):
             problem = f"{tied[0]}: this is given per step, so changing the step changes the model"
-            warnings.warn(f"{problem}; write it as a rate", VirmalabWarning, stacklevel=3)
+            warn(f"{problem}; write it as a rate")
         return changed
 
     def _target(self, scope: Scope, name: str) -> Keys:

@@ -6,6 +6,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from virmalab.core.storage import BUNDLED, PathLike, decode, read_bytes, write_text
 from virmalab.description.document import (
     MAX_FILE_BYTES,
     Document,
@@ -16,7 +17,6 @@ from virmalab.description.editing import text_of
 from virmalab.description.schema import FORMAT_VERSION
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model.inner import Compiled
-from virmalab.storage import BUNDLED, PathLike, decode, read_bytes, write_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -123,7 +123,7 @@ def _decision_order(network: Network) -> list[Node]:
 
 
 def belief_plan(network: Network) -> BeliefPlan:
-    return network.remembered("belief plan", lambda: _Planner(network).plan())
+    return network.cached("belief plan", lambda: _Planner(network).plan())
 
 
 class _Knowledge:

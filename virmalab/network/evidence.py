@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError
 from virmalab.language.expr import ONE, ZERO, Expr, const, negative, op, ref
 from virmalab.network.nodes import Network
-from virmalab.network.timeline import Floats, Integers, Timeline
+from virmalab.network.timeline import Timeline
 
 AT_START = ref("input", "t = 0")
 
@@ -55,7 +56,7 @@ def with_evidence(
     from_start = bool((firsts == 0).any())
     if from_start:
         inputs[AT_START] = 1.0 * (slices == 0)
-    weighted = network.remembered(
+    weighted = network.cached(
         ("evidence", nodes, from_start), lambda: weighted_by(network, nodes, from_start)
     )
     return Evidence(weighted, Timeline(slices, bounds, inputs), histories, network)

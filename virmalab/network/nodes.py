@@ -22,9 +22,9 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from virmalab.core.cache import Built, LRUCache
 from virmalab.errors import Location
 from virmalab.language.expr import ONE, ZERO, Expr, const, ref, refs_of
-from virmalab.network.recent import Built, Recent
 from virmalab.network.requirements import Requirement
 
 TIME, TIME_BEFORE, BELIEF = ref("time"), ref("time_before"), ref("belief")
@@ -38,7 +38,7 @@ RESERVED_STATES = frozenset({"rest", "initial", "unchanged", UNMEASURED})
 
 Role = Literal["context", "component", "level", "variable", "inspection", "action"]
 Better = Literal["lower", "higher", "neither"]
-_MOST_REMEMBERED = 64
+_CACHE_CAPACITY = 64
 
 
 @dataclass(frozen=True)
@@ -227,11 +227,11 @@ class Network:
     """Likelihoods that multiply the probability of a history in every slice: this is how evidence enters."""
     remembers: Expr = ONE
     """Whether `prev` and `since` take note of the slice. Only a row of evidence at t = 0 does not count."""
-    _memory: Recent = field(default_factory=lambda: Recent(_MOST_REMEMBERED), init=False, repr=False)
+    _cache: LRUCache = field(default_factory=lambda: LRUCache(_CACHE_CAPACITY), init=False, repr=False)
 
-    def remembered(self, key: Hashable, build: Callable[[], Built]) -> Built:
+    def cached(self, key: Hashable, build: Callable[[], Built]) -> Built:
         """What an engine has worked out from this network alone, kept for the next parameter values."""
-        return self._memory.get(key, build)
+        return self._cache.get(key, build)
 
     def when(self, name: str) -> Expr:
         """A node's `when` as it was written, even where it is drawn so that its requirements are checked."""

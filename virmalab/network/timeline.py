@@ -2,17 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import TIME, TIME_BEFORE
-
-Floats = NDArray[np.floating[Any]]
-Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)

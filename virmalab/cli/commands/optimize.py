@@ -1,5 +1,4 @@
 import sys
-import warnings
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,6 +9,7 @@ from virmalab.cli import options
 from virmalab.cli.cluster import cluster
 from virmalab.cli.inputs import open_model, pairs
 from virmalab.cli.outputs import INTERRUPTED, NO_FEASIBLE_POLICY, deliver, save_model, writable
+from virmalab.core.run import warn
 
 
 def command(
@@ -89,7 +89,7 @@ def command(
         pairs(settings, "--set").keys() & front.current["parameters"].keys() - pairs(vary, "--vary").keys()
     ):
         advice = f"--set changes only the current policy; to hold it, write --vary {name}=VALUE"
-        warnings.warn(f"`{name}` is searched, so {advice}", vl.VirmalabWarning, stacklevel=1)
+        warn(f"`{name}` is searched, so {advice}")
     deliver(front, as_json, out, locale)
     if front.table.empty:
         raise typer.Exit(NO_FEASIBLE_POLICY)

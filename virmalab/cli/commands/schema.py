@@ -12,8 +12,8 @@ def command(
     ] = None,
 ) -> None:
     """Print the JSON Schema of model files, for editors."""
+    from virmalab.core.storage import write_text
     from virmalab.description.json_schema import json_schema
-    from virmalab.storage import write_text
 
     if out is None:
         print(json_schema(), end="")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from virmalab.core.storage import PathLike, read_bytes, write_text
 from virmalab.description.document import MAX_FILE_BYTES
 from virmalab.errors import TooLargeError, VirmalabError
 from virmalab.files.exchange.diagram import Diagram
@@ -12,7 +13,6 @@ from virmalab.files.exchange.formats import bif, hugin, xdsl, xmlbif
 from virmalab.files.exchange.importing import model_of
 from virmalab.files.exchange.unrolling import unroll
 from virmalab.model import Model, ModelLike, as_model, compiled
-from virmalab.storage import PathLike, read_bytes, write_text
 
 MAX_NETWORK_BYTES = 16 * 2**20
 

@@ -1,14 +1,14 @@
 """The unrolled network in terms that every other tool accepts."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from virmalab.errors import VirmalabWarning, quoted
+from virmalab.core.run import warn
+from virmalab.errors import quoted
 from virmalab.files.exchange.identifiers import ascii_name, distinct, model_name
 from virmalab.files.exchange.tables import Table
 
@@ -58,7 +58,7 @@ def prepared(name: str, tables: Sequence[Table]) -> Export:
         exported[identifier] = Table(identifier, states, parents, table.chances)
     if respelt:
         problem = f"other tools take ASCII letters, digits and `_`, so these are respelt: {quoted(respelt)}"
-        warnings.warn(problem, VirmalabWarning, stacklevel=3)
+        warn(problem)
     # An indicator's term may be called anything, and a label must need no escaping.
     labels = {new: model_name(old) for old, new in identifiers.items()}
     return Export(ascii_name(name), exported, labels)

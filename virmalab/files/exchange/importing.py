@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
@@ -11,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from virmalab.errors import VirmalabWarning, quoted
+from virmalab.core.run import warn
+from virmalab.errors import quoted
 from virmalab.files.exchange.diagram import DECISION, Diagram, Entry, Numbers, Parent
 from virmalab.files.exchange.identifiers import distinct, model_name
 from virmalab.files.exchange.tables import MAX_PARENTS, Floats
@@ -39,7 +39,7 @@ def model_of(diagram: Diagram) -> Model:
     }
     for change, names in changes.items():
         if names:
-            warnings.warn(str(diagram.error(f"{change} {names}")), VirmalabWarning, stacklevel=3)
+            warn(str(diagram.error(f"{change} {names}")))
     return model
 
 

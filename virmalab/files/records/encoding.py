@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError
 from virmalab.files.records.histories import Entry, History
 from virmalab.files.records.roles import Roles, done_input, is_set
 from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, ref
 from virmalab.network.evidence import AT_START, likelihood_input, weighted_by
 from virmalab.network.nodes import Component, Draw, Network
-from virmalab.network.timeline import Floats, Integers, Timeline
+from virmalab.network.timeline import Timeline
 
 _UNWATCHED = ref("input", "not watched")
 
@@ -61,7 +62,7 @@ def lay_out(roles: Roles, histories: Sequence[History]) -> LaidOut:
         tuple(sorted(inputs.entering)),
         tuple(sorted(inputs.placed)),
     )
-    network = roles.network.remembered(("records", needs), lambda: _network(roles, needs))
+    network = roles.network.cached(("records", needs), lambda: _network(roles, needs))
     return LaidOut(network, Timeline(slices, bounds, inputs.columns(), ageing), origins + lasts)
 
 

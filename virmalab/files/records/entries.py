@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, quoted
 from virmalab.files.records.histories import Entry, Seen
 from virmalab.files.records.roles import Roles
@@ -13,7 +14,6 @@ from virmalab.files.tables import Column, Table, Vocabulary, teach
 from virmalab.language.expr import ZERO
 from virmalab.language.numeric import evaluate
 from virmalab.network.nodes import UNMEASURED, Measurement, Node
-from virmalab.network.timeline import Floats, Integers
 
 _LISTED = 8
 _WILD_SIGMAS = 6

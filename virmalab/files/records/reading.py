@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, VirmalabError, quoted
 from virmalab.files.records.entries import Entries
 from virmalab.files.records.histories import History, Opening
@@ -16,7 +17,6 @@ from virmalab.files.tables import Column, DateOrder, DecimalMark, Table, TableSo
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled
 from virmalab.network.case import MAX_SLICES
-from virmalab.network.timeline import Floats, Integers
 
 Start = Literal["new", "first-record", "unknown-age"]
 _KEYS = ("unit", "time", "date", "installed", "exact")

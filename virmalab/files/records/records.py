@@ -1,13 +1,14 @@
 """The histories of a table, and those among them that the model forbids."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
 
-from virmalab.errors import DataError, VirmalabWarning, quoted
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.run import warn
+from virmalab.errors import DataError, quoted
 from virmalab.files.records.encoding import LaidOut, lay_out
 from virmalab.files.records.histories import Entry, History, batches
 from virmalab.files.records.roles import Roles
@@ -16,7 +17,6 @@ from virmalab.inference.exact.solver import Solver
 from virmalab.language.numeric import floor
 from virmalab.language.units import length_of
 from virmalab.network.case import Case
-from virmalab.network.timeline import Floats, Integers
 
 _LISTED = 12
 
@@ -98,11 +98,9 @@ class Records:
         """Say what is supposed of histories that start in mid-life, wherever it can change a result."""
         placed = [own for own in self.histories if own.opening == "placed"]
         if count := sum(not self.roles.tells_all(own.entries[0].seen) for own in placed):
-            warnings.warn(
+            warn(
                 f"{self.name}: {count:,} histories start at an unknown age. What their first row reads is taken "
-                "to have just entered its state, and the rest to be as new, which can make stays look shorter",
-                VirmalabWarning,
-                stacklevel=3,
+                "to have just entered its state, and the rest to be as new, which can make stays look shorter"
             )
 
     def _first_faults(self, histories: Sequence[History], case: Case) -> list[int | None]:
@@ -130,7 +128,7 @@ class Records:
             message = (
                 f"{self.name}: a new history starts at {count} that the model forbids: {'; '.join(lines)}"
             )
-            warnings.warn(message, VirmalabWarning, stacklevel=4)
+            warn(message)
             return
         raise DataError(
             "\n  ".join([f"{self.name}: the model forbids {count}, given what came before:", *lines])

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
@@ -12,7 +11,8 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.errors import DataError, VirmalabWarning
+from virmalab.core.run import warn
+from virmalab.errors import DataError
 from virmalab.files.tables.cells import Cell, Unreadable, cell_text, says_nothing
 from virmalab.files.tables.dates import DateOrder, has_short_year, naive, parse_date
 from virmalab.files.tables.numbers import DecimalMark, parse_number
@@ -179,7 +179,7 @@ class Column:
 
     def _warn(self, problem: str) -> None:
         message = f"{self._table.name}: the column `{shown(self.heading)}` {problem}"
-        warnings.warn(message, VirmalabWarning, stacklevel=3)
+        warn(message)
 
     def _each(self, read: Callable[[Cell], _Value]) -> list[_Value]:
         """Read each distinct cell once. Its type is part of the key, since True equals 1."""

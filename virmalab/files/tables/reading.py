@@ -1,13 +1,14 @@
 """From a file to a table: which sheet, which delimiter, and which row holds the headings."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import get_args
 
 import pandas as pd
 
-from virmalab.errors import DataError, VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
+from virmalab.core.run import warn
+from virmalab.core.storage import decode, read_bytes
+from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.files.tables import sources
 from virmalab.files.tables.cells import Cell, cell_text
 from virmalab.files.tables.column import Column, Conventions
@@ -18,7 +19,6 @@ from virmalab.files.tables.table import Table, row_list
 from virmalab.files.tables.vocabulary import Words
 from virmalab.files.tables.words import SYNONYMS, fold, read_heading, shown
 from virmalab.files.tables.workbooks import is_workbook, workbook_grids
-from virmalab.storage import decode, read_bytes
 
 _DELIMITERS = ";\t,|"
 _DECLARED_DELIMITER = re.compile(rf'"?sep=([{_DELIMITERS}])"?\n', re.IGNORECASE)
@@ -74,7 +74,7 @@ def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> Non
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, VirmalabWarning, stacklevel=2)
+    warn(message)
 
 
 def _file_grid(content: bytes, name: str, wanted: set[str], sheet: str | None) -> tuple[str, Grid]:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from virmalab.core.storage import BUNDLED, PathLike
 from virmalab.errors import DataError, VirmalabError, suggestion
 from virmalab.files.tables.cells import Cell, plain_cell
-from virmalab.storage import BUNDLED, PathLike
 
 TableSource = PathLike | pd.DataFrame
 

@@ -1,9 +1,9 @@
 """A table whose columns are found by name, and whose rows can be pointed to in the user's file."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
-from virmalab.errors import DataError, VirmalabWarning, quoted, suggestion
+from virmalab.core.run import warn
+from virmalab.errors import DataError, quoted, suggestion
 from virmalab.files.tables.column import Column, Conventions
 from virmalab.files.tables.vocabulary import Words
 from virmalab.files.tables.words import shown
@@ -66,7 +66,7 @@ class Table:
     def warn(self, problem: str, indexes: Iterable[int] | None = None) -> None:
         """Warn of something in the table, or in some of its rows."""
         place = self.name if indexes is None else f"{self.name}, {self.row_list(indexes)}"
-        warnings.warn(f"{place}: {problem}", VirmalabWarning, stacklevel=2)
+        warn(f"{place}: {problem}")
 
     def row_list(self, indexes: Iterable[int]) -> str:
         """Rows as a message names them: `rows 3, 8, 9`."""

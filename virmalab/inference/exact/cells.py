@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
-from virmalab.network.timeline import Integers
+from virmalab.core.arrays import Integers
+from virmalab.core.memory import check_memory
 
 PENDING = -1
 # The kinds of move. One that starts a stay in state j is LEAVE + j.
@@ -82,7 +82,7 @@ def enumerate_cells(shape: Shape) -> Cells:
     def number(cell: Cell) -> int:
         if cell not in numbers:
             if len(listed) % 4096 == 0:
-                afford(len(listed), _BYTES_PER_CELL)
+                check_memory(len(listed), _BYTES_PER_CELL)
             numbers[cell] = len(listed)
             listed.append(cell)
         return numbers[cell]

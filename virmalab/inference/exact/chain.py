@@ -6,7 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
+from virmalab.core.cache import LRUCache
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact.circuit import Questions
 from virmalab.inference.exact.columns import Classes, Columns, tabulate
 from virmalab.inference.exact.layout import Calendars, Layout, Sight
@@ -18,7 +19,6 @@ from virmalab.language.expr import Expr, features, parts, ref, refs_of
 from virmalab.language.numeric import Values
 from virmalab.network.clusters import Cluster
 from virmalab.network.nodes import Network
-from virmalab.network.recent import Recent
 from virmalab.network.timeline import Timeline, calendar, on_calendar, on_inputs
 
 LAYOUTS_KEPT = 12
@@ -81,7 +81,7 @@ class Chain:
             }
         )
         """The parameters that change the structure, and not only its numbers."""
-        self._layouts = Recent(LAYOUTS_KEPT)
+        self._layouts = LRUCache(LAYOUTS_KEPT)
         self._schedules: WeakKeyDictionary[Timeline, tuple[Hashable, Schedule]] = WeakKeyDictionary()
 
     def schedule(self, values: Values, timeline: Timeline, longest_age: int | None = None) -> Schedule:
@@ -98,7 +98,7 @@ class Chain:
         self, values: Values, timeline: Timeline, shaping: Hashable, longest_age: int | None
     ) -> Schedule:
         # Whatever the tracks are, this many cannot be tabulated; saying so now spares building them.
-        afford(2 ** len(self.cluster.carried), 1)
+        check_memory(2 ** len(self.cluster.carried), 1)
         ageing_features, latch_features, reading_features = self.row_features
         slices, last = timeline.slices, int(timeline.slices.max())
         ageing = Classes(row_columns(ageing_features, values, timeline), len(timeline))
@@ -148,7 +148,7 @@ def row_features(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
 
 def row_columns(wanted: Sequence[Expr], values: Values, timeline: Timeline) -> Columns:
     """Features of the calendar or of the inputs, in each row of a timeline."""
-    afford(len(wanted) * len(timeline), 16)
+    check_memory(len(wanted) * len(timeline), 16)
     timed = [feature for feature in wanted if on_calendar(feature.refs)]
     by_slice = calendar(timed, values, int(timeline.slices.max()))
     columns = {feature: column[timeline.slices] for feature, column in zip(timed, by_slice, strict=True)}

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
+from virmalab.core.arrays import Indices, Integers, as_indices, distinct_rows
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact.coefficients import Coefficients
-from virmalab.inference.exact.columns import Classes, Columns, distinct_rows, tabulate, taken
+from virmalab.inference.exact.columns import Classes, Columns, tabulate, taken
 from virmalab.inference.exact.elimination import BEFORE_DRAWS, Stages, addends, ordered
-from virmalab.inference.exact.tape import Indices, Tape, as_indices
+from virmalab.inference.exact.tape import Tape
 from virmalab.language.expr import LARGE, Expr, features, op, parts, ref
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import Draw
 from virmalab.network.requirements import Requirement
-from virmalab.network.timeline import Integers
 
 SUPPLIED = "supplied"
 """The kind of ref of a chance that is known only when the tape is run."""
@@ -242,7 +242,7 @@ class _Frontier:
 
     def _afford(self, count: int) -> None:
         self._size += count
-        afford(self._size + count * len(self.carried) / 10, _BYTES_PER_EDGE)
+        check_memory(self._size + count * len(self.carried) / 10, _BYTES_PER_EDGE)
 
 
 def _may_be_nonzero(expr: Expr, values: Values, columns: Columns) -> Any:

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.memory import check_memory
 from virmalab.errors import ModelError
-from virmalab.inference.exact.budget import afford
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.requirements import Requirement
-from virmalab.network.timeline import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Coefficients:
 
     def reserve(self, count: int) -> int:
         """The first of `count` new slots."""
-        afford(self.size + count, 48)
+        check_memory(self.size + count, 48)
         self.size += count
         return self.size - count
 

@@ -1,14 +1,14 @@
 """Tables held as one array for each expression, and the few things done with their rows."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
+from virmalab.core.arrays import Floats, Integers, distinct_rows
+from virmalab.core.memory import check_memory
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values, evaluate
-from virmalab.network.timeline import Floats, Integers
 
 Columns = dict[Expr, Floats]
 
@@ -21,31 +21,6 @@ def tabulate(exprs: Sequence[Expr], values: Values, known: Mapping[Expr, Floats]
 
 def taken(columns: Mapping[Expr, Floats], rows: Integers) -> Columns:
     return {expr: column[rows] for expr, column in columns.items()}
-
-
-def distinct_rows(columns: Iterable[Floats | Integers], rows: int) -> tuple[Integers, Integers]:
-    """One example of each distinct row, in lexical order, and the number of each row among them."""
-    codes, span = np.zeros(rows, dtype=np.int64), 1
-    for column in columns:
-        if span * (rows + 1) >= 2**62:
-            codes, span = np.unique(codes, return_inverse=True)[1], rows
-        digits = _small_whole_numbers(column, rows)
-        base = int(digits.max(initial=0)) + 1
-        codes, span = codes * base + digits, span * base
-    if span > 8 * rows + 64:
-        return np.unique(codes, return_index=True, return_inverse=True)[1:]
-    examples = np.full(span, -1)
-    examples[codes] = np.arange(rows)
-    present = examples >= 0
-    return examples[present], (np.cumsum(present) - 1)[codes]
-
-
-def _small_whole_numbers(column: Floats | Integers, rows: int) -> Integers:
-    if rows and column.min() >= 0 and column.max() <= rows:
-        whole = column.astype(np.int64)
-        if (whole == column).all():
-            return whole
-    return np.unique(column, return_inverse=True)[1]
 
 
 class Classes:
@@ -69,14 +44,8 @@ class Product:
     def __init__(self, factors: Sequence[Classes]) -> None:
         sizes = [len(factor) for factor in factors]
         self.size = math.prod(sizes)
-        afford(self.size, 64 + 16 * sum(len(factor.columns) for factor in factors))
+        check_memory(self.size, 64 + 16 * sum(len(factor.columns) for factor in factors))
         self.strides = [math.prod(sizes[index + 1 :]) for index in range(len(sizes))]
         self.columns: Columns = {}
         for factor, stride in zip(factors, self.strides, strict=True):
             self.columns |= taken(factor.columns, np.arange(self.size) // stride % len(factor))
-
-
-def spread(counts: Integers) -> tuple[Integers, Integers]:
-    """For groups of these sizes laid end to end: each member's group, and its place in that group."""
-    groups = np.repeat(np.arange(len(counts)), counts)
-    return groups, np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from virmalab.core.arrays import Integers, ragged_indices
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact import cells as kinds
-from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.cells import Cells, Shape, StateShape, enumerate_cells
-from virmalab.inference.exact.columns import Classes, Columns, Product, spread, tabulate, taken
+from virmalab.inference.exact.columns import Classes, Columns, Product, tabulate, taken
 from virmalab.inference.exact.tracks import CERTAIN, MoveBlock, Span, Track, Views
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import Component, Network, Stay
-from virmalab.network.timeline import Integers
 
 _TICKS = ref("ticks")
 
@@ -68,7 +68,7 @@ class ComponentPlan:
         slots, blocks = self._move_blocks(
             cells, variants, self.views.classes(ageing_seen, self._values), view_of
         )
-        afford(latch_contexts.size * len(cells.variants), 16)
+        check_memory(latch_contexts.size * len(cells.variants), 16)
         latched = [np.array(own)[variants[cells.state[cell]].of_row] for cell, own in cells.variants.items()]
         return Track(
             views=self.views,
@@ -87,8 +87,8 @@ class ComponentPlan:
 
     def _views(self, most_ages: Integers) -> Views:
         counts = np.repeat(most_ages + 1, self._sizes[1] * self._sizes[2])
-        afford(int(counts.sum()), 128)
-        runs, places = spread(counts)
+        check_memory(int(counts.sum()), 128)
+        runs, places = ragged_indices(counts)
         steps = self._span.tried[places]
         state, origin, offset = np.unravel_index(runs, self._sizes)
         age = np.array(evaluate(self._offsets, self._values))[offset] + steps * self._values["step"]
@@ -134,7 +134,7 @@ class ComponentPlan:
         self, cells: Cells, variants: list[Classes], own: Classes, view_of: Integers
     ) -> tuple[Integers, list[MoveBlock]]:
         """The slot of each move, and a block for each state and initial age."""
-        mover = spread(cells.move_counts)[0]
+        mover = ragged_indices(cells.move_counts)[0]
         slots = np.full(len(mover), CERTAIN)
         blocks, width = [], 1
         groups = np.where(

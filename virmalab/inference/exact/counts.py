@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import Location
 from virmalab.inference.exact.elimination import addends
 from virmalab.inference.exact.refusals import NotExactError
@@ -14,7 +15,6 @@ from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, ref
 from virmalab.network.case import Case
 from virmalab.network.clusters import independent_groups
 from virmalab.network.nodes import Grid, Level, Node
-from virmalab.network.timeline import Floats, Integers
 
 _COUNTER = "the count"
 _TAIL = 1e-13

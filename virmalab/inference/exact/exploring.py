@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.inference.exact.tape import Indices
+from virmalab.core.arrays import Indices, Integers
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Integers
 
 NONE = 0
 """No state and no edge has this number, so that freshly zeroed arrays mean "not found yet"."""

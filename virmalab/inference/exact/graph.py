@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Indices
+from virmalab.core.memory import check_memory, memory_budget
 from virmalab.inference.exact import exploring
-from virmalab.inference.exact.budget import afford, memory_budget
 from virmalab.inference.exact.exploring import DONE, MOVES, READS, STATES, Graph, Rules
-from virmalab.inference.exact.tape import Indices
-from virmalab.network.timeline import Floats
 
 _FIRST_CAPACITY = 2048
 _EXPLORED_AHEAD = 100_000
@@ -94,7 +93,7 @@ class StateGraph:
         return int(4 * (states * (tracks + forms + 10) + moves * (tracks + 1) + reads))
 
     def _allocate(self, states: int, moves: int, reads: int) -> None:
-        afford(self._bytes(states, moves, reads), 1)
+        check_memory(self._bytes(states, moves, reads), 1)
         tracks = self._start_cells.shape[1]
         self.arrays = Graph(
             used=np.ones(3, dtype=np.int64),
@@ -117,7 +116,7 @@ class StateGraph:
             old = self.arrays
             sizes = [len(old.coarse), len(old.move_target), len(old.read_target)]
             sizes[short] *= 2
-            afford(self._bytes(*sizes), 1)
+            check_memory(self._bytes(*sizes), 1)
             if short == STATES:
                 longer: dict[str, Any] = {
                     name: _longer(getattr(old, name), 0) for name in ("cells", "coarse", "move_count")

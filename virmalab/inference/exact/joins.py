@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.cache import LRUCache
 from virmalab.inference.exact import tape
 from virmalab.inference.exact.chain import LAYOUTS_KEPT, row_columns, row_features, shaping_params
 from virmalab.inference.exact.circuit import SUPPLIED, Circuit, Questions, Tally, build_circuit
@@ -14,8 +16,7 @@ from virmalab.inference.exact.columns import Classes
 from virmalab.language.expr import Expr, const, equals, op, ref, substitute
 from virmalab.language.numeric import Values
 from virmalab.network.nodes import Draw
-from virmalab.network.recent import Recent
-from virmalab.network.timeline import Floats, Integers, Timeline
+from virmalab.network.timeline import Timeline
 
 
 class Joined(NamedTuple):
@@ -61,7 +62,7 @@ class Join:
         """The chain, and the tally within it, of each cluster that is read."""
         self.row_features: tuple[Expr, ...] = row_features(questions.exprs)
         self.shaping_params = sorted({"step", *shaping_params(questions.exprs, set(self.row_features))})
-        self._built = Recent(LAYOUTS_KEPT)
+        self._built = LRUCache(LAYOUTS_KEPT)
 
     def laid_out(self, values: Values, timeline: Timeline, tallies: Sequence[Tally]) -> Joined:
         calendar = Classes(row_columns(self.row_features, values, timeline), len(timeline))

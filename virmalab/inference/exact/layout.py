@@ -7,21 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
+from virmalab.core.arrays import Floats, Indices, Integers, as_indices, distinct_rows
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact.circuit import Questions, build_circuit
 from virmalab.inference.exact.coefficients import Block, Coefficients
-from virmalab.inference.exact.columns import Classes, Product, distinct_rows
+from virmalab.inference.exact.columns import Classes, Product
 from virmalab.inference.exact.component_track import ComponentPlan
 from virmalab.inference.exact.exploring import Rules
 from virmalab.inference.exact.graph import StateGraph
 from virmalab.inference.exact.level_grid import LevelReading
 from virmalab.inference.exact.level_track import LevelPlan, warn_of_short_grids
-from virmalab.inference.exact.tape import Indices, as_indices
 from virmalab.inference.exact.tracks import Span, Track, memory_track, memory_views
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.nodes import Network
-from virmalab.network.timeline import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -226,7 +225,7 @@ class Layout:
         """The joint cells at t = 0, and for each the slots whose product is its probability."""
         sizes = [len(track.starts) for track in self.tracks]
         count = math.prod(sizes)
-        afford(count, 64 * (1 + len(sizes)))
+        check_memory(count, 64 * (1 + len(sizes)))
         cells, slots = np.zeros((2, count, len(sizes)), dtype=np.int64)
         for index, track in enumerate(self.tracks):
             chosen = np.arange(count) // math.prod(sizes[:index]) % sizes[index]

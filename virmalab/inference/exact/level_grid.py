@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
+from virmalab.core.memory import check_memory
 from virmalab.errors import ModelError
-from virmalab.inference.exact.budget import afford
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, parts, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import TOLERANCE, Values, close, evaluate
 from virmalab.network.nodes import Level, Network
-from virmalab.network.timeline import Floats
 
 _JUMPS = ("lt", "le", "floor")
 _RISING = ("gamma_process", "per_step")
@@ -116,7 +116,7 @@ class LevelReading:
         if not low <= start <= high:
             problem = f"`{self.level.name}` starts at {start:g}, outside its grid, from {low:g} to {high:g}"
             raise ModelError(f"{problem}; change `from` or `to`", self.location)
-        afford((high - low) / cell, 1000)
+        check_memory((high - low) / cell, 1000)
         settings = [float(value) for value in evaluate((s for s in self._settings if not s.refs), values)]
         inside = [value for value in settings if low <= value <= high]
         amounts = list(_amounts(self.level.growth))

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.errors import caution
-from virmalab.inference.exact.budget import afford
-from virmalab.inference.exact.columns import Classes, Product, spread, taken
+from virmalab.core.arrays import Floats, Integers, ragged_indices
+from virmalab.core.cache import LRUCache
+from virmalab.core.memory import check_memory
+from virmalab.core.run import add_note
+from virmalab.inference.exact.columns import Classes, Product, taken
 from virmalab.inference.exact.level_grid import DROWNED, NEIGHBOURS, LevelReading
 from virmalab.inference.exact.tracks import CERTAIN, MoveBlock, Track, Views
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import Draw
-from virmalab.network.recent import Recent
 from virmalab.network.requirements import Requirement
-from virmalab.network.timeline import Floats, Integers
 
 _MOST_OUTSIDE = 1e-6
 
@@ -50,7 +50,7 @@ def warn_of_short_grids(ends: Sequence[GridEnd], outside: Floats) -> None:
         if peak > end.tolerated:
             # Rounded, so that a search does not repeat it in a thousand forms.
             size = 10.0 ** math.floor(math.log10(peak) - 1e-6)
-            caution(
+            add_note(
                 f"{end.passing}, with a probability over {size:g}. It is held there, which biases the results; "
                 f"{end.advice}"
             )
@@ -63,7 +63,7 @@ class LevelPlan:
         self._reading, self._level, self._values, self._skips = reading, reading.level, values, skips
         self._placed = reading.points(values)
         self._points = self._placed.values
-        self._drowned = Recent(1)
+        self._drowned = LRUCache(1)
         self.views = Views(len(self._points), {reading.source: self._points})
         self._falls = False
         self.draws: list[Draw] = []
@@ -72,7 +72,7 @@ class LevelPlan:
     def track(self, ageing_seen: Sequence[Expr], others: Sequence[Classes]) -> Track:
         """`others` are the calendar and the other tracks, as the growth tells them apart."""
         count = len(self._points)
-        afford(count * count, 24)
+        check_memory(count * count, 24)
         own = self.views.classes(ageing_seen, self._values)
         sources, targets = np.nonzero(self._reach(own, others))
         self._falls = bool(np.any(targets < sources))
@@ -125,7 +125,7 @@ class LevelPlan:
             cause, advice = DROWNED
         else:
             return
-        caution(
+        add_note(
             f"{self._reading.location}: `{self._level.name}` {cause}, so exact inference blurs when it reaches a "
             f"threshold; choose {advice}, or use --method sample"
         )
@@ -146,8 +146,8 @@ class LevelPlan:
     def _flowed(self, speed: Expr, own: Classes, others: Sequence[Classes]) -> tuple[Integers, Floats]:
         """Each point, in each context, and the position to which a step takes it."""
         contexts = Product([other for other in others if any(f.refs & speed.refs for f in other.columns)])
-        afford(contexts.size * len(self._points), 64)
-        sources, context = spread(np.full(len(self._points), contexts.size))
+        check_memory(contexts.size * len(self._points), 64)
+        sources, context = ragged_indices(np.full(len(self._points), contexts.size))
         columns = taken(contexts.columns, context) | taken(own.columns, own.of_row[sources])
         (advance,) = evaluate([op("mul", speed, STEP)], self._values, columns)
         return sources, position(self._points[sources] + advance, tuple(self._points))

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.arrays import Floats, Indices, Integers, ragged_indices
+from virmalab.core.memory import OverBudgetError, check_memory
+from virmalab.core.run import task
 from virmalab.errors import ModelError
 from virmalab.inference.exact import sweeps, tape
-from virmalab.inference.exact.budget import OverBudgetError, afford
 from virmalab.inference.exact.chain import Schedule
-from virmalab.inference.exact.columns import spread
 from virmalab.inference.exact.sweeps import (
     COUNT,
     LARGEST,
@@ -21,9 +21,7 @@ from virmalab.inference.exact.sweeps import (
     Smoothing,
     Trace,
 )
-from virmalab.inference.exact.tape import Indices
 from virmalab.language.numeric import Values
-from virmalab.network.timeline import Floats, Integers
 
 _NOTHING, _NO_TABLE = np.zeros(0), np.zeros((0, 0))
 _WORK_BETWEEN_REPORTS = 20_000_000
@@ -37,7 +35,7 @@ class Pass:
         self.values, self.slot_numbers = values, numbers
         layout, circuit = self.layout, self.layout.circuit
         starts = len(circuit.tape.row_bounds) - 1
-        afford((starts + len(self.steps.ages)) * circuit.columns, 8)
+        check_memory((starts + len(self.steps.ages)) * circuit.columns, 8)
         self.row_weights = np.empty(circuit.rows)
         tape.weigh(circuit.tape, numbers, 0, starts, self.row_weights)
         entries = self.row_weights[circuit.tape.entry_row]
@@ -75,7 +73,7 @@ class Pass:
             masses=np.empty(room),
         )
         self._belief = self._new_belief(np.zeros(4, dtype=np.int64), 0)
-        with progress.task("Slices", rows) as advance:
+        with task("Slices", rows) as advance:
             while (stage := int(self._belief.progress[STAGE])) < 2 * rows:
                 until = min(2 * rows, stage + 2 + _WORK_BETWEEN_REPORTS // graph.size)
                 status = sweeps.forward(
@@ -132,7 +130,7 @@ class Pass:
         """The ageing edges of a row: the place of each source in `states`, its target, and its slots by track."""
         graph, form = self.layout.graph, self.steps.move_form[row]
         graph.expand(states, False, form)
-        source, place = spread(graph.arrays.move_count[states].astype(np.int64))
+        source, place = ragged_indices(graph.arrays.move_count[states].astype(np.int64))
         edges = graph.arrays.move_first[form, states][source] + place
         first_slot = self.layout.first_move_slot + self.steps.move_class[row] * self.layout.move_shape[1]
         return source, graph.arrays.move_target[edges], first_slot + graph.arrays.move_slots[edges]
@@ -142,7 +140,7 @@ class Pass:
         graph, form = self.layout.graph, self.steps.read_form[row]
         graph.expand(states, True, form)
         starts, bounds = self.starts_of(states, row), self.numbers.entry_bounds.astype(np.int64)
-        source, place = spread(bounds[starts + 1] - bounds[starts])
+        source, place = ragged_indices(bounds[starts + 1] - bounds[starts])
         edges = graph.arrays.read_first[form, states][source] + place
         return source, graph.arrays.read_target[edges], bounds[starts][source] + place
 
@@ -183,7 +181,7 @@ class Pass:
             raise self._fault(states, row, bool(reading))
         if status == sweeps.NEEDS_ROOM:
             room = max(2 * len(self.trace.states), int(self.trace.bounds[stage]) + graph.size)
-            afford(room, 12)
+            check_memory(room, 12)
             self.trace = self.trace._replace(
                 states=_longer(self.trace.states, room), masses=_longer(self.trace.masses, room)
             )

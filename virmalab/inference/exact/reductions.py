@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
 from virmalab.inference.exact.reliability import Survival, survival
 from virmalab.inference.exact.series import exact_series, mean_sizes
@@ -19,7 +20,6 @@ from virmalab.network.measures import (
     reduce_series,
     slices_until,
 )
-from virmalab.network.timeline import Floats
 
 
 def reduce_exactly(

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.errors import TooLargeError, quoted
-from virmalab.inference.exact.budget import OverBudgetError, afford
 from virmalab.language.expr import Expr, ref, refs_of
 from virmalab.network.clusters import Cluster
 from virmalab.network.nodes import Network
@@ -57,7 +57,7 @@ def refuse_what_is_not_discrete(network: Network, exprs: Sequence[Expr]) -> None
 def refuse_too_many_figures(questions: int, slices: int) -> None:
     """The answers take room too, however small each cluster is."""
     try:
-        afford(questions * slices, 8)
+        check_memory(questions * slices, 8)
     except OverBudgetError as limit:
         problem = f"{questions:,} figures in each of {slices:,} slices are over {limit}"
         raise TooLargeError(f"{problem}; lengthen the step, or declare fewer copies") from None

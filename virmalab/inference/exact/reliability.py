@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import Location
 from virmalab.inference.exact.series import Sizes, exact_series, mean_sizes
 from virmalab.language.expr import Expr, equals, op, ref
@@ -11,7 +12,6 @@ from virmalab.network.case import Case
 from virmalab.network.clusters import independent_groups
 from virmalab.network.evidence import Evidence
 from virmalab.network.nodes import TRUTH, Network, Node
-from virmalab.network.timeline import Floats
 
 _FAILED = ":failed"
 FAILED_BEFORE = ref("prev", _FAILED)
@@ -49,7 +49,7 @@ def watching(network: Network, failure: Expr) -> Watch:
         survivors = replace(watched, weights=(*network.weights, sound))
         return Watch(watched, op("and", now, sound), ever, op("not", ever), survivors)
 
-    return network.remembered((watching, failure), build)
+    return network.cached((watching, failure), build)
 
 
 def survival(
@@ -80,7 +80,7 @@ def survival(
 def in_series(network: Network, failure: Expr) -> list[Expr]:
     """Independent causes of failure, whose reliabilities multiply."""
     causes = failure.args if failure.op == "or" else (failure,)
-    return network.remembered(
+    return network.cached(
         (in_series, failure), lambda: [op("or", *group) for group in independent_groups(network, causes)]
     )
 

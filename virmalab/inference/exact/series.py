@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import DataError
 from virmalab.inference.exact.refusals import NotExactError, dependencies
 from virmalab.inference.exact.solver import NEGLIGIBLE, UNDERFLOW, Solution, Solver
@@ -12,7 +13,7 @@ from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence, with_evidence
 from virmalab.network.nodes import Network
-from virmalab.network.timeline import Floats, Timeline
+from virmalab.network.timeline import Timeline
 
 _ACCURACY = 1e-8
 _FINER = 1e-40

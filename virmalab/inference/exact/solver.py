@@ -8,7 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.arrays import Floats
+from virmalab.core.run import task
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.circuit import Questions, Tally
 from virmalab.inference.exact.coefficients import Coefficients
@@ -25,7 +26,7 @@ from virmalab.language.numeric import Values
 from virmalab.network.case import Case
 from virmalab.network.clusters import Cluster, clusters
 from virmalab.network.nodes import Network
-from virmalab.network.timeline import Floats, Timeline
+from virmalab.network.timeline import Timeline
 
 NEGLIGIBLE = 1e-20
 """A joint state less probable than this is dropped, and counted."""
@@ -73,7 +74,7 @@ class Solver:
 
     @classmethod
     def of(cls, network: Network, questions: Sequence[Expr]) -> "Solver":
-        return network.remembered(("solver", *questions), lambda: cls(network, questions))
+        return network.cached(("solver", *questions), lambda: cls(network, questions))
 
     @property
     def stepped_params(self) -> frozenset[str]:
@@ -112,7 +113,7 @@ class Solver:
         refuse_too_many_figures(len(self.questions), len(timeline))
         passes, columns = [], []
         with ExitStack() as graphs:
-            with progress.task("Clusters", len(self.chains)) as advance:
+            with task("Clusters", len(self.chains)) as advance:
                 for chain in self.chains:
                     with naming_the_coupled(chain.cluster), ExitStack() as own:
                         schedule = chain.schedule(case.values, timeline)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats, Indices, Integers
 from virmalab.inference.exact.exploring import NONE, Graph
-from virmalab.inference.exact.tape import Indices, Tape, collect, look_ahead
+from virmalab.inference.exact.tape import Tape, collect, look_ahead
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Floats, Integers
 
 FINISHED, NEEDS_EDGES, NEEDS_ROOM, NOT_A_NUMBER = range(4)
 STAGE, COUNT, LARGEST, WORK = range(4)

@@ -8,17 +8,9 @@ expectation of one column, and its last rows, the *entries*, are the distinct ef
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
+from virmalab.core.arrays import Floats, Indices, Integers
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Floats, Integers
-
-Indices = NDArray[np.uint32]
-
-
-def as_indices(numbers: ArrayLike) -> Indices:
-    """Unsigned, which spares compiled loops the test for an index that counts from the end."""
-    return np.ascontiguousarray(numbers, dtype=np.uint32)
 
 
 class Tape(NamedTuple):

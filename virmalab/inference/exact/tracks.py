@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact.columns import Classes, Columns, tabulate
 from virmalab.language.expr import ONE, ZERO, Expr, const, op
 from virmalab.language.numeric import Values
 from virmalab.network.nodes import Network
 from virmalab.network.requirements import Requirement
-from virmalab.network.timeline import Floats, Integers
 
 CERTAIN = 0
 """The slot of a track's moves that have probability 1."""
@@ -111,7 +111,7 @@ def memory_track(network: Network, source: Expr, views: Views) -> Track:
     cells = np.arange(views.count)
     first = ZERO
     if source.kind == "prev":
-        afford(views.count**2, 16)
+        check_memory(views.count**2, 16)
         first = network.first_prev(source.name)
         following, set_to = cells, cells
         effect = op("if", network.remembers, node.value, const(views.count))

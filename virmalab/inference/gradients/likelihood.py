@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, quoted
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.series import solve_given
@@ -13,7 +14,7 @@ from virmalab.inference.gradients.obstacles import stepped_names
 from virmalab.inference.gradients.slopes import Slopes
 from virmalab.inference.gradients.tangents import seeds_of
 from virmalab.network.case import Case
-from virmalab.network.timeline import Floats, Timeline
+from virmalab.network.timeline import Timeline
 
 _COARSER = 1e-40
 

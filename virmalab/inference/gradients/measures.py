@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.solver import NEGLIGIBLE, Solution, plain_timeline
@@ -27,7 +28,6 @@ from virmalab.network.measures import (
     slices_until,
 )
 from virmalab.network.nodes import DISCOUNT_PARAMETER
-from virmalab.network.timeline import Floats
 
 _ACCURACY = 1e-9
 _TIE = 1e-11

@@ -19,7 +19,7 @@ Obstacle = Literal["stepped", "sum", "corner"]
 
 def stepped_names(case: Case, solver: Solver, also: Sequence[Expr] = ()) -> frozenset[str]:
     """The parameters that make the solver's answers or `also` jump, and those that they are defined from."""
-    stepped, read = solver.network.remembered(
+    stepped, read = solver.network.cached(
         (stepped_names, solver), lambda: _bearing_on(solver.network, solver.questions, solver.stepped_params)
     )
     return _with_their_sources(case, {*stepped, *_jumping(also)}, read.union(*(expr.params for expr in also)))

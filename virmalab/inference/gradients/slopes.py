@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.inference.exact.coefficients import Coefficients
 from virmalab.inference.exact.refusals import naming_the_coupled
 from virmalab.inference.exact.solver import UNDERFLOW, Solution, Solver
@@ -14,7 +15,7 @@ from virmalab.inference.gradients.obstacles import breaking_a_sum
 from virmalab.inference.gradients.tangents import Seeds, Tangents, moves
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
-from virmalab.network.timeline import Floats, Integers, Timeline
+from virmalab.network.timeline import Timeline
 
 LIFT = 1e-150
 """What stands in for a probability of 0 that a parameter moves, so that the engine sees where it leads."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.inference.sampling.kernel import (
     DARING,
     FOLLOWED,
@@ -20,7 +21,6 @@ from virmalab.inference.sampling.kernel import (
 )
 from virmalab.inference.sampling.particles import Ways, move, nudge, sweep
 from virmalab.inference.sampling.variates import Key, named_key
-from virmalab.network.timeline import Floats, Integers
 
 PARTICLES = (32, 256, 1024)
 """A move uses the fewest with which it changes the history often enough."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 
 _MOST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, VirmalabError
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import SURVIVED
@@ -27,7 +28,6 @@ from virmalab.network.measures import (
     slice_weights,
     slices_until,
 )
-from virmalab.network.timeline import Floats
 
 FAILED = op("not", SURVIVED)
 """Whether `failure` has been true in some slice up to this one."""

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from virmalab import progress
-from virmalab.errors import caution
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.run import add_note, task
 from virmalab.inference.sampling.beliefs.running import Believing
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.kernel import SOUND, Program, new_lanes, run
@@ -20,7 +20,7 @@ from virmalab.inference.sampling.summaries import GROUPS, Moments, Summary
 from virmalab.inference.sampling.variates import Key, named_key
 from virmalab.language.expr import Expr
 from virmalab.network.case import Case
-from virmalab.network.timeline import Floats, Integers, Timeline
+from virmalab.network.timeline import Timeline
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
@@ -77,12 +77,12 @@ class Sampler:
         work = partial(_chunk, machine.program, machine.believing, named_key(self.seed), counts)
         chunk_bytes = 8 * case.slices * (2 * len(series) + size * len(records)) + 1
         noted: frozenset[str] = frozenset()
-        with progress.task("Sampling histories", len(histories)) as advance:
+        with task("Sampling histories", len(histories)) as advance:
             for chunk in self.map(work, jobs, int(np.clip(_PENDING_BYTES // chunk_bytes, 2, _MOST_PENDING))):
                 machine.check(*chunk.failed)
                 # Here, because the warnings of another process would not reach the user.
                 for note in sorted(chunk.notes - noted):
-                    caution(note)
+                    add_note(note)
                 noted |= chunk.notes
                 advance(chunk.tallies.shape[1])
                 yield chunk

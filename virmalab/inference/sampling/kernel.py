@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.inference.jit import compiled_with, kernel
 from virmalab.inference.sampling import variates
 from virmalab.inference.sampling.variates import Key, subkey, uniform
 from virmalab.language.numeric import TOLERANCE
-from virmalab.network.timeline import Floats, Integers
 
 Keys = NDArray[np.uint64]
 

@@ -1,13 +1,14 @@
 """What lies past the horizon, from longer histories: long-run means, discounted sums and mean lives."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from virmalab.errors import ModelError, VirmalabWarning
+from virmalab.core.arrays import Floats
+from virmalab.core.run import warn
+from virmalab.errors import ModelError
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.forward import LANES, Sampler, Tally
 from virmalab.inference.sampling.summaries import Moments, Summary
@@ -17,7 +18,6 @@ from virmalab.language.numeric import evaluate, floor
 from virmalab.network.case import MAX_SLICES, Case
 from virmalab.network.measures import lengthened, slice_weights
 from virmalab.network.nodes import DISCOUNT_PARAMETER
-from virmalab.network.timeline import Floats
 
 _FEWEST_SLICES = 2048
 _TIME_SCALES = 24
@@ -58,7 +58,7 @@ def long_run_summary(
     if is_drifting or needed > MAX_SLICES:
         problem = "is still drifting" if is_drifting else "may not have settled, as some stays are very long,"
         notes += (f"`long_run` {problem} after {slices:,} slices; its error leaves that out",)
-        warnings.warn(notes[-1], VirmalabWarning, stacklevel=2)
+        warn(notes[-1])
     covariance, shares = both.covariance[:count, :count], both.shares[:count]
     kept = replace(both, tallies=means, covariance=covariance, shares=shares, notes=notes)
     return longer, tallies[:count], kept

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.inference.sampling import primitives
 from virmalab.inference.sampling.primitives import chosen, minus, native, rebuilt
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, chance_within, const, op, parts, ref, substitute
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import TIME, TIME_BEFORE
-from virmalab.network.timeline import Floats
 
 Fill = Callable[[Values, int], Floats]
 """Gives the entries, from the parameters and the number of slices."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.inference.exact.refusals import refuse_too_many_figures
 from virmalab.inference.sampling.assembly import Assembly, Pattern, assemble, switches
 from virmalab.inference.sampling.beliefs.running import Believing, believing
@@ -14,7 +15,7 @@ from virmalab.inference.sampling.variates import named_key
 from virmalab.language.expr import Expr, parts
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
-from virmalab.network.timeline import Floats, Integers, Timeline, calendar, on_calendar
+from virmalab.network.timeline import Timeline, calendar, on_calendar
 
 _MOST_ENTRIES = 2**22
 _MOST_ENTRIES_A_SLICE = 2**10
@@ -44,13 +45,13 @@ def machine_for(
     network, last = case.network, int(timeline.slices.max(initial=0))
     refuse_too_many_figures(len(outputs.series), last)
     room = min(_MOST_ENTRIES_A_SLICE, _MOST_ENTRIES >> last.bit_length())
-    dynamics, conditions = network.remembered(
+    dynamics, conditions = network.cached(
         ("dynamics", outputs, room), lambda: _with_switches(dynamics_of(network, outputs, room))
     )
     inputs = {**timeline.inputs, **{tally_weight(number): row for number, row in enumerate(weights)}}
     timeline = Timeline(timeline.slices, timeline.bounds, inputs)
     patterns, routines = _patterns(_columns(conditions, case, timeline)[1:] != 0, histories)
-    assembly = network.remembered(("assembly", dynamics, patterns), lambda: assemble(dynamics, patterns))
+    assembly = network.cached(("assembly", dynamics, patterns), lambda: assemble(dynamics, patterns))
     tables = [fill(case.values, last) for fill in dynamics.tables]
     program = Program(
         code=assembly.code,

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.run import task
 from virmalab.errors import DataError
 from virmalab.inference.sampling import diagnostics
 from virmalab.inference.sampling.chain import FUTURES, PARTICLES, Chain, CheckFailed, NoHistory, Plan
@@ -17,7 +18,7 @@ from virmalab.language.expr import Expr, equals
 from virmalab.network.beliefs import refuse_evidence_on_beliefs
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
-from virmalab.network.timeline import Floats, Integers, Timeline
+from virmalab.network.timeline import Timeline
 
 _CHAINS, _BATCHES, _WARMING_BATCHES = 4, 8, 2
 ROUND = _CHAINS * _BATCHES
@@ -62,7 +63,7 @@ def _run(sampler: Sampler, plan: Plan, slices: int) -> tuple[Floats, Floats, Flo
     chains = [Chain(plan, (sampler.seed, number)) for number in range(_CHAINS)]
     draws = np.zeros((_CHAINS, _BATCHES, plan.sweeps, plan.tallies))
     sums, squares = np.zeros((_CHAINS, slices, plan.series, 2)), np.zeros((slices, plan.series))
-    with progress.task("Running chains", _WARMING_BATCHES + _BATCHES) as advance:
+    with task("Running chains", _WARMING_BATCHES + _BATCHES) as advance:
         for _ in range(_WARMING_BATCHES):
             chains = list(sampler.map(Chain.warmed, chains, _CHAINS))
             advance(1)

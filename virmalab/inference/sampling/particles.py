@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.inference.jit import compiled_with
 from virmalab.inference.sampling.kernel import DARING, FOLLOWED, HELD, SOUND, Lanes, Program, advance
 from virmalab.inference.sampling.variates import Key, daring, subkey, uniform
-from virmalab.network.timeline import Floats, Integers
 
 Ways = NDArray[np.int8]
 """How each stream gives its numbers: see `kernel.FRESH`."""

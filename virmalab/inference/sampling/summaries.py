@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.inference.sampling.diagnostics import Mixing
-from virmalab.network.timeline import Floats
 
 GROUPS = 256
 """A history's group is its number modulo this. Two samples of one seed are paired group by group."""

@@ -1,8 +1,7 @@
 """The limit on the size of a formula, and on the work of building it. It counts; it never reads a clock."""
 
-import warnings
-
-from virmalab.errors import TooLargeError, VirmalabWarning
+from virmalab.core.run import warn
+from virmalab.errors import TooLargeError
 
 MAX_TERMS = 20_000
 _WORK_PER_TERM = 1e6
@@ -43,4 +42,4 @@ class Budget:
             notice = (
                 "this closed form is large and may take a minute; a Taylor polynomial (--order 2) is quick"
             )
-            warnings.warn(notice, VirmalabWarning, stacklevel=2)
+            warn(notice)

@@ -11,10 +11,10 @@ import sympy as sp
 from flint import fmpq_mpoly
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats
 from virmalab.inference.symbolic.evaluating import Generators, Polynomial, Terms, compiled_function
 from virmalab.inference.symbolic.rings import ClosedRing, Ring
 from virmalab.network.requirements import BOUNDS, Rule
-from virmalab.network.timeline import Floats
 
 _LONGEST_FRACTION_BITS = 12_000
 """Python neither prints nor reads whole numbers much longer than this."""

@@ -15,9 +15,9 @@ import numpy as np
 import sympy as sp
 from flint import arb, arb_poly, ctx, fmpq, fmpq_poly
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.inference.jit import kernel
 from virmalab.inference.symbolic.rounding import as_float
-from virmalab.network.timeline import Floats, Integers
 
 Terms = Mapping[tuple[int, ...], fmpq]
 """The coefficients of a polynomial, by the power of each generator."""

@@ -8,15 +8,14 @@ import numpy as np
 from flint import fmpq, fmpq_mpoly
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats, Integers, distinct_rows
+from virmalab.core.memory import check_memory
 from virmalab.errors import TooLargeError
-from virmalab.inference.exact.budget import afford
-from virmalab.inference.exact.columns import distinct_rows
 from virmalab.inference.jit import kernel
 from virmalab.inference.symbolic.budget import Budget
 from virmalab.inference.symbolic.rings import Ring
 from virmalab.inference.symbolic.rounding import as_float
 from virmalab.inference.symbolic.taylor_ring import TaylorRing
-from virmalab.network.timeline import Floats, Integers
 
 Vector = NDArray[Any]
 """Its first axis runs over the elements."""
@@ -210,7 +209,7 @@ class FloatSeries:
         return None
 
     def _zeros(self, count: int) -> Floats:
-        afford(count * len(self._powers), 32)
+        check_memory(count * len(self._powers), 32)
         return np.zeros((count, len(self._powers)))
 
 

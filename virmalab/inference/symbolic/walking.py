@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.arrays import Indices, Integers
+from virmalab.core.run import task
 from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.tape import Indices, Tape
+from virmalab.inference.exact.tape import Tape
 from virmalab.inference.symbolic.vectors import Edges, Vector, Vectors
-from virmalab.network.timeline import Integers
 
 _FEW_STATES = 64
 TOTAL = -1
@@ -99,7 +99,7 @@ class Walk:
 
     def series(self) -> list[list[Any]]:
         """By row and by column. With evidence, a last column holds what the others are to be divided by."""
-        with progress.task("Slices", len(self._structure.steps.ages)) as advance:
+        with task("Slices", len(self._structure.steps.ages)) as advance:
             return self._smoothed(advance) if self._smooth else self._filtered(advance)
 
     def _filtered(self, advance: Callable[[float], None]) -> list[list[Any]]:

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from virmalab.errors import ModelError, TooLargeError, attempt, quoted
+from virmalab.core.run import tentative
+from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError, dependencies
 from virmalab.inference.sampling.estimates import Figure, Sample
@@ -85,7 +86,7 @@ def exact_reductions(
         left = [own for own in asked if (own.op in (LONG_RUN, RESIDUAL_LIFE)) == is_limit]
         while left:
             try:
-                with attempt():
+                with tentative():
                     exact |= reduce_exactly(case, left, evidence, filtered=filtered)
                 break
             except TooLargeError as refusal:

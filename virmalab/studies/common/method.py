@@ -1,21 +1,21 @@
 """How figures are found: exactly, by sampling, or by whichever fits. And how much sampling is enough."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Literal, get_args
 
-from virmalab.errors import TooLargeError, VirmalabError, VirmalabWarning, suggestion
+from virmalab.core.run import warn
+from virmalab.core.workers import check_workers
+from virmalab.errors import TooLargeError, VirmalabError, suggestion
 from virmalab.inference.sampling.estimates import Figure, Sample, sample
 from virmalab.inference.sampling.forward import Sampler
 from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence, with_evidence
 from virmalab.network.measures import Measure, reductions
-from virmalab.studies.common.workers import check_workers
 
 MethodName = Literal["exact", "sample", "mcmc"]
 
@@ -98,7 +98,7 @@ class Method:
         if filtered:
             raise TooLargeError(f"{reason}; filtering is exact only, so drop --filtered to use --method mcmc")
         notice = f"Sampled {subject}, because {reason}."
-        warnings.warn(notice, VirmalabWarning, stacklevel=4)
+        warn(notice)
         return notice
 
     def check_evidence(self, evidence: Evidence | None, filtered: bool) -> None:
@@ -142,11 +142,11 @@ class Method:
                 problem = (
                     f"after {runs:,} runs the precision of `{worst}` is {reached}; allow more with --runs"
                 )
-                warnings.warn(problem, VirmalabWarning, stacklevel=4)
+                warn(problem)
                 break
             runs = min(most, int(runs * min(1.2 * (errors[worst] / self.precision) ** 2, 30)))
         if found.mixing is not None and not found.mixing.has_mixed:
-            warnings.warn(found.mixing.verdict, VirmalabWarning, stacklevel=4)
+            warn(found.mixing.verdict)
         return found
 
 

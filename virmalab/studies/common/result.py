@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from virmalab.core.storage import PathLike, write_text
 from virmalab.errors import VirmalabError
-from virmalab.storage import PathLike, write_text
 from virmalab.studies.common.sections import Section, section_html, section_text
 
 if TYPE_CHECKING:

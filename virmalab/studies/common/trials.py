@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab import progress
+from virmalab.core.arrays import Floats
+from virmalab.core.run import task
+from virmalab.core.workers import Workers
 from virmalab.errors import ModelError, VirmalabError
 from virmalab.model import Compiled, Model, compiled
 from virmalab.network.measures import Measure
 from virmalab.network.requirements import enforce
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.measuring import Estimate, measure_values, settled
 from virmalab.studies.common.method import Method
-from virmalab.studies.common.workers import Workers
 
 Settings = Mapping[str, Any]
 
@@ -63,7 +63,7 @@ class Trials:
         executor, workers = self.method.executor, self.method.workers
         with (
             Workers(alone._figures, executor=executor, workers=workers, expected=len(points)) as pool,
-            progress.task(label, len(points)) as advance,
+            task(label, len(points)) as advance,
         ):
             for place, outcome in enumerate(pool.map(points)):
                 if isinstance(outcome, ModelError):

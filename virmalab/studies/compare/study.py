@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from virmalab import progress
-from virmalab.errors import VirmalabError, VirmalabWarning, as_mapping, gathered_cautions, quoted, suggestion
+from virmalab.core.run import collect_notes, task, warn
+from virmalab.errors import VirmalabError, as_mapping, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
 from virmalab.studies.common.arguments import listed
@@ -63,13 +62,13 @@ def compare(
         )
     notes = _unlike_timing(variants, baseline)
     for note in notes:
-        warnings.warn(note, VirmalabWarning, stacklevel=2)
+        warn(note)
     way = Method.of(method, runs, seed, executor, workers)
     if method != "exact":
         way = replace(way, runs=way.runs_for(variants[baseline].case))
     asked = {name: _asked(variant, texts) for name, variant in variants.items()}
     found = {}
-    with progress.task("Scenarios", len(variants)) as advance, gathered_cautions() as cautions:
+    with task("Scenarios", len(variants)) as advance, collect_notes() as cautions:
         for name, variant in variants.items():
             found[name] = measure_values(variant.case, asked[name], method=way)
             advance(1)

@@ -1,12 +1,13 @@
 """The figures of an evaluation, as the engines give them."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from virmalab.errors import ModelError, VirmalabError, VirmalabWarning, attempt, quoted
+from virmalab.core.arrays import Floats
+from virmalab.core.run import tentative, warn
+from virmalab.errors import ModelError, VirmalabError, quoted
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.reliability import Survival, survival
 from virmalab.inference.exact.series import Series, answerable, exact_series, mean_sizes
@@ -17,7 +18,6 @@ from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
 from virmalab.network.measures import Measure, reduce_series, reductions
 from virmalab.network.nodes import DISCOUNT_PARAMETER, Network, Node
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.measuring import Estimate, estimates, exact_reductions, indicator_rows
 from virmalab.studies.common.method import Method
 
@@ -68,7 +68,7 @@ def find_figures(
 ) -> Figures:
     network = case.network
     method.check_evidence(evidence, filtered)
-    named, questions, headline = network.remembered(find_figures, lambda: _questions(network))
+    named, questions, headline = network.cached(find_figures, lambda: _questions(network))
     case = case if evidence is None else case.on(evidence.network)
     figures = Figures()
     if method.may_be_exact:
@@ -95,7 +95,7 @@ def _exact_figures(
     def answer(asked: Sequence[Expr]) -> Series:
         # A state too rare to show in any indicator does not justify a finer, slower run.
         slack = np.array([0.0 if question in headline else np.inf for question in asked])
-        with attempt():
+        with tentative():
             return exact_series(
                 case, asked, evidence, filtered=filtered, sizes=lambda s: mean_sizes(s) + slack
             )
@@ -144,7 +144,7 @@ def _gaps(
     if is_useless or not (filtered or method.name == "exact"):
         return (method.fall_back(refusals[0], subject, filtered=filtered),)
     gap = f"No exact figures for {subject}: {refusals[0].without_sampling() if filtered else refusals[0]}."
-    warnings.warn(gap, VirmalabWarning, stacklevel=4)
+    warn(gap)
     return (gap,)
 
 

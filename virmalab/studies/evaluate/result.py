@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.language.expr import Expr
 from virmalab.model import compiled
 from virmalab.network.measures import reduce_series
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.histories import distribution, simulated_records
 from virmalab.studies.common.measuring import Estimate
 from virmalab.studies.common.result import Result

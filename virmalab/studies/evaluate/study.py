@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from virmalab.errors import gathered_cautions
+from virmalab.core.run import collect_notes
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.given import Given, evidence_on, read_observations
@@ -58,7 +58,7 @@ def evaluate(
     inner = compiled(model)
     asked = [inner.measure(text) for text in listed(measures)]
     observations = read_observations(inner, given)
-    with gathered_cautions() as cautions:
+    with collect_notes() as cautions:
         figures = find_figures(inner.case, evidence_on(inner, observations), filtered, way, asked)
     way = way.fixed(None if figures.sample is None else figures.sample.runs)
     if figures.sample is not None and figures.series and not figures.is_partly_exact:

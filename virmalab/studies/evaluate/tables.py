@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.inference.exact.reliability import Survival
 from virmalab.inference.sampling.dynamics import SURVIVED
@@ -17,7 +18,6 @@ from virmalab.network.case import Case
 from virmalab.network.evidence import Observation
 from virmalab.network.measures import Measure, slice_weights
 from virmalab.network.nodes import Network
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.given import evidence_on
 from virmalab.studies.common.measuring import Estimate, indicator_rows, measure_values
 from virmalab.studies.common.method import Method

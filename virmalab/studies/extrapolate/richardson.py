@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 
 _SIGNIFICANT = 3.0
 """In standard errors."""

@@ -1,7 +1,6 @@
 """Measures evaluated at steps that halve, and carried on to no step at all."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,7 +10,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from virmalab.errors import VirmalabError, VirmalabWarning, gathered_cautions, quoted
+from virmalab.core.run import collect_notes, warn
+from virmalab.errors import VirmalabError, quoted
 from virmalab.language.expr import parts
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.nodes import Network
@@ -62,7 +62,7 @@ def extrapolate(
     texts = asked or [f"{kind}({row})" for row in indicator_rows(inner.network) for kind in ("total", "mean")]
     if not texts:
         raise VirmalabError("this model has no indicator; say what to extrapolate with --measure")
-    with gathered_cautions() as cautions:
+    with collect_notes() as cautions:
         found, runs = _by_halving(inner, texts, how, halvings)
     notes = [
         "The uncertainty is an estimate of what is left in the continuous value, not a bound.",
@@ -87,7 +87,7 @@ def extrapolate(
     }
     for text, limit in limits.items():
         if math.isnan(limit.value):
-            warnings.warn(f"`{text}` {limit.note}", VirmalabWarning, stacklevel=2)
+            warn(f"`{text}` {limit.note}")
         if limit.note:
             notes.append(f"`{text}` {limit.note}.")
     if sampled := [text for text in asked if found[text][-1].sampled]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 from virmalab.studies.fit.likelihood import Likelihood
 from virmalab.studies.fit.space import Space
 

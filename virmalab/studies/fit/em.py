@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.exact.solver import UNDERFLOW
-from virmalab.network.timeline import Floats
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.space import Shares, logistic
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import TooLargeError
 from virmalab.inference.sampling.diagnostics import effective_size, r_hat
 from virmalab.network.case import Case
 from virmalab.network.measures import Measure
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.measuring import measure_values
 from virmalab.studies.common.method import Method
 from virmalab.studies.fit import notes

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 from virmalab.studies.fit.climbing import Landscape, Point, climb, covariance
 
 NORMAL_QUANTILE = 1.959964

@@ -1,6 +1,5 @@
 """The log-likelihood of records: one pass of the exact engine over their distinct histories."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -9,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.errors import ModelError, TooLargeError, VirmalabWarning
+from virmalab.core.arrays import Floats
+from virmalab.core.run import collect_warnings
+from virmalab.errors import ModelError, TooLargeError
 from virmalab.files.records import History, LaidOut, Records
 from virmalab.files.records.histories import batches
 from virmalab.files.records.roles import Roles
@@ -20,7 +21,6 @@ from virmalab.inference.gradients import log_likelihood_gradient, stepped_names
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
-from virmalab.network.timeline import Floats
 
 # The backward pass keeps the belief of every row, and beliefs over ages are large.
 _ROWS_WITH_AGES = 40_000
@@ -151,7 +151,7 @@ class Likelihood:
 
 def only_trying() -> AbstractContextManager[object]:
     """What an engine warns of, such as a grid that is too short, matters only at the values that are kept."""
-    return warnings.catch_warnings(action="ignore", category=VirmalabWarning)
+    return collect_warnings()
 
 
 def _counted(records: Records) -> dict[History, int]:

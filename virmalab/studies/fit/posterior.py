@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
-from virmalab.network.timeline import Floats
 from virmalab.studies.fit.climbing import Landscape, Point, climb, covariance
 from virmalab.studies.fit.priors import Prior
 from virmalab.studies.fit.space import Block, Positive, Real, Shares

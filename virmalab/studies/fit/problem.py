@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import DataError, ModelError, quoted
 from virmalab.files.records import Records
 from virmalab.model import Model, as_model
-from virmalab.network.timeline import Floats
 from virmalab.studies.fit.domains import Domains
 from virmalab.studies.fit.freeing import Freed
 from virmalab.studies.fit.likelihood import Likelihood, Rank, only_trying

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 from virmalab.studies.fit.climbing import Ascent, Landscape, Point, climb, is_smooth_top
 from virmalab.studies.fit.domains import Kind
 from virmalab.studies.fit.em import Counting, Iterate

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.language.numeric import Values
-from virmalab.network.timeline import Floats
 
 _TINY = 1e-300
 # Nearer to 1 than this, what a probability leaves to `rest` is lost in rounding.

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from virmalab import progress
+from virmalab.core.run import task
 from virmalab.errors import VirmalabError, quoted
 from virmalab.files.records import Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
@@ -90,7 +90,7 @@ def fit(
     )
     random = np.random.default_rng(seed)
     with (
-        progress.task("Passes over the records") as advance,
+        task("Passes over the records") as advance,
         np.errstate(all="ignore"),
         exact_only(table.roles),
     ):

@@ -1,7 +1,6 @@
 """Read a table, fit each candidate to each of its groups, and rank them."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.errors import DataError, VirmalabError, VirmalabWarning, as_mapping, quoted, suggestion
+from virmalab.core.run import task, warn
+from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.files.tables import DecimalMark, Table, TableSource, Words, fold, read_table
-from virmalab.progress import task
 from virmalab.studies.common.arguments import listed_names
 from virmalab.studies.fit_law import families, layouts, repairs, wear
 from virmalab.studies.fit_law.fits import MISFIT, FittedLaw, Indexes, NoFit, Sample, misfits, name_of, noted
@@ -231,7 +230,7 @@ def _ranked(fits: Sequence[FittedLaw]) -> list[FittedLaw]:
     place = "" if best.group is None else f" in group {best.group}"
     for misfit in misfits(best):
         message = f"misfit of {name_of(best)}{place}:{misfit.removeprefix(MISFIT)}"
-        warnings.warn(message, VirmalabWarning, stacklevel=4)
+        warn(message)
     if close := [name_of(fit) for fit in others if fit.bic - best.bic < _CLOSE_BIC]:
         best = noted(best, f"The records hardly prefer it to {', '.join(close)}.")
     return [best, *others]

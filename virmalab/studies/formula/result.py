@@ -1,7 +1,6 @@
 """A formula, and what can be done with it."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -12,10 +11,11 @@ import pandas as pd
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from virmalab.errors import VirmalabError, VirmalabWarning, quoted, suggestion
+from virmalab.core.arrays import Floats
+from virmalab.core.run import warn
+from virmalab.errors import VirmalabError, quoted, suggestion
 from virmalab.inference.symbolic.closed_form import ClosedForm
 from virmalab.model import Model
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.labels import parameter_label
 from virmalab.studies.common.result import Result
 from virmalab.studies.common.sections import Section, format_number, section_html
@@ -75,7 +75,7 @@ class Formula(Result):
         points, shape = self._points(in_order | named)
         found = self._form.values(points)
         if np.isnan(found).any():
-            warnings.warn(self._why_not_a_number(points, found), VirmalabWarning, stacklevel=2)
+            warn(self._why_not_a_number(points, found))
         return found.reshape(shape) if shape else float(found[0])
 
     def diff(self, symbol: str | sp.Symbol | None = None) -> "Formula":

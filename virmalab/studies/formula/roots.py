@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 
 Function = Callable[[Floats], Floats]
 """NaN where it is not defined."""

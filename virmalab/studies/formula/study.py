@@ -1,10 +1,10 @@
 """Reading what is asked of `formula`."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 
-from virmalab.errors import TooLargeError, VirmalabWarning
+from virmalab.core.run import warn
+from virmalab.errors import TooLargeError
 from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.exact.refusals import NotExactError
 from virmalab.inference.symbolic.budget import MAX_TERMS, FormulaTooLargeError
@@ -86,4 +86,4 @@ def _check_against_the_engine(found: Formula, expected: float, reduced: Mapping[
     value, size = found(), max(map(abs, reduced.values()))
     if not math.isclose(value, expected, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT * size):
         problem = f"at the current values this formula gives {value:.9g}, but `evaluate` gives {expected:.9g}"
-        warnings.warn(f"{problem}; do not rely on it, and use `sweep`", VirmalabWarning, stacklevel=3)
+        warn(f"{problem}; do not rely on it, and use `sweep`")

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.files.records import Entry, History, Records
 from virmalab.files.records.records import elapsed, slices_of
 from virmalab.language.units import length_of
-from virmalab.network.timeline import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, ModelError
 from virmalab.files.records import History, LaidOut
 from virmalab.files.records.histories import batches
 from virmalab.inference.exact.series import solve_given
 from virmalab.inference.exact.solver import Solver
-from virmalab.network.timeline import Floats, Integers
 from virmalab.studies.fit.space import Space
 from virmalab.studies.monitor.arrivals import Arrivals
 

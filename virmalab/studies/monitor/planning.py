@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
 from virmalab.model import Compiled, Model, as_model
 from virmalab.network.measures import Limit
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.limits import excess, margin
 from virmalab.studies.common.measuring import Estimate, measure_values, settled
 from virmalab.studies.common.method import Method

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 from virmalab.studies.fit.climbing import Landscape, Point, climb, covariance
 from virmalab.studies.fit.likelihood import Likelihood
 from virmalab.studies.fit.space import Space

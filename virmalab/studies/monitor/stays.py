@@ -1,14 +1,15 @@
 """A table of complete stays in one state, as histories and for the test of Kolmogorov and Smirnov."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.run import warn
 from virmalab.description.document import Document
-from virmalab.errors import DataError, ModelError, VirmalabError, VirmalabWarning, quoted, suggestion
+from virmalab.errors import DataError, ModelError, VirmalabError, quoted, suggestion
 from virmalab.files.records import Entry, History, Records
 from virmalab.files.records.records import elapsed, slices_of
 from virmalab.files.records.roles import Roles
@@ -16,7 +17,6 @@ from virmalab.files.tables import Table
 from virmalab.language.units import length_of
 from virmalab.model import Compiled
 from virmalab.network.case import MAX_SLICES
-from virmalab.network.timeline import Floats, Integers
 from virmalab.studies.fit_law.layouts import read_lifetimes
 from virmalab.studies.monitor.arrivals import Arrivals
 
@@ -60,7 +60,7 @@ def stay_records(model: Compiled, stay: str, table: Table) -> Records:
     column.refuse(lengths > MAX_SLICES * case.step, f"is over {MAX_SLICES:,} steps; check its unit")
     column.refuse(lengths <= 0, "is not the length of a stay, which is over 0")
     if unused := table.unused():
-        warnings.warn(f"{table.name}: nothing is read in {quoted(unused)}", VirmalabWarning, stacklevel=2)
+        warn(f"{table.name}: nothing is read in {quoted(unused)}")
     slices = np.maximum(slices_of(lengths, case.step), 1)
     # Each is dated by its end, which must fall on a slice of one calendar.
     ends = slices_of(elapsed(dates, dates.min(), case.network.unit), case.step)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.run import task
 from virmalab.errors import DataError, ModelError, VirmalabError, quoted
 from virmalab.files.records import Records, Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, read_table
@@ -117,7 +117,7 @@ def monitor(
                 updates = watch.replay()
         planner = Planner(opened, problem.space, confidence, vary, work)
         journal = Journal(arrivals.dates, planner, problem.labels, tolerance if replan else None)
-        with progress.task("Plans judged", len(updates)) as advance:
+        with task("Plans judged", len(updates)) as advance:
             for update in updates:
                 journal.add(update)
                 advance(1)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from virmalab.network.timeline import Floats, Integers
+from virmalab.core.arrays import Floats, Integers
 
 _LOWEST, _HIGHEST = 1.0, 12.0
 _LOOKS_AVERAGED = 16

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from virmalab import progress
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
+from virmalab.core.run import task
 from virmalab.studies.fit.problem import Problem
 from virmalab.studies.monitor.arrivals import Arrivals
 from virmalab.studies.monitor.curves import Curves
@@ -80,7 +80,7 @@ class Watch:
     def replay(self) -> list[Update]:
         """The reference, then each time that the estimates change."""
         updates, looks = [self.reference], range(self.reference.look + 1, len(self._arrivals.times))
-        with progress.task("Dates replayed", len(looks)) as advance:
+        with task("Dates replayed", len(looks)) as advance:
             for look in looks:
                 alarms = self._alarms(look)
                 if update := self._after_alarm(look, alarms) if alarms else self._refreshed(look):

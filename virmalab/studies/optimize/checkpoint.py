@@ -6,16 +6,16 @@ with their answers at hand. No algorithm's state is saved, and a later release c
 
 import json
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from virmalab.errors import VirmalabError, VirmalabWarning
+from virmalab.core.run import warn
+from virmalab.core.storage import PathLike, decode, read_bytes, write_text
+from virmalab.errors import VirmalabError
 from virmalab.model import compiled
-from virmalab.storage import PathLike, decode, read_bytes, write_text
 from virmalab.studies.optimize.problem import Appraisal, Problem
 from virmalab.studies.optimize.space import Policy
 from virmalab.version import __version__
@@ -99,7 +99,7 @@ class Checkpoint:
         self._release = content.release
         if content.release != __version__:
             origin = f"the evaluations in {self._path} are from virmalab {content.release}"
-            warnings.warn(f"{origin}; remove it to work them out again", VirmalabWarning, stacklevel=4)
+            warn(f"{origin}; remove it to work them out again")
         shape = (len(content.varied), len(content.measures), len(content.measures))
         try:
             if all(

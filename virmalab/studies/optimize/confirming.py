@@ -1,9 +1,9 @@
 """A sampled search favours the policies that were lucky, so its front is judged again on new histories."""
 
-import warnings
 from collections.abc import Iterable
 
-from virmalab.errors import VirmalabWarning, quoted
+from virmalab.core.run import warn
+from virmalab.errors import quoted
 from virmalab.studies.common.limits import excess, is_doubtful
 from virmalab.studies.optimize.ledger import Evaluate, Ledger
 from virmalab.studies.optimize.problem import Appraisal, Problem, Trial
@@ -36,5 +36,5 @@ def holds_afresh(problem: Problem, policy: Policy, texts: Iterable[str]) -> bool
         return False
     if doubtful := [limit.text for limit, measure, bound in judged if is_doubtful(measure, bound)]:
         doubt = f"the runs are too few to be sure of {quoted(doubtful)} for {problem.describe(policy)}"
-        warnings.warn(doubt, VirmalabWarning, stacklevel=4)
+        warn(doubt)
     return True

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError
 from virmalab.network.measures import Measure
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
 from virmalab.studies.optimize import pareto
 from virmalab.studies.optimize.confirming import holds_afresh

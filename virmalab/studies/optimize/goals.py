@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.description.document import Keys
 from virmalab.errors import ModelError
 from virmalab.language.expr import HORIZON, Expr, op, parts
 from virmalab.language.syntax import Syntax, parse
 from virmalab.model import Compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, reductions
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.limits import excess
 from virmalab.studies.common.measuring import indicators_in

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.network.timeline import Floats
+from virmalab.core.arrays import Floats
 
 Indices = NDArray[np.intp]
 

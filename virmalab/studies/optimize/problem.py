@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
 from virmalab.language.expr import Expr, const, substitute
 from virmalab.language.numeric import evaluate
@@ -15,7 +16,6 @@ from virmalab.model import Compiled, Model, compiled
 from virmalab.network.case import Case
 from virmalab.network.measures import Limit, Measure, reductions
 from virmalab.network.requirements import enforce
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.limits import excess
 from virmalab.studies.common.measuring import Estimate, measure_values
 from virmalab.studies.common.method import Method

@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Literal
 
-from virmalab import progress
-from virmalab.errors import TooLargeError, VirmalabError, gathered_cautions, suggestion
+from virmalab.core.run import collect_notes, task
+from virmalab.core.storage import PathLike
+from virmalab.core.workers import Workers
+from virmalab.errors import TooLargeError, VirmalabError, suggestion
 from virmalab.model import ModelLike, as_model, compiled
-from virmalab.storage import PathLike
 from virmalab.studies.common.arguments import whole_number
 from virmalab.studies.common.method import Method
 from virmalab.studies.common.vary.entries import time_parameters
 from virmalab.studies.common.vary.variables import Interval
-from virmalab.studies.common.workers import Workers
 from virmalab.studies.optimize.algorithms import ALGORITHMS, Budget
 from virmalab.studies.optimize.checkpoint import Checkpoint
 from virmalab.studies.optimize.confirming import confirmed
@@ -89,9 +89,9 @@ def optimize(
     expected = int(size if algorithm == "grid" else min(size, budget.population * budget.generations))
     with (
         Workers(problem, executor=executor, workers=workers, expected=expected - len(known)) as pool,
-        progress.task("Policies evaluated", expected) as advance,
+        task("Policies evaluated", expected) as advance,
         _noting_interrupts() as interrupted,
-        gathered_cautions() as cautions,
+        collect_notes() as cautions,
     ):
 
         def after_each() -> None:

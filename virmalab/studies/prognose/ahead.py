@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from virmalab.core.arrays import Floats, Indices, Integers, as_indices
+from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.errors import ModelError
-from virmalab.inference.exact.budget import OverBudgetError, afford
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.long_run.ages import Ages, Mask, Reach
 from virmalab.inference.exact.long_run.patterns import Pattern
 from virmalab.inference.exact.long_run.unfolding import failed_cells, steps_in, unfold
 from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.tape import Indices, as_indices
-from virmalab.network.timeline import Floats, Integers
 from virmalab.studies.prognose.backwards import Backwards, Ends
 from virmalab.studies.prognose.forwards import Forwards, Schedule, Units, moves_by_kind
 from virmalab.studies.prognose.future import Course
@@ -91,7 +90,7 @@ class _Future(NamedTuple):
         moves, states = moves_by_kind(
             self.done, self.rows[examples], known, self.cells.failed | self.cells.lost
         )
-        afford(count * len(states), 16)
+        check_memory(count * len(states), 16)
         masses = np.zeros((count, len(states)))
         masses[owners[is_running], places] = beliefs.data[is_running]
         failed, lost = (1.0 * np.bincount(owners, beliefs.data * own, count) for own in (is_failed, is_lost))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array, diags_array
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import TooLargeError
 from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.exact.long_run.stationary import leading_to, visits
 from virmalab.inference.exact.solver import UNDERFLOW
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Floats, Integers
 
 MOST_LOST = 1e-10
 _FAILS, _PENDING, _LOST = range(3)

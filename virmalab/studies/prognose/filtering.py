@@ -5,15 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from virmalab.inference.exact.budget import OverBudgetError, afford
+from virmalab.core.arrays import Floats, Indices, Integers, ragged_indices
+from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.inference.exact.chain import Chain
-from virmalab.inference.exact.columns import spread
 from virmalab.inference.exact.long_run.unfolding import steps_in
 from virmalab.inference.exact.passes import Pass
 from virmalab.inference.exact.solver import UNDERFLOW
 from virmalab.inference.exact.sweeps import Trace
-from virmalab.inference.exact.tape import Indices
-from virmalab.network.timeline import Floats, Integers
 from virmalab.studies.prognose.future import Course
 
 _STATES_KEPT = 2_000_000
@@ -53,7 +51,7 @@ def _filtered(done: Pass, course: Course, negligible: float) -> csr_array:
             done.layout.check_grids(trace.series[last_rows])
             masses, owners, states = _after(trace, last_rows)
             found.append((masses, first + owners, states))
-            afford(sum(len(own[0]) for own in found), 80)
+            check_memory(sum(len(own[0]) for own in found), 80)
             made = len(trace.scales)
             first, rows = last, min(8 * made, _STATES_KEPT * made // trace.bounds[-1])
     finally:
@@ -65,7 +63,7 @@ def _filtered(done: Pass, course: Course, negligible: float) -> csr_array:
 def _after(trace: Trace, rows: Integers) -> tuple[Floats, Integers, Indices]:
     """The beliefs after the effects of some rows: each probability, the place of its row, and its state."""
     stages = 2 * rows + 1
-    owners, places = spread(trace.bounds[stages + 1] - trace.bounds[stages])
+    owners, places = ragged_indices(trace.bounds[stages + 1] - trace.bounds[stages])
     places += trace.bounds[stages][owners]
     kept = trace.masses[places] > _NEGLIGIBLE
     return trace.masses[places[kept]], owners[kept], trace.states[places[kept]]

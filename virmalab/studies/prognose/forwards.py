@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
-from virmalab.inference.exact.budget import afford
+from virmalab.core.arrays import Floats, Indices, Integers
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.exact.long_run.stationary import leading_to
 from virmalab.inference.exact.long_run.unfolding import unfold
 from virmalab.inference.exact.passes import Pass
 from virmalab.inference.exact.solver import UNDERFLOW
-from virmalab.inference.exact.tape import Indices
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Floats, Integers
 from virmalab.studies.prognose.backwards import Ends
 
 _IDLE = -1
@@ -59,7 +58,7 @@ def moves_by_kind(done: Pass, rows: Integers, states: Indices, ends: Mask) -> tu
             moves.append(found.moves)
             states = found.states
         if len(states) == known:
-            afford(sum(own.nnz for own in moves), 48)
+            check_memory(sum(own.nnz for own in moves), 48)
             return moves, states
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Integers
 from virmalab.files.records import History
 from virmalab.files.records.encoding import lay_out
 from virmalab.files.records.roles import Roles, is_set
@@ -13,7 +14,7 @@ from virmalab.language.expr import ONE, ZERO, Expr, op, ref
 from virmalab.model import Compiled
 from virmalab.network.case import Case
 from virmalab.network.nodes import Network
-from virmalab.network.timeline import Integers, Timeline
+from virmalab.network.timeline import Timeline
 
 _FLAG = ref("input", "in the future")
 IN_FUTURE = is_set(_FLAG)
@@ -59,7 +60,7 @@ def idle_network(model: Compiled) -> Network:
         idle, blind = without(actions), without([*actions, *inspections])
         return blind if set(bearing_on_failure(idle)) == set(bearing_on_failure(blind)) else idle
 
-    return model.network.remembered(idle_network, build)
+    return model.network.cached(idle_network, build)
 
 
 def bearing_on_failure(network: Network) -> list[Expr]:
@@ -72,14 +73,14 @@ def stopping_roles(model: Compiled, columns: tuple[str, ...]) -> Roles:
     def build() -> Roles:
         return Roles(_Stopping(model.document, model.description, model.names, model.case), columns)
 
-    return model.network.remembered((stopping_roles, columns), build)
+    return model.network.cached((stopping_roles, columns), build)
 
 
 def course(roles: Roles, histories: Sequence[History], future_slices: int) -> Course:
     laid_out = lay_out(roles, [*histories, History((), "new", future_slices, "")])
     past, timeline = laid_out.network, laid_out.timeline
     first = int(timeline.bounds[-2])
-    network = past.remembered(
+    network = past.cached(
         course, lambda: replace(past, weights=tuple(op("if", IN_FUTURE, ONE, own) for own in past.weights))
     )
     inputs = {**timeline.inputs, _FLAG: 1.0 * (np.arange(len(timeline)) >= first)}

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.run import task
 from virmalab.language.expr import Expr
-from virmalab.network.timeline import Floats, Integers
 from virmalab.studies.prognose.backwards import MOST_LOST, Backwards
 from virmalab.studies.prognose.forwards import Forwards
 from virmalab.studies.prognose.structure import Gate, has_failed
@@ -74,7 +74,7 @@ def lives_of(
     quantiles = np.full((count, len(QUANTILES)), np.nan)
     lives = Lives(np.zeros(count), quantiles, unknown.copy(), unknown.copy(), np.full(count, np.inf))
     units, first, work, curve = np.arange(count), 0, 0, [np.zeros(0)]
-    with progress.task("Slices ahead") as advance:
+    with task("Slices ahead") as advance:
         while len(units) and _may_go_on(first, work, within):
             widest = max(len(units) * len(causes), *(own.width for own in causes.values()))
             length = max(1, min(16 + first // 4, _NUMBERS_IN_A_BLOCK // widest))

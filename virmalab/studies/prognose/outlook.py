@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.arrays import Floats
+from virmalab.core.run import task
 from virmalab.errors import quoted
 from virmalab.files.records import History
 from virmalab.files.records.roles import Roles
@@ -23,7 +24,6 @@ from virmalab.inference.exact.passes import Pass
 from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
 from virmalab.language.expr import ZERO, Expr
 from virmalab.model import Compiled
-from virmalab.network.timeline import Floats
 from virmalab.studies.prognose.ahead import Calendar, time_to_failure
 from virmalab.studies.prognose.backwards import Backwards
 from virmalab.studies.prognose.filtering import ForbiddenError, beliefs_after, marginals
@@ -63,7 +63,7 @@ def outlook(
     places = [numbered.setdefault(history, len(numbered)) for history in histories]
     roles = stopping_roles(model, columns)
     pending, found = _batches(list(numbered)), []
-    with progress.task("Batches of histories", len(pending)) as advance:
+    with task("Batches of histories", len(pending)) as advance:
         share = len(pending) / len(numbered)
         while pending:
             batch = pending.pop(0)

@@ -22,7 +22,7 @@ class Part(NamedTuple):
 
 
 def parts_of(network: Network, causes: Sequence[Expr]) -> list[Part]:
-    return network.remembered((parts_of, *causes), lambda: list(_parts(network, causes)))
+    return network.cached((parts_of, *causes), lambda: list(_parts(network, causes)))
 
 
 def _parts(network: Network, causes: Sequence[Expr]) -> Iterator[Part]:

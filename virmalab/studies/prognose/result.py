@@ -1,6 +1,5 @@
 """The prognosis of some units, the most urgent first."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from virmalab.errors import VirmalabError, VirmalabWarning, quoted, suggestion
+from virmalab.core.run import warn
+from virmalab.errors import VirmalabError, quoted, suggestion
 from virmalab.files.records import History
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
@@ -59,7 +59,7 @@ class Prognosis(Result):
         found = outlook(compiled(self.model), self._columns, [self._history(unit)], keep_curve=True)
         if np.isfinite(found.lives.followed[0]):
             problem = f"the life of `{unit}` is too long to follow to its end, so this is only its beginning"
-            warnings.warn(problem, VirmalabWarning, stacklevel=2)
+            warn(problem)
         risk = found.curve[: np.searchsorted(found.curve, found.curve[-1] * (1 - 1e-12)) + 1]
         times = pd.Index(np.arange(len(risk)) * self.model.step, name="time_left")
         return pd.DataFrame({"probability": np.diff(risk, prepend=0), "risk": risk}, times)

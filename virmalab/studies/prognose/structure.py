@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.language.expr import Expr, op
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.clusters import independent_groups
 from virmalab.network.nodes import Network
-from virmalab.network.timeline import Floats
 
 
 class Gate(NamedTuple):

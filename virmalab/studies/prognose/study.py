@@ -1,13 +1,13 @@
 """The prognosis of every unit in a table of records."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabWarning, gathered_cautions, quoted
+from virmalab.core.run import collect_notes, warn
+from virmalab.errors import DataError, ModelError, TooLargeError, quoted
 from virmalab.files.records import History, Records, Start, read_records
 from virmalab.files.records.roles import Roles
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
@@ -70,7 +70,7 @@ def prognose(
     )
     seen_from = slices_as_of(table, moment)
     try:
-        with gathered_cautions() as cautions:
+        with collect_notes() as cautions:
             histories, found = _latest(table, seen_from, split, slices)
     except NotExactError as refusal:
         problem = _why_not(table.roles, refusal)
@@ -79,7 +79,7 @@ def prognose(
     units = np.array([history.unit for history in histories])
     gaps = [*_on_absent_units(table, seen_from), *_on_long_lives(inner, units, found.lives)]
     for gap in gaps:
-        warnings.warn(gap, VirmalabWarning, stacklevel=2)
+        warn(gap)
     notes = [*_on_figures(inner, units, found), *cautions, *(f"{gap}." for gap in gaps)]
     if not close(span, slices * model.step):
         notes.append(f"The risk covers only the whole steps within {format_time(span, model.unit)}.")

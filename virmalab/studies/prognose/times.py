@@ -2,13 +2,13 @@
 
 import math
 import re
-import warnings
 from contextlib import suppress
 from datetime import date
 
 import numpy as np
 
-from virmalab.errors import DataError, VirmalabError, VirmalabWarning
+from virmalab.core.run import warn
+from virmalab.errors import DataError, VirmalabError
 from virmalab.files.records import Records
 from virmalab.language.numeric import floor
 from virmalab.language.units import format_time
@@ -57,7 +57,7 @@ def slices_as_of(records: Records, moment: Moment | None) -> dict[str, int]:
     if isinstance(moment, float) and 1900 <= moment <= 2200 and records.histories[0].origin is not None:
         age = format_time(moment, records.roles.model.network.unit)
         problem = f"--as-of is read as an age of {age}; for a date, write it as {moment:.0f}-12-31"
-        warnings.warn(problem, VirmalabWarning, stacklevel=3)
+        warn(problem)
     seen_from = {}
     for history in records.histories:
         last = records.slice_at(history, moment)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from virmalab import progress
+from virmalab.core.arrays import Floats
+from virmalab.core.run import task
 from virmalab.inference.exact.series import exact_series
 from virmalab.language.expr import Expr, const, ref, refs_of, substitute
 from virmalab.network.case import Case
 from virmalab.network.nodes import Draw, Network, Node
-from virmalab.network.timeline import Floats
 
 
 class _Importance(NamedTuple):
@@ -25,7 +25,7 @@ class _Importance(NamedTuple):
 def importance(case: Case, failure: Expr) -> pd.DataFrame:
     """Means over the slices, the most critical first."""
     failing, members, rows = _mean_chances(case, [failure])[0], _members(case.network), []
-    with progress.task("Components", len(members)) as advance:
+    with task("Components", len(members)) as advance:
         for node in members:
             rows.append(_importance_of(node, case, failure, failing))
             advance(1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from virmalab import progress
+from virmalab.core.run import task
 from virmalab.errors import ModelError, TooLargeError
 from virmalab.inference.gradients import Gradient, Obstacle, measure_gradients
 from virmalab.inference.gradients.obstacles import stepped_anywhere
@@ -64,7 +64,7 @@ def slope_table(
     }
     if lacking := [name for name in names if any(slopes[text, name] is None for text in trials.texts)]:
         differences = _Differences(trials, current, gradients)
-        with progress.task("Differences", len(lacking)) as advance:
+        with task("Differences", len(lacking)) as advance:
             for name in lacking:
                 for text, difference in differences.by(name).items():
                     slopes[text, name] = slopes[text, name] or difference

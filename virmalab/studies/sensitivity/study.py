@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from virmalab.errors import gathered_cautions
+from virmalab.core.run import collect_notes
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.studies.common.measuring import Estimate
 from virmalab.studies.common.method import Method
@@ -62,7 +62,7 @@ def sensitivity(
     if sobol is not None:
         check_sobol(sobol, ranges)
 
-    with gathered_cautions() as cautions:
+    with collect_notes() as cautions:
         gradients = exact_gradients(inner, list(map(inner.measure, texts)), names) if way.may_be_exact else {}
         current = {text: Estimate(gradient.value) for text, gradient in gradients.items()}
         # What has derivatives stays exact throughout, even if the other measures must be sampled.

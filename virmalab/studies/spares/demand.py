@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import TooLargeError
-from virmalab.network.timeline import Floats
 
 _WIDEST_IN_ALL = 20_000_000
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model import Model
-from virmalab.network.timeline import Floats
 from virmalab.studies.common.result import Result
 from virmalab.studies.common.sections import Section
 from virmalab.studies.spares.demand import Demand

@@ -1,6 +1,5 @@
 """The distribution of each count in each period, exactly or from sampled histories."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -9,15 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from virmalab import progress
-from virmalab.errors import (
-    ModelError,
-    TooLargeError,
-    VirmalabError,
-    VirmalabWarning,
-    gathered_cautions,
-    quoted,
-)
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.run import collect_notes, task, warn
+from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted
 from virmalab.inference.exact.counts import count_distributions, is_no_count
 from virmalab.inference.sampling.estimates import unseen_chance
 from virmalab.language.expr import STEP, Expr, const, op
@@ -29,7 +22,7 @@ from virmalab.network.case import Case
 from virmalab.network.namespace import Stage
 from virmalab.network.nodes import TIME
 from virmalab.network.requirements import enforce
-from virmalab.network.timeline import Floats, Integers, calendar
+from virmalab.network.timeline import calendar
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.method import Method
 from virmalab.studies.spares.demand import fleet_demands
@@ -98,7 +91,7 @@ def spares(
     if len(periods.ends) > 1:
         notes.append("Each period is taken alone: spares left over from the one before are not deducted.")
 
-    with gathered_cautions() as cautions:
+    with collect_notes() as cautions:
         exact = dict(_exact(case, asked, periods, how)) if how.may_be_exact else {}
     notes += cautions
     runs, sampled = 0, {}
@@ -146,7 +139,7 @@ def _exact(
     case: Case, asked: Mapping[str, Expr], periods: _Periods, method: Method
 ) -> Iterator[tuple[str, list[Floats]]]:
     """The counts that fit, each with its distribution in each period."""
-    with progress.task("Counts", len(asked)) as advance:
+    with task("Counts", len(asked)) as advance:
         for text, count in asked.items():
             try:
                 found = count_distributions(case, count, *periods)
@@ -203,7 +196,7 @@ def _on_sampling(sampled: Mapping[str, Sequence[Floats]], runs: int, wanted: int
         problem = (
             f"{runs:,} sampled histories are few for this fleet and this confidence; use --runs {wanted}"
         )
-        warnings.warn(problem, VirmalabWarning, stacklevel=3)
+        warn(problem)
         notes.append(f"{problem}.")
     if any(np.count_nonzero(chances) == 1 for periods in sampled.values() for chances in periods):
         notes.append(

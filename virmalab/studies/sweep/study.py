@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from virmalab.errors import ModelError, VirmalabError, gathered_cautions
+from virmalab.core.run import collect_notes
+from virmalab.errors import ModelError, VirmalabError
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.common.arguments import listed, whole_number
@@ -68,7 +69,7 @@ def sweep(
     trials = Trials.of(model, texts, Method.of(method, runs, seed, executor, workers))
 
     grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-    with gathered_cautions() as cautions:
+    with collect_notes() as cautions:
         outcomes = trials.over("Sweep", grid)
     refusals = list(outcomes.refusals.values())
     if len(refusals) == len(grid):

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Literal
 
+from virmalab.core.run import collect_notes
 from virmalab.description.editing import with_changes
-from virmalab.errors import ModelError, VirmalabError, as_mapping, gathered_cautions, quoted, suggestion
+from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.network.nodes import BELIEF
 from virmalab.studies.common.method import Method
@@ -71,7 +72,7 @@ def worth(
     vary_without = {**(vary or {}), **held, **vary_without}
     models = variants(having, vary)
     price = find_price(models, variants(lacking, vary_without), searcher.objective, price, varied, without)
-    with gathered_cautions() as cautions:
+    with collect_notes() as cautions:
         best, rival = searcher.best(having, vary), searcher.best(lacking, vary_without, "without")
     even, why_not = None, None
     if price is None:

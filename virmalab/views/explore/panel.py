@@ -2,14 +2,14 @@
 
 import html
 import io
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import ipywidgets as widgets
 import pandas as pd
 
-from virmalab.errors import VirmalabError, VirmalabWarning
+from virmalab.core.run import collect_warnings
+from virmalab.errors import VirmalabError
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.plots.style import drawn
@@ -62,15 +62,13 @@ class Panel:
         """It also says what was warned of, and where the limits stand."""
         way: Any = self._method
         options = {"runs": way.runs, "seed": way.seed, "workers": way.workers, "executor": way.executor}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", VirmalabWarning)
+        with collect_warnings() as notes:
             result = evaluate(model, measures=self._measures, method=way.name, **options)
             limits = standings(model, self._limits, way)
         lines = [
             _paragraph(f"`{own.limit}` is {own.verdict}: {own.value}.", alarming=own.broken or own.doubtful)
             for own in limits
         ]
-        notes = dict.fromkeys(str(own.message) for own in caught if own.category is VirmalabWarning)
         self._message.value = "".join([*lines, *map(_paragraph, notes)])
         return result
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from virmalab.core.storage import PathLike, write_text
 from virmalab.errors import VirmalabError
-from virmalab.storage import PathLike, write_text
 from virmalab.studies.common.sections import Section, section_html, section_text
 from virmalab.views.report.answer import sentences
 from virmalab.views.report.findings import Findings

@@ -1,12 +1,12 @@
 """`report`: run the studies that apply to a model."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Literal
 
-from virmalab.errors import TooLargeError, VirmalabError, VirmalabWarning, suggestion
+from virmalab.core.run import collect_warnings, warn
+from virmalab.errors import TooLargeError, VirmalabError, suggestion
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.studies.check import Check, check
 from virmalab.studies.common.arguments import listed, listed_names
@@ -106,17 +106,15 @@ def _tried(
     name: str, study: Callable[[], Found], tolerated: type[VirmalabError] = VirmalabError
 ) -> Outcome[Found]:
     """Warnings go both to the page, whose reader saw no terminal, and on to the caller."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", VirmalabWarning)
+    with collect_warnings() as caught:
         try:
             result = study()
-            ours = dict.fromkeys(str(own.message) for own in caught if own.category is VirmalabWarning)
-            outcome = Outcome(result, warnings=tuple(ours))
+            outcome = Outcome(result, warnings=tuple(caught))
         except tolerated as error:
             outcome = Outcome(absence=f"This could not be computed: {error}.", failed=True)
-            warnings.warn(f"the report has no result for `{name}`: {error}", VirmalabWarning, stacklevel=1)
-    for category, text in dict.fromkeys((own.category, str(own.message)) for own in caught):
-        warnings.warn(text, category, stacklevel=3)
+            warn(f"the report has no result for `{name}`: {error}")
+    for message in caught:
+        warn(message)
     return outcome
 
 

@@ -7,13 +7,13 @@ from itertools import groupby, product
 
 import numpy as np
 
+from virmalab.core.storage import decode
 from virmalab.errors import quoted, suggestion
 from virmalab.files.exchange.diagram import Diagram, Entry
 from virmalab.files.exchange.exporting import Export
 from virmalab.files.exchange.formats.properties import describe, label_property
 from virmalab.files.exchange.formats.tokens import Token, Tokens
 from virmalab.files.exchange.tables import MAX_CELLS
-from virmalab.storage import decode
 
 _TOKEN = re.compile(
     r"""(?P<blank>\s+|//[^\n]*|/\*.*?(?:\*/|\Z))

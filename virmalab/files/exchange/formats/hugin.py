@@ -3,11 +3,11 @@
 import re
 from itertools import pairwise
 
+from virmalab.core.storage import decode
 from virmalab.files.exchange.diagram import DECISION, Diagram, Entry
 from virmalab.files.exchange.exporting import Export
 from virmalab.files.exchange.formats.tokens import Tokens
 from virmalab.files.exchange.tables import Table
-from virmalab.storage import decode
 
 _TOKEN = re.compile(
     r"""(?P<blank>\s+|%[^\n]*)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 from xml.parsers import expat
 
+from virmalab.core.storage import decode
 from virmalab.files.exchange.diagram import Diagram
-from virmalab.storage import decode
 
 _MAX_NESTING = 100
 _DECLARED = re.compile(rb"""<\?xml[^>]{0,100}encoding=["']([\w-]+)""")

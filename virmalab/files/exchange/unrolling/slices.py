@@ -5,7 +5,8 @@ from dataclasses import replace
 from graphlib import TopologicalSorter
 from numbers import Integral
 
-from virmalab import progress
+from virmalab.core.arrays import Floats
+from virmalab.core.run import task
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
 from virmalab.files.exchange.tables import MAX_NODES, Table
 from virmalab.files.exchange.unrolling.components import Life, Naming, Reader, outcomes_of
@@ -14,7 +15,7 @@ from virmalab.language.expr import ONE, STEP, Expr, const, equals, op, parts, re
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
 from virmalab.network.nodes import BELIEF, TRUTH, Draw, Network, Node
-from virmalab.network.timeline import Floats, calendar, on_calendar
+from virmalab.network.timeline import calendar, on_calendar
 
 
 def unroll(case: Case, slices: int | None = None) -> list[Table]:
@@ -97,7 +98,7 @@ class _Unroller:
 
     def tables(self) -> list[Table]:
         self._start()
-        with progress.task("Slices unrolled", self._slices) as advance:
+        with task("Slices unrolled", self._slices) as advance:
             while self._slice < self._slices:
                 self._slice += 1
                 self._age()

@@ -1,14 +1,14 @@
 """Turning expressions into conditional probability tables, one node after the other."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.errors import ModelError, TooLargeError, VirmalabWarning, quoted
+from virmalab.core.run import warn
+from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.files.exchange.tables import MAX_CELLS, MAX_NODES, MAX_TOTAL_CELLS, Floats, Table
 from virmalab.files.exchange.unrolling.support import Rows, Support
 from virmalab.language.expr import Expr, const, ref, refs_of
@@ -138,11 +138,7 @@ class Tabulator:
             raise error
         if owner not in self._doubted:
             self._doubted.add(owner)
-            warnings.warn(
-                f"{error}, in a row that may be out of reach; `evaluate` refuses the model if it is not",
-                VirmalabWarning,
-                stacklevel=2,
-            )
+            warn(f"{error}, in a row that may be out of reach; `evaluate` refuses the model if it is not")
 
     def _add(
         self, name: str, owner: str, states: Sequence[str], values: Floats, parents: _Parents, table: Floats

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
+from virmalab.core.memory import OverBudgetError
 from virmalab.errors import ModelError
-from virmalab.inference.exact.budget import OverBudgetError
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.long_run.patterns import Pattern
 from virmalab.inference.exact.long_run.stationary import leading_to, limit_shares, recurrent_classes, visits
@@ -28,7 +29,6 @@ from virmalab.inference.exact.solver import Solver
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values, floor
 from virmalab.network.case import MAX_SLICES, Case
-from virmalab.network.timeline import Floats
 
 _NO_SURVIVORS = -45.0
 """The logarithm of a chance of surviving that adds nothing to a mean."""

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
+from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.errors import ModelError
-from virmalab.inference.exact.budget import OverBudgetError, afford
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.circuit import Tally
 from virmalab.inference.exact.joins import Join
@@ -32,7 +33,6 @@ from virmalab.network.case import MAX_SLICES, Case
 from virmalab.network.clusters import Cluster
 from virmalab.network.measures import DISCOUNTED_AWAY, lengthened, slice_weights
 from virmalab.network.nodes import DISCOUNT_PARAMETER
-from virmalab.network.timeline import Floats
 
 _QUICK_ROUNDS = 12
 
@@ -144,7 +144,7 @@ def _joined(join: Join, regimes: Sequence[_Regime], values: Values) -> Floats:
     pattern = pattern_of(
         join.questions.exprs, values, [Pattern(own.transient, len(own.series)) for own in read]
     )
-    afford(pattern.period, 16 * sum(tally.count for tally in tallies))
+    check_memory(pattern.period, 16 * sum(tally.count for tally in tallies))
     rows = np.arange(pattern.transient, pattern.slices)
     supplied = [
         own.series[(rows - own.transient) % len(own.series), tally.first_column :][:, : tally.count]

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.language.expr import Expr, negative, op, parts
 from virmalab.language.numeric import Values, evaluate
-from virmalab.network.timeline import Floats, calendar, on_calendar
+from virmalab.network.timeline import calendar, on_calendar
 
 MOST_SLICES = 3_000_000
 """In a transient and one period together."""

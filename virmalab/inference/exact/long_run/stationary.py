@@ -12,11 +12,11 @@ import numpy as np
 from scipy.sparse import block_array, csgraph, csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.memory import check_memory
 from virmalab.errors import TooLargeError
-from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Floats, Integers
 
 _CHEAP_ELIMINATION, _DEAR_ELIMINATION = 2e7, 4e10
 _RESIDUAL = 1e-14
@@ -145,7 +145,7 @@ def _swept(sweep: _Sweep, inflow: Floats) -> Floats:
 
 def _by_elimination(sweep: _Sweep) -> Floats:
     count = len(sweep.renewals)
-    afford(count**2, 24)
+    check_memory(count**2, 24)
     inflow = np.zeros(count)
     _eliminate(np.array([_swept(sweep, unit) for unit in np.eye(count)]), inflow)
     return np.asarray(inflow / inflow.sum())
@@ -153,7 +153,7 @@ def _by_elimination(sweep: _Sweep) -> Floats:
 
 def _by_gmres(sweep: _Sweep) -> Floats | None:
     count = len(sweep.renewals)
-    afford(count, 8 * _KRYLOV_SIZE)
+    check_memory(count, 8 * _KRYLOV_SIZE)
     guess = 1.0 * (np.arange(count) == 0)
     for _ in range(4):
         guess = _swept(sweep, guess)

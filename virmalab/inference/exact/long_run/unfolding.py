@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from virmalab.core.arrays import Floats, Indices, Integers, as_indices
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact import exploring
-from virmalab.inference.exact.budget import afford
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.exploring import DONE, Graph, Rules
 from virmalab.inference.exact.layout import Layout
@@ -15,9 +16,7 @@ from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.exact.passes import Pass
 from virmalab.inference.exact.reliability import FAILED_BEFORE
 from virmalab.inference.exact.sweeps import Numbers, Steps
-from virmalab.inference.exact.tape import Indices, as_indices
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Floats, Integers
 
 _FINISHED, _NEEDS_MOVES, _NEEDS_READS, _NEEDS_NODES, _NEEDS_EDGES, _MOVE_FAULT, _READ_FAULT = range(7)
 _NEXT, _NODES, _STATE = range(3)
@@ -87,7 +86,7 @@ def steps_in(steps: Steps, rows: Integers | slice) -> Steps:
 
 def _with_room(keys: Integers, count: int, nodes: int, edges: int) -> _Found:
     nodes = 1 << (nodes - 1).bit_length()
-    afford(0.75 * (nodes * _BYTES_PER_NODE + edges * _BYTES_PER_EDGE), 1)
+    check_memory(0.75 * (nodes * _BYTES_PER_NODE + edges * _BYTES_PER_EDGE), 1)
     found = _Found(
         np.zeros(3, dtype=np.int64),
         np.empty(nodes, dtype=np.int64),

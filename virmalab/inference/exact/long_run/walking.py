@@ -7,9 +7,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from virmalab import progress
+from virmalab.core.arrays import Floats, Indices, Integers
+from virmalab.core.memory import OverBudgetError, check_memory
+from virmalab.core.run import task
 from virmalab.errors import ModelError, quoted
-from virmalab.inference.exact.budget import OverBudgetError, afford
 from virmalab.inference.exact.chain import Chain
 from virmalab.inference.exact.long_run.ages import Ages, Mask, Reach
 from virmalab.inference.exact.long_run.patterns import (
@@ -26,10 +27,9 @@ from virmalab.inference.exact.passes import Pass
 from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
 from virmalab.inference.exact.solver import NEGLIGIBLE, plain_timeline
 from virmalab.inference.exact.sweeps import Trace
-from virmalab.inference.exact.tape import Indices
 from virmalab.language.expr import Expr, substitute
 from virmalab.language.numeric import Values
-from virmalab.network.timeline import Floats, Integers, on_calendar
+from virmalab.network.timeline import on_calendar
 
 Answer = TypeVar("Answer")
 
@@ -88,11 +88,11 @@ class Walk:
 
     def run(self, belief: Belief, first: int, count: int) -> Stretch:
         """From a belief after the `first` slices, through `count` more."""
-        afford(count, 8 * self.layout.circuit.columns + 16)
+        check_memory(count, 8 * self.layout.circuit.columns + 16)
         done, rows = self.done, self.rows(first, count)
         series = np.zeros((count, self.layout.circuit.columns))
         made, dropped_before = 0, self.dropped
-        with progress.task("Slices of one period", count) as advance:
+        with task("Slices of one period", count) as advance:
             while made < count and len(belief.states):
                 own = rows[made : made + 1 + min(_STATES_KEPT // len(belief.states), 256 + made)]
                 steps = steps_in(self._steps, own)

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.memory import check_memory
 from virmalab.errors import ModelError
-from virmalab.inference.exact.budget import afford
 from virmalab.inference.sampling.beliefs import kernels
 from virmalab.inference.sampling.beliefs.forecasts import Forecast
 from virmalab.inference.sampling.beliefs.kernels import ABSENT, Beliefs
@@ -15,7 +16,6 @@ from virmalab.inference.sampling.beliefs.space import Space
 from virmalab.inference.sampling.beliefs.tables import Context, LazyTable, as_edges
 from virmalab.language.expr import ONE, ZERO, Expr, const, substitute
 from virmalab.network.beliefs import Step, known_ref
-from virmalab.network.timeline import Floats, Integers
 
 Places = tuple[Integers, int]
 """The registers of a step: those of what is known, and that of its number."""
@@ -92,7 +92,7 @@ class Filter:
 
     def _new_beliefs(self, room: int) -> Beliefs:
         lanes, width = self._registers.shape[1], self._space.width
-        afford(lanes * room * (width + 1), 8)
+        check_memory(lanes * room * (width + 1), 8)
         return Beliefs(
             counts=np.zeros(lanes, np.int64),
             modes=np.zeros((lanes, room), np.int64),

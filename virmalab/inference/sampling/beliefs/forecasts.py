@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.memory import check_memory
 from virmalab.errors import ModelError
-from virmalab.inference.exact.budget import afford
 from virmalab.inference.sampling.beliefs.kernels import STILL
 from virmalab.inference.sampling.beliefs.rules import Rule
 from virmalab.inference.sampling.beliefs.space import Edges, Space
 from virmalab.inference.sampling.beliefs.tables import Context, LazyTable, as_edges
 from virmalab.network.beliefs import Step
-from virmalab.network.timeline import Floats, Integers
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -37,7 +37,7 @@ class Forecast:
         layers, size = [], 0
         for _ in range(slices):
             failing, edges = self._onwards(modes)
-            afford(size := size + edges.weights.size + failing.size, 16)
+            check_memory(size := size + edges.weights.size + failing.size, 16)
             modes, places = np.unique(edges.targets, return_inverse=True)
             layers.append((failing, edges._replace(targets=places)))
         risks = self._failing.edges(modes).weights
@@ -110,7 +110,7 @@ class Forecast:
         for number in np.unique(edges.matrices).tolist():
             own, matrix = np.flatnonzero(edges.matrices == number), self._matrix(number)
             rows, columns = np.nonzero(matrix)
-            afford(size := size + len(own) * len(rows), 64)
+            check_memory(size := size + len(own) * len(rows), 64)
             chances = edges.weights[own][:, rows] * matrix[rows, columns]
             edge, entry = np.nonzero(chances)
             sources, targets = edges.sources[own[edge]], edges.targets[own[edge]]

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats, Integers
 from virmalab.inference.jit import kernel
-from virmalab.network.timeline import Floats, Integers
 
 DONE, NEW_CONTEXT, NEW_MODE, NEEDS_ROOM, LOST = range(5)
 """Why a loop stops. It returns this, and the lane."""

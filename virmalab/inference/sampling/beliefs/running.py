@@ -8,8 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from virmalab.core.arrays import Integers
+from virmalab.core.memory import OverBudgetError
 from virmalab.errors import TooLargeError, quoted
-from virmalab.inference.exact.budget import OverBudgetError
 from virmalab.inference.sampling.assembly import Assembly
 from virmalab.inference.sampling.beliefs.filters import AGEING, Filter, Places
 from virmalab.inference.sampling.beliefs.kernels import ABSENT
@@ -19,7 +20,6 @@ from virmalab.inference.sampling.kernel import SOUND, Lanes, Program, advance, r
 from virmalab.inference.sampling.variates import Key
 from virmalab.network.beliefs import Step
 from virmalab.network.case import Case
-from virmalab.network.timeline import Integers
 
 _ROWS_BETWEEN_LOOKS = 37
 """At the ends of the grids. It is a prime, so as not to keep in step with a calendar."""

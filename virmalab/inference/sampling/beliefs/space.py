@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.memory import check_memory
 from virmalab.inference.exact.columns import taken
 from virmalab.inference.sampling.beliefs.kernels import STILL, TOO_SMALL, Matrices
 from virmalab.inference.sampling.beliefs.rules import UNDRAWN, Rule, Rules, moved
 from virmalab.language.expr import STEP, Expr, op, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import evaluate
-from virmalab.network.timeline import Floats, Integers
 
 _NEIGHBOURS = tuple(ref("distance", name) for name in ("below", "point", "above"))
 _BYTES_A_MODE, _BYTES_A_MOVE = 400, 200
@@ -39,7 +39,7 @@ class Growing:
     def add(self, rows: Any) -> None:
         end = self.count + len(rows)
         if end > len(self.array):
-            afford(2 * end, self.array[0].nbytes)
+            check_memory(2 * end, self.array[0].nbytes)
             longer = np.zeros((2 * end, *self.array.shape[1:]), self.array.dtype)
             longer[: self.count] = self.array[: self.count]
             self.array = longer
@@ -56,7 +56,7 @@ class _Branches:
 
     def fork(self, chances: Floats) -> Integers:
         """From chances by branch, point and outcome, a branch for each possible outcome, which is returned."""
-        afford(self.weights.size * chances.shape[2], 16)
+        check_memory(self.weights.size * chances.shape[2], 16)
         held = self.weights[:, :, None]
         with np.errstate(all="ignore"):
             weights = np.where(held == 0, 0.0, held * chances)
@@ -72,7 +72,7 @@ class Space:
         self._points = {source: np.array(points) for source, points in rules.points}
         self.axis = self._points[rules.axis] if rules.axis else np.zeros(1)
         self.width = len(self.axis)
-        afford(max(map(len, self._points.values()), default=1) ** 2, _BYTES_A_MOVE)
+        check_memory(max(map(len, self._points.values()), default=1) ** 2, _BYTES_A_MOVE)
         self._rows = Growing(len(rules.columns))
         self._numbers: dict[bytes, int] = {}
         self._entries, self._spans = Growing(self.width, self.width), Growing(self.width, 2, dtype=np.uint32)
@@ -202,7 +202,7 @@ class Space:
         numbers = np.array(
             [self._numbers.setdefault(row.tobytes(), len(self._numbers)) for row in rows], np.int64
         )
-        afford(len(self._numbers), _BYTES_A_MODE)
+        check_memory(len(self._numbers), _BYTES_A_MODE)
         distinct, firsts = np.unique(numbers, return_index=True)
         self._rows.add(rows[firsts[distinct >= len(self)]])
         return numbers

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from virmalab.inference.exact.budget import afford
-from virmalab.inference.exact.columns import spread
+from virmalab.core.arrays import Floats, Integers, ragged_indices
+from virmalab.core.memory import check_memory
 from virmalab.inference.sampling.beliefs.kernels import ABSENT, STILL, Table
 from virmalab.inference.sampling.beliefs.space import Edges, Growing, Space
 from virmalab.language.expr import Expr
-from virmalab.network.timeline import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class LazyTable:
         """Those of a step that reads nothing known."""
         self.fill(self.context(np.zeros(0)), modes)
         first, end = self._spans[0, modes].astype(np.int64).T
-        sources, places = spread(end - first)
+        sources, places = ragged_indices(end - first)
         return Edges(sources, *(own.array[first[sources] + places] for own in self._edges))
 
     def _make_room(self) -> None:
@@ -104,5 +103,5 @@ class LazyTable:
         sizes = (len(self._contexts), contexts), (len(self._space), modes)
         more = [2 * needed - held if needed > held else 0 for needed, held in sizes]
         if any(more):
-            afford((contexts + more[0]) * (modes + more[1]), 8)
+            check_memory((contexts + more[0]) * (modes + more[1]), 8)
             self._spans = np.pad(self._spans, [(0, more[0]), (0, more[1]), (0, 0)], constant_values=ABSENT)

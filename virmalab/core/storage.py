@@ -6,16 +6,16 @@ import re
 import shutil
 import unicodedata
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from virmalab.errors import VirmalabError, VirmalabWarning
+from virmalab.core.run import warn
+from virmalab.errors import VirmalabError
 
 PathLike = str | os.PathLike[str]
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent / "models"
 """The example models: inside an installed package, or beside it in a checkout."""
 
@@ -64,11 +64,9 @@ def _warn_if_garbled(text: str, name: str) -> None:
     if doubtful := _DOUBTFUL.search(text):
         at = doubtful.start()
         sample = _BREAK.split(text[max(at - 20, 0) : at])[-1] + _BREAK.split(text[at : at + 20])[0]
-        warnings.warn(
+        warn(
             f"{name} is not Unicode, so it is read as cp1252 (Western Europe), which gives `{sample}`; "
-            "if that is garbled, save the file as UTF-8",
-            VirmalabWarning,
-            stacklevel=3,
+            "if that is garbled, save the file as UTF-8"
         )
 
 

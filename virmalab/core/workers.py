@@ -9,7 +9,6 @@ import pickle
 import signal
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
@@ -18,8 +17,8 @@ from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, Generic, Self, TypeVar
 
-from virmalab import progress
-from virmalab.errors import VirmalabError, VirmalabWarning, gathered_cautions, keep_cautions
+from virmalab.core.run import collect_notes, collect_warnings, keep_notes, task, warn
+from virmalab.errors import VirmalabError
 from virmalab.version import __version__
 
 Item = TypeVar("Item")
@@ -150,12 +149,12 @@ class Workers(Generic[Item, Outcome]):
                     chunk = list(items[sent : sent + max(1, min(fair_share, quick))])
                     self._pending.append(executor.submit(_run_chunk, *self._parcel(), chunk))
                     sent += len(chunk)
-                outcomes, seconds, raised, cautions = self._pending[0].result()
+                outcomes, seconds, raised, notes = self._pending[0].result()
                 self._pending.popleft()
                 self._count(len(outcomes), seconds)
-                keep_cautions(cautions)
-                for warning in raised:
-                    warnings.warn(warning, stacklevel=1)
+                keep_notes(notes)
+                for message in raised:
+                    warn(message)
                 yield from outcomes
         except BrokenExecutor:
             problem = "a worker process died, perhaps for lack of memory"
@@ -198,26 +197,13 @@ def _serve(parent: int) -> None:
 
 def _run_chunk(
     version: str, payload: bytes, items: list[Any]
-) -> tuple[list[Any], float, list[Warning], list[str]]:
-    """What a worker runs: the outcomes, the time that they took, and the warnings and cautions to pass on."""
+) -> tuple[list[Any], float, list[str], list[str]]:
+    """What a worker runs: the outcomes, the time that they took, and the warnings and notes to pass on."""
     if version != __version__:
         raise VirmalabError(f"a worker has virmalab {__version__}; install {version} on it")
     if getattr(_this_thread, "payload", None) != payload:
         _this_thread.job, _this_thread.payload = pickle.loads(payload), payload
     began = time.perf_counter()
-    with _as_job(), progress.task("worker"), _collected_warnings() as raised, gathered_cautions() as cautions:
+    with _as_job(), task("worker"), collect_warnings() as raised, collect_notes() as notes:
         outcomes = [_this_thread.job(item) for item in items]
-    return outcomes, time.perf_counter() - began, raised, cautions
-
-
-@contextmanager
-def _collected_warnings() -> Iterator[list[Warning]]:
-    raised: list[Warning] = []
-    # The filters belong to the whole process, so only its main thread may change them.
-    if threading.current_thread() is not threading.main_thread():
-        yield raised
-        return
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("default", VirmalabWarning)
-        yield raised
-    raised.extend(found.message for found in caught if isinstance(found.message, VirmalabWarning))
+    return outcomes, time.perf_counter() - began, raised, notes

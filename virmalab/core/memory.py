@@ -1,4 +1,4 @@
-"""The memory that exact inference may use."""
+"""The memory that an exact method may use."""
 
 import os
 
@@ -9,7 +9,7 @@ _DEFAULT_MEGABYTES = 1024
 
 
 class OverBudgetError(TooLargeError):
-    """Raised deep in the engine. The solver catches it, to name the components that are coupled."""
+    """Raised deep in an engine. Its text names the limit, for a caller that knows what was too large."""
 
 
 def memory_budget() -> int:
@@ -20,7 +20,7 @@ def memory_budget() -> int:
     return int(written) * 2**20
 
 
-def afford(count: float, bytes_each: int) -> None:
+def check_memory(count: float, bytes_each: int) -> None:
     """Stop before an allocation that the budget cannot hold."""
     if count * bytes_each > memory_budget():
         limit = f"the limit on belief size, {memory_budget() // 2**20:,} MB ({_VARIABLE} changes it)"

@@ -1,0 +1,55 @@
+"""The types of arrays, and the few operations on them that several layers share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.floating[Any]]
+Integers = NDArray[np.int64]
+Booleans = NDArray[np.bool_]
+Indices = NDArray[np.uint32]
+"""Unsigned, which spares compiled loops the test for an index that counts from the end."""
+
+
+def as_indices(numbers: ArrayLike) -> Indices:
+    return np.ascontiguousarray(numbers, dtype=np.uint32)
+
+
+def ragged_indices(lengths: Integers) -> tuple[Integers, Integers]:
+    """For groups of these lengths laid end to end: each member's group, and its position in that group.
+
+    Lengths [2, 1] give the groups [0, 0, 1] and the positions [0, 1, 0].
+    """
+    groups = np.repeat(np.arange(len(lengths)), lengths)
+    return groups, np.arange(len(groups)) - (np.cumsum(lengths) - lengths)[groups]
+
+
+def distinct_rows(columns: Iterable[Floats | Integers], rows: int) -> tuple[Integers, Integers]:
+    """The index of one example of each distinct row, in lexical order, and each row's rank among those.
+
+    It is `np.unique(table, axis=0, return_index=True, return_inverse=True)[1:]` for a table that is held
+    by columns, but needs no sort when they hold small whole numbers.
+    """
+    codes, span = np.zeros(rows, dtype=np.int64), 1
+    for column in columns:
+        if span * (rows + 1) >= 2**62:
+            codes, span = np.unique(codes, return_inverse=True)[1], rows
+        digits = _small_whole_numbers(column, rows)
+        base = int(digits.max(initial=0)) + 1
+        codes, span = codes * base + digits, span * base
+    if span > 8 * rows + 64:
+        return np.unique(codes, return_index=True, return_inverse=True)[1:]
+    examples = np.full(span, -1)
+    examples[codes] = np.arange(rows)
+    present = examples >= 0
+    return examples[present], (np.cumsum(present) - 1)[codes]
+
+
+def _small_whole_numbers(column: Floats | Integers, rows: int) -> Integers:
+    if rows and column.min() >= 0 and column.max() <= rows:
+        whole = column.astype(np.int64)
+        if (whole == column).all():
+            return whole
+    return np.unique(column, return_inverse=True)[1]

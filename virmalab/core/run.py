@@ -1,0 +1,176 @@
+"""The run context: how work at any depth tells the user something, shows progress, and is cancelled.
+
+Engines and studies call `warn`, `add_note` and `task`, and never know who listens. By default a warning is a
+Python warning and progress goes to standard error. A caller changes that for the work inside a `with`:
+
+    with run.collect_warnings() as messages, run.monitored(on_progress=show, cancel=stop_event):
+        result = optimize(model)
+
+The context belongs to one thread or task, so that two studies can run side by side.
+"""
+
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from types import FrameType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from virmalab.errors import VirmalabWarning
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+ProgressListener = Callable[[str, float, float | None], None]
+"""Takes a task's label, the amount done, and the total if it is known."""
+Advance = Callable[[float], None]
+
+_QUIET_SECONDS = 2.0
+_LOG_EVERY_SECONDS = 10.0
+
+
+class Cancelled(KeyboardInterrupt):
+    """The caller asked to stop. It is handled like Ctrl-C, so a search still gives its best so far."""
+
+
+class _Context(NamedTuple):
+    notes: list[str] | None = None
+    warnings: list[str] | None = None
+    on_progress: ProgressListener | None = None
+    cancel: threading.Event | None = None
+    inside_task: bool = False
+
+
+_context = ContextVar("run", default=_Context())  # noqa: B039 (it is immutable)
+
+
+@contextmanager
+def _changed(**fields: Any) -> Iterator[None]:
+    token = _context.set(_context.get()._replace(**fields))
+    try:
+        yield
+    finally:
+        _context.reset(token)
+
+
+def warn(message: str) -> None:
+    """Tell the user something about a result that still stands."""
+    collected = _context.get().warnings
+    if collected is None:
+        warnings.warn(message, VirmalabWarning, stacklevel=_depth_of_caller())
+    elif message not in collected:
+        collected.append(message)
+
+
+def add_note(message: str) -> None:
+    """Warn of what biases a figure, and keep it for the `notes` of the study that is running."""
+    keep_notes([message])
+    warn(message)
+
+
+def keep_notes(messages: Iterable[str]) -> None:
+    """Add to the notes of the study that is running, with no warning."""
+    if (notes := _context.get().notes) is not None:
+        notes += [message for message in dict.fromkeys(messages) if message not in notes]
+
+
+@contextmanager
+def collect_notes() -> Iterator[list[str]]:
+    """The notes given inside, each once, whatever the filters of warnings. They go no further out."""
+    notes: list[str] = []
+    with _changed(notes=notes):
+        yield notes
+
+
+@contextmanager
+def tentative() -> Iterator[None]:
+    """Work that may be refused. It then gives no figures, so its notes are not kept."""
+    with collect_notes() as notes:
+        yield
+    keep_notes(notes)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """The warnings given inside, each once. They are not shown."""
+    collected: list[str] = []
+    with _changed(warnings=collected):
+        yield collected
+
+
+def monitored(
+    on_progress: ProgressListener | None = None, cancel: threading.Event | None = None
+) -> AbstractContextManager[None]:
+    """Send progress to `on_progress`; and once `cancel` is set, raise `Cancelled` at the next step of work."""
+    return _changed(on_progress=on_progress, cancel=cancel, inside_task=False)
+
+
+def check_cancelled(amount: float = 0.0) -> None:
+    """Also serves as the `advance` of a task that shows nothing."""
+    cancel = _context.get().cancel
+    if cancel is not None and cancel.is_set():
+        raise Cancelled
+
+
+def task(label: str, total: float | None = None) -> AbstractContextManager[Advance]:
+    """Gives a function to call with each amount of work done. Only the outermost task is shown.
+
+    A task of a single piece has nothing to show, so one inside it is shown in its place.
+    """
+    if total == 1 or _context.get().inside_task:
+        return nullcontext(check_cancelled)
+    return _shown_task(label, total)
+
+
+@contextmanager
+def _shown_task(label: str, total: float | None) -> Iterator[Advance]:
+    listener, done = _context.get().on_progress, 0.0
+
+    def advance(amount: float) -> None:
+        nonlocal done
+        done += amount
+        report(label, done, total)
+        check_cancelled()
+
+    with _changed(inside_task=True), ExitStack() as cleanup:
+        report = listener or _StandardErrorProgress(cleanup)
+        yield advance
+
+
+class _StandardErrorProgress:
+    """Once the work has lasted a moment: a bar on a terminal or in a notebook, and an occasional line in a log."""
+
+    def __init__(self, cleanup: ExitStack) -> None:
+        self._cleanup = cleanup
+        self._due = time.monotonic() + _QUIET_SECONDS
+        self._bar: Progress | None = None
+
+    def __call__(self, label: str, done: float, total: float | None) -> None:
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=done)
+        elif time.monotonic() >= self._due and done != total:
+            self._show(label, done, total)
+
+    def _show(self, label: str, done: float, total: float | None) -> None:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        console = Console(stderr=True)
+        if console.is_terminal or console.is_jupyter:
+            self._bar = self._cleanup.enter_context(Progress(console=console, transient=True))
+            self._bar.add_task(label, total=total, completed=int(done))
+        else:
+            print(f"{label}: {done:,.0f}" + (f" of {total:,.0f}" if total else ""), file=sys.stderr)
+            self._due = time.monotonic() + _LOG_EVERY_SECONDS
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` at which `warn` names the user's own line."""
+    frame: FrameType | None = sys._getframe(1)
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("virmalab", "contextlib"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
