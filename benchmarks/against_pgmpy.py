@@ -2,13 +2,9 @@
 
 import math
 import sys
-from pathlib import Path
 
 import virmalab as vl
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-from pgmpy_oracle import compared_figures
+from tests.oracles.pgmpy_oracle import compared_figures
 
 
 def main(first: int = 0, last: int = 299) -> int:

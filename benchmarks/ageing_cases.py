@@ -17,7 +17,7 @@ from virmalab.studies.common.measuring import measure_values
 from virmalab.studies.common.method import Method
 from virmalab.studies.extrapolate.richardson import limit_of
 
-SMALL_CASES = Path(__file__).parents[1] / "tests" / "levels" / "data"
+SMALL_CASES = Path(__file__).parents[1] / "tests" / "inference" / "data"
 COST_RATE = "long_run(rate(cost))"
 # The scenario of `gamma_wear`, the cost at its published optimum, and what is searched.
 GAMMA_POLICIES = {

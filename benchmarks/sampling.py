@@ -1,6 +1,5 @@
 """The speed of the samplers, and how often their 95% intervals hold the exact value."""
 
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -9,12 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import virmalab as vl
+from tests.oracles.random_models import random_model
+from tests.oracles.sampling_cases import evidence_from, fleet_with_a_hidden_mode, load_sharing, track_circuit
 
 TESTS = Path(__file__).parents[1] / "tests"
-sys.path.append(str(TESTS))
-
-from random_models import random_model  # noqa: E402
-from sampling_cases import evidence_from, fleet_with_a_hidden_mode, load_sharing, track_circuit  # noqa: E402
 
 MEASURES = ["total(cost)", "total(cost) / (1 + total(downtime))", "mean(downtime)", "reliability()"]
 

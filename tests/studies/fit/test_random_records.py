@@ -1,0 +1,116 @@
+"""The likelihood and the prognosis of random records of random models, against plain enumeration."""
+
+import math
+import random
+from collections import defaultdict
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+import virmalab as vl
+from tests.oracles.plain_evaluator import Moment, PlainModel, jointly, label
+from tests.oracles.random_models import random_sections
+from virmalab.files.records import read_records
+from virmalab.files.records.roles import Roles
+from virmalab.model import compiled
+from virmalab.studies.fit.likelihood import Likelihood
+
+AHEAD = 3
+
+
+class Recorded(PlainModel):
+    """A row is what each of some nodes may have been. Inspections and actions are in every row."""
+
+    def __init__(self, sections, columns, overridden):
+        super().__init__(sections)
+        self.columns, self.overridden, self.text = columns, overridden, str(self.sections)
+        self.events = self.inspections | self.actions
+        self.whens = {name: body["when"] for name, body in self.events.items()}
+        self.nodes = [*self.components, *self.variables, *self.events]
+
+    def mentions(self, call):
+        return call in self.text
+
+    def new(self):
+        belief, last = defaultdict(float), {name: 0 for name in self.nodes if self.mentions(f"since({name})")}
+        for stays, p in jointly({name: self.starts(name) for name in self.components}):
+            before = {own: self.at_first(own, stays) for own in self.nodes if self.mentions(f"prev({own})")}
+            belief[self.key(self.with_laws(stays, 0), before, last, True)] += p
+        return belief
+
+    def ways(self, belief, number, forced):
+        """Each way through a slice: the state after it, its probability, and what the nodes were."""
+        for name, body in self.events.items():
+            body["when"] = label(forced.get(name, self.whens[name]))
+        t = number * self.step
+        for (stays, before, last, _), p in self.aged(belief, t - self.step).items():
+            moment = Moment(self, t, dict(stays), dict(before), dict(last))
+            for drawn, q in self.readings(moment, {}):
+                moment.drawn = drawn
+                values = {name: label(moment.named(name)) for name in self.nodes}
+                now = {name: moment.named(name) for name, _ in before}
+                made = dict(last) | {name: t for name, _ in last if drawn[name] not in (False, "unmeasured")}
+                for new, r in jointly({name: self.effects(name, moment) for name in self.components}):
+                    yield self.key(self.with_laws(new, t), now, made, True), p * q * r, values
+
+    def given(self, belief, number, row, forced=None):
+        if forced is None:
+            forced = {own: row[own] != {self.idle(own)} for own in self.overridden if row}
+        after = defaultdict(float)
+        for state, p, values in self.ways(belief, number, forced):
+            if all(values[name] in cell for name, cell in row.items()):
+                after[state] += p
+        return after
+
+    def idle(self, name):
+        return "false" if name in self.actions else "unmeasured"
+
+    def simulated(self, slices, chance):
+        """The events that the table overrides come at random."""
+        (state,) = chance.choices(list(new := self.new()), new.values())
+        for number in range(1, slices + 1):
+            ways = list(
+                self.ways({state: 1}, number, {own: chance.random() < 0.4 for own in self.overridden})
+            )
+            ((state, _, values),) = chance.choices(ways, [way[1] for way in ways])
+            row = {own: {values[own]} for own in self.columns if own in self.events or chance.random() < 0.5}
+            for name in (own for own in self.components if own in row and chance.random() < 0.3):
+                row[name].add(chance.choice(self.states[name]))
+            yield row
+
+
+@pytest.mark.filterwarnings("ignore::virmalab.VirmalabWarning")
+@pytest.mark.parametrize("start", ["new", "first-record"])
+@pytest.mark.parametrize("seed", range(100, 112))
+def test_random_records(seed, start):
+    chance, sections = random.Random(seed), random_sections(seed, components=1)
+    model = vl.Model(**sections | {"failure": "unit0 == failed"})
+    columns = tuple(own for own in compiled(model).network.nodes if own == "check" or chance.random() < 0.6)
+    plain = Recorded(sections, columns, Roles(compiled(model), columns).overridden)
+    rows = list(plain.simulated(5, chance))
+    first = 0
+    if start == "first-record":
+        first = next(k for k, row in enumerate(rows) if any(row[own] != {plain.idle(own)} for own in row))
+    belief, totals = plain.new(), [1]
+    for place, row in enumerate(rows):
+        belief = plain.given(belief, place + 1, row if place >= first else {})
+        totals.append(sum(belief.values()))
+    table = pd.DataFrame(rows, columns=columns).assign(unit="u")
+    table["time"] = (table.index + [chance.choice([0.1, 1]) for _ in rows]) * plain.step
+    table = table[first:].sample(frac=1, random_state=seed)
+
+    likelihood = Likelihood(read_records(compiled(model), table, start=start)).value({})
+    assert math.exp(likelihood) == approx(totals[-1] / totals[0 if start == "new" else first + 1])
+
+    found = vl.prognose(model, table, start=start, within=AHEAD * plain.step)
+    by_state = {state: {} for state in plain.states["unit0"]}
+    for state, p in belief.items():
+        by_state[dict(state[0])["unit0"].state][state] = p / totals[-1]
+    assert found.marginal("unit0").loc["u"].tolist() == approx(
+        [sum(own.values()) for own in by_state.values()]
+    )
+    alive = by_state["ok"] | by_state.get("worn", {})
+    for number in range(len(rows) + 1, len(rows) + 1 + AHEAD):
+        alive = plain.given(alive, number, {"unit0": {"ok", "worn"}}, dict.fromkeys(plain.actions, False))
+    assert found.table.loc["u", "risk"] == approx(1 - sum(alive.values()))

@@ -1,0 +1,1 @@
+"""Learning from data: likelihoods, their maximisation, intervals, EM and posteriors."""

@@ -1,0 +1,1 @@
+"""Searching for policies: spaces, goals, algorithms, the archive of evaluations, and checkpoints."""
