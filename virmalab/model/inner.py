@@ -22,6 +22,7 @@ from virmalab.network.compiler import compile_network, read_parameter
 from virmalab.network.measures import Limit, Measure, read_limit, read_measure
 from virmalab.network.namespace import Namespace
 from virmalab.network.nodes import DISCOUNT, DISCOUNT_PARAMETER, Network
+from virmalab.network.policy import with_policy
 from virmalab.network.requirements import enforce
 from virmalab.network.scope import Scope
 
@@ -80,9 +81,8 @@ class Compiled:
     def limit(self, text: str, keys: Keys | None = None) -> Limit:
         return read_limit(self.scope(keys or (f"`{text}`",), in_file=keys is not None), str(text))
 
-    def with_conditions(self, conditions: Mapping[str, Expr]) -> Case:
-        """This case on a network in which `conditions` stand in for the `when` of some nodes."""
-        return self.case.on(compile_network(self.document, self.description, conditions)[0])
+    def with_conditions(self, conditions: Mapping[str, Expr]) -> Case:  # forwarding
+        return self.case.on(with_policy(self.network, conditions))  # forwarding
 
     def with_settings(self, settings: Mapping[str, object], keys: Keys | None = None) -> "Compiled":
         """New values by name, as in `--set`; or from the file, if `keys` say where."""

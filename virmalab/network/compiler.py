@@ -2,8 +2,9 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any, cast
 
 import networkx as nx
@@ -37,18 +38,22 @@ _LEVEL_WORDS = frozenset({Name("unchanged"), Name("initial")})
 _WORD = re.compile(r"\w+")
 
 
-def compile_network(
-    document: Document, description: schema.Description, conditions: Mapping[str, Expr] | None = None
-) -> tuple[Network, Namespace]:
-    """The network, and the names in which further expressions can be read.
+def compile_network(document: Document, description: schema.Description) -> tuple[Network, Namespace]:
+    """The network under the file's own policy, and the names in which further expressions can be read."""
 
-    `conditions` stand in for the `when` of some inspections and actions, as records do.
-    """
-    compiler = _Compiler(document, description, conditions or {})
-    try:
-        return compiler.network(), compiler.names
-    except RecursionError:
-        raise ModelError(_TOO_DEEP, document.locate()) from None
+    def compiled(*, is_plant: bool) -> tuple[Network, Namespace]:
+        compiler = _Compiler(document, description, is_plant)
+        try:
+            return compiler.network(plant), compiler.names
+        except RecursionError:
+            raise ModelError(_TOO_DEEP, document.locate()) from None
+
+    @cache
+    def plant() -> Network:
+        # Most studies never change the policy, so they do not pay for this.
+        return compiled(is_plant=True)[0]
+
+    return compiled(is_plant=False)
 
 
 def read_parameter(scope: Scope, written: Plain) -> Expr:
@@ -85,17 +90,17 @@ def _level_effect(scope: Scope, syntax: Syntax, start: Expr) -> tuple[Expr, Expr
 
 
 class _Compiler:
-    def __init__(self, document: Document, description: schema.Description, conditions: Mapping[str, Expr]):
+    def __init__(self, document: Document, description: schema.Description, is_plant: bool) -> None:
         self.names = Namespace(document, description, self._define)
         self._description = description
-        self._reading = reading.Reading(conditions)
+        self._reading = reading.Reading(is_plant)
         self._requirements: list[Requirement] = []
         self._effects: dict[str, list[tuple[Entry, str]]] = defaultdict(list)
         self._targets: dict[str, list[str]] = defaultdict(list)
         self._nodes: dict[str, Node] = {}
         self._mentions: dict[tuple[str, ...], Mentions] = defaultdict(Mentions)
 
-    def network(self) -> Network:
+    def network(self, plant: Callable[[], Network]) -> Network:
         entries = self.names.entries
         self._find_effects()
         for name in self._likely_order():
@@ -115,6 +120,10 @@ class _Compiler:
         levels = {entry.name: self._level(entry) for entry in entries.values() if entry.kind == "level"}
         failure = self._failure()
         unit = self._description.time.unit
+        # A plant keeps the whole guards, since what is left of them depends on the policy.
+        requirements = (
+            self._requirements if self._reading.is_plant else map(on_parameters, self._requirements)
+        )
         return Network(
             unit=singular(unit) if unit else None,
             skips_after_effect=self._description.time.effects == "next_step",
@@ -131,7 +140,9 @@ class _Compiler:
                 name: subject for name, subject in subjects.items() if isinstance(subject, Indicator)
             },
             failure=failure,
-            requirements=tuple(dict.fromkeys(self._requirements)),
+            requirements=tuple(dict.fromkeys(requirements)),
+            policy=self._reading.policy,
+            plant=plant,
         )
 
     def _likely_order(self) -> Iterator[str]:
@@ -152,9 +163,7 @@ class _Compiler:
         """Take note of what a definition requires of the parameters."""
         if any(expr.depth > MAX_DEPTH for expr in exprs):
             scope.fail(_TOO_DEEP)
-        self._requirements += [
-            on_parameters(own) for own in scope.findings.requirements if not own.value.refs
-        ]
+        self._requirements += [needed for needed in scope.findings.requirements if not needed.value.refs]
 
     def _note(self, scope: Scope, *owner: str) -> None:
         found = scope.findings
@@ -272,18 +281,18 @@ class _Compiler:
             "finite", resolver.number(first, first.parse(body.initial)), "the initial level"
         )
         growth = lifetimes.growth(scope.at("growth"), scope.at("growth").parse(body.growth))
-        is_set, set_to = ZERO, start
+        effects = []
         for inner, action, written in self._effects_on(entry):
             if not isinstance(written, str):
                 inner.fail("an effect sets a level to an expression, `initial` or `unchanged`")
             applies, value = _level_effect(inner, inner.parse(written), start)
-            acts = op("and", action.value, applies)
-            set_to = value if is_set is ZERO else op("if", acts, value, set_to)
-            is_set = op("or", is_set, acts)
+            effects.append((op("and", action.value, applies), value))
         grid = ageing.grid(scope, body.grid)
-        self._keep(scope, growth, set_to)
+        level = Level(entry.name, start, growth, scope.findings.on_states, grid, ZERO, start)
+        level = level.with_effects(effects)
+        self._keep(scope, growth, level.set_to)
         self._nodes[entry.name] = replace(self._nodes[entry.name], reads=frozenset(scope.findings.reads))
-        return Level(entry.name, start, growth, scope.findings.on_states, grid, is_set, set_to)
+        return level
 
     def _failure(self) -> Expr | None:
         scope = Scope(self.names, "reading", ("failure",))

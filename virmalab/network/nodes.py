@@ -14,17 +14,18 @@
 | `since` | the time since a node's `happens` was last true |
 | `belief` | nothing: it marks a belief function, and with a name tells whose belief that is |
 | `input` | a column that a study supplies for each slice, such as an observation |
+| `decision`, `as_written` | only in a plant, which no engine reads: see `policy.py` |
 
 Deterministic nodes are written out in the expressions that read them.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from virmalab.core.cache import Built, LRUCache
 from virmalab.errors import Location
-from virmalab.language.expr import ONE, ZERO, Expr, const, ref, refs_of
+from virmalab.language.expr import ONE, ZERO, Expr, const, op, ref, refs_of
 from virmalab.network.requirements import Requirement
 
 TIME, TIME_BEFORE, BELIEF = ref("time"), ref("time_before"), ref("belief")
@@ -57,6 +58,8 @@ class Node:
     """The nodes that its definition names; for a component or a level, those that its ageing names."""
     reads_previous: frozenset[str] = frozenset()
     """Those that it names in `prev` or `since`."""
+    inspects: tuple[str, ...] = ()
+    """For an inspection whose `of` is just a name: the node of that name."""
 
     @property
     def is_condition(self) -> bool:
@@ -75,12 +78,23 @@ class Mentions:
 
 
 @dataclass(frozen=True)
+class Decision:
+    """The `when` of an inspection or an action."""
+
+    condition: Expr
+    mentions: Mentions = Mentions()
+    """The nodes that its text names."""
+
+
+@dataclass(frozen=True)
 class Draw:
     """A random choice of the reading stage: a variable, a reading, or the outcome of an effect."""
 
     name: str
     chances: tuple[Expr, ...]
     requirements: tuple[Requirement, ...]
+    certain: Expr | None = None
+    """The outcome, where nothing is left to chance and the draw is there only to have its requirements checked."""
 
     @property
     def exprs(self) -> tuple[Expr, ...]:
@@ -177,6 +191,17 @@ class Level:
     """Whether an effect sets the level in this slice."""
     set_to: Expr
     """It means nothing where `is_set` is false."""
+    effects: tuple[tuple[Expr, Expr], ...] = ()
+    """For each action that names the level, in file order: whether it sets the level, and to what."""
+
+    def with_effects(self, effects: Iterable[tuple[Expr, Expr]]) -> "Level":
+        """The level under these effects, of which the last that applies in a slice wins."""
+        effects = tuple(effects)
+        is_set, set_to = ZERO, self.start
+        for applies, value in effects:
+            set_to = value if is_set is ZERO else op("if", applies, value, set_to)
+            is_set = op("or", is_set, applies)
+        return replace(self, is_set=is_set, set_to=set_to, effects=effects)
 
     @property
     def ageing_exprs(self) -> tuple[Expr, ...]:
@@ -223,6 +248,10 @@ class Network:
     failure: Expr | None
     requirements: tuple[Requirement, ...]
     """Those on parameters alone."""
+    policy: Mapping[str, Decision]
+    """When each inspection is made and each action fires. It is already written into the other fields."""
+    plant: "Callable[[], Network]"
+    """Gives the same model with every decision left open, from which `policy.with_policy` starts."""
     weights: tuple[Expr, ...] = ()
     """Likelihoods that multiply the probability of a history in every slice: this is how evidence enters."""
     remembers: Expr = ONE
@@ -234,10 +263,11 @@ class Network:
         return self._cache.get(key, build)
 
     def when(self, name: str) -> Expr:
-        """A node's `when` as it was written, even where it is drawn so that its requirements are checked."""
-        node = self.nodes[name]
-        is_drawn = node.role == "action" and name in self.draws
-        return self.draws[name].chances[1] if is_drawn else node.happens or ZERO
+        """The condition of an inspection or an action, and false for any other node.
+
+        It differs from `Node.happens` only for an action that is drawn to have its requirements checked.
+        """
+        return self.policy[name].condition if name in self.policy else ZERO
 
     def first_prev(self, name: str) -> Expr:
         """What `prev` gives in slice 1. For a component, it reads the state at t = 0."""

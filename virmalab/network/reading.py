@@ -1,7 +1,6 @@
 """Compiling the reading stage: variables, inspections, actions and indicators."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, cast, get_args
 
@@ -11,9 +10,22 @@ from virmalab.language.expr import ONE, STEP, ZERO, Expr, chance_within, const, 
 from virmalab.network import lifetimes, resolver
 from virmalab.network.distributions import Distribution, by_case, certainly, read_distribution, with_chances
 from virmalab.network.namespace import Entry
-from virmalab.network.nodes import TIME, TRUTH, UNMEASURED, Better, Draw, Indicator, Measurement, Node, Role
+from virmalab.network.nodes import (
+    TIME,
+    TRUTH,
+    UNMEASURED,
+    Better,
+    Decision,
+    Draw,
+    Indicator,
+    Measurement,
+    Mentions,
+    Node,
+    Role,
+)
+from virmalab.network.policy import as_written, decided
 from virmalab.network.resolver import Typed
-from virmalab.network.scope import Scope
+from virmalab.network.scope import Findings, Scope
 
 _FORMS = ("value", "probability", "rate", "probabilities", "table")
 _NOT_TERMS = ("unit", "description", "better")
@@ -23,8 +35,9 @@ _NOT_TERMS = ("unit", "description", "better")
 class Reading:
     """Defines the nodes of the reading stage, and collects the random choices that they make."""
 
-    conditions: Mapping[str, Expr]
-    """Stand in for the `when` of some inspections and actions."""
+    is_plant: bool
+    """Whether each decision is left open, instead of being written into what reads it."""
+    policy: dict[str, Decision] = field(default_factory=dict)
     draws: dict[str, Draw] = field(default_factory=dict)
     measurements: dict[str, Measurement] = field(default_factory=dict)
 
@@ -33,7 +46,7 @@ class Reading:
         if distribution.certain is not None and not (scope.stage == "reading" and scope.findings.on_states):
             return distribution.certain
         scope.need("reading", f"the random variable `{name}`")
-        self.draws[name] = Draw(name, distribution.chances, scope.findings.on_states)
+        self.draws[name] = Draw(name, distribution.chances, scope.findings.on_states, distribution.certain)
         return ref("draw", name)
 
     def condition(self, scope: Scope, entry: Entry, holds: Expr) -> Node:
@@ -94,10 +107,19 @@ class Reading:
         )
 
     def _when(self, scope: Scope, entry: Entry) -> Expr:
-        if entry.name in self.conditions:
-            return self.conditions[entry.name]
-        inner = replace(scope, decides=True).at("when")
-        return resolver.condition(inner, inner.parse(entry.body.when))
+        """Add the node's `when` to the policy, and give what stands for it in the rest of the network."""
+        findings = Findings(scope.findings.requirements)
+        inner = replace(scope, decides=True, findings=findings).at("when")
+        if self.is_plant:
+            inner = inner.when(as_written(entry.name))
+        condition = resolver.condition(inner, inner.parse(entry.body.when))
+        mentions = Mentions(frozenset(findings.reads), frozenset(findings.reads_previous))
+        self.policy[entry.name] = Decision(condition, mentions)
+        if self.is_plant:
+            return decided(entry.name)
+        scope.findings.reads |= mentions.reads
+        scope.findings.reads_previous |= mentions.reads_previous
+        return condition
 
     def _measurement(self, scope: Scope, entry: Entry, truth: Expr, made: Expr) -> Node:
         body: schema.Inspection = entry.body
@@ -137,9 +159,9 @@ def _node(
     scope: Scope, entry: Entry, states: tuple[str, ...] | None, value: Expr, happens: Expr | None = None
 ) -> Node:
     reads, reads_previous = frozenset(scope.findings.reads), frozenset(scope.findings.reads_previous)
-    return Node(
-        entry.name, cast(Role, entry.kind), states, value, scope.location, happens, reads, reads_previous
-    )
+    inspects = scope.names.members(entry.body.of.strip(), entry.copy) if entry.kind == "inspection" else ()
+    role = cast(Role, entry.kind)
+    return Node(entry.name, role, states, value, scope.location, happens, reads, reads_previous, inspects)
 
 
 def _definition(scope: Scope, body: schema.Definition, states: tuple[str, ...] | None) -> Distribution | Expr:

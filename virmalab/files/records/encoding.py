@@ -11,7 +11,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError
 from virmalab.files.records.histories import Entry, History
-from virmalab.files.records.roles import Roles, done_input, is_set
+from virmalab.files.records.roles import FUTURE_INPUT, Roles, done_input, is_set
 from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, ref
 from virmalab.network.evidence import AT_START, likelihood_input, weighted_by
 from virmalab.network.nodes import Component, Draw, Network
@@ -36,9 +36,20 @@ class _Needs(NamedTuple):
     unwatched: bool
     entering: tuple[str, ...]
     placed: tuple[str, ...]
+    future: bool
 
 
-def lay_out(roles: Roles, histories: Sequence[History]) -> LaidOut:
+def lay_out(roles: Roles, histories: Sequence[History], future_slices: int | None = None) -> LaidOut:
+    """The histories on one timeline, with the network that reads it.
+
+    With `future_slices`, one more history ends the timeline: slices 1 to that number, with nothing observed,
+    under the policy of `roles.future`. It starts at `timeline.bounds[-2]`, and has no place in `last_rows`.
+    A prognosis calls `lay_out(Roles(model, columns, future=idle), histories, slices)`, where `idle` is
+    `with_policy(model.network, dict.fromkeys(actions, ZERO))`.
+    """
+    recorded = len(histories)
+    if future_slices is not None:
+        histories = [*histories, History((), "new", future_slices, "")]
     is_placed = np.array([history.opening == "placed" for history in histories])
     firsts = np.array([history.first for history in histories], dtype=np.int64) - is_placed
     lasts = np.array([history.last for history in histories], dtype=np.int64)
@@ -56,14 +67,17 @@ def lay_out(roles: Roles, histories: Sequence[History]) -> LaidOut:
     ageing[placings + 1] = roles.network.skips_after_effect
     for history, origin in zip(histories, origins.tolist(), strict=True):
         inputs.add(history, origin)
+    if future_slices is not None:
+        inputs.flags[FUTURE_INPUT][bounds[-2] :] = 1
     needs = _Needs(
         bool(inputs.flags[AT_START].any()),
         _UNWATCHED in inputs.flags,
         tuple(sorted(inputs.entering)),
         tuple(sorted(inputs.placed)),
+        future_slices is not None,
     )
     network = roles.network.cached(("records", needs), lambda: _network(roles, needs))
-    return LaidOut(network, Timeline(slices, bounds, inputs.columns(), ageing), origins + lasts)
+    return LaidOut(network, Timeline(slices, bounds, inputs.columns(), ageing), (origins + lasts)[:recorded])
 
 
 class _Inputs:
@@ -156,6 +170,9 @@ def _network(roles: Roles, needs: _Needs) -> Network:
     }
     network = replace(network, components=components, weights=tuple(weights))
     network = weighted_by(network, roles.readings, needs.from_start)
+    if needs.future:
+        unweighted = (op("if", is_set(FUTURE_INPUT), ONE, weight) for weight in network.weights)
+        network = replace(network, weights=tuple(unweighted))
     return _with_placing(network, needs.placed) if needs.placed else network
 
 
@@ -175,7 +192,7 @@ def _following_the_model_unwatched(roles: Roles) -> Network:
     for name in roles.overridden:
         planned = ZERO if name in roles.untraceable else roles.model.network.when(name)
         conditions[name] = op("or", op("and", is_set(_UNWATCHED), planned), is_set(done_input(name)))
-    return roles.model.with_conditions(conditions).network
+    return roles.following(conditions)
 
 
 def _with_placing(network: Network, placed: Sequence[str]) -> Network:

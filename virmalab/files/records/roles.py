@@ -1,7 +1,7 @@
 """What each column of a table of records means for a model."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,11 @@ from virmalab.inference.exact.refusals import dependencies
 from virmalab.language.expr import ONE, ZERO, Expr, op, parts, ref, refs_of
 from virmalab.language.numeric import evaluate
 from virmalab.model import Compiled
-from virmalab.network import resolver
 from virmalab.network.ageing import is_memoryless
 from virmalab.network.nodes import BELIEF, TIME, TIME_BEFORE, Network
-from virmalab.network.scope import Scope
+from virmalab.network.policy import with_switch
 
+FUTURE_INPUT = ref("input", "in the future")
 _MEMORIES = frozenset({"age", "origin", "law_age", "latched", "level", "prev", "since"})
 
 
@@ -30,6 +30,8 @@ class Roles:
     """The nodes that have a column."""
     whole_unit: bool = False
     """Whether every state of a unit is asked for, as in a prognosis, and not only how likely its records are."""
+    future: Network | None = None
+    """For a prognosis: a network of the same model, whose policy is followed in the rows of the future."""
 
     @cached_property
     def events(self) -> tuple[str, ...]:
@@ -59,9 +61,12 @@ class Roles:
     @cached_property
     def network(self) -> Network:
         """The model with the table in place of the `when` of those events."""
-        return self.model.with_conditions(
-            {name: is_set(done_input(name)) for name in self.overridden}
-        ).network
+        return self.following({name: is_set(done_input(name)) for name in self.overridden})
+
+    def following(self, conditions: Mapping[str, Expr]) -> Network:
+        if self.future is None:
+            return self.model.with_conditions(conditions).network
+        return with_switch(self.model.network, conditions, is_set(FUTURE_INPUT), self.future)
 
     @cached_property
     def read(self) -> dict[str, tuple[str, ...]]:
@@ -109,8 +114,7 @@ class Roles:
 
     def timed_by(self, name: str) -> str | None:
         """The component whose age is 0 when this reading enters a state, if it is of one component."""
-        names, entry = self.model.names, self.model.names.entries[name]
-        of = names.members(entry.body.of.strip(), entry.copy) if entry.kind == "inspection" else [name]
+        of = self.network.nodes[name].inspects or [name]
         return next((own for own in of if own in self.network.components), None)
 
     def is_constant(self, name: str) -> bool:
@@ -142,14 +146,13 @@ class Roles:
         return len(np.unique(shown)) == len(component.states)
 
     def _when_is_hidden(self, name: str, visiting: frozenset[str]) -> bool:
-        network, entry = self.model.network, self.model.names.entries[name]
+        network = self.model.network
         # A belief is worked out from the records, whatever hidden state it is about.
         plain = parts([network.when(name)], lambda part: BELIEF in part.args)
         if not network.sources(part for part in plain if part.op == "ref"):
             return False
-        scope = replace(Scope(self.model.names, "reading", entry.keys, copy=entry.copy), decides=True)
-        resolver.condition(scope, scope.parse(entry.body.when))
-        read = scope.findings.reads | scope.findings.reads_previous
+        mentions = network.policy[name].mentions
+        read = mentions.reads | mentions.reads_previous
         return any(self._is_hidden(other, visiting | {name}) for other in read)
 
     def _is_hidden(self, name: str, visiting: frozenset[str]) -> bool:
