@@ -7,6 +7,7 @@ import importlib as _importlib
 import typing as _typing
 
 from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabError, VirmalabWarning
+from virmalab.studies.registry import STUDIES as _STUDIES
 from virmalab.version import __version__
 
 if _typing.TYPE_CHECKING:
@@ -78,26 +79,16 @@ __all__ = [
     "worth",
 ]
 
-# Loaded on first use, so that `import virmalab` and `virmalab --help` do not wait for numba or pandas.
-_HOMES = {
-    "model": ("Model", "examples", "load"),
-    "files.exchange": ("convert", "from_pgmpy", "to_pgmpy"),
-    "studies.check": ("Check", "check"),
-    "studies.compare": ("Comparison", "compare"),
-    "studies.evaluate": ("Evaluation", "evaluate"),
-    "studies.extrapolate": ("Extrapolation", "extrapolate"),
-    "studies.fit": ("Fit", "fit"),
-    "studies.fit_law": ("FittedLaw", "LawFits", "fit_law"),
-    "studies.formula": ("Formula", "formula"),
-    "studies.monitor": ("Monitoring", "monitor"),
-    "studies.optimize": ("Front", "SearchInterrupted", "optimize"),
-    "studies.prognose": ("Prognosis", "prognose"),
-    "studies.sensitivity": ("Sensitivity", "sensitivity"),
-    "studies.sweep": ("Sweep", "sweep"),
-    "studies.spares": ("Spares", "spares"),
-    "studies.worth": ("Worth", "worth"),
-    "views.explore": ("Explorer", "explore"),
-    "views.report": ("Report", "report"),
+# The module of each name. It is loaded on first use, so that `import virmalab` does not wait for numba or pandas.
+_MODULES = {
+    **dict.fromkeys(("Model", "examples", "load"), "model"),
+    **dict.fromkeys(("convert", "from_pgmpy", "to_pgmpy"), "files.exchange"),
+    **dict.fromkeys(("Explorer", "explore"), "views.explore"),
+    **{
+        name: study.module for study in _STUDIES.values() for name in (study.function_name, study.result_name)
+    },
+    "FittedLaw": _STUDIES["fit-law"].module,
+    "SearchInterrupted": _STUDIES["optimize"].module,
 }
 
 
@@ -108,7 +99,6 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
-            if name in names:
-                return getattr(_importlib.import_module(f"virmalab.{home}"), name)
-        raise AttributeError(f"module 'virmalab' has no attribute {name!r}")
+        if name not in _MODULES:
+            raise AttributeError(f"module 'virmalab' has no attribute {name!r}")
+        return getattr(_importlib.import_module(f"virmalab.{_MODULES[name]}"), name)

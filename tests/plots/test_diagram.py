@@ -11,11 +11,9 @@ from matplotlib.patches import FancyBboxPatch
 import virmalab as vl
 from tests.oracles.random_models import random_model
 from virmalab.model import compiled
-from virmalab.plots.diagram.content import diagram_of
-from virmalab.plots.diagram.layout import lay_out
+from virmalab.plots.diagram import diagram_of, lay_out
 from virmalab.plots.style import drawn
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 
 ITEM = {"states": ["ok", "failed"], "rates": {"ok": {"failed": 0.1}}}
 
@@ -105,18 +103,18 @@ def test_the_lines_join_exactly_what_the_arcs_do_and_no_boxes_overlap(source):
     diagram = content(model)
     layout = lay_out(diagram, dict.fromkeys(diagram.boxes, 60.0))
     onward = {}
-    for link in layout.links:
-        start, end = (link.lower, link.upper) if link.rises else (link.upper, link.lower)
-        onward.setdefault(start, []).append((end, link.kind))
+    for segment in layout.segments:
+        start, end = (segment.lower, segment.upper) if segment.upwards else (segment.upper, segment.lower)
+        onward.setdefault(start, []).append((end, segment.kind))
 
-    def ends(spot):
+    def ends(vertex):
         return [
             end
-            for other, kind in onward.get(spot, [])
+            for other, kind in onward.get(vertex, [])
             for end in ([(other.box, kind)] if other.box else ends(other))
         ]
 
-    followed = [(spot.box, *end) for spot in onward if spot.box for end in ends(spot)]
+    followed = [(vertex.box, *end) for vertex in onward if vertex.box for end in ends(vertex)]
     assert sorted(followed) == sorted(diagram.arcs)
     for row in layout.rows:
         assert all(left.x + left.width / 2 < right.x - right.width / 2 for left, right in pairwise(row))

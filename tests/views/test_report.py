@@ -83,8 +83,8 @@ def test_no_feasible_policy_is_the_answer():
 def test_a_gain_within_the_sampling_error_is_not_announced():
     model = pump(search={"vary": {"rate": [0.0999]}, "minimize": "total(down)"})
     exact, sampled = (
-        vl.report(model, skip=["compare", "sensitivity"], **way).to_dict()["answer"][0]
-        for way in ({}, {"method": "sample", "runs": 200})
+        vl.report(model, skip=["compare", "sensitivity"], **options).to_dict()["answer"][0]
+        for options in ({}, {"method": "sample", "runs": 200})
     )
     assert exact.startswith("Another policy has the lowest")
     assert sampled.endswith("beats the current one in `total(down)` by more than the sampling error.")
@@ -126,8 +126,8 @@ def test_a_change_is_not_rounded_to_nothing_or_to_everything():
 def test_what_no_run_has_seen_is_not_shown_as_ruled_out():
     search = {"vary": {"T": [2]}, "minimize": "total(down)", "subject_to": "peak(down) <= 1e-7"}
     model = pump(indicators={"down": "pump != ok"}, search=search)
-    way = {"method": "sample", "runs": 100, "skip": EVERY_PART}
-    headline = vl.report(model.with_parameters(rate=1e-6), **way).to_dict()["answer"][0]
+    options = {"method": "sample", "runs": 100, "skip": EVERY_PART}
+    headline = vl.report(model.with_parameters(rate=1e-6), **options).to_dict()["answer"][0]
     assert headline.startswith("The runs are too few to tell whether the current policy meets")
     assert "never seen in 100 sampled runs" in headline
 

@@ -29,8 +29,7 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
         raise VirmalabError(f"cannot reach a Dask scheduler at {address} ({error}); {advice}") from None
     with client:
         if not client.nthreads():
-            waiting = f"the cluster has no worker yet; waiting for `dask worker {address}`"
-            warn(waiting)
+            warn(f"the cluster has no worker yet; waiting for `dask worker {address}`")
         try:
             yield client.get_executor(pure=False)
         except dask.KilledWorker:

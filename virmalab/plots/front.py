@@ -9,15 +9,16 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import LogFormatter, MaxNLocator
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats
 from virmalab.plots.style import COLOURS, GREY, legend_beside, styled
-
-Floats = NDArray[np.float64]
 
 _MOST_NUMBERED = 12
 _WIDE_RATIO = 30
 
 
-class Search(NamedTuple):
+class SearchPoints(NamedTuple):
+    """The objectives of the policies that a search evaluated, and of the current one."""
+
     title: str
     labels: Sequence[str]
     evaluated: Floats
@@ -26,16 +27,19 @@ class Search(NamedTuple):
     current: Floats
 
 
-def plot_front(search: Search, front: Floats, errors: Floats, *, knee: int | None, ax: Axes | None) -> Axes:
+def plot_front(
+    search: SearchPoints, front: Floats, errors: Floats, *, knee: int | None, ax: Axes | None
+) -> Axes:
+    """The front among all the policies, in two objectives. `front` and its `errors` have shape (policies, 2)."""
     ax = styled(ax, title=search.title, x=search.labels[0], y=search.labels[1])
     _scatter(ax, search.evaluated, search.feasible)
     if len(front):
-        across, up = errors.T if errors.any() else (None, None)
+        x_errors, y_errors = errors.T if errors.any() else (None, None)
         ax.errorbar(
             front[:, 0],
             front[:, 1],
-            xerr=across,
-            yerr=up,
+            xerr=x_errors,
+            yerr=y_errors,
             fmt="o",
             color=COLOURS[0],
             markersize=5,
@@ -51,12 +55,13 @@ def plot_front(search: Search, front: Floats, errors: Floats, *, knee: int | Non
     for axis, values in zip(
         (ax.xaxis, ax.yaxis), np.vstack([search.evaluated, front, search.current]).T, strict=True
     ):
-        _fit_scale(ax, axis, values)
+        _choose_scale(ax, axis, values)
     legend_beside(ax)
     return ax
 
 
-def plot_progress(search: Search, *, minimised: bool, ax: Axes | None) -> Axes:
+def plot_progress(search: SearchPoints, *, minimised: bool, ax: Axes | None) -> Axes:
+    """With one objective: each policy in the order of the search, and the best so far."""
     ax = styled(ax, title=search.title, x="policies evaluated", y=search.labels[0])
     values, order = search.evaluated[:, 0], np.arange(1, len(search.evaluated) + 1)
     _scatter(ax, np.column_stack([order, values]), search.feasible)
@@ -65,7 +70,7 @@ def plot_progress(search: Search, *, minimised: bool, ax: Axes | None) -> Axes:
     ax.axhline(search.current[0], color=COLOURS[3], linestyle="--", linewidth=1, label="current")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     shown = np.append(values[search.feasible] if search.feasible.any() else values, search.current)
-    _fit_scale(ax, ax.yaxis, shown)
+    _choose_scale(ax, ax.yaxis, shown)
     if ax.get_yscale() == "linear" and (room := 0.1 * np.ptp(shown)):
         ax.set_ylim(shown.min() - room, shown.max() + room)
     legend_beside(ax)
@@ -83,8 +88,8 @@ def _scatter(ax: Axes, points: Floats, feasible: NDArray[np.bool_]) -> None:
             ax.scatter(x, y, s=size, marker=marker, color=colour, label=label, rasterized=many)
 
 
-def _fit_scale(ax: Axes, axis: Axis, values: Floats) -> None:
-    """Poor policies can be far worse than good ones, and would press the front against the edge."""
+def _choose_scale(ax: Axes, axis: Axis, values: Floats) -> None:
+    """Take a log scale where poor policies are so much worse that they would press the front against the edge."""
     if values.min() > 0 and values.max() > _WIDE_RATIO * values.min():
         (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
         # An error bar that reaches 0 would stretch the axis over many powers of ten.
@@ -93,3 +98,6 @@ def _fit_scale(ax: Axes, axis: Axis, values: Floats) -> None:
         axis.set_label_text(f"{axis.get_label_text()} (log scale)")
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
+
+
+Search = SearchPoints  # forwarding

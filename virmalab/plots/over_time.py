@@ -1,9 +1,15 @@
-"""Figures of an evaluation: running totals, states and reliability against time."""
+"""Figures against time: of an evaluation, of a stock of spares, of a unit's prognosis, and of monitoring."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator
 
+from virmalab.core.arrays import Floats
 from virmalab.plots.style import (
     COLOURS,
     ERRORS_IN_INTERVAL,
@@ -25,10 +31,13 @@ _RARE = 0.02
 """A state that never passes this share of the likeliest one would lie flat along a linear axis."""
 
 
-def running_total(
+# An evaluation. Each table has a row for each slice, indexed by its time.
+
+
+def plot_running_total(
     terms: pd.DataFrame, *, error: float, name: str, amount_unit: str, unit: str | None, ax: Axes | None
 ) -> Axes:
-    """`error` is the standard error of the last total."""
+    """An indicator summed up to each time, stacked by its `terms`. `error` is the last total's standard error."""
     amount = f"{name} ({amount_unit})" if amount_unit else name
     if len(terms) == 1:
         row = terms.iloc[0]
@@ -54,9 +63,10 @@ def running_total(
     return ax
 
 
-def states(
+def plot_states(
     marginal: pd.DataFrame, errors: pd.DataFrame, *, name: str, unit: str | None, ax: Axes | None
 ) -> Axes:
+    """The probability of each state of a node, or the mean of a node that is a number."""
     is_number = list(marginal.columns) == ["mean"]
     if len(marginal) == 1:
         bars = list(zip(marginal.columns, marginal.iloc[0], errors.iloc[0], strict=True))
@@ -69,14 +79,16 @@ def states(
     return ax
 
 
-def reliability(curves: pd.DataFrame, errors: pd.DataFrame, *, unit: str | None, ax: Axes | None) -> Axes:
+def plot_reliability(
+    curves: pd.DataFrame, errors: pd.DataFrame, *, unit: str | None, ax: Axes | None
+) -> Axes:
     return _lines(
         curves, errors, styled(ax, title="Reliability and availability", x=time_label(unit), y="probability")
     )
 
 
 def _lines(table: pd.DataFrame, errors: pd.DataFrame, ax: Axes) -> Axes:
-    """Each column that has standard errors lies in a band."""
+    """A line for each column, within its 95% interval if it has standard errors."""
     rows = _thinned(len(table))
     for label, column in table.items():
         (line,) = ax.plot(
@@ -96,7 +108,7 @@ def _lines(table: pd.DataFrame, errors: pd.DataFrame, ax: Axes) -> Axes:
 
 
 def _thinned(count: int) -> list[int]:
-    """The rows to draw of an area, which keeps every point that it is given."""
+    """Evenly spaced rows, for filled areas: matplotlib simplifies long lines, but not those."""
     return sorted({round(row) for row in np.linspace(0, count - 1, _MOST_POINTS)})
 
 
@@ -105,8 +117,8 @@ def _bars(bars: list[tuple[str, float, float]], ax: Axes) -> Axes:
     labels, values, errors = zip(*bars, strict=True)
     axes(ax, size=(SIZE[0], 1.3 + 0.4 * len(bars)))
     margins = ERRORS_IN_INTERVAL * np.array(errors) if any(errors) else None
-    drawn = ax.barh(range(len(bars)), values, xerr=margins, color=COLOURS[0], height=0.6)
-    ax.bar_label(drawn, list(map(short_number, values)), padding=3, fontsize=9)
+    patches = ax.barh(range(len(bars)), values, xerr=margins, color=COLOURS[0], height=0.6)
+    ax.bar_label(patches, list(map(short_number, values)), padding=3, fontsize=9)
     ax.set_yticks(range(len(bars)), list(map(literal, labels)))
     if margins is not None:
         ax.set_xlabel(f"{ax.get_xlabel()}, with its {INTERVAL}")
@@ -114,3 +126,150 @@ def _bars(bars: list[tuple[str, float, float]], ax: Axes) -> Axes:
     ax.margins(x=0.12)
     ax.invert_yaxis()
     return ax
+
+
+# Spares.
+
+
+def plot_spares(table: pd.DataFrame, *, title: str, unit: str | None, ax: Axes | None) -> Axes:
+    """`table` has the columns `spares` and `mean`, and a row for each count, start and end."""
+    ax = styled(ax, title=title, x=time_label(unit), y="spares (dotted: mean demand)")
+    for index, (name, periods) in enumerate(table.groupby(level=0, sort=False)):
+        edges, colour = [0.0, *periods.index.get_level_values(2)], COLOURS[index % len(COLOURS)]
+        ax.stairs(
+            periods["spares"], edges, baseline=None, color=colour, linewidth=1.6, label=literal(str(name))
+        )
+        ax.stairs(periods["mean"], edges, baseline=None, color=colour, linestyle=":")
+    ax.set_ylim(bottom=0)
+    ax.margins(x=0)
+    legend_beside(ax)
+    return ax
+
+
+def plot_demand(probabilities: "pd.Series[float]", spares: int, *, name: str, ax: Axes | None) -> Axes:
+    """The distribution of the demand in one period, and the part of it that `spares` cover."""
+    ax = styled(ax, title=f"Distribution of {name}", x="demand", y="probability")
+    shown = probabilities[probabilities > 1e-4 * probabilities.max()]
+    for part, colour, label in (
+        (shown[shown.index <= spares], COLOURS[0], f"covered by {spares:,}"),
+        (shown[shown.index > spares], COLOURS[3], "shortage"),
+    ):
+        ax.bar(part.index, part, width=0.8 if len(shown) < 60 else 1.0, color=colour, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend_beside(ax)
+    return ax
+
+
+# Prognosis.
+
+
+def plot_narrowing(times: Floats, quantiles: Floats, name: str, unit: str | None, ax: Axes | None) -> Axes:
+    """The predicted time of failure, as a unit's records come in.
+
+    `quantiles`, of shape (times, 3), holds the 5%, 50% and 95% points of the time left, as seen from each time.
+    """
+    in_unit = f" ({unit})" if unit else ""
+    ax = styled(
+        ax,
+        title=f"When unit {name} is expected to fail",
+        x=f"seen from{in_unit}",
+        y=f"time of failure{in_unit}",
+    )
+    dates = times[:, None] + quantiles
+    is_known = np.isfinite(dates)
+    top = 1.1 * max(dates.max(initial=0, where=is_known), times.max()) or 1.0
+    # An interval with no upper end runs off the top.
+    low, _, high = np.where(is_known, dates, top).T
+    ax.fill_between(times, low, high, step="post", color=COLOURS[0], alpha=0.15, linewidth=0)
+    ax.vlines(times, low, high, color=COLOURS[0], alpha=0.6, label="5% to 95%")
+    has_failed = quantiles[:, 2] == 0
+    medians = np.where(is_known[:, 1] & ~has_failed, dates[:, 1], np.nan)
+    ax.plot(times, medians, "o", color=COLOURS[0], markersize=4, label="median")
+    if has_failed.any():
+        ax.plot(times[has_failed], times[has_failed], "x", color=COLOURS[3], label="failed by then")
+    ax.plot(times, times, color=GREY, linestyle=":", label="the present")
+    ax.set_ylim(0.9 * times.min(), top)
+    legend_beside(ax)
+    return ax
+
+
+# Monitoring. Each series is indexed by the dates at which the model was estimated again.
+
+
+class TimeAxis(NamedTuple):
+    """The time axis of a monitoring: the end of the records and the alarms, as dates or in the model's unit."""
+
+    end: Any
+    alarms: "pd.Index[Any]"
+    unit: str | None
+
+
+def plot_plans(
+    updated: "pd.Series[float]",
+    fixed: "pd.Series[float]",
+    before: "pd.Series[float]",
+    bounds: Sequence[float],
+    time_axis: TimeAxis,
+    ax: Axes | None,
+) -> Axes:
+    """A measure under the plan that follows the estimates, and under the first plan kept fixed.
+
+    `before` is its value under the former plan at each new estimate, which is what prompts a change.
+    """
+    ax = _with_alarms(ax, f"{updated.name}, as estimated at each date", str(updated.name), time_axis)
+    ax.step(*_steps(fixed, time_axis), where="post", color=COLOURS[1], label="fixed plan")
+    ax.step(*_steps(updated, time_axis), where="post", color=COLOURS[0], linestyle="-", label="updated plan")
+    if len(changed := before[before != updated]):
+        ax.plot(changed.index, changed, "o", color=COLOURS[0], fillstyle="none", label="before a new plan")
+    for place, bound in enumerate(bounds):
+        ax.axhline(bound, color=COLOURS[3], linestyle="--", label=None if place else "limit")
+    legend_beside(ax)
+    return ax
+
+
+def plot_steps(
+    values: "pd.Series[float]",
+    low: "pd.Series[float] | None",
+    high: "pd.Series[float] | None",
+    time_axis: TimeAxis,
+    ax: Axes | None,
+) -> Axes:
+    """A value that holds from each date to the next, with its interval if it has one."""
+    ax = _with_alarms(ax, f"{values.name} at each date", str(values.name), time_axis)
+    ax.step(*_steps(values, time_axis), where="post", color=COLOURS[0], label="in force")
+    if low is not None and high is not None:
+        band = *_steps(low, time_axis), _steps(high, time_axis)[1]
+        ax.fill_between(*band, step="post", color=COLOURS[0], alpha=0.15, linewidth=0, label="95% interval")
+    legend_beside(ax)
+    return ax
+
+
+def plot_tests(shares: pd.DataFrame, time_axis: TimeAxis, ax: Axes | None) -> Axes:
+    """Each test's statistic divided by its threshold, so that an alarm is a crossing of 1."""
+    ax = _with_alarms(ax, "The latest records against the earlier ones", "statistic / threshold", time_axis)
+    for name, column in shares.items():
+        ax.plot(shares.index, column, linewidth=1, label=literal(str(name)))
+    ax.axhline(1, color="black", linestyle="--", linewidth=1, label="threshold")
+    legend_beside(ax)
+    return ax
+
+
+def _with_alarms(ax: Axes | None, title: str, y: str, time_axis: TimeAxis) -> Axes:
+    has_dates = isinstance(time_axis.end, pd.Timestamp)
+    ax = styled(ax, title=title, x="" if has_dates else time_label(time_axis.unit), y=y)
+    if has_dates:
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    for place, date in enumerate(time_axis.alarms):
+        ax.axvline(date, color=GREY, linestyle=":", linewidth=1, label=None if place else "alarm")
+    return ax
+
+
+def _steps(values: "pd.Series[float]", time_axis: TimeAxis) -> tuple[list[Any], list[float]]:
+    """The x and y of a step curve whose last value lasts to the end of the records."""
+    return [*values.index, time_axis.end], [*values, values.iloc[-1]]
+
+
+running_total = plot_running_total  # forwarding
+states = plot_states  # forwarding
+reliability = plot_reliability  # forwarding

@@ -18,7 +18,8 @@ GREY = "#777777"
 SIZE = (7.5, 4.2)
 ERRORS_IN_INTERVAL, INTERVAL = 1.96, "95% interval"
 _DASHES = ("-", "--", ":", "-.")
-_OURS = "virmalab"
+_FIGURE_ID = "virmalab"
+"""The id of a figure that we made, and so may resize."""
 
 
 def axes(ax: Axes | None, *, size: tuple[float, float] | None = None) -> Axes:
@@ -26,14 +27,14 @@ def axes(ax: Axes | None, *, size: tuple[float, float] | None = None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
-        ax = _prepared(pyplot.figure(figsize=SIZE, layout="constrained"))
-    if size and isinstance(ax.figure, Figure) and ax.figure.get_gid() == _OURS:
+        ax = _add_axes(pyplot.figure(figsize=SIZE, layout="constrained"))
+    if size and isinstance(ax.figure, Figure) and ax.figure.get_gid() == _FIGURE_ID:
         ax.figure.set_size_inches(size)
     return ax
 
 
-def _prepared(figure: Figure) -> Axes:
-    figure.set_gid(_OURS)
+def _add_axes(figure: Figure) -> Axes:
+    figure.set_gid(_FIGURE_ID)
     return figure.add_subplot()
 
 
@@ -75,7 +76,7 @@ def time_label(unit: str | None) -> str:
 def drawn(draw: Callable[[Axes], object]) -> Figure:
     """A figure that needs no screen, and that pyplot does not keep."""
     figure = Figure(figsize=SIZE, layout="constrained")
-    draw(_prepared(figure))
+    draw(_add_axes(figure))
     return figure
 
 
@@ -89,7 +90,7 @@ def image_html(draw: Callable[[Axes], object], description: str) -> str:
     """An `img` that holds the figure itself. As an image, SVG can run nothing and fetch nothing."""
     stream = io.BytesIO()
     # Without the date and the random names, the same figure gives the same bytes.
-    with matplotlib.rc_context({"svg.hashsalt": _OURS, "svg.fonttype": "path"}):
+    with matplotlib.rc_context({"svg.hashsalt": _FIGURE_ID, "svg.fonttype": "path"}):
         drawn(draw).savefig(stream, format="svg", dpi=150, metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
     return f'<img alt="{html.escape(description)}" style="max-width:100%" src="{source}">'

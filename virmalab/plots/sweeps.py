@@ -1,4 +1,4 @@
-"""Measures against one or two parameters."""
+"""Measures against parameters: any one or two of them, the price of an inspection, or the step."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,15 +6,63 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 
-from virmalab.plots.style import COLOURS, ERRORS_IN_INTERVAL, GREY, INTERVAL, legend_beside, literal, styled
+from virmalab.core.arrays import Floats
+from virmalab.plots.style import (
+    COLOURS,
+    ERRORS_IN_INTERVAL,
+    GREY,
+    INTERVAL,
+    legend_beside,
+    literal,
+    short_number,
+    styled,
+)
 
 _FEW_POINTS, _FEW_TICKS = 40, 12
 _WIDE_RATIO = 1000
 
 
-def curves(
+def plot_worth(best: pd.Series, without: float, today: float, break_even: float, *, ax: Axes | None) -> Axes:
+    """The objective of the best policy with an inspection, by its price, against that of the best without it."""
+    ax = styled(ax, title="What the inspection is worth", x=str(best.index.name), y=str(best.name))
+    ax.plot(best.index, best, marker="o", label="best policy with it")
+    ax.axhline(without, color=COLOURS[1], label="best policy without it")
+    for price, label in {today: "today", break_even: "break-even"}.items():
+        ax.axvline(price, color=GREY, linewidth=0.8, linestyle=":")
+        text = f" {label}: {short_number(price)}"
+        ax.text(price, 0.02, text, transform=ax.get_xaxis_transform(), fontsize=9)
+    ax.margins(x=0.25, y=0.25)
+    ax.legend(frameon=False, loc="upper center", ncols=2)
+    return ax
+
+
+def plot_convergence(
+    values: pd.DataFrame,
+    errors: pd.DataFrame,
+    limits: "pd.Series[float]",
+    *,
+    unit: str | None,
+    ax: Axes | None,
+) -> Axes:
+    """Each measure (a row) against the step (a column), in % from its limit so that all share one axis."""
+    step = f"step ({unit})" if unit else "step"
+    ax = styled(ax, title="Bias of the step and the grids", x=step, y="% from the value in continuous time")
+    for name, limit in limits[limits.abs() > 0].items():
+        scale = 100 / abs(limit)
+        by_step, stderrs = (np.asarray(table.loc[str(name)], dtype=float) for table in (values, errors))
+        gaps, margins = scale * (by_step - limit), ERRORS_IN_INTERVAL * scale * stderrs
+        ax.errorbar(values.columns, gaps, margins, marker="o", label=literal(str(name)))
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.set_xlim(0, 1.05 * float(values.columns.max()))
+    if ax.containers:
+        legend_beside(ax)
+    return ax
+
+
+def plot_curve(
     values: pd.DataFrame,
     *,
     current: object = None,
@@ -42,7 +90,7 @@ def curves(
     return ax
 
 
-def heat_map(
+def plot_heat_map(
     values: pd.DataFrame,
     *,
     title: str,
@@ -59,7 +107,7 @@ def heat_map(
     mesh = ax.pcolormesh(_edges(x), _edges(y), cells, cmap="viridis", norm=LogNorm() if is_wide else None)
     ax.figure.colorbar(mesh, ax=ax)
     for index, (limit, margin) in enumerate((margins or {}).items()):
-        _limit(ax, x, y, margin.to_numpy(dtype=float), limit, COLOURS[(3 + index) % len(COLOURS)])
+        _draw_limit(ax, x, y, margin.to_numpy(dtype=float), limit, COLOURS[(3 + index) % len(COLOURS)])
     if _lies_among(current[0], values.columns) and _lies_among(current[1], values.index):
         ax.plot(*map(np.asarray, current), "o", ls="", color="white", mec="black", label="current values")
     if ax.get_legend_handles_labels()[0]:
@@ -67,7 +115,7 @@ def heat_map(
     return ax
 
 
-def _limit(ax: Axes, x: Any, y: Any, margin: Any, limit: str, colour: str) -> None:
+def _draw_limit(ax: Axes, x: Floats, y: Floats, margin: Floats, limit: str, colour: str) -> None:
     is_broken = margin < 0
     note = "hatched where broken" if is_broken.any() else "met everywhere"
     ax.plot([], [], color=colour, linestyle="-", linewidth=2, label=literal(f"{limit} ({note})"))
@@ -90,16 +138,16 @@ def _lies_among(value: object, labels: "pd.Index[Any]") -> bool:
     return isinstance(value, float) and _is_numeric(labels) and bool(labels.min() <= value <= labels.max())
 
 
-def _edges(places: Any) -> Any:
-    """Cells meet half way between their values. One that is alone has a width too."""
+def _edges(places: Floats) -> Floats:
+    """The edges of a map's cells, half way between their centres. A lone cell is given a width too."""
     halves = np.diff(places) / 2 if len(places) > 1 else np.array([abs(places[0]) / 10 or 0.5])
     return np.concatenate(
         [[places[0] - halves[0]], places[:-1] + halves[: len(places) - 1], [places[-1] + halves[-1]]]
     )
 
 
-def _places(labels: "pd.Index[Any]", axis: Any) -> Any:
-    """Numbers stand at their value; states, lists, and numbers among which is `never`, stand side by side."""
+def _places(labels: "pd.Index[Any]", axis: Axis) -> Floats:
+    """Set the ticks, and give where each label lies: at its value if all are finite numbers, or else in order."""
     if _is_numeric(labels):
         places = labels.to_numpy(dtype=float)
         gaps = np.diff(places)
@@ -107,10 +155,14 @@ def _places(labels: "pd.Index[Any]", axis: Any) -> Any:
             axis.set_ticks(places)
         return places
     axis.set_ticks(range(len(labels)), [literal(_text(label)) for label in labels])
-    return np.arange(len(labels))
+    return np.arange(len(labels), dtype=float)
 
 
 def _text(label: object) -> str:
     if isinstance(label, float):
         return "never" if label == np.inf else f"{label:g}"
     return str(label)
+
+
+curves = plot_curve  # forwarding
+heat_map = plot_heat_map  # forwarding

@@ -1,4 +1,4 @@
-"""Where a model stands against the limits of a search, which the report and the sliders both tell."""
+"""Whether a model as it stands meets the limits of a search, which the report and the sliders both tell."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,7 +10,9 @@ from virmalab.studies.common.measuring import Estimate, measure_values
 from virmalab.studies.common.method import Method
 
 
-class Standing(NamedTuple):
+class LimitCheck(NamedTuple):
+    """A limit such as `peak(risk) <= 0.02`, with the measure's value and the verdict."""
+
     limit: str
     value: str
     """In the unit in which the bound is written, with its standard error if it is sampled."""
@@ -19,20 +21,26 @@ class Standing(NamedTuple):
     """The sampling error could turn the verdict."""
 
     @property
+    def is_alarming(self) -> bool:
+        return self.broken or self.doubtful
+
+    @property
     def verdict(self) -> str:
         return ("broken" if self.broken else "met") + ", but the runs are too few to be sure" * self.doubtful
 
 
-def standings(model: Model, texts: Iterable[str], method: Method) -> list[Standing]:
-    inner = compiled(model)
-    limits = [inner.limit(text) for text in texts]
+def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[LimitCheck]:
+    limits = [compiled(model).limit(text) for text in texts]
     sides = [side for limit in limits for side in (limit.measure, limit.bound)]
-    found = measure_values(inner.case, sides, method=method)
-    return [_standing(model, *own) for own in zip(limits, found[::2], found[1::2], strict=True)]
+    estimates = measure_values(compiled(model).case, sides, method=method)
+    return [
+        _check_limit(model, limit, measure, bound)
+        for limit, measure, bound in zip(limits, estimates[::2], estimates[1::2], strict=True)
+    ]
 
 
-def _standing(model: Model, limit: Limit, measure: Estimate, bound: Estimate) -> Standing:
-    return Standing(
+def _check_limit(model: Model, limit: Limit, measure: Estimate, bound: Estimate) -> LimitCheck:
+    return LimitCheck(
         limit.text,
         in_unit(model, limit, measure.value, measure.stderr or 0.0),
         broken=bool(excess(limit, measure.value, bound.value)),

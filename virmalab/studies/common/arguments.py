@@ -7,7 +7,7 @@ from virmalab.errors import VirmalabError
 
 
 def listed(texts: str | Iterable[str] | None) -> list[str]:
-    """One text or several, each once."""
+    """None, one text or several, as a list without repeats."""
     if texts is None:
         return []
     several = list(texts) if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]

@@ -7,11 +7,13 @@ from virmalab.studies.common.vary.entries import time_parameters
 
 
 def heading(model: Model, measure: Measure) -> str:
-    """A measure with its unit, where that can be told."""
+    """A measure with its unit, as in `rate(cost) in EUR per month`. Only a reduction of one indicator has a unit."""
     expr = measure.expr.args[0] if measure.expr.op == LONG_RUN else measure.expr
     indicators = indicators_in(compiled(model), measure)
     is_bare = expr.op in OVER_SLICES
-    unit = next((found.unit for found in indicators if is_bare and found.value is expr.args[0]), "")
+    unit = next(
+        (indicator.unit for indicator in indicators if is_bare and indicator.value is expr.args[0]), ""
+    )
     per = f"per {model.unit}" if expr.op == "rate" and model.unit else ""
     return " ".join(part for part in (measure.text, unit and f"in {unit}", per) if part)
 

@@ -1,24 +1,41 @@
-"""What the answer says of a search."""
+"""What a report says of a search. This is the only view that reads what a `Front` keeps to itself."""
 
 import math
 from collections.abc import Iterator
+from typing import Literal
 
 from virmalab.description.parameters import comment_on
 from virmalab.errors import quoted
-from virmalab.model import compiled
+from virmalab.model import Model, compiled
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.result import format_number
 from virmalab.studies.optimize import Front, wording
-from virmalab.studies.optimize.findings import Findings as Search
+from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.space import Policy
-from virmalab.views.report.key_figures import percentage, rounded
+from virmalab.studies.optimize.study import read_problem
 
-_SAME = 1e-9
+_ROUNDING = 1e-9
+"""A relative gain under this is no gain."""
+_MOST_ENUMERATED = 500
+_MOST_DECIMALS = 7
 
 
-def on_search(front: Front) -> Iterator[str]:
-    """The verdict first."""
-    search = front._found
+def algorithm_for(model: Model) -> Literal["grid", "nsga2"]:
+    return "grid" if read_problem(model).space.size <= _MOST_ENUMERATED else "nsga2"
+
+
+def is_front_of(front: object, model: Model) -> bool:
+    return isinstance(front, Front) and _search_behind(front).problem.model == model
+
+
+def _search_behind(front: Front) -> Findings:
+    return front._found
+
+
+def search_sentences(front: Front) -> Iterator[str]:
+    """The verdict first, then the doubts on it, the rest of the front, and what was asked of the search."""
+    search = _search_behind(front)
     if search.front:
         yield from _on_best(search, optimal=front.optimal)
         yield from wording.doubts(search, {"1": search.front[0]})
@@ -36,7 +53,8 @@ def on_search(front: Front) -> Iterator[str]:
         yield "The choice changes with the horizon: see Policies."
 
 
-def _on_best(search: Search, *, optimal: bool) -> Iterator[str]:
+def _on_best(search: Findings, *, optimal: bool) -> Iterator[str]:
+    """The policy that is best in the first objective, against the current one."""
     problem, goals = search.problem, search.problem.goals
     best, current, first = search.front[0], problem.current, goals.objectives[0]
     aim = f"the {'lowest' if goals.signs[0] > 0 else 'highest'} `{first.text}`"
@@ -47,10 +65,10 @@ def _on_best(search: Search, *, optimal: bool) -> Iterator[str]:
     gain = goals.signs[0] * (search.value(current, first) - search.value(best, first))
     noise = ERRORS_OF_DOUBT * math.hypot(search.error(current, first), search.error(best, first))
     if current in search.front and len(goals.objectives) > 1:
-        own = problem.describe(current)
-        yield f"The current policy is on the front, so none found does better in every objective: {own}."
+        settings = problem.describe(current)
+        yield f"The current policy is on the front, so none found does better in every objective: {settings}."
         yield f"The policy with {aim} is {problem.describe(best)}."
-    elif search.is_feasible(current) and gain <= noise + _SAME * abs(search.value(current, first)):
+    elif search.is_feasible(current) and gain <= noise + _ROUNDING * abs(search.value(current, first)):
         doubt = " by more than the sampling error" if noise else ""
         yield f"No policy was found that beats the current one in `{first.text}`{doubt}."
         yield f"The policy with {aim} is {problem.describe(best)}."
@@ -59,7 +77,8 @@ def _on_best(search: Search, *, optimal: bool) -> Iterator[str]:
     yield f"Against the current one ({problem.describe(current)}), {_changes(search, best)}."
 
 
-def _on_others(search: Search) -> Iterator[str]:
+def _on_others(search: Findings) -> Iterator[str]:
+    """The knee of the front, or else how many other policies it has."""
     problem = search.problem
     if search.knee is not None:
         knee = search.front[search.knee]
@@ -74,7 +93,8 @@ def _on_others(search: Search) -> Iterator[str]:
         yield f"{subject} better in {others}, at a price: see Policies."
 
 
-def _on_problem(search: Search) -> Iterator[str]:
+def _on_problem(search: Findings) -> Iterator[str]:
+    """The limits of the search, and the meaning of what it varies."""
     problem, model = search.problem, compiled(search.problem.model)
     required = [limit.text for limit in problem.goals.limits]
     if required:
@@ -86,10 +106,24 @@ def _on_problem(search: Search) -> Iterator[str]:
         yield f"The search varies {', '.join(meanings + [f'`{name}`' for name in notes if not notes[name]])}."
 
 
-def _changes(search: Search, policy: Policy) -> str:
+def _changes(search: Findings, policy: Policy) -> str:
     problem, changes = search.problem, []
     for objective in problem.goals.objectives:
         new, old = search.value(policy, objective), search.value(problem.current, objective)
         label = heading(problem.model, objective)
         changes.append(f"`{label}` goes from {rounded(old)} to {rounded(new)}{percentage(new, old)}")
     return ", and ".join(changes)
+
+
+def rounded(value: float) -> str:
+    return format_number(float(f"{value:.4g}"))
+
+
+def percentage(new: float, old: float) -> str:
+    """The relative change in brackets, if it is finite, with enough decimals not to round to 0% or -100%."""
+    share = (new - old) / abs(old) if old else math.nan
+    if not math.isfinite(share):
+        return ""
+    nearest = min(abs(share), abs(share + 1)) or 1
+    decimals = min(max(math.ceil(-math.log10(100 * nearest)), 1), _MOST_DECIMALS)
+    return f" ({share:+,.{decimals}%})"

@@ -1,0 +1,569 @@
+"""The table of studies: the question that each answers, where its function is, and its options as data.
+
+The commands are generated from this table, and `virmalab.evaluate` and the like are found through it. To add an
+option, give the study's function a keyword and its entry here an `Option`; a test holds the two together.
+
+`virmalab --help` reads the whole table, so this module imports no study, no numerical library and no toolkit.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from virmalab.errors import VirmalabError
+
+if TYPE_CHECKING:
+    from virmalab.model import Model
+
+
+@dataclass(frozen=True)
+class Option:
+    """One input of a study, as a user gives it on a command line or in a form."""
+
+    keyword: str
+    """Its name in Python."""
+    help: str
+    metavar: str | None = None
+    """What stands for the value in `--help`."""
+    _: KW_ONLY
+    flag: str = ""
+    """By default `--keyword`, with dashes. A `bool` that defaults to true is turned off by `--no-keyword`."""
+    kind: type = str
+    """`str`, `int`, `float`, `bool`, or `Path` for a file to write."""
+    choices: tuple[str, ...] = ()
+    default: object = None
+    required: bool = False
+    positional: bool = False
+    minimum: int | None = None
+    endings: tuple[str, ...] = ()
+    """Those that the name of the file may have. With none, it may have any."""
+    repeats: Literal["texts", "names", "pairs", "words"] | None = None
+    """If it can be given several times, what the texts become:
+
+    texts   a list, as they are          `a`, `b`        ["a", "b"]
+    names   a list, split at commas      `a,b`, `c`      ["a", "b", "c"]
+    pairs   a dict                       `a=1`, `b=2`    {"a": "1", "b": "2"}
+    words   a dict of lists              `a=x`, `a=y`    {"a": ["x", "y"]}
+    """
+    passed: bool = True
+    """Whether the study's function takes it. The others set up the model or the workers, or act on the result."""
+
+    def __post_init__(self) -> None:
+        if not self.flag and not self.positional:
+            object.__setattr__(self, "flag", f"--{self.keyword.replace('_', '-')}")
+
+    def read(self, typed: Any) -> Any:
+        """The Python value for what was typed: a value of this `kind`, a list of texts if it repeats, or None."""
+        if typed is None or (self.repeats and not typed):
+            return self.default
+        if self.kind is Path:
+            _check_writable(typed, self.endings)
+        if self.repeats == "names":
+            return [name.strip() for name in ",".join(typed).split(",") if name.strip()]
+        if self.repeats == "pairs":
+            return read_pairs(typed, self.flag)
+        if self.repeats == "words":
+            words: dict[str, list[str]] = {}
+            for name, word in (_read_pair(text, self.flag) for text in typed):
+                words.setdefault(name, []).append(word)
+            return words
+        return typed
+
+
+@dataclass(frozen=True)
+class Study:
+    """A question that the laboratory answers, with one function and one command."""
+
+    name: str
+    """That of the command. The function has the same, with `_` for `-`."""
+    question: str
+    module: str
+    """Where the function and the class of its result are, under `virmalab`. It is imported on first use."""
+    result_name: str
+    options: tuple[Option, ...]
+    """In the order in which they are shown."""
+    details: str = ""
+    """What the command's help says after the question."""
+
+    @property
+    def function_name(self) -> str:
+        return self.name.replace("-", "_")
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        function: Callable[..., Any] = getattr(import_module(f"virmalab.{self.module}"), self.function_name)
+        return function
+
+    @property
+    def result(self) -> type:
+        result: type = getattr(import_module(f"virmalab.{self.module}"), self.result_name)
+        return result
+
+    def arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The keywords to call `function` with, from the value that each option has `read`."""
+        arguments = {option.keyword: values[option.keyword] for option in self.options if option.passed}
+        if "model" in arguments:
+            arguments["model"] = open_model(values["model"], values["settings"])
+        return arguments
+
+
+def open_model(name: str, settings: Mapping[str, str] | None) -> "Model":
+    from virmalab.model import load
+
+    return load(name).with_parameters(**settings or {})
+
+
+def read_pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
+    """Texts of the form NAME=VALUE, in which no name comes twice."""
+    pairs: dict[str, str] = {}
+    for name, value in (_read_pair(text, flag) for text in texts):
+        if name in pairs:
+            raise VirmalabError(f"{flag} names `{name}` twice")
+        pairs[name] = value
+    return pairs
+
+
+def _read_pair(text: str, flag: str) -> tuple[str, str]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise VirmalabError(f"{flag} takes NAME=VALUE, not `{text}`")
+    return name, value
+
+
+def _check_writable(path: Path, endings: tuple[str, ...]) -> None:
+    """Refuse a file that cannot be written before the work is done, not after."""
+    if endings and path.suffix.lower() not in endings:
+        choices = f"{', '.join(endings[:-1])} or {endings[-1]}"
+        raise VirmalabError(f"cannot write {path}: its name must end in {choices}")
+    if not path.parent.is_dir():
+        raise VirmalabError(f"cannot write {path}: there is no folder {path.parent}")
+    if path.is_dir():
+        raise VirmalabError(f"cannot write {path}: it is a folder")
+
+
+# Options that studies share. First the model, and what is asked of it.
+
+MODEL = Option("model", "A model file, or a bundled model's name.", "MODEL", positional=True, required=True)
+SETTINGS = Option(
+    "settings",
+    "Set a parameter, step, horizon or initial state.",
+    "NAME=VALUE",
+    flag="--set",
+    repeats="pairs",
+    passed=False,
+)
+MEASURES = Option(
+    "measures",
+    "Also report this, such as 'rate(cost) * year'.",
+    "EXPR",
+    flag="--measure",
+    repeats="texts",
+    default=(),
+)
+MAIN_MEASURES = replace(MEASURES, help="Default: each indicator's total.")
+EVIDENCE = (
+    Option("given", "Evidence; `a|b` is a set of states.", "NODE@TIME=STATE", repeats="texts"),
+    Option("filtered", "Use only the evidence up to each slice.", kind=bool, default=False),
+)
+
+# The method, and who does the work.
+
+METHOD = Option("method", "Default: exact where it fits.", choices=("exact", "sample"))
+RUNS = Option("runs", "How many histories to sample.", "N", kind=int, minimum=2)
+SEED = Option("seed", "One seed gives one result.", "N", kind=int, minimum=0, default=0)
+SCHEDULER = Option(
+    "scheduler", "Work on the Dask cluster at tcp://HOST:PORT, on a trusted network.", "ADDRESS", passed=False
+)
+WORKERS = (
+    Option("workers", "How many local cores. Default: all, if that pays.", "N", kind=int, minimum=1),
+    SCHEDULER,
+)
+METHOD_AND_WORKERS = (METHOD, RUNS, SEED, *WORKERS)
+
+# A search.
+
+ALGORITHM = Option(
+    "algorithm",
+    "annealing takes one objective; grid evaluates every policy.",
+    choices=("nsga2", "evmoga", "annealing", "grid"),
+    default="nsga2",
+)
+VARY = Option("vary", "Also FROM:TO, a,b,c or dates:STEP:AT_MOST.", "NAME=FROM:TO:STEP", repeats="pairs")
+SUBJECT_TO = Option("subject_to", "A limit, in place of the file's.", "LIMIT", repeats="texts")
+
+# Tables, and the records of units.
+
+TABLE_FORMAT = (
+    Option(
+        "columns", "Read one of your own headings as NAME.", "NAME=HEADING", flag="--column", repeats="pairs"
+    ),
+    Option(
+        "words",
+        "Read one of your own words as the state or event NAME.",
+        "NAME=WORD",
+        flag="--word",
+        repeats="words",
+    ),
+    Option("sheet", "The sheet to read, if a workbook has several.", "NAME"),
+    Option("decimal", "The decimal mark, where 1,250 could be either.", choices=("point", "comma")),
+)
+RECORDS = Option(
+    "records",
+    "A CSV, TSV or xlsx table of records, or a sample's name.",
+    "RECORDS",
+    positional=True,
+    required=True,
+)
+RECORDS_FORMAT = (
+    *TABLE_FORMAT,
+    Option(
+        "date_order",
+        "The order of dates, where 03/04/2021 could be either.",
+        choices=("day-first", "month-first"),
+    ),
+)
+HISTORIES = (
+    Option(
+        "start",
+        "new: watched from time 0. first-record: given each unit's first row. "
+        "unknown-age: the same, where times are not ages.",
+        choices=("new", "first-record", "unknown-age"),
+        default="new",
+    ),
+    Option("split", "Start a new history at each row that the model forbids.", kind=bool, default=False),
+)
+
+# What is done with the result.
+
+JSON = Option("json", "Print JSON instead of tables.", kind=bool, default=False, passed=False)
+OUT = Option(
+    "out",
+    "Also write a .csv, .xlsx, .json, .png or .svg.",
+    "FILE",
+    kind=Path,
+    endings=(".csv", ".xlsx", ".json", ".png", ".svg"),
+    passed=False,
+)
+LOCALE = Option(
+    "locale", "Write CSV for English or French Excel.", choices=("en", "fr"), default="en", passed=False
+)
+OUTPUT = (JSON, OUT, LOCALE)
+
+
+def _plot(subjects: str) -> Option:
+    """For a result that has several figures."""
+    return Option("plot", f"What a .png or .svg shows: {subjects}.", "NAME", passed=False)
+
+
+def _save(changes: str) -> Option:
+    """For a result that gives a model."""
+    return Option("save", f"Write the model with {changes}.", "FILE", kind=Path, passed=False)
+
+
+def _names(keyword: str, help: str, **fields: Any) -> Option:
+    return Option(keyword, help, "A,B", repeats="names", **fields)
+
+
+_CHECK = Study(
+    "check",
+    "Is my model sound, and how big is it?",
+    "studies.check",
+    "Check",
+    (MODEL, SETTINGS, *OUTPUT),
+    details="A .png or .svg --out is its diagram.",
+)
+_EVALUATE = Study(
+    "evaluate",
+    "What does this policy cost and risk?",
+    "studies.evaluate",
+    "Evaluation",
+    (
+        *(MODEL, SETTINGS, MEASURES, *EVIDENCE),
+        replace(METHOD, choices=("exact", "sample", "mcmc")),
+        RUNS,
+        Option("precision", "Sample until standard errors are this share: 0.01.", "SHARE", kind=float),
+        SEED,
+        Option(
+            "distributions",
+            "Give the quantiles, over histories, of a measure or an indicator's total.",
+            "MEASURE",
+            flag="--distribution",
+            repeats="texts",
+            default=(),
+        ),
+        Option(
+            "records",
+            "Write simulated records: .csv or .xlsx.",
+            "FILE",
+            kind=Path,
+            endings=(".csv", ".xlsx"),
+            passed=False,
+        ),
+        Option(
+            "units", "How many units --records holds.", "N", kind=int, minimum=1, default=100, passed=False
+        ),
+        _names("nodes", "The columns of --records. Default: inspections and actions.", passed=False),
+        *(*WORKERS, _plot("an indicator, a node, or reliability"), *OUTPUT),
+    ),
+)
+_COMPARE = Study(
+    "compare",
+    "Which scenario is better, and where?",
+    "studies.compare",
+    "Comparison",
+    (
+        *(MODEL, SETTINGS),
+        Option(
+            "scenarios",
+            "One of the model's scenarios, or a new one. Default: all.",
+            "NAME[:A=1;B=2]",
+            flag="--scenario",
+            repeats="texts",
+        ),
+        Option("baseline", "Default: the first scenario.", "NAME"),
+        *(MEASURES, *METHOD_AND_WORKERS, *OUTPUT),
+    ),
+)
+_OPTIMIZE = Study(
+    "optimize",
+    "Which policies are worth considering?",
+    "studies.optimize",
+    "Front",
+    (
+        *(MODEL, ALGORITHM),
+        Option("population", "Policies in a generation.", "N", kind=int),
+        Option("generations", "The most generations.", "N", kind=int),
+        Option("patience", "Stop after N generations with no gain; 0 for never.", "N", kind=int),
+        *(SEED, VARY),
+        Option("minimize", "An objective, in place of the file's.", "MEASURE", repeats="texts"),
+        Option("maximize", "The same, to raise.", "MEASURE", repeats="texts"),
+        *(SUBJECT_TO, METHOD),
+        Option("runs", "Histories for each sampled policy.", "N", kind=int),
+        Option("check_horizon", "Say if the choice changes with the horizon.", kind=bool, default=True),
+        _save("a policy of the front"),
+        Option("choose", "The policy to save; by default the first.", "best|knee|N", passed=False),
+        Option("checkpoint", "Keep the work here, and resume it.", "FILE", kind=Path),
+        *(*WORKERS, SETTINGS, *OUTPUT),
+    ),
+    details="Exits with status 1 if none is feasible.",
+)
+_REPORT = Study(
+    "report",
+    "One HTML file to send to a colleague.",
+    "views.report",
+    "Report",
+    (
+        MODEL,
+        replace(OUT, help="Default: MODEL-report.html, in this folder.", endings=(".html", ".htm", ".json")),
+        MEASURES,
+        _names("skip", "Leave out compare, optimize or sensitivity.", default=()),
+        *(*METHOD_AND_WORKERS, SETTINGS, JSON),
+    ),
+)
+_SENSITIVITY = Study(
+    "sensitivity",
+    "Which inputs matter?",
+    "studies.sensitivity",
+    "Sensitivity",
+    (
+        *(MODEL, SETTINGS, MAIN_MEASURES),
+        _names("parameters", "Those whose slopes are wanted. Default: all."),
+        replace(
+            VARY, help="A range, or NAME=a,b,c, for the tornado and --sobol.", metavar="NAME=FROM:TO[:STEP]"
+        ),
+        Option("sobol", "Sobol indices from N samples: 1024.", "N", kind=int),
+        *(*METHOD_AND_WORKERS, _plot("a measure, importance, sobol or 'sobol MEASURE'"), *OUTPUT),
+    ),
+)
+_SWEEP = Study(
+    "sweep",
+    "How do the results change over one or two parameters?",
+    "studies.sweep",
+    "Sweep",
+    (
+        MODEL,
+        replace(VARY, help="Once or twice; or NAME=a,b,c.", metavar="NAME=FROM:TO[:STEP]", required=True),
+        *(SETTINGS, MAIN_MEASURES),
+        replace(SUBJECT_TO, help="A limit to check and draw: 'peak(risk) <= 0.02'.", default=()),
+        Option("points", "Values in a range with no step.", "N", kind=int, minimum=2, default=21),
+        *(*METHOD_AND_WORKERS, _plot("a measure"), *OUTPUT),
+    ),
+)
+_FORMULA = Study(
+    "formula",
+    "What is the answer as a formula?",
+    "studies.formula",
+    "Formula",
+    (
+        MODEL,
+        Option("measure", "Such as 'total(cost)'.", "MEASURE", positional=True, required=True),
+        _names("symbols", "The parameters to leave free.", required=True),
+        *(SETTINGS, *EVIDENCE),
+        Option("order", "A Taylor polynomial around the current values.", "N", kind=int, minimum=0),
+        Option("max_terms", "Stop at a larger closed form.", "N", kind=int, minimum=1, default=20_000),
+        Option("diff", "Differentiate by this symbol.", "NAME", repeats="texts", default=(), passed=False),
+        Option(
+            "solve", "Find where each symbol brings the formula to this.", "VALUE", kind=float, passed=False
+        ),
+        Option("latex", "Print LaTeX instead of text.", kind=bool, default=False, passed=False),
+        *(_plot("a symbol"), *OUTPUT),
+    ),
+)
+_EXTRAPOLATE = Study(
+    "extrapolate",
+    "What is the value in continuous time?",
+    "studies.extrapolate",
+    "Extrapolation",
+    (
+        *(MODEL, SETTINGS),
+        replace(MEASURES, help="Such as 'long_run(rate(cost))'. Default: the indicators."),
+        Option("halvings", "How many times to halve the step.", "N", kind=int, default=2),
+        *(*METHOD_AND_WORKERS, *OUTPUT),
+    ),
+    details="Estimates the bias that the step and the grids cause.",
+)
+_SPARES = Study(
+    "spares",
+    "How many spares does a fleet need in each period?",
+    "studies.spares",
+    "Spares",
+    (
+        MODEL,
+        Option(
+            "counts",
+            "What uses a spare: an action, or any whole number.",
+            "COUNT...",
+            repeats="texts",
+            positional=True,
+            required=True,
+        ),
+        SETTINGS,
+        Option("fleet", "How many independent systems draw on the stock.", "N", kind=int, default=1),
+        Option("period", "Such as '6 months'. Default: the horizon.", "TIME"),
+        Option("confidence", "The probability that the spares are enough.", kind=float, default=0.95),
+        *(*METHOD_AND_WORKERS, *OUTPUT),
+    ),
+)
+_WORTH = Study(
+    "worth",
+    "What is an inspection or a sensor worth?",
+    "studies.worth",
+    "Worth",
+    (
+        MODEL,
+        Option("inspection", "The inspection to do without.", "INSPECTION", positional=True),
+        Option("price", "The parameter that is its price.", "NAME"),
+        Option("without", "A setting that holds without it.", "NAME=VALUE", repeats="pairs"),
+        replace(VARY, help="As for optimize, in both searches."),
+        Option("vary_without", "The same, only without it.", VARY.metavar, repeats="pairs"),
+        Option("minimize", "The objective, in place of the file's.", "MEASURE"),
+        Option("maximize", "The same, to raise.", "MEASURE"),
+        SUBJECT_TO,
+        replace(ALGORITHM, help="Default: grid up to 500 policies, then nsga2.", default=None),
+        *(*METHOD_AND_WORKERS, SETTINGS, *OUTPUT),
+    ),
+    details="Searches with and without it, and gives the price at which it stops paying.",
+)
+_FIT_LAW = Study(
+    "fit-law",
+    "Which law do these lifetimes, repairs or wear follow?",
+    "studies.fit_law",
+    "LawFits",
+    (
+        Option(
+            "table",
+            "A CSV, TSV or xlsx file, or a sample: simulated_lifetimes.",
+            "TABLE",
+            positional=True,
+            required=True,
+        ),
+        _names("laws", "Fit only these laws, named as in a model file: weibull,gamma.", flag="--law"),
+        Option(
+            "process",
+            "For wear: gamma, wiener, or wear for both. For repairs: minimal, ara1, ara_inf, "
+            "service_weibull, service_bertholon, or repair for all.",
+            "KIND",
+            choices=(
+                *("wear", "gamma", "wiener"),
+                *("repair", "minimal", "ara1", "ara_inf", "service_weibull", "service_bertholon"),
+            ),
+        ),
+        Option("by", "Fit each group of this column apart.", "HEADING"),
+        replace(SETTINGS, help="Hold a parameter: shape=2.", passed=True),
+        Option("step", "Also fit a free table of stays, with this step.", "TIME", kind=float),
+        Option("threshold", "The wear at which a unit has failed.", "VALUE", kind=float),
+        *(*TABLE_FORMAT, *OUTPUT),
+    ),
+)
+_FIT = Study(
+    "fit",
+    "Which parameters explain our records?",
+    "studies.fit",
+    "Fit",
+    (
+        *(MODEL, RECORDS),
+        _names("free", "Parameters, or nodes written with numbers. Default: those with a prior."),
+        Option(
+            "method",
+            "mcmc takes in the priors. Default: EM for tables and gradients otherwise.",
+            choices=("gradient", "em", "mcmc"),
+        ),
+        *(_save("the fitted values"), *HISTORIES),
+        Option("searches", "How many searches; 1 is from the model's values.", "N", kind=int, minimum=1),
+        Option("intervals", "Work out intervals, and what the records cannot tell.", kind=bool, default=True),
+        Option("draws", "For mcmc: how many draws from the posterior.", "N", kind=int, default=2000),
+        *(MEASURES, SEED, SETTINGS, *RECORDS_FORMAT, *OUTPUT),
+    ),
+)
+_PROGNOSE = Study(
+    "prognose",
+    "How long has each unit left?",
+    "studies.prognose",
+    "Prognosis",
+    (
+        *(MODEL, RECORDS),
+        Option("within", "Give the risk of failure within this time, and rank by it.", "TIME"),
+        Option("as_of", "See every unit from this time, or date (2025-03-31).", "TIME"),
+        *(_plot("a unit; by default the most urgent"), *HISTORIES, SETTINGS, *RECORDS_FORMAT, *OUTPUT),
+    ),
+)
+_MONITOR = Study(
+    "monitor",
+    "Has degradation drifted, and must the plan change?",
+    "studies.monitor",
+    "Monitoring",
+    (
+        *(MODEL, RECORDS),
+        _names("free", "What may drift. Default: all that the records bear on."),
+        Option(
+            "reference",
+            "Fit first to the records of this long; 0 trusts the model.",
+            "TIME",
+            default="2 years",
+        ),
+        Option("window", "Test the latest records of this long.", "TIME", default="6 months"),
+        Option("false_alarms", "How many a year are accepted.", "N", kind=float, default=0.1),
+        Option(
+            "tolerance", "Search again when a measure moves by this much.", "SHARE", kind=float, default=0.1
+        ),
+        Option("confidence", "With which a plan must keep its limits.", "P", kind=float, default=0.95),
+        Option("replan", "Search for a new plan when the effect matters.", kind=bool, default=True),
+        replace(VARY, help="For each search, as in optimize."),
+        Option("stay", "The table lists complete stays: use Kolmogorov-Smirnov.", "COMPONENT.STATE"),
+        *(_save("the latest values and plan"), _plot("a measure, a parameter, or tests")),
+        *(*HISTORIES, SEED, *WORKERS, SETTINGS, *RECORDS_FORMAT, *OUTPUT),
+    ),
+    details="Exits with status 1 if the last plan breaks a limit.",
+)
+
+STUDIES = {
+    study.name: study
+    for study in (
+        *(_CHECK, _EVALUATE, _COMPARE, _OPTIMIZE, _REPORT),
+        *(_SENSITIVITY, _SWEEP, _FORMULA, _EXTRAPOLATE, _SPARES, _WORTH),
+        *(_FIT_LAW, _FIT, _PROGNOSE, _MONITOR),
+    )
+}
+"""By name, in the order in which a user meets them."""
