@@ -6,20 +6,10 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from virmalab.description.schema import FORMAT_VERSION, Description
+from virmalab.description.schema import DECLARED_KINDS, FORMAT_VERSION, Description
 
 # Written as what a name cannot hold, since dialects of regular expressions disagree on what a letter is.
 _NAME = r"^[^\x00-@\[-^`{-\x7f][^\x00-/:-@\[-^`{-\x7f]*$"
-_DECLARING = (
-    "parameters",
-    "contexts",
-    "components",
-    "levels",
-    "variables",
-    "inspections",
-    "actions",
-    "indicators",
-)
 
 
 class _AsYamlTypesIt(GenerateJsonSchema):
@@ -30,10 +20,10 @@ class _AsYamlTypesIt(GenerateJsonSchema):
         return self.generate_inner(schema["schema"])
 
     def default_schema(self, schema: core_schema.WithDefaultSchema) -> JsonSchemaValue:
-        inner = self.generate_inner(schema["schema"])
+        value = self.generate_inner(schema["schema"])
         if "default_factory" in schema or schema.get("default") == "":
-            return _or_empty(inner)
-        return inner if schema.get("default") is None else {**inner, "default": schema["default"]}
+            return _or_empty(value)
+        return value if schema.get("default") is None else {**value, "default": schema["default"]}
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
@@ -54,7 +44,7 @@ def json_schema() -> str:
     )
     definitions, sections = schema.pop("$defs"), schema["properties"]
     sections["virmalab"] |= {"enum": [FORMAT_VERSION, str(FORMAT_VERSION)], "default": FORMAT_VERSION}
-    for section in _DECLARING:
+    for section in DECLARED_KINDS:
         sections[section]["propertyNames"] = {"pattern": _NAME}
     scenarios = sections["scenarios"]
     scenarios["additionalProperties"] = _or_empty(scenarios["additionalProperties"])

@@ -32,8 +32,8 @@ def comment_on(document: Document, parameter: str) -> str:
         return ""
     before = document.text[document.text.rfind("\n", 0, span.key_start) + 1 : span.key_start]
     line = document.text[span.key_start :].partition("\n")[0]
-    found = _COMMENT.search(line)
-    return found[1].strip() if found and not before.strip() else ""
+    comment = _COMMENT.search(line)
+    return comment[1].strip() if comment and not before.strip() else ""
 
 
 def _shown(value: float | tuple[float, ...]) -> str:

@@ -1,6 +1,6 @@
 """The keys of a model file. What their expressions mean is settled when the network is compiled."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     BaseModel,
@@ -20,6 +20,12 @@ from virmalab.errors import ModelError, suggestion
 
 FORMAT_VERSION = 1
 MAX_COPIES = 10_000
+
+NameKind = Literal[
+    "parameter", "context", "component", "level", "variable", "inspection", "action", "indicator"
+]
+DECLARED_KINDS: dict[str, NameKind] = {f"{kind}s": kind for kind in get_args(NameKind)}
+"""The sections that declare names, each with the kind of thing that it declares."""
 
 Text = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 

@@ -1,28 +1,30 @@
 """A model as a notebook shows it."""
 
 import html
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Any
 
 from virmalab.description.parameters import listed_parameters
 from virmalab.errors import TooLargeError
 from virmalab.language.units import format_time
 from virmalab.model.inner import Compiled
+from virmalab.plots.diagram import plot_diagram
 from virmalab.plots.style import image_html
 
-if TYPE_CHECKING:
-    from virmalab.model.public import Model
 
-
-def model_html(model: "Model", inner: Compiled) -> str:
+def model_html(model: Compiled, name: str, parameters: Mapping[str, Any]) -> str:
+    network, case = model.network, model.case
     try:
-        diagram = image_html(lambda ax: model.plot(ax=ax), f"Influence diagram of {model.name}")
+        diagram = image_html(
+            lambda ax: plot_diagram(network, model.names, ax=ax), f"Influence diagram of {name}"
+        )
     except TooLargeError as refusal:
         diagram = _tagged("p", f"Not drawn: {refusal}.")
-    parts = [_tagged("h4", model.name), _tagged("p", model.description), diagram]
-    if inner.case.slices > 1:
-        step, horizon = (format_time(time, model.unit) for time in (model.step, model.horizon))
+    parts = [_tagged("h4", name), _tagged("p", model.description.description.strip()), diagram]
+    if case.slices > 1:
+        step, horizon = (format_time(case.values[key], network.unit) for key in ("step", "horizon"))
         parts.append(_tagged("p", f"A step of {step}, to a horizon of {horizon}."))
-    if rows := listed_parameters(inner.document, model.parameters):
+    if rows := listed_parameters(model.document, parameters):
         head = _tagged("th", *rows[0])
         body = "".join(f"<tr>{_tagged('td', *row.values())}</tr>" for row in rows)
         table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"

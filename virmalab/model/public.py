@@ -116,7 +116,7 @@ class Model:
     def _repr_html_(self) -> str:
         from virmalab.model.notebook import model_html
 
-        return model_html(self, self._compiled)
+        return model_html(self._compiled, self.name, self.parameters)
 
 
 ModelLike = Model | PathLike

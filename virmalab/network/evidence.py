@@ -1,21 +1,29 @@
 """Observations, turned into weights on the network and inputs on a timeline.
 
-Every engine then treats evidence alike: it multiplies a history by `Network.weights` in each slice.
+Every engine then treats evidence alike. In each slice it multiplies the probability of a history by
+
+    L_t[x]                    for an observed node in state x, where L_t is all ones if nothing was seen;
+    N(y_t; mean, sigma^2)     for a noisy inspection that gave the number y_t.
+
+These are `Network.weights`, and they read L_t and y_t from the timeline, so one network serves all histories.
+`Encoder` builds both, for the evidence of a study here and for tables of records in `records.py`.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from virmalab.core.arrays import Floats, Integers
+from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.errors import DataError
 from virmalab.language.expr import ONE, ZERO, Expr, const, negative, op, ref
 from virmalab.network.nodes import Network
 from virmalab.network.timeline import Timeline
 
 AT_START = ref("input", "t = 0")
+"""1 in a row that only reads the initial states: no effect is applied there, and nothing is remembered."""
 
 
 @dataclass(frozen=True)
@@ -48,44 +56,15 @@ def with_evidence(
 ) -> Evidence:
     """Condition each history, which runs to the slice in `lengths`, on its observations."""
     nodes = tuple(dict.fromkeys(seen.node for history in histories for seen in history))
-    firsts = np.array([min([1, *(seen.slice for seen in history)]) for history in histories], dtype=np.int64)
-    counts = np.asarray(lengths, dtype=np.int64) + 1 - firsts
-    bounds = np.concatenate([[0], np.cumsum(counts)])
-    slices = np.arange(bounds[-1]) - np.repeat(bounds[:-1] - firsts, counts)
-    inputs = _inputs(network, nodes, histories, bounds[:-1] - firsts, len(slices))
-    from_start = bool((firsts == 0).any())
-    if from_start:
-        inputs[AT_START] = 1.0 * (slices == 0)
-    weighted = network.cached(
-        ("evidence", nodes, from_start), lambda: weighted_by(network, nodes, from_start)
-    )
-    return Evidence(weighted, Timeline(slices, bounds, inputs), histories, network)
-
-
-def _inputs(
-    network: Network,
-    nodes: tuple[str, ...],
-    histories: Sequence[Sequence[Observation]],
-    origins: Integers,
-    rows: int,
-) -> dict[Expr, Floats]:
-    """For a node with states, the likelihood of each. For a number, whether it was seen, and its value."""
-    tables = {
-        name: np.ones((rows, len(states))) if (states := network.nodes[name].states) else np.zeros((rows, 2))
-        for name in nodes
-    }
-    for origin, history in zip(origins.tolist(), histories, strict=True):
+    firsts = [min([1, *(seen.slice for seen in history)]) for history in histories]
+    encoder = Encoder(network, nodes, firsts, lengths)
+    for origin, history in zip(encoder.origins.tolist(), histories, strict=True):
         for observation in history:
-            row = tables[observation.node][origin + observation.slice]
-            if isinstance(observation.seen, tuple):
-                row *= observation.seen
-            elif row[0] and row[1] != observation.seen:
-                raise DataError(f"{observation.label} is a second reading in one slice; shorten the step")
-            else:
-                row[:] = 1.0, observation.seen
-    return {
-        likelihood_input(name, index): column for name in nodes for index, column in enumerate(tables[name].T)
-    }
+            encoder.observe(observation.node, origin + observation.slice, observation.seen, observation.label)
+    if 0 in firsts:
+        encoder.flags[AT_START][encoder.slices == 0] = 1
+    weighted = network.cached(("evidence", nodes, encoder.from_start), lambda: encoder.weighted(network))
+    return Evidence(weighted, encoder.timeline(), histories, network)
 
 
 def likelihood_input(node: str, index: int) -> Expr:
@@ -93,21 +72,65 @@ def likelihood_input(node: str, index: int) -> Expr:
     return ref("input", f"{node}:{index}")
 
 
-def weighted_by(network: Network, nodes: tuple[str, ...], from_start: bool) -> Network:
-    """The network that reads the likelihoods of `nodes`, and if `from_start` does nothing where `AT_START`."""
-    weighted = replace(network, weights=(*network.weights, *(_likelihood(network, name) for name in nodes)))
-    if not from_start:
-        return weighted
-    running = op("eq", AT_START, ZERO)
-    components = {
-        name: replace(component, effect=op("if", running, component.effect, const(component.unchanged)))
-        for name, component in network.components.items()
-    }
-    levels = {
-        name: replace(level, is_set=op("and", running, level.is_set))
-        for name, level in network.levels.items()
-    }
-    return replace(weighted, components=components, levels=levels, remembers=running)
+class Encoder:
+    """Puts histories end to end, with a row for each slice from its first to its last, and fills their inputs."""
+
+    def __init__(
+        self, network: Network, nodes: Sequence[str], firsts: Sequence[int], lasts: Sequence[int]
+    ) -> None:
+        counts = np.asarray(lasts, dtype=np.int64) + 1 - np.asarray(firsts, dtype=np.int64)
+        self.bounds: Integers = np.concatenate([[0], np.cumsum(counts)])
+        self.origins: Integers = self.bounds[:-1] - np.asarray(firsts, dtype=np.int64)
+        """For each history, the row that its slice 0 has or would have."""
+        rows = int(self.bounds[-1])
+        self.slices: Integers = np.arange(rows) - np.repeat(self.origins, counts)
+        self.flags: defaultdict[Expr, Floats] = defaultdict(lambda: np.zeros(rows))
+        """The inputs that are 0 or 1, each of shape (rows,). Asking for one creates it."""
+        self._likelihoods = {
+            name: np.ones((len(states), rows))
+            if (states := network.nodes[name].states)
+            else np.zeros((2, rows))
+            for name in nodes
+        }
+
+    @property
+    def from_start(self) -> bool:
+        """Whether some row reads the initial states."""
+        return AT_START in self.flags and bool(self.flags[AT_START].any())
+
+    def observe(self, node: str, row: int, seen: tuple[float, ...] | float, label: str) -> None:
+        """The arguments are those of an `Observation`. Two likelihoods in one row multiply."""
+        inputs = self._likelihoods[node][:, row]
+        if isinstance(seen, tuple):
+            inputs *= seen
+        elif inputs[0] and inputs[1] != seen:
+            raise DataError(f"{label} is a second reading in one slice; shorten the step")
+        else:
+            inputs[:] = 1.0, seen
+
+    def timeline(self, ageing: Booleans | None = None) -> Timeline:
+        likelihoods = {
+            likelihood_input(name, index): column
+            for name, table in self._likelihoods.items()
+            for index, column in enumerate(table)
+        }
+        return Timeline(self.slices, self.bounds, {**self.flags, **likelihoods}, ageing)
+
+    def weighted(self, network: Network) -> Network:
+        """The network that reads this timeline. It depends only on the observed nodes and on `from_start`."""
+        weights = (*network.weights, *(_likelihood(network, name) for name in self._likelihoods))
+        if not self.from_start:
+            return replace(network, weights=weights)
+        running = op("eq", AT_START, ZERO)
+        components = {
+            name: replace(component, effect=op("if", running, component.effect, const(component.unchanged)))
+            for name, component in network.components.items()
+        }
+        levels = {
+            name: replace(level, is_set=op("and", running, level.is_set))
+            for name, level in network.levels.items()
+        }
+        return replace(network, weights=weights, components=components, levels=levels, remembers=running)
 
 
 def _likelihood(network: Network, name: str) -> Expr:

@@ -19,7 +19,7 @@
 Deterministic nodes are written out in the expressions that read them.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -303,8 +303,8 @@ class Network:
 
     def sources(self, exprs: Iterable[Expr]) -> set[Expr]:
         """The draws and the `carried` refs that the expressions read."""
-        found = (source if source.kind == "draw" else self.carried(source) for source in refs_of(exprs))
-        return {source for source in found if source is not None}
+        sources = (source if source.kind == "draw" else self.carried(source) for source in refs_of(exprs))
+        return {source for source in sources if source is not None}
 
     def ancestors(self, exprs: Iterable[Expr]) -> dict[Expr, set[Expr]]:
         """Every source that the expressions depend on, in any slice, with the sources that it reads."""
@@ -315,3 +315,9 @@ class Network:
             parents[source] = self.sources(self.definition(source))
             pending |= {parent for parent in parents[source] if parent not in parents}
         return parents
+
+    def dependencies(self, exprs: Sequence[Expr]) -> frozenset[Expr]:
+        """The ancestors of the expressions, and every ref that they or their ancestors read."""
+        ancestors = self.ancestors(exprs)
+        definitions = (expr for source in ancestors for expr in self.definition(source))
+        return refs_of([*exprs, *definitions]).union(ancestors)

@@ -1,13 +1,9 @@
-"""A table of records, read as histories and laid out for the engines.
+"""A table of records, read as histories. `network/records.py` encodes those for the engines."""
 
-records = read_records(model, "visits.csv", start="first-record").checked(split=True)
-laid_out = records.laid_out(records.histories)
-Solver.of(laid_out.network, ()).solve(model.case.on(laid_out.network), laid_out.timeline)
-"""
-
-from virmalab.files.records.encoding import LaidOut
-from virmalab.files.records.histories import Entry, History
-from virmalab.files.records.reading import Start, read_records
+from virmalab.files.records.reader import Start, read_records
 from virmalab.files.records.records import Records
+from virmalab.network.records import EncodedRecords as LaidOut  # noqa: F401  # forwarding
+from virmalab.network.records import History as History  # forwarding
+from virmalab.network.records import SliceRecord as Entry  # noqa: F401  # forwarding
 
-__all__ = ["Entry", "History", "LaidOut", "Records", "Start", "read_records"]
+__all__ = ["Records", "Start", "read_records"]

@@ -9,14 +9,12 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import warn
 from virmalab.errors import DataError, quoted
-from virmalab.files.records.encoding import LaidOut, lay_out
-from virmalab.files.records.histories import Entry, History, batches
-from virmalab.files.records.roles import Roles
 from virmalab.inference.exact.series import solve_given
 from virmalab.inference.exact.solver import Solver
 from virmalab.language.numeric import floor
 from virmalab.language.units import length_of
 from virmalab.network.case import Case
+from virmalab.network.records import EncodedRecords, History, Roles, SliceRecord, batches, encode_records
 
 _LISTED = 12
 
@@ -40,13 +38,16 @@ def elapsed(moments: np.ndarray, origins: np.ndarray, unit: str | None) -> Float
 @dataclass(frozen=True, eq=False)
 class Records:
     name: str
+    """Of the table, as messages give it."""
     roles: Roles
     histories: tuple[History, ...]
     """Unit after unit, in the order of the table. A unit that was split has several, in order of time."""
     rows: int
 
-    def laid_out(self, histories: Sequence[History]) -> LaidOut:
-        return lay_out(self.roles, histories)
+    def encoded(self, histories: Sequence[History]) -> EncodedRecords:
+        return encode_records(self.roles, histories)
+
+    laid_out = encoded  # forwarding
 
     def slice_at(self, history: History, moment: float | date | np.datetime64) -> int:
         """The slice of a time in the model's unit, or of a date. It is negative before the unit's t = 0."""
@@ -59,21 +60,24 @@ class Records:
         return -1 if time < 0 else int(slices_of(time, case.step))
 
     def checked(self, case: Case | None = None, *, split: bool = False) -> "Records":
-        """The same if the model allows every history, by default at its own values; or else split or refused."""
+        """The records, once it is known that each history has a probability above 0 in `case`.
+
+        A row that the model forbids is refused, or with `split` starts a new history of unknown age.
+        """
         case = case or self.roles.model.case
         constants = set(filter(self.roles.is_constant, self.roles.columns))
         pieces = [[history] for history in self.histories]
         pending, forbidden = list(range(len(pieces))), []
         while pending:
-            faults = self._first_faults([pieces[index][-1] for index in pending], case)
-            found, pending = zip(pending, faults, strict=True), []
-            for index, place in found:
+            impossible = self._first_impossible([pieces[index][-1] for index in pending], case)
+            checks, pending = zip(pending, impossible, strict=True), []
+            for index, position in checks:
                 history = pieces[index][-1]
-                if place is None:
+                if position is None:
                     continue
-                if place or history.opening == "new":
-                    forbidden.append((index, history.entries[place]))
-                    if not split and self._reads_a_level(history.entries[place]):
+                if position or history.opening == "new":
+                    forbidden.append((index, history.entries[position]))
+                    if not split and self._reads_a_level(history.entries[position]):
                         continue  # No history can start there, so its later rows go unchecked.
                 elif history.opening == "placed":
                     problem = (
@@ -81,54 +85,50 @@ class Records:
                     )
                     row = self._described(history, history.entries[0])
                     raise DataError(f"{self.name}, {row}: {problem}{self._on_evidence()}")
-                afresh = history.placed_at(place, constants)
-                pieces[index][-1:] = [history.before(place), afresh] if place else [afresh]
+                afresh = history.placed_at(position, constants)
+                pieces[index][-1:] = [history.before(position), afresh] if position else [afresh]
                 pending.append(index)
         if forbidden:
             self._report(sorted(forbidden, key=lambda fault: (fault[0], fault[1].slice)), split)
-        checked = replace(self, histories=tuple(piece for own in pieces for piece in own))
+        checked = replace(self, histories=tuple(piece for split_history in pieces for piece in split_history))
         checked._warn_of_placing()
         return checked
 
-    def _reads_a_level(self, entry: Entry) -> bool:
+    def _reads_a_level(self, entry: SliceRecord) -> bool:
         levels = self.roles.network.levels
-        return any(own in levels for name, _ in entry.seen for own in self.roles.read[name])
+        return any(subject in levels for name, _ in entry.seen for subject in self.roles.read[name])
 
     def _warn_of_placing(self) -> None:
         """Say what is supposed of histories that start in mid-life, wherever it can change a result."""
-        placed = [own for own in self.histories if own.opening == "placed"]
-        if count := sum(not self.roles.tells_all(own.entries[0].seen) for own in placed):
+        placed = [history for history in self.histories if history.opening == "placed"]
+        if count := sum(not self.roles.reveals_whole_state(history.entries[0].seen) for history in placed):
             warn(
                 f"{self.name}: {count:,} histories start at an unknown age. What their first row reads is taken "
                 "to have just entered its state, and the rest to be as new, which can make stays look shorter"
             )
 
-    def _first_faults(self, histories: Sequence[History], case: Case) -> list[int | None]:
-        """For each history, the place of the entry at which it becomes impossible."""
+    def _first_impossible(self, histories: Sequence[History], case: Case) -> list[int | None]:
+        """For each history, the position of the entry at which its probability falls to 0, by exact filtering."""
         distinct = list(dict.fromkeys(histories))
-        faults: dict[History, int] = {}
+        impossible: dict[History, int] = {}
         for batch in (distinct[run] for run in batches(distinct)):
-            laid_out = self.laid_out(batch)
-            network, timeline = laid_out.network, laid_out.timeline
+            network, timeline, _ = self.encoded(batch)
             solution = solve_given(Solver.of(network, ()), case.on(network), timeline, smooth=False)
             rows = np.flatnonzero(np.isneginf(solution.log_scales))
             owners, firsts = np.unique(np.searchsorted(timeline.bounds, rows, "right") - 1, return_index=True)
             for owner, at in zip(owners.tolist(), timeline.slices[rows[firsts]].tolist(), strict=True):
                 entries = batch[owner].entries
-                faults[batch[owner]] = min(sum(entry.slice < at for entry in entries), len(entries) - 1)
-        return [faults.get(history) for history in histories]
+                impossible[batch[owner]] = min(sum(entry.slice < at for entry in entries), len(entries) - 1)
+        return [impossible.get(history) for history in histories]
 
-    def _report(self, forbidden: list[tuple[int, Entry]], split: bool) -> None:
+    def _report(self, forbidden: list[tuple[int, SliceRecord]], split: bool) -> None:
         count = f"{len(forbidden):,} row{'s' * (len(forbidden) > 1)}"
         shown = 3 if split else _LISTED
         lines = [self._described(self.histories[index], entry) for index, entry in forbidden[:shown]]
         if len(forbidden) > shown:
             lines.append(f"and {len(forbidden) - shown:,} more")
         if split:
-            message = (
-                f"{self.name}: a new history starts at {count} that the model forbids: {'; '.join(lines)}"
-            )
-            warn(message)
+            warn(f"{self.name}: a new history starts at {count} that the model forbids: {'; '.join(lines)}")
             return
         raise DataError(
             "\n  ".join([f"{self.name}: the model forbids {count}, given what came before:", *lines])
@@ -140,18 +140,19 @@ class Records:
 
     def _on_evidence(self) -> str:
         """A row can be forbidden for what it says was not done, which its cells do not show."""
-        if not (bound := [name for name in self.roles.events if name not in self.roles.overridden]):
+        if not self.roles.as_evidence:
             return ""
         return (
-            f". The table must have {quoted(bound)} wherever the `when` holds and nowhere else, because that "
-            "reads a hidden state; a `when` that reads only recorded inspections gives way to the table"
+            f". The table must have {quoted(self.roles.as_evidence)} wherever the `when` holds and nowhere "
+            "else, because that reads a hidden state; a `when` that reads only recorded inspections gives way "
+            "to the table"
         )
 
-    def _described(self, history: History, entry: Entry) -> str:
+    def _described(self, history: History, entry: SliceRecord) -> str:
         nodes = self.roles.network.nodes
         told = []
         for name, seen in entry.seen:
             states = nodes[name].states or ()
             told.append(f"{name} = {'|'.join(states[k] for k in seen) if isinstance(seen, tuple) else seen}")
-        told += [f"{name} = yes" for name in entry.done if nodes[name].role == "action"]
+        told += [f"{name} = yes" for name in entry.events if nodes[name].role == "action"]
         return f"unit {history.unit}, row {entry.row} ({', '.join(told or ['nothing recorded'])})"

@@ -7,21 +7,19 @@ if rail := table.find("rail"):
 raise table.error(3, "the time goes back")   # records.csv, row 5: the time goes back
 """
 
-from virmalab.files.tables.column import BLANK, Column
-from virmalab.files.tables.dates import DateOrder
-from virmalab.files.tables.numbers import DecimalMark
-from virmalab.files.tables.reading import read_table
+from virmalab.files.tables.cells import DateOrder, DecimalMark, fold
+from virmalab.files.tables.reader import read_table
 from virmalab.files.tables.sources import TableSource
-from virmalab.files.tables.table import Table
-from virmalab.files.tables.vocabulary import Vocabulary, Words, teach
-from virmalab.files.tables.words import fold
+from virmalab.files.tables.table import BLANK, Column, DataTable
+from virmalab.files.tables.table import DataTable as Table  # noqa: F401  # forwarding
+from virmalab.files.tables.words import Vocabulary, Words, teach
 
 __all__ = [
     "BLANK",
     "Column",
+    "DataTable",
     "DateOrder",
     "DecimalMark",
-    "Table",
     "TableSource",
     "Vocabulary",
     "Words",

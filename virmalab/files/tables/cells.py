@@ -1,20 +1,68 @@
-"""One cell, whatever file or DataFrame it came from."""
+"""One cell, whatever file it came from, and the number or the date that its text stands for."""
 
+import re
 import unicodedata
-from datetime import date
-from typing import Any
+from datetime import UTC, date, datetime, timedelta
+from functools import cache, lru_cache
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from virmalab.files.tables.words import NOTHING
-
 Cell = str | bool | int | float | date | None
 
+_NOTHING = frozenset(("na", "n/a", "nan", "nat", "null", "-", "–", "—"))
+_JOINERS = re.compile(r"[\s_'’]+|(?<=[^\W\d])[-.](?=[^\W\d])")
+_LONGEST_SHOWN = 60
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+DecimalMark = Literal["point", "comma"]
+_INFINITE = frozenset(("inf", "+inf", "infinity", "infini", "∞"))
+_LONGEST_NUMBER = 100
+DateOrder = Literal["day-first", "month-first"]
+
+_LONGEST_DATE = 60
+_CLOCK = re.compile(
+    r"(?:t|,? (?:a |at )?)(\d{1,2})[:h](\d{2})(?::(\d{2})(?:[.,]\d+)?)?"
+    r" ?(am|pm)? ?(z|utc|[+-]\d{2}(?::?\d{2})?)?$"
+)
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d{2})\2(\d{2})|(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/. ])(\d{1,2})\2(\d{4}|\d{2})")
+_DAY_THEN_NAME = re.compile(
+    r"(?P<day>\d{1,2})(?:er|st|nd|rd|th)?[-/ ]?(?P<month>[a-z]+)\.?[-/, ]*(?P<year>\d{4}|\d{2})"
+)
+_NAME_THEN_DAY = re.compile(r"(?P<month>[a-z]+)\.? (?P<day>\d{1,2})(?:st|nd|rd|th)?,? (?P<year>\d{4})")
+_SHORT_YEAR = re.compile(r"\d{1,2}[-/. ]\w+\.?[-/. ]\d{2}(?!\d)")
+_MONTHS = (
+    ("january", "janvier"),
+    ("february", "fevrier"),
+    ("march", "mars"),
+    ("april", "avril"),
+    ("may", "mai"),
+    ("june", "juin"),
+    ("july", "juillet"),
+    ("august", "aout"),
+    ("september", "septembre"),
+    ("october", "octobre"),
+    ("november", "novembre"),
+    ("december", "decembre"),
+)
 
 
-class Unreadable(Exception):
+@lru_cache(maxsize=4096)
+def fold(text: str) -> str:
+    """Text without its case, accents and stray spaces: `État_du  Rail ` gives `etat du rail`."""
+    letters = unicodedata.normalize("NFKD", text).casefold().replace("œ", "oe").replace("æ", "ae")
+    bare = "".join(letter for letter in letters if unicodedata.category(letter) not in ("Mn", "Cf"))
+    return _JOINERS.sub(" ", bare).strip()
+
+
+def shown(cell: object) -> str:
+    """A cell as a message quotes it: on one line, and cut short."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(cell)[: _LONGEST_SHOWN + 1])
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}…"
+
+
+class CellError(Exception):
     """A problem with a cell, before its row is known."""
 
 
@@ -46,4 +94,85 @@ def cell_text(cell: Cell) -> str:
 
 def says_nothing(cell: Cell) -> bool:
     """Whether this is text such as `N/A`, which stands for a blank."""
-    return isinstance(cell, str) and cell.lower() in NOTHING
+    return isinstance(cell, str) and cell.lower() in _NOTHING
+
+
+@cache
+def _number_pattern(mark: DecimalMark) -> re.Pattern[str]:
+    decimal, thousands = (".", ",") if mark == "point" else (",", ".")
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[\s'’{thousands}])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    return re.compile(rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+def parse_number(text: str, mark: DecimalMark) -> float | None:
+    """The number that a text is under one convention, if it is one."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    match = _number_pattern(mark).fullmatch(text) if len(text) <= _LONGEST_NUMBER else None
+    if match is None:
+        return float("inf") if text.lower() in _INFINITE else None
+    if match["gap"]:
+        text = text.replace(match["gap"], "")
+    return float(text.replace(",", "."))
+
+
+def parse_date(text: str, order: DateOrder) -> datetime | None:
+    """The moment that a text is under one order of day and month, if it is one. Time zones become UTC."""
+    if len(text) > _LONGEST_DATE:
+        return None
+    text = fold(text)
+    clock = _CLOCK.search(text)
+    try:
+        day = _day(text[: clock.start()] if clock else text, order)
+        return _at(day, clock) if day and clock else day
+    except (ValueError, OverflowError):
+        return None
+
+
+def has_short_year(text: str) -> bool:
+    return _SHORT_YEAR.match(text) is not None
+
+
+def naive(moment: date) -> datetime:
+    """A date cell as a moment with no time zone."""
+    if not isinstance(moment, datetime):
+        return datetime(moment.year, moment.month, moment.day)
+    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def _day(text: str, order: DateOrder) -> datetime | None:
+    if match := _YEAR_FIRST.fullmatch(text):
+        year, month, day = (int(part) for part in match.groups() if part and part.isdigit())
+        return datetime(year, month, day)
+    if match := _YEAR_LAST.fullmatch(text):
+        day, month = map(int, match.group(1, 3) if order == "day-first" else match.group(3, 1))
+        return datetime(_year(match[4]), month, day)
+    if match := _DAY_THEN_NAME.fullmatch(text) or _NAME_THEN_DAY.fullmatch(text):
+        return datetime(_year(match["year"]), _month(match["month"]), int(match["day"]))
+    return None
+
+
+def _year(digits: str) -> int:
+    """Records tell of the past, so two digits are the latest such year that has begun."""
+    if len(digits) > 2:
+        return int(digits)
+    this_year = date.today().year
+    return this_year - (this_year - int(digits)) % 100
+
+
+def _month(name: str) -> int:
+    (month,) = (
+        number
+        for number, names in enumerate(_MONTHS, start=1)
+        if any(full.startswith(name) for full in names)
+    )
+    return month
+
+
+def _at(day: datetime, clock: re.Match[str]) -> datetime:
+    hour, minute, second, half, zone = clock.groups()
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    moment = day.replace(hour=hours, minute=int(minute), second=int(second or 0))
+    if zone and zone[0] in "+-":
+        offset = timedelta(hours=int(zone[1:3]), minutes=int(zone[3:].lstrip(":") or 0))
+        return moment - offset if zone[0] == "+" else moment + offset
+    return moment

@@ -10,15 +10,10 @@ from virmalab.core.run import warn
 from virmalab.core.storage import decode, read_bytes
 from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.files.tables import sources
-from virmalab.files.tables.cells import Cell, cell_text
-from virmalab.files.tables.column import Column, Conventions
-from virmalab.files.tables.dates import DateOrder
-from virmalab.files.tables.numbers import DecimalMark
-from virmalab.files.tables.sources import Grid, TableSource
-from virmalab.files.tables.table import Table, row_list
-from virmalab.files.tables.vocabulary import Words
-from virmalab.files.tables.words import SYNONYMS, fold, read_heading, shown
-from virmalab.files.tables.workbooks import is_workbook, workbook_grids
+from virmalab.files.tables.cells import Cell, DateOrder, DecimalMark, cell_text, fold, shown
+from virmalab.files.tables.sources import CellGrid, TableSource
+from virmalab.files.tables.table import Column, DataTable, TableSettings, row_list
+from virmalab.files.tables.words import SYNONYMS, Words, read_heading
 
 _DELIMITERS = ";\t,|"
 _DECLARED_DELIMITER = re.compile(rf'"?sep=([{_DELIMITERS}])"?\n', re.IGNORECASE)
@@ -35,7 +30,7 @@ def read_table(
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
-) -> Table:
+) -> DataTable:
     """Read a DataFrame, a CSV, TSV or xlsx file, or the sample table of that name.
 
     `expect` holds every name that will be looked for, optional ones too: they tell the headings from a
@@ -61,11 +56,11 @@ def read_table(
         name, grid = _file_grid(read_bytes(path, limit=sources.MOST_BYTES), str(source), wanted, sheet)
         header = _header(grid, wanted)[1]
     headings, numbers, rows = _body(grid, header, name)
-    conventions = Conventions(name, numbers, grid.delimiter, decimal, date_order)
+    settings = TableSettings(name, numbers, grid.delimiter, decimal, date_order)
     for heading, cells in zip(headings, zip(*rows, strict=True), strict=True):
         if heading or cells.count(None) < len(cells):
-            conventions.columns.append(Column(heading, cells, conventions))
-    return Table(conventions, expected, mapping, as_mapping("words", words))
+            settings.columns.append(Column(heading, cells, settings))
+    return DataTable(settings, expected, mapping, as_mapping("words", words))
 
 
 def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> None:
@@ -73,37 +68,33 @@ def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> Non
         raise VirmalabError(f"{option} is one of {quoted(choices)}, not `{value}`")
 
 
-def _warn(message: str) -> None:
-    warn(message)
-
-
-def _file_grid(content: bytes, name: str, wanted: set[str], sheet: str | None) -> tuple[str, Grid]:
-    if is_workbook(content, name):
-        return _only_sheet(workbook_grids(content, name, sheet), name, wanted)
+def _file_grid(content: bytes, name: str, wanted: set[str], sheet: str | None) -> tuple[str, CellGrid]:
+    if sources.is_workbook(content, name):
+        return _only_sheet(sources.workbook_grids(content, name, sheet), name, wanted)
     if sheet is not None:
         raise DataError(f"{name} is not a workbook, so it has no sheet `{sheet}`; leave out --sheet")
     text = decode(content, name)
     if declared := _DECLARED_DELIMITER.match(text):
         return name, sources.text_grid(text[declared.end() - 1 :], declared[1], name)
 
-    def merit(delimiter: str) -> tuple[int, int]:
+    def score_of(delimiter: str) -> tuple[int, int]:
         grid = sources.text_grid(text[:_TEXT_SEARCHED], delimiter, name, strict=False)
         score, header = _header(grid, wanted)
         return score, _filled(grid.rows[header]) if grid.rows else 0
 
-    return name, sources.text_grid(text, max(_DELIMITERS, key=merit), name)
+    return name, sources.text_grid(text, max(_DELIMITERS, key=score_of), name)
 
 
-def _only_sheet(grids: Mapping[str, Grid], name: str, wanted: set[str]) -> tuple[str, Grid]:
+def _only_sheet(grids: Mapping[str, CellGrid], name: str, wanted: set[str]) -> tuple[str, CellGrid]:
     filled = [title for title, grid in grids.items() if grid.rows]
     if len(filled) < 2:
-        return name, grids[filled[0]] if filled else Grid([], [])
+        return name, grids[filled[0]] if filled else CellGrid([], [])
     scores = {title: _header(grids[title], wanted)[0] for title in filled}
     # One known word may be a line of notes; two are headings.
     likely = [title for title in filled if scores[title] >= min(2, max(scores.values()))]
     if len(likely) > 1:
         raise DataError(f"{name} has the sheets {quoted(likely)}; name the one to read with --sheet")
-    _warn(f"{name}: only the sheet `{likely[0]}` was read; --sheet chooses another")
+    warn(f"{name}: only the sheet `{likely[0]}` was read; --sheet chooses another")
     return f"{name}, sheet `{likely[0]}`", grids[likely[0]]
 
 
@@ -111,12 +102,12 @@ def _filled(row: list[Cell]) -> int:
     return len(row) - row.count(None)
 
 
-def _header(grid: Grid, wanted: set[str]) -> tuple[int, int]:
+def _header(grid: CellGrid, wanted: set[str]) -> tuple[int, int]:
     """How many wanted names the likeliest row of headings holds, and its place in the grid."""
     head = grid.rows[:_ROWS_SEARCHED]
     widest = max(map(_filled, head), default=0)
 
-    def merit(place: int) -> tuple[int, bool]:
+    def score_of(place: int) -> tuple[int, bool]:
         headings = [read_heading(cell) for cell in set(head[place]) if isinstance(cell, str)]
         score = sum(heading.folded in wanted or heading.stem in wanted for heading in headings)
         # A row of data can hold a known word, such as the event `failed`, but it holds numbers too.
@@ -124,20 +115,20 @@ def _header(grid: Grid, wanted: set[str]) -> tuple[int, int]:
             score = 0
         return score, 2 * _filled(head[place]) > widest
 
-    best = max(range(len(head)), key=merit, default=0)
-    return merit(best)[0] if head else 0, best
+    best = max(range(len(head)), key=score_of, default=0)
+    return score_of(best)[0] if head else 0, best
 
 
-def _body(grid: Grid, header: int, name: str) -> tuple[list[str], list[int], list[list[Cell]]]:
+def _body(grid: CellGrid, header: int, name: str) -> tuple[list[str], list[int], list[list[Cell]]]:
     """The headings, and the rows below them with their numbers, all of one width."""
     if not grid.rows:
         raise DataError(f"{name} is empty")
     if header:
-        _warn(f"{name}: {row_list(grid.numbers[:header])}, above the headings, taken as a title")
+        warn(f"{name}: {row_list(grid.numbers[:header])}, above the headings, taken as a title")
     headings = grid.rows[header]
     below = dict(zip(grid.numbers[header + 1 :], grid.rows[header + 1 :], strict=True))
     if below:
-        _leave_out_furniture(below, headings, name)
+        _drop_totals_and_repeated_headings(below, headings, name)
     if not below:
         raise DataError(f"{name} has no row below its headings")
     if grid.delimiter is not None:
@@ -150,14 +141,14 @@ def _body(grid: Grid, header: int, name: str) -> tuple[list[str], list[int], lis
     return ["" if cell is None else cell_text(cell) for cell in first], list(below), rows
 
 
-def _leave_out_furniture(below: dict[int, list[Cell]], headings: list[Cell], name: str) -> None:
+def _drop_totals_and_repeated_headings(below: dict[int, list[Cell]], headings: list[Cell], name: str) -> None:
     """Remove the headings that each page of an export repeats, and a last row of totals."""
     last = next(reversed(below))
     if fold(str(next(cell for cell in below[last] if cell is not None))).rstrip(" :") in _TOTALS:
-        _warn(f"{name}: row {last} left out as a row of totals")
+        warn(f"{name}: row {last} left out as a row of totals")
         del below[last]
     if repeats := [number for number, row in below.items() if row == headings]:
-        _warn(f"{name}: {row_list(repeats)} left out for repeating the headings")
+        warn(f"{name}: {row_list(repeats)} left out for repeating the headings")
         for number in repeats:
             del below[number]
 
@@ -176,4 +167,4 @@ def _check_widths(below: Mapping[int, list[Cell]], headings: list[Cell], delimit
         if len(row) < named:
             short.append(number)
     if short:
-        _warn(f"{name}: fewer cells than headings in {row_list(short)}; the last ones are read as blank")
+        warn(f"{name}: fewer cells than headings in {row_list(short)}; the last ones are read as blank")

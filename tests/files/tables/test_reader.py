@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from virmalab import DataError, VirmalabError, VirmalabWarning
-from virmalab.files.tables import BLANK, Column, Vocabulary, read_table, sources, workbooks
+from virmalab.files.tables import BLANK, Column, Vocabulary, read_table, sources
 
 NAMES = ["unit", "date", "installed", "time", "event", "rail", "ground"]
 STATES = Vocabulary(["neuf", "usé", "hors service"])
@@ -345,8 +345,8 @@ def test_dates_of_a_workbook_that_counts_from_1904(read):
     ],
 )
 def test_a_workbook_that_would_swell_is_refused(read, monkeypatch, content, message):
-    monkeypatch.setattr(workbooks, "MOST_UNPACKED_BYTES", 2**21)
-    monkeypatch.setattr(workbooks, "MOST_ELEMENTS", 40_000)
+    monkeypatch.setattr(sources, "MOST_UNPACKED_BYTES", 2**21)
+    monkeypatch.setattr(sources, "MOST_ELEMENTS", 40_000)
     monkeypatch.setattr(sources, "MOST_CELLS", 100_000)
     with pytest.raises(DataError, match=message):
         read(content())

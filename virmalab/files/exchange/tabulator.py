@@ -1,23 +1,94 @@
-"""Turning expressions into conditional probability tables, one node after the other."""
+"""Conditional probability tables made from expressions, one node after the other."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import ModelError, TooLargeError, quoted
-from virmalab.files.exchange.tables import MAX_CELLS, MAX_NODES, MAX_TOTAL_CELLS, Floats, Table
-from virmalab.files.exchange.unrolling.support import Rows, Support
+from virmalab.files.exchange.export import MAX_CELLS, MAX_NODES, MAX_TOTAL_CELLS, ProbabilityTable
 from virmalab.language.expr import Expr, const, ref, refs_of
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.requirements import Requirement, enforce
 
+Combinations = dict[str, NDArray[np.intp]]
+"""For each node of a group, the position of its value in each combination that can occur."""
+
+_MAX_ROWS = 50_000
 Namer = Callable[[float], str]
 number_name: Namer = "{:.12g}".format
 """Two numbers with one name are one state, so an age is the same however it was added up."""
+
+
+class _Support:
+    """Which values of the nodes can occur together, so that a rule is checked only where the model can get to.
+
+    The nodes fall into groups, each with the list of its combinations. Any two of two groups can occur together.
+    """
+
+    def __init__(self) -> None:
+        self.is_exact = True
+        """False once a group had to be split, so that some listed combinations may be impossible."""
+        self._groups: dict[str, Combinations] = {}
+        self._owners: dict[str, str] = {}
+
+    def joined(self, names: Collection[str]) -> Combinations:
+        """One group that holds all these nodes."""
+        for key in (self._owners.__getitem__, str):
+            if math.prod(map(_length, self._holding(names))) > _MAX_ROWS:
+                self._split(self._holding(names), key)
+        groups = self._holding(names)
+        if len(groups) < 2:
+            return groups[0] if groups else {}
+        picks = np.indices([_length(group) for group in groups]).reshape(len(groups), -1)
+        return {
+            name: column[pick]
+            for group, pick in zip(groups, picks, strict=True)
+            for name, column in group.items()
+        }
+
+    def add(self, name: str, owner: str, rows: Combinations, possible: NDArray[np.bool_]) -> None:
+        """A node that can take, in each of the `rows`, the values marked in that row of `possible`."""
+        row, value = np.nonzero(possible)
+        self._owners[name] = owner
+        self._store({other: column[row] for other, column in rows.items()} | {name: value})
+
+    def keep_only(self, names: Collection[str]) -> None:
+        groups, self._groups = self._holding(names), {}
+        for group in groups:
+            self._store(_distinct({name: column for name, column in group.items() if name in names}))
+
+    def _holding(self, names: Iterable[str]) -> list[Combinations]:
+        return list({id(self._groups[name]): self._groups[name] for name in names}.values())
+
+    def _split(self, groups: list[Combinations], key: Callable[[str], str]) -> None:
+        self.is_exact = False
+        for group in groups:
+            parts: dict[str, Combinations] = defaultdict(dict)
+            for name, column in group.items():
+                parts[key(name)][name] = column
+            for part in parts.values():
+                self._store(_distinct(part))
+
+    def _store(self, group: Combinations) -> None:
+        self._groups.update(dict.fromkeys(group, group))
+
+
+def _length(group: Combinations) -> int:
+    return len(next(iter(group.values())))
+
+
+def _distinct(group: Combinations) -> Combinations:
+    codes = np.zeros(_length(group), dtype=np.intp)
+    for column in group.values():
+        codes = np.unique(codes * (column.max() + 1) + column, return_inverse=True)[1]
+    rows = np.unique(codes, return_index=True)[1]
+    return {name: column[rows] for name, column in group.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +97,7 @@ class _Parents:
     shape: tuple[int, ...]
     columns: dict[Expr, Floats]
     """The value of each parent in each row of the table."""
-    rows: Rows
+    rows: Combinations
     reached: NDArray[np.intp]
     """For each of the support's `rows`, its row of the table."""
 
@@ -38,11 +109,11 @@ class Tabulator:
     """
 
     def __init__(self, values: Values) -> None:
-        self.tables: list[Table] = []
+        self.tables: list[ProbabilityTable] = []
         self._parameters = values
         self._values: dict[str, Floats] = {}
         self._positions: dict[str, int] = {}
-        self._support = Support()
+        self._support = _Support()
         self._cells = 0
         self._doubted: set[str] = set()
 
@@ -146,5 +217,7 @@ class Tabulator:
         self._support.add(name, owner, parents.rows, (table > 0)[parents.reached])
         self._values[name], self._positions[name] = values, len(self.tables)
         self._cells += table.size
-        self.tables.append(Table(name, tuple(states), parents.names, table.reshape(*parents.shape, -1)))
+        self.tables.append(
+            ProbabilityTable(name, tuple(states), parents.names, table.reshape(*parents.shape, -1))
+        )
         return ref("node", name)

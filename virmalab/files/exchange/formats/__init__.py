@@ -1,1 +1,0 @@
-"""One module for each file format, with a `read` and a `write`."""
