@@ -267,10 +267,9 @@ class _Compiler:
     def _level(self, entry: Entry) -> Level:
         body: schema.Level = entry.body
         scope = self._scope(entry, "ageing")
-        first = replace(scope, stage="parameters").at("initial")
-        start = first.require(
-            "finite", resolver.number(first, first.parse(body.initial)), "the initial level"
-        )
+        place = replace(scope, stage="parameters").at("initial")
+        start = resolver.number(place, place.parse(body.initial))
+        place.require("finite", start, "the initial level")
         growth = lifetimes.growth(scope.at("growth"), scope.at("growth").parse(body.growth))
         effects = []
         for place, action, written in self._effects_on(entry):

@@ -7,7 +7,8 @@ for the open decisions, which gives a network that an engine can read.
 
 A condition may read the time, states, inputs, and the value of any node of the plant, which may itself read
 other decisions. `plant.policy` holds the file's own conditions in that form. Joining them gives back the
-network of the file, which the compiler builds directly.
+network of the file. The compiler builds that one directly, since some of its checks and messages depend on
+the form of a `when`, and compiles the plant once, when it is first asked for.
 
     idle = with_policy(network, {"renew": ZERO})
     on_alarm = with_policy(network, {"renew": equals(network.plant().nodes["visit"].value, 1)})

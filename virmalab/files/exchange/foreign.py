@@ -19,6 +19,7 @@ from virmalab.language.syntax import RESERVED_NAMES
 from virmalab.model import Model
 from virmalab.network.nodes import RESERVED_STATES
 
+NodeKind = Literal["chance", "utility", "weighted sum"]
 DECISION = "a free decision"
 """The reason for refusing the nodes that influence diagrams leave to the solver."""
 _LONGEST_LABEL = 40
@@ -46,7 +47,7 @@ class FlatTable:
 @dataclass
 class ForeignNode:
     id: str
-    kind: Literal["chance", "utility", "weighted sum"] = "chance"
+    kind: NodeKind = "chance"
     """A weighted sum has utilities for parents, and a number for each."""
     states: tuple[str, ...] = ()
     label: str = ""

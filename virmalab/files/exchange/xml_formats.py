@@ -10,7 +10,7 @@ from xml.parsers import expat
 from virmalab.core.storage import decode
 from virmalab.errors import quoted, suggestion
 from virmalab.files.exchange.export import MAX_CELLS, Export
-from virmalab.files.exchange.foreign import DECISION, FlatTable, ForeignNetwork, ForeignNode, Parent
+from virmalab.files.exchange.foreign import DECISION, FlatTable, ForeignNetwork, ForeignNode, NodeKind, Parent
 from virmalab.files.exchange.text_formats import describe, label_property
 
 _MAX_NESTING = 100
@@ -27,6 +27,7 @@ _TABLES = {
     "utility": "utilities",
     "mau": "weights",
 }
+_KINDS: dict[str, NodeKind] = {"utility": "utility", "mau": "weighted sum"}
 _SIDES = {"anchor": "an initial condition of the plate", "terminal": "a terminal condition of the plate"}
 
 
@@ -45,6 +46,9 @@ class _XmlElement:
 
     def all(self, *tags: str) -> list["_XmlElement"]:
         return [child for child in self.children if child.tag in tags]
+
+    def tags_besides(self, *tags: str) -> list[str]:
+        return list(dict.fromkeys(f"<{child.tag}>" for child in self.children if child.tag not in tags))
 
     def text_of(self, tag: str) -> str:
         return " ".join(child.text for child in self.all(tag))
@@ -126,8 +130,7 @@ def read_xmlbif(content: bytes, file: str) -> ForeignNetwork:
         name, line = definition.text_of("for"), definition.line
         values = network.numbers(definition.text_of("table").split(), name, line)
         network.define(name, (given.text for given in definition.all("given")), values, line)
-    known = ("name", "property", "variable", "definition", "probability")
-    network.left_out += dict.fromkeys(f"<{each.tag}>" for each in element.children if each.tag not in known)
+    network.left_out += element.tags_besides("name", "property", "variable", "definition", "probability")
     return network
 
 
@@ -167,8 +170,7 @@ def read_xdsl(content: bytes, file: str) -> ForeignNetwork:
             _read_labels(drawing, network)
             if drawing.attributes.get("app", "").lower().startswith("agrum"):
                 _refuse_unknown_order(network, drawing.line)
-    known = ("nodes", "dynamic", "extensions")
-    network.left_out += dict.fromkeys(f"<{each.tag}>" for each in root.children if each.tag not in known)
+    network.left_out += root.tags_besides("nodes", "dynamic", "extensions")
     return network
 
 
@@ -183,17 +185,12 @@ def _xdsl_node(element: _XmlElement, network: ForeignNetwork) -> None:
     elif element.tag == "mau" and not element.all("weights"):
         network.refused[node.id] = "an expression of utilities"
     else:
-        node.kind = (
-            "utility" if element.tag == "utility" else "weighted sum" if element.tag == "mau" else "chance"
-        )
+        node.kind = _KINDS.get(element.tag, "chance")
         node.states = tuple(state.attributes.get("id", "") for state in element.all("state"))
-        network.define(
-            node.id, element.text_of("parents").split(), _xdsl_values(element, node, network), element.line
-        )
-        known = ("state", "parents", _TABLES[element.tag])
-        network.left_out += dict.fromkeys(
-            f"<{each.tag}> of `{node.id}`" for each in element.children if each.tag not in known
-        )
+        values = _xdsl_values(element, node, network)
+        network.define(node.id, element.text_of("parents").split(), values, element.line)
+        unread = element.tags_besides("state", "parents", _TABLES[element.tag])
+        network.left_out += [f"{tag} of `{node.id}`" for tag in unread]
 
 
 def _xdsl_values(element: _XmlElement, node: ForeignNode, network: ForeignNetwork) -> list[float]:

@@ -80,11 +80,10 @@ class Records:
                     if not split and self._reads_a_level(history.entries[position]):
                         continue  # No history can start there, so its later rows go unchecked.
                 elif history.opening == "placed":
-                    problem = (
-                        "the model forbids this row whatever came before it; correct the row or the model"
+                    raise DataError(
+                        f"{self.name}, {self._described(history, history.entries[0])}: the model forbids this row "
+                        f"whatever came before it; correct the row or the model{self._on_evidence()}"
                     )
-                    row = self._described(history, history.entries[0])
-                    raise DataError(f"{self.name}, {row}: {problem}{self._on_evidence()}")
                 afresh = history.placed_at(position, constants)
                 pieces[index][-1:] = [history.before(position), afresh] if position else [afresh]
                 pending.append(index)
