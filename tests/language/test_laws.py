@@ -6,6 +6,7 @@ from scipy import stats
 
 import virmalab as vl
 from virmalab.language.laws import LAWS
+from virmalab.language.numeric import array_law
 
 SURVIVALS = {
     "weibull(shape=2.5, scale=7)": stats.weibull_min(2.5, scale=7).sf,
@@ -58,8 +59,8 @@ def test_an_age_that_the_law_cannot_reach_is_refused():
 
 @pytest.mark.parametrize("name", LAWS)
 def test_the_hazard_rate_is_the_slope_of_the_cumulative_hazard(name):
-    law, ages = LAWS[name], np.array([2.0, 3.5, 6.0])
-    arguments = [1.7, 0.9, 0.6, 1.2][: len(law.arguments)]
+    law, ages = array_law(name), np.array([2.0, 3.5, 6.0])
+    arguments = [1.7, 0.9, 0.6, 1.2][: len(LAWS[name].arguments)]
     slope = (
         law.cumulative_hazard(ages + 1e-6, *arguments) - law.cumulative_hazard(ages - 1e-6, *arguments)
     ) / 2e-6
@@ -69,5 +70,5 @@ def test_the_hazard_rate_is_the_slope_of_the_cumulative_hazard(name):
 def test_the_gamma_law_holds_where_its_survival_underflows():
     ages = np.array([10.0, 800.0, 5000.0])
     with np.errstate(all="ignore"):
-        found = LAWS["gamma"].cumulative_hazard(ages, 3.0, 1.0)
+        found = array_law("gamma").cumulative_hazard(ages, 3.0, 1.0)
     assert found == pytest.approx(ages - np.log(1 + ages + ages**2 / 2), rel=1e-12)

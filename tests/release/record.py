@@ -12,8 +12,8 @@ from tests.release.results import result_lines
 from virmalab.cli import build_app
 from virmalab.description.schema import Description
 from virmalab.language.laws import LAWS, PROCESSES
-from virmalab.network.functions import _FUNCTIONS
 from virmalab.network.measures import _REDUCTIONS
+from virmalab.network.resolver import FUNCTIONS
 from virmalab.studies.evaluate.tables import StandardErrors
 
 RECORDS = Path(__file__).with_name("surface")
@@ -75,7 +75,7 @@ def _language():
         yield from (f"key {section.lower()}.{key}" for key in content["properties"])
     for name, law in {**LAWS, **PROCESSES}.items():
         yield from (f"law {name}({argument})" for argument in law.arguments)
-    yield from (f"function {name}" for name in _FUNCTIONS)
+    yield from (f"function {name}" for name in FUNCTIONS)
     yield from (f"measure {name}" for name in _REDUCTIONS)
 
 

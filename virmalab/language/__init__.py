@@ -1,1 +1,1 @@
-"""Expressions, time units and lifetime laws."""
+"""Expressions and their operations, lifetime laws, and units of time."""

@@ -6,23 +6,13 @@ expressions are the same object, so they hash at no cost and shared parts are co
 | `op` | `args` |
 |---|---|
 | `const`, `param`, `ref` | none: `value` is a number, a parameter's name, or a (kind, name) pair |
-| `add`, `mul`, `min`, `max`, `and`, `or`, `list` | any number |
-| `div`, `pow`, `mod`, `eq`, `lt`, `le` | two |
-| `not`, `abs`, `floor`, `exp`, `expm1`, `log`, `sqrt` | one |
-| `exprel` | x, for (exp(x) - 1) / x |
-| `if` | condition, value if true, value if false |
-| `select` | a position, then the value for each position |
-| `rest` | probabilities, whose sum it takes from 1 |
-| `list_sum` | a list |
-| `member` | a number, a list |
-| `every`, `at` | time, step, then period and first date, or a list of dates |
-| `since` | time, step, a condition on the calendar alone |
-| `cumulative_hazard`, `hazard_rate` | law, age, the length of one step of a `table` |
-| `stays`, `leaves` | the cumulative hazards at the two ends of a step |
-| `share` | a growth, the step, and the distances to three points of a grid: the chance of the middle one |
-| `position` | a number, and the list of points among which it is placed |
-| a law or a growth process | its arguments, in the order of `laws.py` |
+| an operation | see the table in `operations.py` |
+| a law or a growth process | its arguments: see `laws.py` |
+| `cumulative_hazard`, `hazard_rate` | a law, an age, the length of one step of a `table` |
+| `share` | a growth, the step, and the distances to three points of a grid: see `increments.py` |
 | a belief function or a measure | its arguments |
+
+Python's arithmetic builds expressions too: `(age / scale) ** shape`.
 """
 
 import math
@@ -83,6 +73,29 @@ class Expr:
     def is_condition(self) -> bool:
         return self.op in _CONDITIONS
 
+    def __add__(self, other: "Expr | float") -> "Expr":
+        return op("add", self, _as_expr(other))
+
+    def __sub__(self, other: "Expr | float") -> "Expr":
+        return self + -other
+
+    def __neg__(self) -> "Expr":
+        return negative(self)
+
+    def __mul__(self, other: "Expr | float") -> "Expr":
+        return op("mul", self, _as_expr(other))
+
+    def __truediv__(self, other: "Expr | float") -> "Expr":
+        return op("div", self, _as_expr(other))
+
+    def __rtruediv__(self, other: float) -> "Expr":
+        return const(other) / self
+
+    def __pow__(self, other: "Expr | float") -> "Expr":
+        return op("pow", self, _as_expr(other))
+
+    __rmul__ = __mul__
+
 
 _known: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
 _known_lock = threading.Lock()
@@ -136,6 +149,10 @@ def _infinite(number: Fraction) -> float:
     return math.inf if number > 0 else -math.inf
 
 
+def _as_expr(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else const(value)
+
+
 def param(name: str) -> Expr:
     return _intern("param", (), name)
 
@@ -144,7 +161,7 @@ def ref(kind: str, name: str = "") -> Expr:
     return _intern("ref", (), (kind, name))
 
 
-ZERO, ONE = const(0), const(1)
+ZERO, ONE, INFINITY = const(0), const(1), const(math.inf)
 STEP, HORIZON = param("step"), param("horizon")
 
 
@@ -200,6 +217,10 @@ def negative(expr: Expr) -> Expr:
     return op("mul", const(-1), expr)
 
 
+def minus(left: Expr, right: Expr) -> Expr:
+    return left - right
+
+
 def equals(state: Expr, position: int) -> Expr:
     """The condition that a state is the one at `position`."""
     return op("eq", state, const(position))
@@ -241,11 +262,11 @@ def features(exprs: Iterable[Expr], local: Callable[[frozenset[Expr]], bool]) ->
 
 def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     """The expression with some of its parts replaced."""
-    done = dict(replacements)
+    new = dict(replacements)
 
     def rebuilt(part: Expr) -> Expr:
-        if part not in done:
-            done[part] = op(part.op, *map(rebuilt, part.args)) if part.args else part
-        return done[part]
+        if part not in new:
+            new[part] = op(part.op, *map(rebuilt, part.args)) if part.args else part
+        return new[part]
 
     return rebuilt(expr)

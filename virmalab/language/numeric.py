@@ -2,17 +2,29 @@
 
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from virmalab.language import increments
-from virmalab.language.expr import Expr
-from virmalab.language.laws import LAWS, Numbers
+from virmalab.language.expr import ZERO, Expr, const, parts
+from virmalab.language.increments import Tails
+from virmalab.language.laws import AGE, LAWS, family_of
+from virmalab.language.operations import OPERATIONS, TOLERANCE, close, floor, select
+from virmalab.language.special import Numbers
 
-TOLERANCE = 1e-9
-"""Numbers this close, relative to their size, compare as equal."""
+__all__ = [
+    "TOLERANCE",
+    "ArrayLaw",
+    "Evaluator",
+    "Values",
+    "array_law",
+    "close",
+    "compile_formula",
+    "evaluate",
+    "floor",
+]
 
 Values = Mapping[str, Any]
 """The value of each parameter: a float, or a tuple of floats for a list."""
@@ -31,111 +43,86 @@ def evaluate(
         return [evaluator.value(expr) for expr in exprs]
 
 
-def close(left: Numbers, right: Numbers) -> Numbers:
-    return (left == right) | (abs(left - right) <= TOLERANCE * np.minimum(abs(left), abs(right)))
+_VALUES = {name: operation.value for name, operation in OPERATIONS.items()}
+# A law compares only with 0, or to choose between formulas that agree, so it needs no tolerance.
+_IN_LAWS = _VALUES | {"lt": np.less, "le": np.less_equal, "eq": np.equal}
+_PAIRWISE: Mapping[str, Callable[..., Numbers]] = {"add": operator.add, "mul": operator.mul, "max": np.maximum}
 
 
-def floor(number: Numbers) -> Numbers:
-    """Round down, except from just under a whole number."""
-    nearest = np.rint(number)
-    return nearest - ((number < nearest) & (nearest - number > TOLERANCE * abs(nearest)))
+def compile_formula(formula: Expr, inputs: Sequence[Expr]) -> Callable[..., Numbers]:
+    """A law's formula as a function of the values of `inputs`: a flat list of calls, made once."""
+    constants = [part for part in parts([formula]) if part.op == "const"]
+    numbers = [float(constant.value) for constant in constants]
+    slots = {part: slot for slot, part in enumerate([*inputs, *constants])}
+    calls: list[tuple[Callable[..., Numbers], Callable[[list[Numbers]], Any], bool]] = []
+
+    def slot_of(part: Expr) -> int:
+        if part not in slots:
+            function, args = _IN_LAWS[part.op], part.args
+            if len(args) == 2:
+                function = _PAIRWISE.get(part.op, function)
+                if part.op == "add" and args[1].op == "mul" and args[1].args[:-1] == (const(-1),):
+                    function, args = operator.sub, (args[0], args[1].args[1])
+            calls.append((function, operator.itemgetter(*map(slot_of, args)), len(args) > 1))
+            slots[part] = len(slots)
+        return slots[part]
+
+    result = slot_of(formula)
+
+    def run(*arguments: Numbers) -> Numbers:
+        values = [*arguments, *numbers]
+        for function, operands, several in calls:
+            values.append(function(*operands(values)) if several else function(operands(values)))
+        return values[result]
+
+    return run
 
 
-def snapped_age(law: str, age: Numbers, arguments: Sequence[Numbers]) -> Numbers:
-    """The age at which a law is read: three steps of 0.1 are neither before an onset of 0.3 nor past it."""
-    onset = arguments[-1]
-    if law not in ("weibull", "bertholon") or (np.ndim(onset) == 0 and onset == 0):
-        return age
-    return np.where(close(age, onset), onset, age)
+class ArrayLaw:
+    """A parametric law on arrays. Its two functions take an age, then the law's arguments.
+
+    If it is `unshifted`, an argument that has a default is not read, which spares the work of a shift by 0.
+    """
+
+    def __init__(self, name: str, unshifted: bool) -> None:
+        family, generic = LAWS[name], LAWS[name].generic()
+        defaults = [argument.default if unshifted else None for argument in family.arguments.values()]
+        law = family(*(v if d is None else const(d) for v, d in zip(generic.values, defaults, strict=True)))
+        inputs, rate, start, peak = (
+            [AGE, *generic.values],
+            law.at("hazard_rate", AGE),
+            law.start(),
+            law.peak(),
+        )
+        self.cumulative_hazard = compile_formula(law.at("cumulative_hazard", AGE), inputs)
+        self.hazard_rate = on_arrays = compile_formula(rate, inputs)
+        if AGE not in rate.refs:
+            self.hazard_rate = lambda age, *arguments: on_arrays(age, *arguments) + 0 * age
+        self.peak = None if peak is None else compile_formula(peak, generic.values)
+        self.start = generic.values.index(start) if start in generic.values else None
+        """The position of the argument at which wear starts."""
+
+    def snapped(self, age: Numbers, arguments: Sequence[Numbers]) -> Numbers:
+        """The age at which it is read: three steps of 0.1 are neither before an onset of 0.3 nor past it."""
+        start = 0.0 if self.start is None else arguments[self.start]
+        return age if isinstance(start, float) and start == 0 else np.where(close(age, start), start, age)
+
+    def averaged(
+        self, hazard: Callable[[Numbers], Numbers], arguments: Sequence[Numbers], low: Numbers, high: Numbers
+    ) -> Tails:
+        """The tails of exp(-hazard), averaged from `low` to `high` by a quadrature that suits this law."""
+        if self.peak is None:
+            return increments.averaged_by_quadrature(hazard, low, high)
+        return increments.averaged_around(self.peak(*arguments), hazard, low, high)
 
 
-def _modulo(number: Numbers, period: Numbers) -> Numbers:
-    whole = np.where(period == np.inf, 0.0, floor(number / period) * period)
-    return np.where(close(number, whole), 0.0, number - whole)
-
-
-def _rest(*probabilities: Numbers) -> Numbers:
-    left = 1.0 - sum(probabilities)
-    # What rounding leaves of 1 - 0.1 - 0.2 - 0.7 is no probability.
-    return np.where((left > -TOLERANCE) & (left < 2e-16 * (len(probabilities) - 1)), 0.0, left)
-
-
-def _every(time: Numbers, step: Numbers, period: Numbers, first: Numbers) -> Numbers:
-    def dates_up_to(end: Numbers) -> Numbers:
-        since_first = end * (1 + TOLERANCE) - first
-        return np.where((since_first >= 0) & (end > step / 2), np.floor(since_first / period) + 1, 0.0)
-
-    return 1.0 * (dates_up_to(time) > dates_up_to(time - step))
-
-
-def _at(time: Numbers, step: Numbers, dates: tuple[Numbers, ...]) -> Numbers:
-    due = [np.maximum(-floor(-date / step), 1) for date in dates]
-    if all(np.ndim(number) == 0 for number in due):
-        return 1.0 * np.isin(np.rint(time / step), due)
-    return _member(np.rint(time / step), due)
-
-
-def _since(time: Numbers, step: Numbers, happened: Numbers) -> Numbers:
-    """`time` runs over every slice in order, as it does wherever the calendar is worked out."""
-    latest = np.maximum.accumulate(np.where(happened, time, 0.0))
-    return np.rint((time - np.concatenate([[0.0], latest[:-1]])) / step) * step
-
-
-def _member(number: Numbers, listed: Iterable[Numbers]) -> Numbers:
-    return 1.0 * reduce(np.logical_or, (close(number, member) for member in listed), np.False_)
-
-
-def _select(position: Numbers, *options: Numbers) -> Numbers:
-    if len(options) > 4 and all(isinstance(option, float) for option in options):
-        return np.take(options, np.asarray(position, dtype=np.intp))
-    chosen = options[0]
-    for index, option in enumerate(options[1:], 1):
-        chosen = np.where(position == index, option, chosen)
-    return chosen
-
-
-def _folded(combine: Callable[[Numbers, Numbers], Numbers]) -> Callable[..., Numbers]:
-    return lambda *operands: reduce(combine, operands)
-
-
-_OPERATIONS: Mapping[str, Callable[..., Any]] = {
-    "add": _folded(operator.add),
-    "mul": _folded(operator.mul),
-    "min": _folded(np.minimum),
-    "max": _folded(np.maximum),
-    "and": _folded(np.minimum),
-    "or": _folded(np.maximum),
-    "not": lambda condition: 1.0 - condition,
-    "div": np.divide,
-    "pow": np.power,
-    "mod": _modulo,
-    "eq": lambda left, right: 1.0 * close(left, right),
-    "lt": lambda left, right: 1.0 * ((left < right) & np.logical_not(close(left, right))),
-    "le": lambda left, right: 1.0 * ((left < right) | close(left, right)),
-    "abs": np.abs,
-    "floor": floor,
-    "exp": np.exp,
-    "expm1": np.expm1,
-    "exprel": lambda x: np.where(x == 0, 1.0, np.divide(np.expm1(x), x)),
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "if": np.where,
-    "select": _select,
-    "rest": _rest,
-    "list": lambda *members: members,
-    "list_sum": sum,
-    "member": _member,
-    "every": _every,
-    "at": _at,
-    "since": _since,
-    "position": increments.position,
-    "stays": lambda before, after: np.exp(np.minimum(before - after, 0.0)),
-    "leaves": lambda before, after: -np.expm1(np.minimum(before - after, 0.0)),
-}
+@cache
+def array_law(name: str, unshifted: bool = False) -> ArrayLaw:
+    return ArrayLaw(name, unshifted)
 
 
 class Evaluator:
-    """It remembers the value of every part. Use it with floating-point warnings off, as `evaluate` does."""
+    """Evaluates expressions, each shared part once. Use it with floating-point warnings off, as `evaluate` does."""
 
     def __init__(self, values: Values, columns: Mapping[Expr, Numbers]) -> None:
         self._values = values
@@ -160,13 +147,14 @@ class Evaluator:
             case "share":
                 step, *distances = map(self.value, expr.args[1:])
                 return increments.share(partial(self._averaged, expr.args[0], step), *distances)
-        return _OPERATIONS[expr.op](*map(self.value, expr.args))
+        return _VALUES[expr.op](*map(self.value, expr.args))
 
-    def _averaged(self, growth: Expr, step: Numbers, low: Numbers, high: Numbers) -> increments.Split:
+    def _averaged(self, growth: Expr, step: Numbers, low: Numbers, high: Numbers) -> Tails:
         """The two tails of the growth in one step, averaged from `low` to `high`."""
 
-        def closed(name: str, *arguments: Numbers) -> increments.Split:
-            return increments.averaged_gaps(lambda z: increments.GAPS[name](z, step, *arguments), low, high)
+        def closed(means: increments.PartialMeans, *arguments: Numbers) -> Tails:
+            first, last = (means.at(z, step, *arguments) for z in (low, high))
+            return increments.averaged_between(first, last, high - low)
 
         match growth.op:
             case "per_step":
@@ -174,16 +162,23 @@ class Evaluator:
             case "if":
                 branches = (self._averaged(branch, step, low, high) for branch in growth.args[1:])
                 holds = self.value(growth.args[0])
-                return increments.Split(*(np.where(holds, *tails) for tails in zip(*branches, strict=True)))
+                return Tails(*(np.where(holds, *tails) for tails in zip(*branches, strict=True)))
             case "mixture":
                 laws = [self._averaged(law, step, low, high) for law in growth.args[1::2]]
                 return increments.mixed([self.value(weight) for weight in growth.args[::2]], laws)
             case "table":
                 chances = self.value(growth.args[0])
-                return increments.mixed(chances, [closed("flow", k + 1.0) for k in range(len(chances))])
-        if growth.op in increments.GAPS:
-            return closed(growth.op, *map(self.value, growth.args))
-        return increments.averaged_law(lambda z: self._cumulative_hazard(growth, z, step), low, high)
+                lengths = range(1, len(chances) + 1)
+                return increments.mixed(chances, [closed(increments.FLOW, float(k)) for k in lengths])
+            case "fixed":
+                return closed(increments.FIXED, self.value(growth.args[0]))
+            case "never":
+                return increments.averaged_by_quadrature(lambda z: 0.0 * z, low, high)
+        arguments = [self.value(arg) for arg in growth.args]
+        if means := family_of(growth.op).partial_means:
+            return closed(means, *arguments)
+        hazard = partial(self._cumulative_hazard, growth, width=step)
+        return array_law(growth.op).averaged(hazard, arguments, low, high)
 
     def _cumulative_hazard(self, law: Expr, age: Numbers, width: Numbers) -> Numbers:
         match law.op:
@@ -191,16 +186,16 @@ class Evaluator:
                 return 0.0 * age
             case "if":
                 branches = (self._cumulative_hazard(branch, age, width) for branch in law.args[1:])
-                return _select(1 - self.value(law.args[0]), *branches)
+                return select(1 - self.value(law.args[0]), *branches)
             case "fixed":
-                return np.where(_OPERATIONS["lt"](age, self.value(law.args[0])), 0.0, np.inf)
+                return np.where(_VALUES["lt"](age, self.value(law.args[0])), 0.0, np.inf)
             case "table":
                 chances = self.value(law.args[0])
                 return _table_hazard(chances, floor(age / width))
             case "mixture":
                 return _mixed_hazard(self._mixture_parts(law, age, width))
-        arguments = [self.value(arg) for arg in law.args]
-        return LAWS[law.op].cumulative_hazard(snapped_age(law.op, age, arguments), *arguments)
+        on_arrays, arguments = self._parametric(law)
+        return on_arrays.cumulative_hazard(on_arrays.snapped(age, arguments), *arguments)
 
     def _hazard_rate(self, law: Expr, age: Numbers, width: Numbers) -> Numbers:
         match law.op:
@@ -208,12 +203,18 @@ class Evaluator:
                 return 0.0 * age
             case "if":
                 branches = (self._hazard_rate(branch, age, width) for branch in law.args[1:])
-                return _select(1 - self.value(law.args[0]), *branches)
+                return select(1 - self.value(law.args[0]), *branches)
             case "mixture":
                 parts = self._mixture_parts(law, age, width)
                 return _mixed_rate(parts, [self._hazard_rate(part, age, width) for part in law.args[1::2]])
-        arguments = [self.value(arg) for arg in law.args]
-        return LAWS[law.op].hazard_rate(snapped_age(law.op, age, arguments), *arguments)
+        on_arrays, arguments = self._parametric(law)
+        return on_arrays.hazard_rate(on_arrays.snapped(age, arguments), *arguments)
+
+    def _parametric(self, law: Expr) -> tuple[ArrayLaw, list[Numbers]]:
+        on_arrays = array_law(law.op)
+        if on_arrays.start is not None and law.args[on_arrays.start] is ZERO:
+            on_arrays = array_law(law.op, True)
+        return on_arrays, [self.value(arg) for arg in law.args]
 
     def _mixture_parts(self, law: Expr, age: Numbers, width: Numbers) -> list[tuple[Numbers, Numbers]]:
         return [

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from virmalab.description import schema
+from virmalab.language import laws
 from virmalab.language.expr import (
     ONE,
     STEP,
@@ -16,7 +17,8 @@ from virmalab.language.expr import (
     ref,
     substitute,
 )
-from virmalab.network import lifetimes, resolver
+from virmalab.language.laws import is_memoryless as is_memoryless  # forwarding
+from virmalab.network import resolver
 from virmalab.network.distributions import Distribution, certainly, read_chances, read_distribution
 from virmalab.network.nodes import TIME, Grid, Stay
 from virmalab.network.scope import Findings, Scope
@@ -43,19 +45,19 @@ def start_ages(scope: Scope, body: schema.Component) -> tuple[tuple[Expr, Expr],
 
 def stays(scope: Scope, name: str, body: schema.Component) -> tuple[Stay, ...]:
     states = tuple(body.states)
-    ways: dict[str, str] = {}
+    sections: dict[str, str] = {}
     for key in (*DYNAMICS, "next", "pace"):
         for state in getattr(body, key):
             inner = scope.at(key, state)
             inner.position(state, states)
-            if key in DYNAMICS and ways.setdefault(state, key) != key:
-                inner.fail(f"`{state}` is already under `{ways[state]}`; a state has one way to end")
-            if key == "next" and ways.get(state) not in ("sojourn", "hazard"):
+            if key in DYNAMICS and sections.setdefault(state, key) != key:
+                inner.fail(f"`{state}` is already under `{sections[state]}`; a state has one way to end")
+            if key == "next" and sections.get(state) not in ("sojourn", "hazard"):
                 inner.fail(f"`next` follows a law, and `{state}` has none under `sojourn` or `hazard`")
-            if key == "pace" and state not in ways:
+            if key == "pace" and state not in sections:
                 inner.fail(f"`{state}` is absorbing, so a pace has no effect on it")
     return tuple(
-        _stay(scope, name, body, state, ways[state]) if state in ways else Stay() for state in states
+        _stay(scope, name, body, state, sections[state]) if state in sections else Stay() for state in states
     )
 
 
@@ -71,7 +73,7 @@ def grid(scope: Scope, written: schema.Grid | None) -> Grid | None:
     return Grid(low, high, scope.at("cell").require("positive", cell, "the width of a cell"))
 
 
-def _stay(outer: Scope, name: str, body: schema.Component, state: str, way: str) -> Stay:
+def _stay(outer: Scope, name: str, body: schema.Component, state: str, section: str) -> Stay:
     scope = replace(outer, findings=Findings(reads=outer.findings.reads))
     pace = None
     if state in body.pace:
@@ -79,12 +81,12 @@ def _stay(outer: Scope, name: str, body: schema.Component, state: str, way: str)
         pace = inner.require("positive", resolver.number(inner, inner.parse(body.pace[state])), "the pace")
         inner.require("probability", op("div", STEP, pace), "the step divided by the pace")
     width = pace or STEP
-    if way == "transitions":
-        stay = _by_transitions(scope.at(way, state), body.transitions[state], state, tuple(body.states))
-    elif way == "rates":
-        stay = _by_rates(scope.at(way, state), body.rates[state], tuple(body.states), width)
+    if section == "transitions":
+        stay = _by_transitions(scope.at(section, state), body.transitions[state], state, tuple(body.states))
+    elif section == "rates":
+        stay = _by_rates(scope.at(section, state), body.rates[state], tuple(body.states), width)
     else:
-        stay = _by_law(scope, name, body, state, way, width)
+        stay = _by_law(scope, name, body, state, section, width)
     outer.findings.requirements += scope.findings.requirements
     due = op("every", TIME, STEP, pace, pace) if pace else ONE
     return replace(stay, pace=pace, due=due, requirements=scope.findings.on_states)
@@ -125,13 +127,13 @@ def _by_rates(scope: Scope, written: dict[str, str], states: tuple[str, ...], wi
     return Stay(op("exp", total), moves)
 
 
-def _by_law(outer: Scope, name: str, body: schema.Component, state: str, way: str, width: Expr) -> Stay:
-    scope = outer.at(way, state)
-    law = lifetimes.law(scope, scope.parse(getattr(body, way)[state]))
-    if law is lifetimes.NEVER:
+def _by_law(outer: Scope, name: str, body: schema.Component, state: str, section: str, width: Expr) -> Stay:
+    scope = outer.at(section, state)
+    law = resolver.law(scope, scope.parse(getattr(body, section)[state]))
+    if law is resolver.NEVER:
         return Stay()
     latches: dict[Expr, Expr] = {}
-    if way == "sojourn":
+    if section == "sojourn":
         required = [expr for needed in scope.findings.on_states for expr in needed.exprs]
         conditions = features([law, *required], lambda refs: True)
         latched = {part: ref("latched", f"{name}:{state}:{index}") for index, part in enumerate(conditions)}
@@ -140,30 +142,28 @@ def _by_law(outer: Scope, name: str, body: schema.Component, state: str, way: st
         scope.findings.requirements[:] = [
             *(needed for needed in scope.findings.requirements if not needed.value.refs),
             *(
-                replace(own, value=substitute(own.value, latched), guard=substitute(own.guard, latched))
-                for own in scope.findings.on_states
+                replace(
+                    needed, value=substitute(needed.value, latched), guard=substitute(needed.guard, latched)
+                )
+                for needed in scope.findings.on_states
             ),
         ]
-    age = ZERO if is_memoryless(law) else ref("law_age", name)
+    age = ZERO if laws.is_memoryless(law) else ref("law_age", name)
     before, after = (op("cumulative_hazard", law, end, width) for end in (age, op("add", age, width)))
     if age is not ZERO:
         scope.require("age", before, f"the age of `{name}` in `{state}`")
-    destinations = _destinations(outer, body, state, way)
+    destinations = _destinations(outer, body, state, section)
     leaves = op("leaves", before, after)
     moves = {position: op("mul", leaves, chance) for position, chance in destinations.items()}
     return Stay(op("stays", before, after), moves, law=law, destinations=destinations, latches=latches)
 
 
-def is_memoryless(law: Expr) -> bool:
-    return all(map(is_memoryless, law.args[1:])) if law.op == "if" else law.op in ("exponential", "never")
-
-
-def _destinations(scope: Scope, body: schema.Component, state: str, way: str) -> dict[int, Expr]:
+def _destinations(scope: Scope, body: schema.Component, state: str, section: str) -> dict[int, Expr]:
     states = tuple(body.states)
     if state in body.next:
         following = read_distribution(scope.at("next", state), body.next[state], states)
     elif state == states[-1]:
-        scope.at(way, state).fail(
+        scope.at(section, state).fail(
             f"`{state}` is the last state, so say where it goes: next: {{{state}: ...}}"
         )
     else:

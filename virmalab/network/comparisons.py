@@ -2,7 +2,7 @@
 
 import math
 
-from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, parts
+from virmalab.language.expr import INFINITY, ONE, ZERO, Expr, equals, op, parts
 from virmalab.network.nodes import TIME
 from virmalab.network.scope import Scope
 
@@ -15,11 +15,11 @@ _REAL = ("level", "noise", "belief")
 def compared(scope: Scope, value: Expr) -> Expr:
     """The value, which is now required to be defined wherever the comparison is made."""
     # Conditions have been checked already, as they were read.
-    found = [part for part in parts([value], lambda part: part.is_condition) if not part.is_condition]
-    if not any(part.op in _PARTIAL for part in found):
+    operands = [part for part in parts([value], lambda part: part.is_condition) if not part.is_condition]
+    if not any(part.op in _PARTIAL for part in operands):
         return value
     guards = {value: ONE}
-    for part in sorted(found, key=lambda part: -part.depth):
+    for part in sorted(operands, key=lambda part: -part.depth):
         guard = guards[part]
         if part.op in _PARTIAL:
             _require_domain(scope.when(guard), part)
@@ -61,7 +61,7 @@ def _require_mean(scope: Scope, belief: Expr) -> None:
     may_be_unmeasured = any(part.op == "const" and math.isnan(part.value) for part in inside)
     if any(part.op in _PARTIAL for part in inside) and not may_be_unmeasured:
         problem = "`expected(...)` of what is not finite in some state, or at some point of a grid"
-        scope.require("defined", op("lt", op("abs", belief), const(math.inf)), problem)
+        scope.require("defined", op("lt", op("abs", belief), INFINITY), problem)
 
 
 def _is_real(value: Expr) -> bool:

@@ -16,7 +16,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-class Curve(Protocol):
+class DrawnCurve(Protocol):
     @property
     def label(self) -> str: ...
     @property
@@ -29,7 +29,7 @@ class Curve(Protocol):
     def group(self) -> str | None: ...
 
 
-def plot_fitted_laws(curves: Sequence[Curve], title: str, x: str, y: str, *, ax: Axes | None) -> Axes:
+def plot_fitted_laws(curves: Sequence[DrawnCurve], title: str, x: str, y: str, *, ax: Axes | None) -> Axes:
     """A colour for each group, or else for each fit."""
     ax = styled(ax, title=title, x=x, y=y)
     colours: dict[str, str] = {}

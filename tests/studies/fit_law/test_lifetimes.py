@@ -9,9 +9,9 @@ from pytest import approx
 from scipy import stats
 
 import virmalab as vl
+from virmalab.estimation.lifetimes.nonparametric import stay_cells
+from virmalab.files.lifetimes import Lifetimes
 from virmalab.studies.fit_law import study
-from virmalab.studies.fit_law.lifetimes import Lifetimes
-from virmalab.studies.fit_law.nonparametric import stay_cells
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

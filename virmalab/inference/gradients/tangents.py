@@ -1,19 +1,22 @@
-"""The derivatives of expressions by the parameters that they read, over whole columns at once.
+"""Forward-mode derivatives of expressions by the parameters that they read, over whole columns at once.
 
-A derivative that does not exist, as at the corner of a `min`, is NaN. Use these with floating-point warnings off.
+The derivative of each operation is in `language/operations.py`, and that of a law follows from its formulas by
+the chain rule. A derivative that does not exist, as at the corner of a `min`, is NaN. Use these with
+floating-point warnings off.
 """
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from virmalab.inference.gradients.compound_laws import in_simpler_laws
-from virmalab.inference.gradients.partials import law_partial, operation_partial
-from virmalab.inference.gradients.shares import share_partial
 from virmalab.language.expr import Expr, const, op, param
-from virmalab.language.laws import LAWS, Numbers
-from virmalab.language.numeric import Evaluator, Values, close, floor
+from virmalab.language.increments import Tails, difference_quotient
+from virmalab.language.laws import AGE, LAWS, family_of, in_simpler_laws
+from virmalab.language.numeric import Evaluator, Values, array_law, close, floor
+from virmalab.language.operations import OPERATIONS
+from virmalab.language.special import Numbers
 from virmalab.network.case import Case
 
 Tangent = Mapping[Hashable, Numbers]
@@ -21,6 +24,9 @@ Tangent = Mapping[Hashable, Numbers]
 Seeds = Mapping[Expr, Any]
 """The tangent of each parameter that moves; for a list, a tuple of them."""
 _STILL: Tangent = {}
+_NO_SURVIVOR = 1e100
+"""A cumulative hazard that nothing outlives."""
+_COMPLEX_STEP = 1e-30
 
 
 def seeds_of(case: Case, names: Collection[str]) -> Seeds:
@@ -36,7 +42,9 @@ def seeds_of(case: Case, names: Collection[str]) -> Seeds:
             seeds[param(name)] = inherited
         elif isinstance(value, tuple):
             members = inherited or [_STILL] * len(value)
-            seeds[param(name)] = tuple({**own, (name, index): 1.0} for index, own in enumerate(members))
+            seeds[param(name)] = tuple(
+                {**tangent, (name, index): 1.0} for index, tangent in enumerate(members)
+            )
         else:
             seeds[param(name)] = {**inherited, name: 1.0}
     return seeds
@@ -60,6 +68,8 @@ def combined(terms: Iterable[tuple[Numbers, Tangent]]) -> Tangent:
 
 
 class Tangents:
+    """The value and the tangent of expressions. `columns` gives the values of refs, as for `evaluate`."""
+
     def __init__(self, values: Values, columns: Mapping[Expr, Numbers], seeds: Seeds) -> None:
         self.value = Evaluator(values, columns).value
         self._columns, self._seeds = columns, seeds
@@ -92,13 +102,15 @@ class Tangents:
                 return tuple(tangents)
             case "add" | "rest" | "list_sum":
                 sign = -1.0 if expr.op == "rest" else 1.0
-                return combined((sign, own) for own in (tangents[0] if expr.op == "list_sum" else tangents))
+                return combined(
+                    (sign, tangent) for tangent in (tangents[0] if expr.op == "list_sum" else tangents)
+                )
         values = [self.value(arg) for arg in expr.args]
         match expr.op:
             case "mul":
                 product, tangent = values[0], tangents[0]
-                for value, own in zip(values[1:], tangents[1:], strict=True):
-                    product, tangent = product * value, combined([(value, tangent), (product, own)])
+                for value, other in zip(values[1:], tangents[1:], strict=True):
+                    product, tangent = product * value, combined([(value, tangent), (product, other)])
                 return tangent
             case "abs":
                 return _of_extreme(
@@ -106,11 +118,12 @@ class Tangents:
                 )
             case "min" | "max":
                 return _of_extreme(self.value(expr), values, tangents)
-        return combined(
-            (operation_partial(expr.op, position)(*values), own)
-            for position, own in enumerate(tangents)
-            if own
-        )
+        partials = OPERATIONS[expr.op].partials
+        if partials == "none":
+            return combined((np.nan, tangent) for tangent in tangents)
+        assert not isinstance(partials, str), f"`{expr.op}` has no rule for its derivative"
+        pairs = zip(partials, tangents, strict=True)
+        return combined((partial(*values), tangent) for partial, tangent in pairs if tangent)
 
     def _of_choice(self, expr: Expr) -> Any:
         tangents = [self.of(branch) for branch in expr.args[1:]]
@@ -131,26 +144,32 @@ class Tangents:
         if (simpler := in_simpler_laws(expr)) is not None:
             return dict(self.of(simpler))
         if law.op in LAWS:
-            arguments = [age, *law.args]
-            values = [self.value(argument) for argument in arguments]
-            return combined(
-                (law_partial(expr.op, law.op, position, *values), own)
-                for position, argument in enumerate(arguments)
-                if (own := self.of(argument))
-            )
+            moving = {
+                position: tangent
+                for position, arg in enumerate([age, *law.args])
+                if (tangent := self.of(arg))
+            }
+            arguments = [self.value(arg) for arg in law.args]
+            partials = law_partials(expr.op, law.op, moving, self.value(age), arguments)
+            return combined((partials[position], tangent) for position, tangent in moving.items())
         hazard, terms = self.value(expr), []
         if law.op == "mixture":
             for weight, part in zip(law.args[::2], law.args[1::2], strict=True):
-                own = op(expr.op, part, age, width)
-                ratio = np.where(np.isinf(self.value(own)), 0.0, np.exp(hazard - self.value(own)))
+                of_part = op(expr.op, part, age, width)
+                ratio = np.where(np.isinf(self.value(of_part)), 0.0, np.exp(hazard - self.value(of_part)))
                 terms += [
                     (-ratio, self.of(weight)),
-                    (np.where(ratio == 0, 0.0, ratio * self.value(weight)), self.of(own)),
+                    (np.where(ratio == 0, 0.0, ratio * self.value(weight)), self.of(of_part)),
                 ]
         elif law.op == "table":
             steps, ratio = floor(self.value(age) / self.value(width)), -np.exp(hazard)
             members = enumerate(self.of(law.args[0]), 1)
-            terms = [(np.where(steps < length, ratio, 0.0), own) for length, own in members if own]
+            terms = [
+                (np.where(steps < length, ratio, 0.0), tangent) for length, tangent in members if tangent
+            ]
+        else:
+            # A fixed stay has no derivative: `obstacles.py` names the parameters that it reads.
+            assert law.op == "fixed", f"`{law.op}` is not a law"
         return combined(terms)
 
     def _of_share(self, expr: Expr) -> Tangent:
@@ -169,12 +188,14 @@ class Tangents:
                 return dict(self.of(op("add", *(op("mul", weight, share(law)) for weight, law in parts))))
             case "table":
                 chances = enumerate(self.of(growth.args[0]), 1)
-                return combined((self.value(share(op("flow", const(k)))), own) for k, own in chances if own)
-        arguments, places = ([self.value(own) for own in some] for some in (growth.args, distances))
+                return combined(
+                    (self.value(share(op("flow", const(k)))), tangent) for k, tangent in chances if tangent
+                )
+        arguments, places = ([self.value(arg) for arg in args] for args in (growth.args, distances))
         return combined(
-            (share_partial(growth.op, position, arguments, self.value(step), places), own)
+            (_share_partial(growth.op, position, arguments, self.value(step), places), tangent)
             for position, argument in enumerate(growth.args)
-            if (own := self.of(argument))
+            if (tangent := self.of(argument))
         )
 
 
@@ -191,3 +212,97 @@ def _of_extreme(extreme: Numbers, values: list[Numbers], tangents: list[Tangent]
             )
         total[key] = np.where(close(low, high), low, np.nan)
     return total
+
+
+@cache
+def _risks(name: str) -> list[tuple[dict[Expr, int], Expr | None, Expr, Expr]]:
+    """For each risk of a law: the position of each input that it reads, the age being 0; its start; H; and h."""
+    law = LAWS[name].generic()
+    positions = {source: position for position, source in enumerate([AGE, *law.values])}
+    return [
+        (
+            {source: positions[source] for source in (AGE, *risk.values)},
+            risk.start(),
+            risk.accurate_hazard(AGE),
+            risk.hazard_rate(AGE),
+        )
+        for risk in law.risks()
+    ]
+
+
+def law_partials(
+    function: str, law: str, wanted: Collection[int], age: Numbers, arguments: Sequence[Numbers]
+) -> dict[int, Numbers]:
+    """Derivatives of a `cumulative_hazard` or a `hazard_rate`: by the age (position 0), and by the arguments."""
+    age = np.asarray(array_law(law).snapped(age, arguments))
+    values, of_rate = [age, *arguments], function == "hazard_rate"
+    partials: dict[int, Numbers] = dict.fromkeys(wanted, 0.0)
+    for positions, start, hazard, rate in _risks(law):
+        worn = age if start is None else age - values[positions[start]]
+        columns = {source: values[position] for source, position in positions.items()} | {AGE: worn}
+        moving = {source: position for source, position in positions.items() if position in wanted}
+        seeds = {
+            AGE if source is start else source: {AGE if source is start else source: 1.0} for source in moving
+        }
+        formulas = Tangents({}, columns, seeds)
+        for source, position in moving.items():
+            if source in (AGE, start):
+                slope = formulas.of(rate).get(AGE, 0.0) if of_rate else formulas.value(rate)
+                at_start = (worn == 0) & ((age > 0) | (source is start))
+                slope = np.where(at_start & ((slope != 0) | (formulas.value(rate) != 0)), np.nan, slope)
+                slope = -slope if source is start else slope
+            else:
+                slope = formulas.of(rate if of_rate else hazard).get(source, 0.0)
+                if not (finite := np.isfinite(slope)).all():
+                    # The formulas give 0 * log(0) and the like where the function stays at 0, or none is left.
+                    at_rest = formulas.value(rate) == 0 if of_rate else worn <= 0
+                    none_left = False if of_rate else formulas.value(hazard) > _NO_SURVIVOR
+                    slope = np.where(none_left, 0.0, np.where(finite, slope, np.where(at_rest, 0.0, np.nan)))
+            partials[position] = partials[position] + np.where(worn < 0, 0.0, slope)
+    return partials
+
+
+def _share_partial(
+    growth: str, position: int, arguments: Sequence[Numbers], step: Numbers, distances: Sequence[Numbers]
+) -> Numbers:
+    """The derivative of a share (see `language/increments.py`) by one argument of a process or a law.
+
+    A share is a second difference of partial means, so this is the same difference of their derivatives.
+    """
+    below, point, above = distances
+    means = None if growth == "fixed" else family_of(growth).partial_means
+    if means and means.slope:
+        first, middle, last = (means.slope(position, z, step, *arguments) for z in distances)
+        left, right = (
+            difference_quotient(first, middle, point - below),
+            difference_quotient(middle, last, above - point),
+        )
+        at_point = means.at(point, step, *arguments)
+    elif growth in LAWS:
+        left, right = (
+            _averaged_slopes(growth, position, arguments, *ends) for ends in ((below, point), (point, above))
+        )
+        at_point = Tails(0.0, 0.0)
+    else:
+        return np.nan  # The share of a growth that is certain has a corner at each point of the grid.
+    # The smaller tail keeps its digits. The first and the last point have only one.
+    by_beyond = np.isinf(above) | (np.isfinite(below) & (at_point.beyond < at_point.short))
+    return np.where(
+        by_beyond,
+        left.beyond - np.where(np.isinf(above), 0.0, right.beyond),
+        right.short - np.where(np.isinf(below), 0.0, left.short),
+    )
+
+
+def _averaged_slopes(
+    name: str, position: int, arguments: Sequence[Numbers], low: Numbers, high: Numbers
+) -> Tails:
+    """For a law that is averaged by quadrature. The derivative goes through it as a tiny imaginary part."""
+    law = array_law(name)
+
+    def hazard(z: Numbers) -> Numbers:
+        slope = law_partials("cumulative_hazard", name, [position + 1], z, arguments)[position + 1]
+        return law.cumulative_hazard(z, *arguments) + 1j * _COMPLEX_STEP * slope
+
+    slope = np.imag(law.averaged(hazard, arguments, low, high).beyond) / _COMPLEX_STEP
+    return Tails(-slope, slope)

@@ -32,7 +32,7 @@ SOUND = -1
 
 
 class Op(IntEnum):
-    """Those that `language/expr.py` does not describe are in `primitives.py`."""
+    """Those that are not in `language/operations.py` are described in `lowering.py`, or gather results."""
 
     COPY = auto()
     ADD = auto()
@@ -67,12 +67,14 @@ class Op(IntEnum):
     EXPREL = auto()
     LOG = auto()
     LOG1P = auto()
-    LOG_GAMMA = auto()
     LAMBERT = auto()
     NORMAL_HAZARD = auto()
+    NORMAL_RATE = auto()
+    INVERSE_NORMAL_HAZARD = auto()
     GAMMA_HAZARD = auto()
+    GAMMA_RATE = auto()
     ANOTHER = auto()
-    NORMAL = auto()
+    NORMAL_VARIATE = auto()
     GAMMA_VARIATE = auto()
 
 
@@ -94,7 +96,7 @@ class Program(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """The histories under way, and what is gathered from them."""
+    """The histories under mode, and what is gathered from them."""
 
     registers: Floats
     keys: Keys
@@ -133,19 +135,25 @@ def _costly(op: int, x: float, y: float) -> float:
         return math.log(x)
     if op == Op.LOG1P:
         return math.log1p(x)
-    if op == Op.LOG_GAMMA:
-        return math.lgamma(x)
     if op == Op.LAMBERT:
         return variates.lambert(x)
     if op == Op.NORMAL_HAZARD:
         return variates.normal_hazard(x)
+    if op == Op.NORMAL_RATE:
+        return variates.normal_rate(x)
+    if op == Op.INVERSE_NORMAL_HAZARD:
+        return variates.inverse_normal_hazard(x)
     if op == Op.GAMMA_HAZARD:
         return variates.gamma_hazard(x, y)
+    if op == Op.GAMMA_RATE:
+        return variates.gamma_rate(x, y)
     if op == Op.ANOTHER:
         return variates.another(x)
-    if op == Op.NORMAL:
-        return variates.normal(x)
-    return variates.gamma_variate(x, y)
+    if op == Op.NORMAL_VARIATE:
+        return variates.normal_variate(x)
+    if op == Op.GAMMA_VARIATE:
+        return variates.gamma_variate(x, y)
+    raise NotImplementedError("the kernel has no code for this instruction")
 
 
 @compiled_with(_nrt=False, fastmath={"reassoc"})
@@ -267,8 +275,8 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
                     for i in range(count):
                         r[to, i] = (r[to, i] != 0) | _close(r[b, i], tables[entry])
             elif op == Op.UNIFORM:
-                way = holding[row, a] if row < len(holding) else FRESH
-                if way >= HELD:
+                mode = holding[row, a] if row < len(holding) else FRESH
+                if mode >= HELD:
                     x = lanes.held[row, a]
                     for i in range(count):
                         r[to, i] = x
@@ -276,10 +284,10 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
                 key = subkey(program.streams[a], program.slices[row])
                 for i in range(count):
                     r[to, i] = uniform(keys[i], key)
-                if way == DARING:
+                if mode == DARING:
                     for i in range(count):
                         r[to, i] = variates.daring(r[to, i])
-                if way == HELD_IN_FIRST or (way == DARING and lanes.held[row, a] > 0):
+                if mode == HELD_IN_FIRST or (mode == DARING and lanes.held[row, a] > 0):
                     r[to, 0] = lanes.held[row, a]
             elif op == Op.CHECK:
                 if _moments(r, a)[0] != 0:

@@ -1,25 +1,49 @@
 """Rewriting the network's expressions with only what the kernel can run.
 
 Whatever is the same in every history is left as it is, for numpy. A costly function of a few states and of
-one age becomes a table, filled for each case.
+one age becomes a table, filled for each case. The kernel adds these operations to those of the language:
+
+| `op` | `args`, after the first | Gives |
+|---|---|---|
+| `below` | a uniform number, a part, the whole | whether the number falls in that part of the whole |
+| `outside` | a value, two bounds | whether it is not between them, with no tolerance |
+| `left` | a sum, a rounding error | the `rest` of that sum |
+| `pick` | a position, two options, a constant | the first option if the position is that constant |
+| `lookup`, `listed` | a position; a number | that entry of a table; whether the number is in it |
+
+Their first argument is a ref (a table, or else `LANE`), so that none is mistaken for a constant.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
 from virmalab.core.arrays import Floats
-from virmalab.inference.sampling import primitives
-from virmalab.inference.sampling.primitives import chosen, minus, native, rebuilt
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, chance_within, const, op, parts, ref, substitute
+from virmalab.language.expr import (
+    INFINITY,
+    ONE,
+    STEP,
+    ZERO,
+    Expr,
+    chance_within,
+    const,
+    op,
+    parts,
+    ref,
+    substitute,
+)
+from virmalab.language.laws import LAWS, family_of
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import TIME, TIME_BEFORE
 
 Fill = Callable[[Values, int], Floats]
 """Gives the entries, from the parameters and the number of slices."""
+
+LANE = ref("lane")
 
 _COSTLY = frozenset(
     {"pow", "exp", "expm1", "exprel", "log", "stays", "leaves", "cumulative_hazard", "hazard_rate"}
@@ -30,6 +54,38 @@ _COMMON_KINDS = frozenset({"time", "time_before", "input"})
 def is_common(expr: Expr) -> bool:
     """Whether it has the same value in every history."""
     return all(source.kind in _COMMON_KINDS for source in expr.refs)
+
+
+def native(operator: str, *args: Expr) -> Expr:
+    """One of the operations that the kernel adds."""
+    return rebuilt(operator, (LANE, *args))
+
+
+def rebuilt(operator: str, args: Sequence[Expr]) -> Expr:
+    """Like `op`, and knowing that what is certain needs no random number."""
+    if operator == "below" and args[2] in (ZERO, args[3]):
+        return ZERO if args[2] is ZERO else ONE
+    if operator == "if" and tuple(args[1:]) == (ONE, ZERO) and args[0].is_condition:
+        return args[0]
+    return op(operator, *args)
+
+
+def stream(name: str) -> Expr:
+    """A uniform number, new in each slice. Two models that name a stream alike share its numbers."""
+    return ref("uniform", name)
+
+
+def chosen(number: Expr, chances: Sequence[Expr], outcomes: Sequence[Expr] | None = None) -> Expr:
+    """One of the outcomes, by default a position, in proportion to the chances."""
+    outcomes = outcomes or [const(position) for position in range(len(chances))]
+    possible = [pair for pair in zip(chances, outcomes, strict=True) if pair[0] is not ZERO]
+    if not possible:
+        return outcomes[0]
+    ends = list(accumulate((chance for chance, _ in possible)))
+    choice = possible[-1][1]
+    for end, (_, outcome) in zip(ends[-2::-1], possible[-2::-1], strict=True):
+        choice = op("if", native("below", number, end, ends[-1]), outcome, choice)
+    return choice
 
 
 @dataclass(frozen=True)
@@ -112,11 +168,15 @@ class Stage:
             case "per_step":
                 return self.variate(law.args[0], number)
             case "mixture":
-                values = [self.variate(part, native("another", number)) for part in law.args[1::2]]
+                values = [self.variate(part, op("another", number)) for part in law.args[1::2]]
                 return chosen(number, [self(weight) for weight in law.args[::2]], values)
             case "table":
                 return op("mul", STEP, self._over_list(law.args[0], partial(self._table_length, number)))
-        return primitives.VARIATES[law.op](number, *map(self, law.args))
+            case "never":
+                return INFINITY
+            case "fixed":
+                return self(law.args[0])
+        return family_of(law.op)(*map(self, law.args)).variate(number)
 
     def _lowered(self, expr: Expr) -> Expr:
         if is_common(expr):
@@ -128,7 +188,7 @@ class Stage:
         match expr.op:
             case "ref" if expr.kind == "noise":
                 is_seen, value = map(self, self._readings.get(expr, (ZERO, ZERO)))
-                return op("if", is_seen, value, native("normal", primitives.stream(f"noise {expr.name}")))
+                return op("if", is_seen, value, op("normal_variate", stream(f"noise {expr.name}")))
             case "ref":
                 return expr
             case "cumulative_hazard":
@@ -147,9 +207,9 @@ class Stage:
         def size(part: Expr) -> int:
             return size_of(part, self._tables.sizes)
 
-        found = [part for part in parts([expr], lambda part: not part.refs or size(part) > 0) if part.refs]
-        axes = {part: size(part) for part in found if size(part)}
-        ages = [part for part in found if part.op in ("ref", "since") and part not in axes]
+        leaves = [part for part in parts([expr], lambda part: not part.refs or size(part) > 0) if part.refs]
+        axes = {part: size(part) for part in leaves if size(part)}
+        ages = [part for part in leaves if part.op in ("ref", "since") and part not in axes]
         clocks = {self._clocks.get(age) for age in ages}
         if None in clocks or len(clocks) > 1:
             return None
@@ -168,20 +228,30 @@ class Stage:
                 return op("if", self(law.args[0]), *(self._hazard(part, age, width) for part in law.args[1:]))
             case "mixture":
                 hazards = [self._hazard(part, age, width) for part in law.args[1::2]]
-                return primitives.mixed_hazard([self(weight) for weight in law.args[::2]], hazards)
+                return _mixed_hazard([self(weight) for weight in law.args[::2]], hazards)
             case "table":
                 steps = op("floor", op("div", age, width))
                 return self._over_list(law.args[0], partial(self._table_hazard, steps))
-        return primitives.CUMULATIVE_HAZARDS[law.op](age, *map(self, law.args))
+            case "fixed":
+                return op("if", op("lt", age, self(law.args[0])), ZERO, INFINITY)
+        return self._parametric("cumulative_hazard", law, age)
+
+    def _parametric(self, function: str, law: Expr, age: Expr) -> Expr:
+        if law.op == "never":
+            return ZERO
+        member = LAWS[law.op](*map(self, law.args))
+        if (start := member.start()) is not None and start is not ZERO:
+            age = op("if", op("eq", age, start), start, age)
+        return member.at(function, age)
 
     def _rate(self, law: Expr, age: Expr) -> Expr:
         if law.op == "if":
             return op("if", self(law.args[0]), *(self._rate(part, age) for part in law.args[1:]))
         if law.op != "mixture":
-            return primitives.HAZARD_RATES[law.op](age, *map(self, law.args))
+            return self._parametric("hazard_rate", law, age)
         weights, laws = [self(weight) for weight in law.args[::2]], law.args[1::2]
         hazards = [self._hazard(part, age, STEP) for part in laws]
-        return primitives.mixed_rate(weights, hazards, [self._rate(part, age) for part in laws])
+        return _mixed_rate(weights, hazards, [self._rate(part, age) for part in laws])
 
     def _over_list(self, listed: Expr, read: Callable[[Expr], Expr]) -> Expr:
         """`read` is given a list of parameters alone, or else one that is written out."""
@@ -203,7 +273,7 @@ class Stage:
         chances = [(self(chance), op("lt", steps, const(k))) for k, chance in enumerate(listed.args, 1)]
         over = op("add", *(op("if", ahead, ZERO, chance) for chance, ahead in chances))
         left = op("add", *(op("if", ahead, chance, ZERO) for chance, ahead in chances))
-        return primitives.hazard_from_tails(over, op("log", left))
+        return _hazard_from_tails(over, op("log", left))
 
     def _table_length(self, number: Expr, listed: Expr) -> Expr:
         if listed.op == "list":
@@ -216,7 +286,32 @@ class Stage:
         return op("add", ONE, steps)
 
 
+def _hazard_from_tails(failed: Expr, log_survival: Expr) -> Expr:
+    """A cumulative hazard, from whichever of its two tails is known more accurately."""
+    return -op("if", op("lt", failed, const(0.5)), op("log1p", -failed), log_survival)
+
+
+def _mixed_hazard(weights: Sequence[Expr], hazards: Sequence[Expr]) -> Expr:
+    pairs = list(zip(weights, hazards, strict=True))
+    failed = -op("add", *(weight * op("expm1", -hazard) for weight, hazard in pairs))
+    logs = [op("log", weight) - hazard for weight, hazard in pairs]
+    largest = op("max", const(-1e300), *logs)
+    return _hazard_from_tails(
+        failed, largest + op("log", op("add", *(op("exp", log - largest) for log in logs)))
+    )
+
+
+def _mixed_rate(weights: Sequence[Expr], hazards: Sequence[Expr], rates: Sequence[Expr]) -> Expr:
+    logs = [op("log", weight) - hazard for weight, hazard in zip(weights, hazards, strict=True)]
+    shares = [op("exp", log - op("max", *logs)) for log in logs]
+    terms = (
+        op("if", op("lt", ZERO, share), share * rate, ZERO) for share, rate in zip(shares, rates, strict=True)
+    )
+    return op("add", *terms) / op("add", *shares)
+
+
 def _in_primitives(operator: str, args: list[Expr]) -> Expr:
+    """An operation of the language, in those that have an instruction."""
     match operator:
         case "rest":
             return native("left", op("add", *args), const(2e-16 * (len(args) - 1)))
@@ -224,11 +319,11 @@ def _in_primitives(operator: str, args: list[Expr]) -> Expr:
             periods = op("floor", op("div", *args))
             # With a period of `never`, 0 periods would otherwise be 0 times infinity.
             whole = op("if", op("eq", periods, ZERO), ZERO, op("mul", periods, args[1]))
-            return op("if", op("eq", args[0], whole), ZERO, minus(args[0], whole))
+            return op("if", op("eq", args[0], whole), ZERO, args[0] - whole)
         case "leaves":
-            return chance_within(op("max", minus(args[1], args[0]), ZERO))
+            return chance_within(op("max", args[1] - args[0], ZERO))
         case "stays":
-            return op("exp", op("min", minus(*args), ZERO))
+            return op("exp", op("min", args[0] - args[1], ZERO))
         case "pow" if args[1] is const(2):
             return op("mul", args[0], args[0])
     return rebuilt(operator, args)

@@ -5,8 +5,10 @@ from functools import reduce
 import numpy as np
 
 from virmalab.language.expr import Expr, parts
-from virmalab.language.laws import Numbers
+from virmalab.language.laws import PROCESSES
 from virmalab.language.numeric import evaluate
+from virmalab.language.operations import OPERATIONS
+from virmalab.language.special import Numbers
 from virmalab.network.case import Case
 from virmalab.network.timeline import calendar, on_calendar
 
@@ -15,6 +17,8 @@ Range = tuple[Numbers, Numbers]
 
 
 class Ranges:
+    """Interval arithmetic. What has no rule here gets (-inf, inf), or (0, 1) if it is a condition: never too narrow."""
+
     def __init__(self, case: Case) -> None:
         self._case = case
         self._known: dict[Expr, Range] = {}
@@ -22,19 +26,19 @@ class Ranges:
     def __call__(self, expr: Expr) -> Range:
         if expr not in self._known:
             with np.errstate(all="ignore"):
-                self._known[expr] = self._found(expr)
+                self._known[expr] = self._computed(expr)
         return self._known[expr]
 
     def is_certain(self, expr: Expr) -> bool:
         """Whether it reads nothing but the calendar, and levels that flow by the calendar."""
         network = self._case.network
         sources = network.ancestors([expr])
-        found = list(parts([expr, *(own for source in sources for own in network.definition(source))]))
-        is_random = any(part.op in ("gamma_process", "wiener_process", "per_step") for part in found)
-        is_random |= any(part.op == "ref" and part.kind in ("noise", "survived", "belief") for part in found)
+        read = list(parts([expr, *(part for source in sources for part in network.definition(source))]))
+        is_random = any(part.op in _RANDOM_GROWTHS for part in read)
+        is_random |= any(part.op == "ref" and part.kind in ("noise", "survived", "belief") for part in read)
         return not (is_random or any(source.kind in ("state", "draw") for source in sources))
 
-    def _found(self, expr: Expr) -> Range:
+    def _computed(self, expr: Expr) -> Range:
         values = self._case.values
         if on_calendar(expr.refs):
             value = (
@@ -45,8 +49,8 @@ class Ranges:
             return value, value
         if expr.op in _COMBINED:
             return reduce(_COMBINED[expr.op], map(self, expr.args))
-        if expr.op in _INCREASING:
-            low, high = map(_INCREASING[expr.op], self(expr.args[0]))
+        if expr.op in OPERATIONS and OPERATIONS[expr.op].increasing:
+            low, high = map(OPERATIONS[expr.op].value, self(expr.args[0]))
             return np.fmax(low, -np.inf), high
         if expr.op == "select":
             lows, highs = zip(*map(self, expr.args[1:]), strict=True)
@@ -97,5 +101,5 @@ def _sum(left: Range, right: Range) -> Range:
     return left[0] + right[0], left[1] + right[1]
 
 
-_INCREASING = {"sqrt": np.sqrt, "exp": np.exp, "expm1": np.expm1, "log": np.log, "floor": np.floor}
+_RANDOM_GROWTHS = {"per_step", *(name for name, process in PROCESSES.items() if process.is_random)}
 _COMBINED = {"add": _sum, "mul": _product, "and": _least, "min": _least, "or": _greatest, "max": _greatest}

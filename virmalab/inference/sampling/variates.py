@@ -1,4 +1,4 @@
-"""Counter-based random numbers, and the special functions that compiled code needs."""
+"""Counter-based random numbers, and the special functions of `language/special.py` for compiled code."""
 
 import hashlib
 import math
@@ -51,7 +51,8 @@ def daring(number: float) -> float:
 
 
 @kernel
-def normal(number: float) -> float:
+def normal_variate(number: float) -> float:
+    """By the method of Box and Muller."""
     return math.sqrt(-2 * math.log(number)) * math.cos(2 * math.pi * another(number))
 
 
@@ -64,7 +65,7 @@ def gamma_variate(number: float, shape: float) -> float:
     centre = (shape + 1 if shape < 1 else shape) - 1 / 3
     while True:
         number = another(number)
-        score = normal(number)
+        score = normal_variate(number)
         number = another(another(number))
         cube = (1 + score / math.sqrt(9 * centre)) ** 3
         if number < 1 - 0.0331 * score**4 and cube > 0:
@@ -95,6 +96,31 @@ def normal_hazard(score: float) -> float:
 
 
 @kernel
+def normal_rate(score: float) -> float:
+    """The derivative of `normal_hazard`. In the tail, by Laplace's continued fraction."""
+    if not score > 5:
+        return math.sqrt(2 / math.pi) * math.exp(-(score**2) / 2) / math.erfc(score / math.sqrt(2))
+    fraction = score
+    for index in range(40, 0, -1):
+        fraction = score + index / fraction
+    return fraction
+
+
+@kernel
+def inverse_normal_hazard(hazard: float) -> float:
+    """By Newton's method in the upper tail, from a rational approximation; the lower tail is its mirror."""
+    side = 1.0 if hazard > math.log(2) else -1.0
+    upper = hazard if side > 0 else -math.log(-math.expm1(-hazard))
+    if upper == math.inf:
+        return side * math.inf
+    root = math.sqrt(2 * upper)
+    score = root - (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root))
+    for _ in range(3):
+        score -= (normal_hazard(score) - upper) / normal_rate(score)
+    return side * score
+
+
+@kernel
 def gamma_hazard(x: float, shape: float) -> float:
     """The cumulative hazard of a gamma law of scale 1."""
     if not (0 < x < math.inf and 0 < shape < 1e12):
@@ -112,3 +138,9 @@ def gamma_hazard(x: float, shape: float) -> float:
     for index in range(terms, 0, -1):
         fraction = x + 2 * index - 1 - shape - index * (index - shape) / fraction
     return math.log(fraction) - log_front
+
+
+@kernel
+def gamma_rate(x: float, shape: float) -> float:
+    log_power = 0.0 if shape == 1 else (shape - 1) * math.log(x)
+    return math.exp(log_power - (x + math.lgamma(shape)) + gamma_hazard(x, shape))

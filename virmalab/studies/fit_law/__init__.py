@@ -1,6 +1,6 @@
 """Laws fitted directly to a table of lifetimes, of repairs or of wear, with no model."""
 
-from virmalab.studies.fit_law.fits import FittedLaw
+from virmalab.estimation.lifetimes.fits import FittedLaw
 from virmalab.studies.fit_law.result import LawFits
 from virmalab.studies.fit_law.study import fit_law
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from virmalab.errors import VirmalabError, suggestion
+from virmalab.estimation.lifetimes.fits import FitCurve, FittedLaw, misfits, name_of
 from virmalab.studies.common.result import Result
 from virmalab.studies.common.sections import Section
-from virmalab.studies.fit_law.fits import Curve, FittedLaw, misfits, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ class Unfitted(NamedTuple):
     reason: str
 
 
-class Labels(NamedTuple):
+class AxisLabels(NamedTuple):
     title: str
     time: str
     value: str
@@ -55,8 +55,8 @@ class LawFits(Result):
     _unfitted: tuple[Unfitted, ...]
     _summaries: Mapping[str | None, str]
     _notes: tuple[str, ...]
-    _curves: tuple[Curve, ...]
-    _labels: Labels
+    _curves: tuple[FitCurve, ...]
+    _labels: AxisLabels
 
     @property
     def best(self) -> FittedLaw:
@@ -109,7 +109,7 @@ class LawFits(Result):
 
         drawn = _DRAWN if len(self._summaries) == 1 else 1
         shown = {(group, name_of(fit)) for group in self._summaries for fit in self._of(group)[:drawn]}
-        curves = [own for own in self._curves if own.is_observed or (own.group, own.label) in shown]
+        curves = [curve for curve in self._curves if curve.is_observed or (curve.group, curve.label) in shown]
         return plot_fitted_laws(curves, *self._labels, ax=ax)
 
     def _of(self, group: str | None) -> list[FittedLaw]:

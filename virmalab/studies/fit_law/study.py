@@ -3,21 +3,21 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from virmalab.core.arrays import Integers
 from virmalab.core.run import task, warn
 from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
+from virmalab.estimation.lifetimes import parametric, repairs, wear
+from virmalab.estimation.lifetimes.fits import MISFIT, FitSample, FittedLaw, NoFit, misfits, name_of, noted
+from virmalab.files import lifetimes as layouts
 from virmalab.files.tables import DecimalMark, Table, TableSource, Words, fold, read_table
 from virmalab.studies.common.arguments import listed_names
-from virmalab.studies.fit_law import families, layouts, repairs, wear
-from virmalab.studies.fit_law.fits import MISFIT, FittedLaw, Indexes, NoFit, Sample, misfits, name_of, noted
-from virmalab.studies.fit_law.result import Labels, LawFits, Unfitted
-from virmalab.studies.fit_law.survival import LifetimeSample
+from virmalab.studies.fit_law.result import AxisLabels, LawFits, Unfitted
 
-_LAWS = {**families.ARGUMENTS, "mixture": (), "table": ()}
+_LAWS = {**parametric.ARGUMENTS, "mixture": (), "table": ()}
 _PROCESSES = {
     **{name: (name,) for name in (*wear.ARGUMENTS, *repairs.ARGUMENTS)},
     "wear": tuple(wear.ARGUMENTS),
@@ -29,8 +29,8 @@ _CLOSE_BIC = 2.0
 class _Setup(NamedTuple):
     """What depends on the layout of the table."""
 
-    sample: Callable[[Indexes], Sample]
-    labels: Labels
+    sample: Callable[[Integers], FitSample]
+    labels: AxisLabels
     notes: tuple[str, ...] = ()
 
 
@@ -91,7 +91,7 @@ def fit_law(
         raise DataError(f"{read.name}: {_refusals(unfitted)}")
     notes = [*setup.notes, *_notes(read, fits)]
     if len(samples) > 1 and not process:
-        notes += _group_test(setup.sample(np.arange(len(read))), fits, len(samples), held)
+        notes += parametric.group_test(setup.sample(np.arange(len(read))), fits, len(samples), held)
     curves = [
         replace(curve, group=group)
         for group, sample in samples.items()
@@ -129,7 +129,7 @@ def _candidates(
         names = list(_PROCESSES[_known("process", str(process), _PROCESSES)])
         arguments = {**wear.ARGUMENTS, **repairs.ARGUMENTS}
     elif laws is None:
-        names = [name for name in _LAWS if name != "table" or step is not None]
+        names = [*parametric.DEFAULT_LAWS, *([] if step is None else ["table"])]
     else:
         names = [_known("law", name, _LAWS) for name in listed_names(laws)]
         if not names:
@@ -170,37 +170,47 @@ def _lifetime_setup(
         select = layouts.read_lifetimes(table).select
     else:
         readings = layouts.read_wear(table, groups)
-        select, notes = partial(readings.lifetimes, threshold=threshold), _on_threshold(readings, threshold)
+        notes = _on_threshold(readings, threshold)
 
-    def sample(rows: Indexes) -> Sample:
+        def select(rows: Integers) -> layouts.Lifetimes:
+            return readings.select(rows).lifetimes(threshold)
+
+    def sample(rows: Integers) -> FitSample:
         data = select(rows)
         if (data.right == 0).any():
             raise DataError(f"{table.name}: a unit is already at the threshold at time 0, which fits no law")
         if not data.units:
             raise DataError(f"{table.name}: every count is 0, in the table or in one of its groups")
-        return LifetimeSample(data.merged(), step, insist)
+        return parametric.LifetimeSample(data.merged(), step, insist)
 
     return _Setup(
-        sample, Labels("Fitted laws against the records", _time_label(table, "age"), "survival"), notes
+        sample, AxisLabels("Fitted laws against the records", _time_label(table, "age"), "survival"), notes
     )
 
 
 def _process_setup(table: Table, groups: layouts.Groups, process: str, threshold: float | None) -> _Setup:
     if process in repairs.ARGUMENTS:
+        events = layouts.read_repairs(table, groups)
         return _Setup(
-            layouts.read_repairs(table, groups).sample,
-            Labels("Fitted processes against the records", _time_label(table, "age"), "failures per unit"),
+            lambda rows: repairs.RepairSample(events.select(rows)),
+            AxisLabels(
+                "Fitted processes against the records", _time_label(table, "age"), "failures per unit"
+            ),
         )
     readings = layouts.read_wear(table, groups)
-    labels = Labels(
+    labels = AxisLabels(
         "Fitted wear: mean and middle 90%",
         _time_label(table, "time since the first reading"),
         f"change in {table.require('value').heading}",
     )
-    return _Setup(partial(readings.sample, threshold=threshold), labels, _on_threshold(readings, threshold))
+    return _Setup(
+        lambda rows: wear.WearSample(readings.select(rows), threshold),
+        labels,
+        _on_threshold(readings, threshold),
+    )
 
 
-def _on_threshold(readings: layouts.Wear, threshold: float | None) -> tuple[str, ...]:
+def _on_threshold(readings: layouts.WearTable, threshold: float | None) -> tuple[str, ...]:
     if threshold is None:
         return ()
     trend, side = ("rise", "more") if readings.direction > 0 else ("fall", "less")
@@ -208,19 +218,19 @@ def _on_threshold(readings: layouts.Wear, threshold: float | None) -> tuple[str,
 
 
 def _fit_all(
-    samples: Mapping[str | None, Sample], names: Sequence[str], held: Mapping[str, float]
+    samples: Mapping[str | None, FitSample], names: Sequence[str], held: Mapping[str, float]
 ) -> tuple[list[FittedLaw], list[Unfitted]]:
     fits, unfitted = [], []
     with task("Fitting", len(samples) * len(names)) as advance:
         for group, sample in samples.items():
-            found = []
+            fitted = []
             for name in names:
                 try:
-                    found.append(replace(sample.fit(name, held), group=group))
+                    fitted.append(replace(sample.fit(name, held), group=group))
                 except NoFit as refusal:
                     unfitted.append(Unfitted(name, group, str(refusal)))
                 advance(1)
-            fits += _ranked(found) if found else []
+            fits += _ranked(fitted) if fitted else []
     return fits, unfitted
 
 
@@ -229,8 +239,7 @@ def _ranked(fits: Sequence[FittedLaw]) -> list[FittedLaw]:
     best, *others = sorted(fits, key=lambda fit: math.inf if math.isnan(fit.bic) else round(fit.bic, 6))
     place = "" if best.group is None else f" in group {best.group}"
     for misfit in misfits(best):
-        message = f"misfit of {name_of(best)}{place}:{misfit.removeprefix(MISFIT)}"
-        warn(message)
+        warn(f"misfit of {name_of(best)}{place}:{misfit.removeprefix(MISFIT)}")
     if close := [name_of(fit) for fit in others if fit.bic - best.bic < _CLOSE_BIC]:
         best = noted(best, f"The records hardly prefer it to {', '.join(close)}.")
     return [best, *others]
@@ -255,26 +264,3 @@ def _notes(table: Table, fits: Sequence[FittedLaw]) -> list[str]:
     if len({fit.law == "table" for fit in fits}) > 1:
         notes.append("The table is not ranked: its likelihood cannot be compared with the others'.")
     return notes
-
-
-def _group_test(
-    pooled: Sample, fits: Sequence[FittedLaw], groups: int, held: Mapping[str, float]
-) -> list[str]:
-    """The likelihood-ratio test that all groups share one law, under the simple law that suits them best."""
-    from scipy.special import chdtrc
-
-    simple = [name for name, arguments in families.ARGUMENTS.items() if len(arguments) <= 2]
-    by_law = ([fit for fit in fits if fit.law == name] for name in simple)
-    if not (each := [apart for apart in by_law if len(apart) == groups]):
-        return []
-    apart = min(each, key=lambda apart: sum(fit.bic for fit in apart))
-    try:
-        together = pooled.fit(apart[0].law, held)
-    except NoFit:
-        return []
-    if not (free := len(together.parameters.keys() - held.keys())):
-        return []
-    gain = sum(fit.log_likelihood for fit in apart) - together.log_likelihood
-    chance = chdtrc(free * (groups - 1), max(2 * gain, 0))
-    verdict = "The groups differ" if chance < 0.05 else "The groups may share one law"
-    return [f"{verdict} (likelihood ratio, p = {chance:.2g}). Taken together: {together.line}"]

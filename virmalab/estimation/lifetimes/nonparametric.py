@@ -5,8 +5,9 @@ from itertools import islice
 
 import numpy as np
 
-from virmalab.studies.fit_law.fits import MISFIT, Curve, FittedLaw, Floats, Indexes, NoFit, shares
-from virmalab.studies.fit_law.lifetimes import Lifetimes
+from virmalab.core.arrays import Floats, Integers
+from virmalab.estimation.lifetimes.fits import MISFIT, FitCurve, FittedLaw, NoFit, written_shares
+from virmalab.files.lifetimes import Lifetimes
 
 _MOST_STEPS = 10_000
 _WORK = 2e7
@@ -14,8 +15,12 @@ _WORK = 2e7
 _ALMOST_SURE = 1 - 1e-12
 
 
-class Cells:
-    """Lives on cells of age that each end at one of the `edges`, among which is every age of the records."""
+class TurnbullEstimator:
+    """EM for the hazard in each cell of age. A cell ends at one of the `edges`, which hold every age of the records.
+
+    The E step spreads each failure over the cells in which it may lie, in proportion to their probabilities. The
+    M step divides each cell's expected failures by its expected number at risk (Turnbull, 1976).
+    """
 
     def __init__(self, data: Lifetimes, edges: Floats) -> None:
         self.edges, self.size = edges, len(edges)
@@ -31,7 +36,7 @@ class Cells:
         self._watched = np.cumsum(self._sums(start, data.count) - leaving)
         self._survived = np.cumsum(self._sums(start, data.count) - self._sums(first, data.count))
 
-    def _sums(self, cells: Indexes, weights: Floats) -> Floats:
+    def _sums(self, cells: Integers, weights: Floats) -> Floats:
         return np.bincount(cells, weights, self.size + 1)[: self.size].astype(float)
 
     def iterations(self) -> Iterator[Floats]:
@@ -48,7 +53,7 @@ class Cells:
 
     def solve(self, tolerance: float) -> tuple[Floats, bool]:
         """The hazards, and whether EM settled."""
-        before = np.zeros(self.size + 1)
+        before: Floats = np.zeros(self.size + 1)
         most = int(np.clip(_WORK / (self.size + len(self._count)), 50, 20_000))
         for hazard in islice(self.iterations(), most):
             survival = survival_of(hazard)
@@ -71,17 +76,17 @@ def survival_of(hazard: Floats) -> Floats:
     return np.concatenate([[1.0], np.cumprod(1 - hazard)])
 
 
-def observed_survival(data: Lifetimes) -> Curve:
+def observed_survival(data: Lifetimes) -> FitCurve:
     """Survival at each age in the records, among the units that reach the youngest age watched."""
     ages = data.ages
-    survival = survival_of(Cells(data, ages).solve(1e-7)[0])[1:]
+    survival = survival_of(TurnbullEstimator(data, ages).solve(1e-7)[0])[1:]
     if data.between.any():
         # Nothing is known of the curve between two visits.
-        return Curve("Turnbull", ages, survival, "points")
-    return Curve("Kaplan-Meier", ages, survival, "steps")
+        return FitCurve("Turnbull", ages, survival, "points")
+    return FitCurve("Kaplan-Meier", ages, survival, "steps")
 
 
-def stay_cells(data: Lifetimes, step: float) -> Cells:
+def stay_cells(data: Lifetimes, step: float) -> TurnbullEstimator:
     """Cells measured in steps, up to the longest stay that the records require.
 
     A step is cut at each age that falls inside it. Rounding those ages would count the failures of a whole step
@@ -92,7 +97,7 @@ def stay_cells(data: Lifetimes, step: float) -> Cells:
     entry, left, right = (_in_steps(ages, step) for ages in (data.entry, data.left, data.right))
     data = Lifetimes(entry, left, right, data.count)
     longest = np.where(data.failed, np.ceil(right), np.floor(left) + 1).max()
-    return Cells(data, np.union1d(data.ages[data.ages > 0], np.arange(1, longest + 1)))
+    return TurnbullEstimator(data, np.union1d(data.ages[data.ages > 0], np.arange(1, longest + 1)))
 
 
 def _in_steps(ages: Floats, step: float) -> Floats:
@@ -119,7 +124,7 @@ def fit_table(data: Lifetimes, step: float) -> FittedLaw:
         {f"p{stay}": round(float(p), 11) for stay, p in enumerate(probabilities, start=1)},
         {},
         cells.log_likelihood(hazard),
-        line=f"table([{', '.join(shares(probabilities.tolist(), 8))}])",
+        line=f"table([{', '.join(written_shares(probabilities.tolist(), 8))}])",
         notes=tuple(notes),
     )
 

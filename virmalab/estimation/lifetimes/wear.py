@@ -1,26 +1,30 @@
 """Measured wear as a gamma or a Wiener process, and the checks that the units do follow it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from virmalab.language.laws import PROCESSES
-from virmalab.studies.fit_law.estimation import Parameter, Problem, Values, estimate
-from virmalab.studies.fit_law.fits import (
+from virmalab.core.arrays import Floats
+from virmalab.estimation.lifetimes.fits import (
     MISFIT,
-    Curve,
+    FitCurve,
     FittedLaw,
-    Floats,
-    Indexes,
     NoFit,
-    call,
     counted,
     name_of,
     noted,
+    written_call,
 )
-from virmalab.studies.fit_law.lifetimes import Lifetimes
+from virmalab.estimation.lifetimes.maximum_likelihood import (
+    LawLikelihood,
+    ParameterColumns,
+    maximise_likelihood,
+)
+from virmalab.files.lifetimes import WearReadings
+from virmalab.language.laws import PROCESSES
+from virmalab.language.starts import FitPlan, SearchRange
 
 ARGUMENTS = {name: tuple(PROCESSES[f"{name}_process"].arguments) for name in ("gamma", "wiener")}
 
@@ -29,26 +33,15 @@ _WILD_SCORE, _FEWEST_FOR_WILD = 10, 20
 
 
 class WearSample:
-    """Readings in order of unit and time. `name_rows` turns places among them into rows of the table."""
+    """The increments between readings: independent, and gamma or normal with parameters in proportion to their span."""
 
-    def __init__(
-        self,
-        units: Indexes,
-        times: Floats,
-        values: Floats,
-        threshold: float | None,
-        direction: float,
-        name_rows: Callable[[Indexes], str],
-    ) -> None:
-        self._times, self._values, self._threshold, self._name_rows = times, values, threshold, name_rows
-        opens = np.append(True, units[1:] != units[:-1])
-        self._first, self._last = np.flatnonzero(opens), np.flatnonzero(np.roll(opens, -1))
-        self._later = np.flatnonzero(~opens)
+    def __init__(self, readings: WearReadings, threshold: float | None) -> None:
+        self._readings, self._threshold = readings, threshold
+        self._times, self._values = readings.times, readings.values
+        self._first, self._last, self._later = readings.first, readings.last, readings.later
         self._spans, self._gains = (
-            series[self._later] - series[self._later - 1] for series in (times, values)
+            series[self._later] - series[self._later - 1] for series in (self._times, self._values)
         )
-        self._direction = direction
-        """1 if the threshold is reached from below, and -1 from above."""
 
     def summary(self) -> str:
         lone = int(np.count_nonzero(self._first == self._last))
@@ -56,26 +49,12 @@ class WearSample:
             f"; {lone:,} read only once, which gives none" if lone else ""
         )
 
-    def _crossings(self, threshold: float) -> Indexes:
-        """For each unit, the place of its first reading at or past the threshold, or one past all."""
-        past = self._direction * (self._values - threshold) >= 0
-        return np.minimum.reduceat(np.where(past, np.arange(len(past)), len(past)), self._first)
-
-    def lifetimes(self, threshold: float) -> Lifetimes:
-        """Each unit fails between the last reading short of the threshold and the first past it."""
-        crossing = self._crossings(threshold)
-        failed = crossing <= self._last
-        at = np.minimum(crossing, self._last)
-        left = np.where(failed, np.where(at > self._first, self._times[at - 1], 0), self._times[at])
-        right = np.where(failed, self._times[at], np.inf)
-        return Lifetimes(np.zeros(len(at)), left, right, np.ones(len(at)))
-
     def fit(self, name: str, held: Mapping[str, float]) -> FittedLaw:
         spans, gains = self._spans, self._gains
         if not gains.any():
             raise NoFit("no unit has two readings that differ")
         if name == "gamma" and (gains <= 0).any():
-            rows = self._name_rows(self._later[gains <= 0])
+            rows = self._readings.row_list(self._later[gains <= 0])
             raise NoFit(
                 f"it only grows, and the value does not in {rows}; a Wiener process allows that. "
                 "If the readings err, use `fit`, with `noise` on the model's inspection"
@@ -84,22 +63,24 @@ class WearSample:
         drift = float(gains.sum() / spans.sum())
         variance = max(float(np.mean((gains - drift * spans) ** 2 / spans)), 1e-12 * gain**2 / span)
         if name == "gamma":
-            parameters = [Parameter("shape", 1e-6, 1e7, 1 / span), Parameter("rate", 1e-6, 1e7, 1 / gain)]
+            parameters = [SearchRange("shape", 1e-6, 1e7, 1 / span), SearchRange("rate", 1e-6, 1e7, 1 / gain)]
             start = {"shape": drift**2 / variance, "rate": drift / variance}
         else:
             parameters = [
-                Parameter("drift", -1e9, 1e9, gain / span, logarithmic=False),
-                Parameter("sigma", 1e-6, 1e6, gain / span**0.5),
+                SearchRange("drift", -1e9, 1e9, gain / span, logarithmic=False),
+                SearchRange("sigma", 1e-6, 1e6, gain / span**0.5),
             ]
             start = {"drift": drift, "sigma": variance**0.5}
         count = len(gains)
-        problem = Problem(parameters, [start], partial(self._log_likelihood, name), count, count, count)
-        fit = estimate(f"{name}_process", problem, held)
-        fit = replace(fit, process=name, line=call(fit.law, fit.parameters))
+        likelihood = LawLikelihood(
+            FitPlan(parameters, [start]), partial(self._log_likelihood, name), count, count, count
+        )
+        fit = maximise_likelihood(f"{name}_process", likelihood, held)
+        fit = replace(fit, process=name, line=written_call(fit.law, fit.parameters))
         fit = noted(fit, *self._spread_misfits(fit), *self._wild_misfits(fit))
         return fit if self._threshold is None else self._against(self._threshold, fit)
 
-    def _log_likelihood(self, process: str, values: Values) -> Floats:
+    def _log_likelihood(self, process: str, values: ParameterColumns) -> Floats:
         from scipy.special import gammaln
 
         spans, gains = self._spans, self._gains
@@ -118,11 +99,13 @@ class WearSample:
         spans, gains = (
             (series[self._last] - series[self._first])[read] for series in (self._times, self._values)
         )
-        found = fit.parameters
+        estimates = fit.parameters
         if fit.process == "gamma":
-            scores = ndtri(gammainc(found["shape"] * spans, found["rate"] * gains).clip(1e-15, 1 - 1e-15))
+            scores = ndtri(
+                gammainc(estimates["shape"] * spans, estimates["rate"] * gains).clip(1e-15, 1 - 1e-15)
+            )
         else:
-            scores = (gains - found["drift"] * spans) / (found["sigma"] * np.sqrt(spans))
+            scores = (gains - estimates["drift"] * spans) / (estimates["sigma"] * np.sqrt(spans))
         freedom, squares = len(scores) - 1, float(scores @ scores)
         if freedom < 1 or (chance := chdtrc(freedom, squares)) >= _SIGNIFICANT:
             return ()
@@ -141,14 +124,14 @@ class WearSample:
             return ()
         return (
             f"{MISFIT} the value jumps by over {_WILD_SCORE} times the usual spread in "
-            f"{self._name_rows(self._later[wild])}; look there for a typing mistake or a renewal.",
+            f"{self._readings.row_list(self._later[wild])}; look there for a typing mistake or a renewal.",
         )
 
     def _against(self, threshold: float, fit: FittedLaw) -> FittedLaw:
         """Compare how many units reached the threshold with how many should have."""
         from scipy.stats import binom
 
-        crossing = self._crossings(threshold)
+        crossing = self._readings.crossings(threshold)
         tested = (crossing > self._first) & (self._last > self._first)
         if not tested.any():
             return noted(
@@ -175,18 +158,19 @@ class WearSample:
         """The chance of covering each distance within each span."""
         from scipy.special import gammaincc, log_ndtr, ndtr
 
-        found = fit.parameters
+        estimates = fit.parameters
         if fit.process == "gamma":
             return np.asarray(
-                gammaincc(found["shape"] * spans, found["rate"] * distances) * (self._direction > 0)
+                gammaincc(estimates["shape"] * spans, estimates["rate"] * distances)
+                * (self._readings.direction > 0)
             )
-        drift, spread = self._direction * found["drift"], found["sigma"] * np.sqrt(spans)
-        mirrored = 2 * drift * distances / found["sigma"] ** 2 + log_ndtr(
+        drift, spread = self._readings.direction * estimates["drift"], estimates["sigma"] * np.sqrt(spans)
+        mirrored = 2 * drift * distances / estimates["sigma"] ** 2 + log_ndtr(
             -(distances + drift * spans) / spread
         )
         return np.asarray(ndtr((drift * spans - distances) / spread) + np.exp(mirrored))
 
-    def curves(self, fits: Sequence[FittedLaw]) -> list[Curve]:
+    def curves(self, fits: Sequence[FittedLaw]) -> list[FitCurve]:
         """Each unit's gain since its first reading, and the mean and the middle 90% of each fit."""
         from scipy.special import gammaincinv, ndtri
 
@@ -195,16 +179,16 @@ class WearSample:
             np.insert(series - series[origins], self._first[1:], np.nan)
             for series in (self._times, self._values)
         )
-        curves = [Curve("units", spans, gains, "paths")]
+        curves = [FitCurve("units", spans, gains, "paths")]
         grid, levels = np.linspace(0, np.nanmax(spans), 200)[1:], np.array([[0.05], [0.95]])
         for fit in fits:
-            found = fit.parameters
+            estimates = fit.parameters
             if fit.process == "gamma":
-                mean = found["shape"] * grid / found["rate"]
-                low, high = gammaincinv(found["shape"] * grid, levels) / found["rate"]
+                mean = estimates["shape"] * grid / estimates["rate"]
+                low, high = gammaincinv(estimates["shape"] * grid, levels) / estimates["rate"]
             else:
-                mean = found["drift"] * grid
-                low, high = mean + ndtri(levels) * found["sigma"] * np.sqrt(grid)
-            curves.append(Curve(name_of(fit), grid, mean, "fit"))
-            curves.append(Curve(name_of(fit), np.r_[grid, np.nan, grid], np.r_[low, np.nan, high], "band"))
+                mean = estimates["drift"] * grid
+                low, high = mean + ndtri(levels) * estimates["sigma"] * np.sqrt(grid)
+            curves.append(FitCurve(name_of(fit), grid, mean, "fit"))
+            curves.append(FitCurve(name_of(fit), np.r_[grid, np.nan, grid], np.r_[low, np.nan, high], "band"))
         return curves

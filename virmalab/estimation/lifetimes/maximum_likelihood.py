@@ -1,19 +1,22 @@
-"""Maximum likelihood over a few parameters, with intervals, and a refusal when there is no maximum.
+"""Maximum likelihood over a few parameters, with Wald intervals, and a refusal when there is no maximum.
 
-The search runs in coordinates that have no unit of time, so days and years give the same fit.
+L-BFGS-B runs from each start, in coordinates that have no unit of time, so days and years give the same fit. The
+covariance is the inverse of the observed information, minus the Hessian of the log-likelihood, taken by differences.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
 
+from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError
-from virmalab.studies.fit_law.fits import FittedLaw, Floats, NoFit
+from virmalab.estimation.lifetimes.fits import FittedLaw, NoFit
+from virmalab.language.starts import FitPlan, SearchRange
 
-Values = Mapping[str, Floats]
+ParameterColumns = Mapping[str, Floats]
 """Each parameter as a column with a row for each point, so that many points are tried in one call."""
 
 _Z = 1.959963984540054
@@ -22,77 +25,56 @@ _GRADIENT_STEP = 1e-6
 _AT_LIMIT = 1e-6
 _SCANNED, _HOPELESS = 200, 10
 """A start moves to the best of so many points on a line, if that gains so much log-likelihood for each event."""
-_HOPS, _SMOOTH_SHAPE = 16, 3
+_ONSETS_TRIED, _SMOOTH_SHAPE = 16, 3
 """An onset is tried at so many failures nearby, unless the shape is so high that they leave no kink."""
 _ONSETS = ("onset", "location")
 _LEAST_INFORMATION = 4e-3
 """Below this, a standard error is over 15 in the logarithm."""
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """A parameter, searched between `low` and `high` times `unit`."""
-
-    name: str
-    low: float
-    high: float
-    unit: float = 1.0
-    logarithmic: bool = True
-    closed: tuple[bool, bool] = (False, False)
-    """Whether each limit is a value of the law's own. At any other limit, the search has run away."""
-
-    def coordinate(self, value: float) -> float:
-        ratio = min(max(value / self.unit, self.low), self.high)
-        return math.log(ratio) if self.logarithmic else ratio
-
-    def value(self, coordinate: Floats) -> Floats:
-        return self.unit * (np.exp(coordinate) if self.logarithmic else coordinate)
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return self.coordinate(self.low * self.unit), self.coordinate(self.high * self.unit)
+def _value(parameter: SearchRange, coordinate: Floats) -> Floats:
+    return parameter.unit * (np.exp(coordinate) if parameter.logarithmic else coordinate)
 
 
 @dataclass(frozen=True)
-class Problem:
-    parameters: Sequence[Parameter]
-    starts: Sequence[Mapping[str, float]]
-    log_likelihood: Callable[[Values], Floats]
+class LawLikelihood:
+    """A likelihood to maximise, over a table of so many `rows`."""
+
+    plan: FitPlan
+    log_likelihood: Callable[[ParameterColumns], Floats]
     rows: int
     observations: float
     """The sample size in the BIC."""
     events: float
-    """The failures or increments. The search climbs the likelihood per event, so a table doubled leads it alike."""
-    finish: Callable[[Values], Values] = lambda values: values
-    """From what is searched to what the law takes, where they differ."""
-    rough: Callable[[Values], Floats] | None = None
+    """The failures or increments. The likelihood is maximised per event, so a table doubled leads it alike."""
+    rough: Callable[[ParameterColumns], Floats] | None = None
     """A cheaper likelihood, on which the starts are compared."""
     kinks: Floats = field(default_factory=lambda: np.empty(0))
     """The ages of the failures that an onset may pass."""
 
 
-def estimate(law: str, problem: Problem, held: Mapping[str, float]) -> FittedLaw:
+def maximise_likelihood(law: str, likelihood: LawLikelihood, held: Mapping[str, float]) -> FittedLaw:
     """The highest proper maximum that the starts lead to."""
     with np.errstate(all="ignore"):
-        surface = _Surface(problem, held)
-        if held.get("shape", 1) < 1 and surface.onset is not None:
+        objective = _Objective(likelihood, held)
+        if held.get("shape", 1) < 1 and objective.onset is not None:
             raise NoFit(
                 "with a shape under 1, the likelihood grows without bound as wear starts at a failure"
             )
         starts = {
-            tuple(parameter.coordinate(start[parameter.name]) for parameter in surface.free): None
-            for start in problem.starts
+            tuple(parameter.coordinate(start[parameter.name]) for parameter in objective.free): None
+            for start in likelihood.plan.starts
         }
         if held:
-            starts |= {tuple(surface.suited(np.array(start))): None for start in starts}
-        peaks = [surface.climb(np.array(start), rough=True) for start in starts]
+            starts |= {tuple(objective.rescanned(np.array(start))): None for start in starts}
+        maxima = [objective.maximise(np.array(start), rough=True) for start in starts]
         refusals: dict[float, NoFit] = {}
-        for height, point in sorted(peaks, key=lambda peak: -peak[0]):
-            if math.isfinite(height) and round(height, 2) not in refusals:
+        for score, point in sorted(maxima, key=lambda maximum: -maximum[0]):
+            if math.isfinite(score) and round(score, 2) not in refusals:
                 try:
-                    return surface.best_near(law, point)
+                    return objective.best_near(law, point)
                 except NoFit as refusal:
-                    refusals[round(height, 2)] = refusal
+                    refusals[round(score, 2)] = refusal
                     # A likelihood that is flat at its top has no better maximum further down.
                     if isinstance(refusal, _Flat):
                         break
@@ -103,89 +85,94 @@ class _Flat(NoFit):
     """The likelihood is level, or still rising, along some direction at its top."""
 
 
-class _Surface:
+class _Objective:
     """The log-likelihood as a function of the coordinates of the parameters that are not held."""
 
-    def __init__(self, problem: Problem, held: Mapping[str, float]) -> None:
-        self._problem = problem
-        self._held = {p.name: _checked(p, held[p.name]) for p in problem.parameters if p.name in held}
-        self.free = [parameter for parameter in problem.parameters if parameter.name not in held]
-        self.onset = next((k for k, own in enumerate(self.free) if own.name in _ONSETS), None)
+    def __init__(self, likelihood: LawLikelihood, held: Mapping[str, float]) -> None:
+        self._likelihood = likelihood
+        self._held = {p.name: _checked(p, held[p.name]) for p in likelihood.plan.ranges if p.name in held}
+        self.free = [parameter for parameter in likelihood.plan.ranges if parameter.name not in held]
+        self.onset = next((k for k, free in enumerate(self.free) if free.name in _ONSETS), None)
         self._low, self._high = np.array([parameter.bounds for parameter in self.free]).reshape(-1, 2).T
 
-    def _values(self, points: Floats) -> Values:
+    def _values(self, points: Floats) -> ParameterColumns:
         held = {name: np.full((len(points), 1), value) for name, value in self._held.items()}
-        free = {parameter.name: parameter.value(points[:, [k]]) for k, parameter in enumerate(self.free)}
-        values = {parameter.name: (free | held)[parameter.name] for parameter in self._problem.parameters}
-        return {**self._problem.finish(values), **held}
+        free = {parameter.name: _value(parameter, points[:, [k]]) for k, parameter in enumerate(self.free)}
+        values = {parameter.name: (free | held)[parameter.name] for parameter in self._likelihood.plan.ranges}
+        return {**self._likelihood.plan.to_arguments(values), **held}
 
-    def _heights(self, points: Floats, rough: bool = False) -> Floats:
-        problem = self._problem
-        if rough and problem.rough:
-            heights = problem.rough(self._values(points))
+    def _scores(self, points: Floats, rough: bool = False) -> Floats:
+        """The log-likelihood at each row of `points`; -inf where the records are impossible."""
+        likelihood = self._likelihood
+        if rough and likelihood.rough:
+            scores = likelihood.rough(self._values(points))
         else:
-            batch = max(1, _BATCH_CELLS // problem.rows)
+            batch = max(1, _BATCH_CELLS // likelihood.rows)
             batches = (points[first : first + batch] for first in range(0, len(points), batch))
-            heights = np.concatenate([problem.log_likelihood(self._values(some)) for some in batches])
-        return np.where(np.isfinite(heights), heights, -np.inf)
+            scores = np.concatenate([likelihood.log_likelihood(self._values(some)) for some in batches])
+        return np.where(np.isfinite(scores), scores, -np.inf)
 
-    def suited(self, start: Floats) -> Floats:
+    def rescanned(self, start: Floats) -> Floats:
         """A start is made for the law with nothing held, and may be impossible beside a held value."""
         for k in reversed(range(len(start))):  # an onset or a scale before the shape
             if self.free[k].logarithmic or k == self.onset:
                 line = np.tile(start, (_SCANNED + 1, 1))
                 line[1:, k] = np.linspace(self._low[k], self._high[k], _SCANNED + 2)[1:-1]
-                heights = self._heights(line, rough=True)
-                if heights.max() > heights[0] + _HOPELESS * self._problem.events:
-                    start = line[np.argmax(heights)]
+                scores = self._scores(line, rough=True)
+                if scores.max() > scores[0] + _HOPELESS * self._likelihood.events:
+                    start = line[np.argmax(scores)]
         return start
 
-    def climb(self, point: Floats, *, rough: bool) -> tuple[float, Floats]:
-        height, point = self._ascend(point, rough)
+    def maximise(self, point: Floats, *, rough: bool) -> tuple[float, Floats]:
+        score, point = self._run_optimiser(point, rough)
         # An onset that catches on the kink at a failure stops the others short of their best.
-        return (height, point) if self.onset is None else self._ascend_pinned(point, self.onset, rough)
+        return (score, point) if self.onset is None else self._maximise_holding(point, self.onset, rough)
 
-    def _hop(self, point: Floats, k: int) -> Floats:
+    def _best_onset_nearby(self, point: Floats, k: int) -> Floats:
         """The best place for the onset just before a failure nearby: each can have a maximum of its own."""
-        kinks = np.unique(self._problem.kinks) / self.free[k].unit * (1 - 2 * _AT_LIMIT)
+        kinks = np.unique(self._likelihood.kinks) / self.free[k].unit * (1 - 2 * _AT_LIMIT)
         kinks = kinks[kinks < self._high[k]]
-        trials = np.tile(point, (min(_HOPS, len(kinks)) + 1, 1))
-        trials[1:, k] = kinks[np.argsort(np.abs(kinks - point[k]))[:_HOPS]]
-        return max((self._ascend_pinned(trial, k, True) for trial in trials), key=lambda peak: peak[0])[1]
+        trials = np.tile(point, (min(_ONSETS_TRIED, len(kinks)) + 1, 1))
+        trials[1:, k] = kinks[np.argsort(np.abs(kinks - point[k]))[:_ONSETS_TRIED]]
+        return max(
+            (self._maximise_holding(trial, k, True) for trial in trials), key=lambda maximum: maximum[0]
+        )[1]
 
-    def _ascend_pinned(self, point: Floats, k: int, rough: bool) -> tuple[float, Floats]:
-        pinned = {self.free[k].name: float(self.free[k].value(point[k]))}
-        height, others = _Surface(self._problem, self._held | pinned)._ascend(np.delete(point, k), rough)
-        return height, np.insert(others, k, point[k])
+    def _maximise_holding(self, point: Floats, k: int, rough: bool) -> tuple[float, Floats]:
+        pinned = {self.free[k].name: float(_value(self.free[k], point[k]))}
+        score, others = _Objective(self._likelihood, self._held | pinned)._run_optimiser(
+            np.delete(point, k), rough
+        )
+        return score, np.insert(others, k, point[k])
 
-    def _ascend(self, point: Floats, rough: bool) -> tuple[float, Floats]:
+    def _run_optimiser(self, point: Floats, rough: bool) -> tuple[float, Floats]:
         from scipy.optimize import minimize
 
-        height = float(self._heights(point[None], rough)[0])
-        if not (self.free and math.isfinite(height)):
-            return height, point
+        score = float(self._scores(point[None], rough)[0])
+        if not (self.free and math.isfinite(score)):
+            return score, point
         for _ in range(1 if rough else 4):
-            found = minimize(
+            result = minimize(
                 self._loss,
                 point,
-                args=(height, rough),
+                args=(score, rough),
                 jac=True,
                 method="L-BFGS-B",
                 bounds=list(zip(self._low, self._high, strict=True)),
                 options={"ftol": 1e-9 if rough else 1e-12, "gtol": 1e-7, "maxiter": 300, "maxcor": 20},
             )
-            gain = float(self._heights(found.x[None], rough)[0]) - height
+            gain = float(self._scores(result.x[None], rough)[0]) - score
             if gain > 0:
-                height, point = height + gain, found.x
+                score, point = score + gain, result.x
             if gain < 1e-7:
                 break
-        return height, point
+        return score, point
 
     def _loss(self, point: Floats, base: float, rough: bool) -> tuple[float, Floats]:
         steps = _GRADIENT_STEP * np.eye(len(point))
         above, below = np.minimum(point + steps, self._high), np.maximum(point - steps, self._low)
-        losses = base - self._heights(np.vstack([point, above, below]), rough)
-        losses /= self._problem.events
+        losses = base - self._scores(np.vstack([point, above, below]), rough)
+        losses /= self._likelihood.events
         # A wild trial step can lose 1e200; compressed, the line search still finds its way back.
         losses = np.where(losses > 0, np.minimum(np.log1p(losses), 800), losses)
         up, down = np.split(losses[1:], 2)
@@ -193,23 +180,23 @@ class _Surface:
 
     def best_near(self, law: str, point: Floats) -> FittedLaw:
         fit = self._describe(law, point)
-        if self.onset is None or not len(self._problem.kinks) or fit.parameters["shape"] > _SMOOTH_SHAPE:
+        if self.onset is None or not len(self._likelihood.kinks) or fit.parameters["shape"] > _SMOOTH_SHAPE:
             return fit
         try:
-            other = self._describe(law, self._hop(point, self.onset))
+            other = self._describe(law, self._best_onset_nearby(point, self.onset))
         except NoFit:
             return fit
-        return max(fit, other, key=lambda found: found.log_likelihood)
+        return max(fit, other, key=lambda candidate: candidate.log_likelihood)
 
     def _describe(self, law: str, point: Floats) -> FittedLaw:
-        self._refuse_runaway(point)
-        height, point = self.climb(point, rough=False)
-        self._refuse_runaway(point)
-        if not math.isfinite(height):
+        self._refuse_divergence(point)
+        score, point = self.maximise(point, rough=False)
+        self._refuse_divergence(point)
+        if not math.isfinite(score):
             raise NoFit("these records are impossible under it")
         values = {name: float(value[0, 0]) for name, value in self._values(point[None]).items()}
         notes = {name: f"`{name}` is held at {value:.6g}." for name, value in self._held.items()}
-        for parameter, room in zip(self.free, self._room(point), strict=True):
+        for parameter, room in zip(self.free, self._distance_to_limits(point), strict=True):
             name = parameter.name
             if room < _AT_LIMIT:
                 notes[name] = f"`{name}` is at its limit, and the other intervals take it as known."
@@ -225,24 +212,26 @@ class _Surface:
             law,
             values,
             {name: interval for name, interval in intervals.items() if name not in notes},
-            height,
-            aic=2 * len(self.free) - 2 * height,
-            bic=len(self.free) * math.log(self._problem.observations) - 2 * height,
+            score,
+            aic=2 * len(self.free) - 2 * score,
+            bic=len(self.free) * math.log(self._likelihood.observations) - 2 * score,
             notes=tuple(notes.values()),
         )
 
-    def _room(self, point: Floats) -> Floats:
+    def _distance_to_limits(self, point: Floats) -> Floats:
         room: Floats = np.minimum(point - self._low, self._high - point)
         return room
 
-    def _refuse_runaway(self, point: Floats) -> None:
+    def _refuse_divergence(self, point: Floats) -> None:
         for parameter, coordinate in zip(self.free, point, strict=True):
             for side, limit in enumerate(parameter.bounds):
                 if abs(coordinate - limit) < _AT_LIMIT and not parameter.closed[side]:
-                    way = ("falls", "grows")[side]
+                    trend = ("falls", "grows")[side]
                     # Ever more harmful repairs are a rival account of the records, not a spike on one failure.
-                    refusal = _Flat if (parameter.name, way) == ("efficiency", "falls") else NoFit
-                    raise refusal(f"`{parameter.name}` is unbounded: the likelihood keeps rising as it {way}")
+                    refusal = _Flat if (parameter.name, trend) == ("efficiency", "falls") else NoFit
+                    raise refusal(
+                        f"`{parameter.name}` is unbounded: the likelihood keeps rising as it {trend}"
+                    )
 
     def _intervals(self, point: Floats, regular: list[int]) -> dict[str, tuple[float, float]]:
         """Wald intervals, on the scale where each parameter is free to take any value."""
@@ -252,13 +241,13 @@ class _Surface:
         information = self._information(point, axes)
         if not np.isfinite(information).all():
             raise NoFit("the likelihood has no smooth maximum")
-        strengths, directions = np.linalg.eigh(information)
-        if strengths[0] < max(_LEAST_INFORMATION, 1e-10 * strengths[-1]):
-            loose = np.abs(directions[:, 0]) > 0.3
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        if eigenvalues[0] < max(_LEAST_INFORMATION, 1e-10 * eigenvalues[-1]):
+            loose = np.abs(eigenvectors[:, 0]) > 0.3
             names = " and ".join(f"`{self.free[k].name}`" for k in np.array(regular)[loose])
             raise _Flat(f"the records cannot tell {names}: very different values fit as well")
         covariance = np.linalg.inv(information)
-        searched = {parameter.name: parameter for parameter in self._problem.parameters}
+        searched = {parameter.name: parameter for parameter in self._likelihood.plan.ranges}
         intervals = {}
         for name, values in self._values(np.vstack([point, point + 1e-7 * axes])).items():
             parameter = searched.get(name)
@@ -281,31 +270,33 @@ class _Surface:
         if not np.isfinite(first).all():
             return first
         # Along a narrow ridge the curvature is lost in the rounding of that across it, unless measured apart.
-        turn = np.linalg.eigh(first)[1]
-        return np.asarray(turn @ self._curvature(point, turn.T @ axes) @ turn.T)
+        rotation = np.linalg.eigh(first)[1]
+        return np.asarray(rotation @ self._curvature(point, rotation.T @ axes) @ rotation.T)
 
     def _curvature(self, point: Floats, axes: Floats) -> Floats:
         """By differences of about a tenth of the uncertainty along each axis."""
-        top = self._heights(point[None])[0]
+        top = self._scores(point[None])[0]
 
         def drops(steps: Floats) -> Floats:
-            return np.asarray(2 * top - self._heights(point + steps) - self._heights(point - steps))
+            return np.asarray(2 * top - self._scores(point + steps) - self._scores(point - steps))
 
         def differences(sizes: Floats) -> Floats:
             steps = sizes[:, None] * axes
-            found = np.diag(own := drops(steps))
+            curvature = np.diag(diagonal := drops(steps))
             for i, j in combinations(range(len(axes)), 2):
-                found[i, j] = found[j, i] = (drops(steps[[i]] + steps[[j]])[0] - own[i] - own[j]) / 2
-            return np.asarray(found / np.outer(sizes, sizes))
+                curvature[i, j] = curvature[j, i] = (
+                    drops(steps[[i]] + steps[[j]])[0] - diagonal[i] - diagonal[j]
+                ) / 2
+            return np.asarray(curvature / np.outer(sizes, sizes))
 
-        room = np.nanmin(self._room(point) / np.abs(axes), axis=1) / 2
+        room = np.nanmin(self._distance_to_limits(point) / np.abs(axes), axis=1) / 2
         trial = np.minimum(1e-4, room)
         sizes = np.fmin(0.1 * trial / np.sqrt(drops(trial[:, None] * axes)), np.minimum(3e-3, room))
-        # Richardson's extrapolation: without it, a level ridge that bends would pass for a peak.
+        # Richardson's extrapolation: without it, a level ridge that bends would pass for a maximum.
         return (4 * differences(sizes / 2) - differences(sizes)) / 3
 
 
-def _checked(parameter: Parameter, value: float) -> float:
+def _checked(parameter: SearchRange, value: float) -> float:
     if parameter.name == "efficiency":
         valid, domain = value <= 1, "at most 1"
     elif parameter.logarithmic:
@@ -315,25 +306,3 @@ def _checked(parameter: Parameter, value: float) -> float:
     if not valid:
         raise VirmalabError(f"`{parameter.name}` cannot be held at {value:g}: it must be {domain}")
     return value
-
-
-def shape_parameter(name: str = "shape", *, most: float = 1e4) -> Parameter:
-    return Parameter(name, 1e-2, most)
-
-
-def time_parameter(name: str, typical: float) -> Parameter:
-    return Parameter(name, 1e-12, 1e15, typical)
-
-
-def rate_parameter(name: str, typical: float) -> Parameter:
-    """A rate that may be zero."""
-    return Parameter(name, 0, 1e4, typical, logarithmic=False, closed=(True, False))
-
-
-def late_wear_parameters(onset: str, typical: float, latest: float, *, closed: bool) -> list[Parameter]:
-    """A Weibull law that starts late. Under shape 1, a failure at the onset is infinitely likely."""
-    return [
-        Parameter("shape", 1, 100, closed=(True, False)),
-        time_parameter("scale", typical),
-        Parameter(onset, 0, latest / typical * (1 - 1e-9), typical, logarithmic=False, closed=(True, closed)),
-    ]

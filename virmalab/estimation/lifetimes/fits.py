@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indexes = NDArray[np.intp]
+from virmalab.core.arrays import Floats
 
 MISFIT = "Misfit:"
 
@@ -68,7 +66,7 @@ def misfits(fit: FittedLaw) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class FitCurve:
     """Something to draw. NaN breaks a line."""
 
     label: str
@@ -82,23 +80,23 @@ class Curve:
         return self.kind not in ("fit", "band")
 
 
-class Sample(Protocol):
+class FitSample(Protocol):
     """The records of one group."""
 
     def summary(self) -> str: ...
 
     def fit(self, name: str, held: Mapping[str, float]) -> FittedLaw: ...
 
-    def curves(self, fits: Sequence[FittedLaw]) -> list[Curve]:
+    def curves(self, fits: Sequence[FittedLaw]) -> list[FitCurve]:
         """What the records show with no law, then what each fit makes of it."""
 
 
-def call(function: str, arguments: Mapping[str, float], digits: int = 6) -> str:
+def written_call(function: str, arguments: Mapping[str, float], digits: int = 6) -> str:
     """`weibull(shape=2, scale=30)`."""
     return f"{function}({', '.join(f'{name}={value:.{digits}g}' for name, value in arguments.items())})"
 
 
-def shares(probabilities: Sequence[float], decimals: int) -> list[str]:
+def written_shares(probabilities: Sequence[float], decimals: int) -> list[str]:
     """Probabilities in writing that still sum to 1: the largest takes up the rounding."""
     whole = 10**decimals
     parts = [round(probability * whole) for probability in probabilities]

@@ -1,4 +1,9 @@
-"""Repeated failures of units that are repaired and serviced, under a hazard read at a virtual age."""
+"""Repeated failures of units that are repaired and serviced, under a hazard read at a virtual age.
+
+Between two events the virtual age v grows with the real one. The log-likelihood is the sum of log h(v) over the
+failures, minus the integral of h(v) over the time watched. `ara1` and `ara_inf` are the arithmetic reductions of age
+of Doyen and Gaudoin (2004), which are Kijima's types I and II.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,20 +11,22 @@ from functools import partial
 
 import numpy as np
 
-from virmalab.studies.fit_law.estimation import (
-    Parameter,
-    Problem,
-    Values,
-    estimate,
-    late_wear_parameters,
-    rate_parameter,
-    shape_parameter,
-    time_parameter,
+from virmalab.core.arrays import Floats
+from virmalab.estimation.lifetimes.fits import FitCurve, FittedLaw, NoFit, counted, name_of, written_call
+from virmalab.estimation.lifetimes.maximum_likelihood import (
+    LawLikelihood,
+    ParameterColumns,
+    maximise_likelihood,
 )
-from virmalab.studies.fit_law.fits import Curve, FittedLaw, Floats, Indexes, NoFit, call, counted, name_of
-
-FAILURE, SERVICE, END = range(3)
-"""Events, in the order in which those of one moment are taken."""
+from virmalab.files.lifetimes import END, FAILURE, SERVICE, RepairEvents
+from virmalab.language.starts import (
+    FitPlan,
+    SearchRange,
+    late_wear_ranges,
+    rate_range,
+    shape_range,
+    time_range,
+)
 
 ARGUMENTS: Mapping[str, tuple[str, ...]] = {
     "minimal": ("shape", "scale"),
@@ -41,7 +48,8 @@ _MEANINGS = {
 class RepairSample:
     """Histories from age 0, as stretches that each end in an event, in order of unit, age and event."""
 
-    def __init__(self, units: Indexes, ages: Floats, events: Indexes) -> None:
+    def __init__(self, records: RepairEvents) -> None:
+        units, ages, events = records
         opens = np.append(True, units[1:] != units[:-1])
         closes = np.roll(opens, -1)
         self._start, self._end = np.where(opens, 0.0, np.roll(ages, 1)), ages
@@ -68,7 +76,7 @@ class RepairSample:
         )
         return f"{counted(len(self._watched_to), 'unit')}: {', '.join(events)}{unended}"
 
-    def _virtual_start(self, process: str, values: Values) -> Floats:
+    def _virtual_start(self, process: str, values: ParameterColumns) -> Floats:
         """The virtual age at which each stretch starts. Before an onset it is negative."""
         start, serviced, efficiency = self._start, self._serviced, values.get("efficiency", 0.0)
         if process.startswith("service"):
@@ -82,7 +90,7 @@ class RepairSample:
         return virtual
 
     @staticmethod
-    def _expected(values: Values, virtual: Floats, lengths: Floats) -> Floats:
+    def _expected(values: ParameterColumns, virtual: Floats, lengths: Floats) -> Floats:
         before, after = (np.maximum(age, 0) / values["scale"] for age in (virtual, virtual + lengths))
         with np.errstate(all="ignore"):
             # Harmful repairs raise the virtual age until a stretch is lost in its rounding, so no subtraction.
@@ -90,7 +98,7 @@ class RepairSample:
         wear = np.where(virtual > lengths, gained, after ** values["shape"] - before ** values["shape"])
         return np.asarray(values.get("rate", 0.0) * lengths + wear)
 
-    def _log_likelihood(self, process: str, values: Values) -> Floats:
+    def _log_likelihood(self, process: str, values: ParameterColumns) -> Floats:
         virtual, lengths = self._virtual_start(process, values), self._end - self._start
         shape, scale = values["shape"], values["scale"]
         worn = (virtual + lengths)[..., self._failed] / scale
@@ -103,8 +111,8 @@ class RepairSample:
             raise NoFit("no unit has failed")
         if name.startswith("service") and not self._services:
             raise NoFit("the table has no service")
-        problem = Problem(
-            *self._search(name),
+        likelihood = LawLikelihood(
+            self._plan(name),
             partial(self._log_likelihood, name),
             len(self._end),
             max(failures, 2),
@@ -112,31 +120,35 @@ class RepairSample:
             kinks=self._end[self._failed],
         )
         law = "bertholon" if name == "service_bertholon" else "weibull"
-        fit = estimate(law, problem, held)
+        fit = maximise_likelihood(law, likelihood, held)
         arguments = dict(fit.parameters)
         meaning = _MEANINGS[name].format(arguments.pop("efficiency", 0))
         if name.startswith("service"):
             meaning += ", and a repair leaves the age as it was"
         elif self._services:
             meaning += ", and a service makes the unit as good as new"
-        return replace(fit, process=name, line=call(law, arguments), notes=(f"{meaning}.", *fit.notes))
+        return replace(
+            fit, process=name, line=written_call(law, arguments), notes=(f"{meaning}.", *fit.notes)
+        )
 
-    def _search(self, process: str) -> tuple[list[Parameter], list[dict[str, float]]]:
+    def _plan(self, process: str) -> FitPlan:
         ages = self._end[self._failed]
         typical, mean = float(np.median(ages)), float(self._watched_to.sum() / len(ages))
-        parameters = [shape_parameter(most=100), time_parameter("scale", typical)]
+        parameters = [shape_range(most=100), time_range("scale", typical)]
         onsets = [0.0]
         if process == "service_bertholon":
-            wear = late_wear_parameters("onset", typical, float(ages.max()), closed=False)
+            wear = late_wear_ranges("onset", typical, float(ages.max()), closed=False)
             parameters, onsets = (
-                [rate_parameter("rate", 1 / mean), *wear],
+                [rate_range("rate", 1 / mean), *wear],
                 [0, *np.quantile(ages, [0.05, 0.2, 0.5])],
             )
         if process != "minimal":
             # After a perfect repair, a second failure at the same moment would be at age 0.
             tied = process.startswith("ara") and bool((self._failed & (self._end == self._start)).any())
             most = 0.999 if tied else 1
-            parameters.append(Parameter("efficiency", -5, most, logarithmic=False, closed=(False, not tied)))
+            parameters.append(
+                SearchRange("efficiency", -5, most, logarithmic=False, closed=(False, not tied))
+            )
         guesses = [
             (1.2, mean, 0.1),
             (2, mean, 0.9),
@@ -149,17 +161,19 @@ class RepairSample:
             for shape, scale, efficiency in guesses
             for onset in onsets
         ]
-        return parameters, starts
+        return FitPlan(parameters, starts)
 
-    def curves(self, fits: Sequence[FittedLaw]) -> list[Curve]:
+    def curves(self, fits: Sequence[FittedLaw]) -> list[FitCurve]:
         """Nelson's mean cumulative count, and what each fit expects of the same units with the same past."""
         ages, failures = np.unique(self._end[self._failed], return_counts=True)
         watched = len(self._watched_to) - np.searchsorted(self._watched_to, ages)
         counts = np.cumsum(np.append(0, failures / watched))
         oldest = self._watched_to[-1]
-        observed = Curve("mean cumulative count", np.r_[0, ages, oldest], np.r_[counts, counts[-1]], "steps")
+        observed = FitCurve(
+            "mean cumulative count", np.r_[0, ages, oldest], np.r_[counts, counts[-1]], "steps"
+        )
         grid = np.linspace(0, oldest, 200)
-        return [observed, *(Curve(name_of(fit), grid, self._mean_count(fit, grid), "fit") for fit in fits)]
+        return [observed, *(FitCurve(name_of(fit), grid, self._mean_count(fit, grid), "fit") for fit in fits)]
 
     def _mean_count(self, fit: FittedLaw, grid: Floats) -> Floats:
         values = {name: np.array([[value]]) for name, value in fit.parameters.items()}
