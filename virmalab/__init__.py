@@ -30,60 +30,21 @@ if _typing.TYPE_CHECKING:
     from virmalab.views.explore import Explorer, explore
     from virmalab.views.report import Report, report
 
-__all__ = [
-    "Check",
-    "Comparison",
-    "DataError",
-    "Evaluation",
-    "Explorer",
-    "Extrapolation",
-    "Fit",
-    "FittedLaw",
-    "Formula",
-    "Front",
-    "LawFits",
-    "Model",
-    "ModelError",
-    "Monitoring",
-    "Prognosis",
-    "Report",
-    "SearchInterrupted",
-    "Sensitivity",
-    "Spares",
-    "Sweep",
-    "TooLargeError",
-    "VirmalabError",
-    "VirmalabWarning",
-    "Worth",
-    "__version__",
-    "check",
-    "compare",
-    "convert",
-    "evaluate",
-    "examples",
-    "explore",
-    "extrapolate",
-    "fit",
-    "fit_law",
-    "formula",
-    "from_pgmpy",
-    "load",
-    "monitor",
-    "optimize",
-    "prognose",
-    "report",
-    "sensitivity",
-    "spares",
-    "sweep",
-    "to_pgmpy",
-    "worth",
-]
+# Written out, since type checkers and editors read it without running it.
+__all__ = ["DataError", "ModelError", "TooLargeError", "VirmalabError", "VirmalabWarning", "__version__"]
+__all__ += ["Model", "convert", "examples", "from_pgmpy", "load", "to_pgmpy"]
+__all__ += ["Check", "Comparison", "Evaluation", "check", "compare", "evaluate"]
+__all__ += ["Front", "SearchInterrupted", "Spares", "Worth", "optimize", "spares", "worth"]
+__all__ += ["Formula", "Sensitivity", "Sweep", "formula", "sensitivity", "sweep"]
+__all__ += ["Extrapolation", "Monitoring", "Prognosis", "extrapolate", "monitor", "prognose"]
+__all__ += ["Fit", "FittedLaw", "LawFits", "fit", "fit_law"]
+__all__ += ["Explorer", "Report", "explore", "report"]
 
 # The module of each name. It is loaded on first use, so that `import virmalab` does not wait for numba or pandas.
 _MODULES = {
-    **dict.fromkeys(("Model", "examples", "load"), "model"),
-    **dict.fromkeys(("convert", "from_pgmpy", "to_pgmpy"), "files.exchange"),
-    **dict.fromkeys(("Explorer", "explore"), "views.explore"),
+    **dict.fromkeys(("Model", "examples", "load"), "virmalab.model"),
+    **dict.fromkeys(("convert", "from_pgmpy", "to_pgmpy"), "virmalab.files.exchange"),
+    **dict.fromkeys(("Explorer", "explore"), "virmalab.views.explore"),
     **{
         name: study.module for study in _STUDIES.values() for name in (study.function_name, study.result_name)
     },
@@ -101,4 +62,4 @@ if not _typing.TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module 'virmalab' has no attribute {name!r}")
-        return getattr(_importlib.import_module(f"virmalab.{_MODULES[name]}"), name)
+        return getattr(_importlib.import_module(_MODULES[name]), name)

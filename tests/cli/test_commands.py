@@ -1,5 +1,6 @@
 """`examples`, `new`, `check`, `evaluate` and `compare`, as a user types them."""
 
+import gc
 import subprocess
 import sys
 
@@ -7,12 +8,13 @@ import pandas as pd
 import pytest
 
 import virmalab as vl
+from virmalab.cli.commands import COMMANDS
 
 
 def test_examples_lists_what_load_opens(cli):
     listed = cli("examples", "--json").json["examples"]
     assert {"rail", "doors", "metro", "production"} <= listed.keys()
-    assert all(vl.load(name).name == own["title"] for name, own in listed.items())
+    assert all(vl.load(name).name == example["title"] for name, example in listed.items())
     assert "rail: Repair or renew" in cli("examples").out
 
 
@@ -82,7 +84,7 @@ def test_a_file_that_cannot_be_written_is_refused_first(cli, tmp_path):
 
 def test_compare_gives_the_recomputed_costs(cli):
     scenarios = cli("compare", "production", "--json").json["scenarios"]
-    assert [own["values"]["cost"] for own in scenarios.values()] == pytest.approx(
+    assert [scenario["values"]["cost"] for scenario in scenarios.values()] == pytest.approx(
         [141.122532652, 152.036051593]
     )
     assert scenarios["heavy"]["verdict"] == {
@@ -213,6 +215,25 @@ def test_check_warns_of_likely_mistakes():
 def test_check_reads_the_scenarios_and_the_search(section, content, message):
     with pytest.raises(vl.ModelError, match=message):
         vl.check(vl.Model(**vl.load("rail").to_dict() | {section: content}))
+
+
+def test_the_collector_is_running_again_when_a_study_works(cli, monkeypatch):
+    evaluate, states = vl.evaluate, []
+
+    def watched(**arguments):
+        states.append(gc.isenabled())
+        return evaluate(**arguments)
+
+    monkeypatch.setattr("virmalab.studies.evaluate.evaluate", watched)
+    assert cli("evaluate", "production_static").status == 0
+    assert states == [True]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_shows_every_option(cli, name):
+    shown = cli(name, "--help").out
+    assert [option for option in COMMANDS[name].options if (option.flag or option.metavar) not in shown] == []
+    assert f"  {name}  " in cli("--help").out
 
 
 def test_help_loads_no_heavy_library():

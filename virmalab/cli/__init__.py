@@ -1,5 +1,7 @@
 """The `virmalab` command. Its subcommands are generated, with typer, from their options as data."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -21,6 +23,8 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console with a legacy code page must not lose a whole result over one accent.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Python's last collections would take a fifth of a short command's time, to free what the system frees anyway.
+    atexit.register(gc.freeze)
     first_word = (sys.argv[1:] if arguments is None else arguments)[:1]
     # Building a command takes a few milliseconds, so only the one that is named is built.
     app = build_app([name for name in first_word if name in COMMANDS] or COMMANDS)

@@ -5,6 +5,7 @@ have a function here, as have the four commands that are not studies. Heavy modu
 used, which keeps `--help` quick.
 """
 
+import gc
 import json
 import sys
 import textwrap
@@ -18,18 +19,8 @@ import virmalab as vl
 from virmalab.cli.cluster import cluster
 from virmalab.core.run import warn
 from virmalab.errors import VirmalabError
-from virmalab.studies.registry import (
-    JSON,
-    OUT,
-    OUTPUT,
-    SCHEDULER,
-    SETTINGS,
-    STUDIES,
-    Option,
-    Study,
-    open_model,
-    read_pairs,
-)
+from virmalab.studies import registry
+from virmalab.studies.registry import JSON, SETTINGS, Option, Study, argument
 
 if TYPE_CHECKING:
     from virmalab.model import Model
@@ -60,11 +51,27 @@ class Command(NamedTuple):
 
 def _call(study: Study, values: Values, arguments: Mapping[str, Any] | None = None) -> Any:
     """The study's result. The address of a scheduler becomes the `executor` of its function."""
+    function = _import_function(study)
     arguments = arguments or study.arguments(values)
-    if SCHEDULER not in study.options:
-        return study.function(**arguments)
+    if registry.SCHEDULER not in study.options:
+        return function(**arguments)
     with cluster(values["scheduler"]) as executor:
-        return study.function(**arguments, executor=executor)
+        return function(**arguments, executor=executor)
+
+
+def _import_function(study: Study) -> Callable[..., Any]:
+    """Import a study without the garbage collector, which would search the new modules again and again.
+
+    They last as long as the process, so later collections skip them too. The study's work is collected as usual.
+    """
+    modules_before = len(sys.modules)
+    gc.disable()
+    try:
+        return study.function
+    finally:
+        if len(sys.modules) > modules_before:
+            gc.freeze()
+        gc.enable()
 
 
 def _print(result: Any, values: Values) -> None:
@@ -129,7 +136,7 @@ def _read_scenarios(model: "Model", texts: list[str]) -> dict[str, Any]:
     scenarios = {}
     for name, colon, settings in (text.partition(":") for text in texts):
         if colon:
-            scenarios[name] = read_pairs(filter(str.strip, settings.split(";")), "--scenario")
+            scenarios[name] = registry.read_pairs(filter(str.strip, settings.split(";")), "--scenario")
         elif name in in_file:
             scenarios[name] = in_file[name] or {}
         else:
@@ -238,10 +245,10 @@ def _examples(values: Values) -> None:
 
 
 def _new(values: Values) -> None:
-    path = Path(values["file"])
+    path = values["file"]
     if path.exists() and not values["force"]:
         raise VirmalabError(f"{path} already exists; choose another name, or replace it with --force")
-    open_model(values["source"], values["settings"]).save(path)
+    registry.open_model(values["source"], values["settings"]).save(path)
     advice = f"Wrote {path}. Edit it, then run: virmalab check {path}"
     print(json.dumps({"file": str(path)}) if values["json"] else advice)
 
@@ -265,31 +272,25 @@ def _schema(values: Values) -> None:
 
 
 _NEW_OPTIONS = (
-    Option("file", "The model file to write.", "FILE", positional=True, required=True),
+    argument("file", "The model file to write.", kind=Path, endings=None),
     Option("source", "The model to copy.", "MODEL", flag="--from", default="rail"),
     SETTINGS,
     Option("force", "Replace FILE if it exists.", kind=bool, default=False),
     JSON,
 )
 _CONVERT_OPTIONS = (
-    Option(
-        "source",
-        "A model, or a .bif, .xml, .net or .xdsl network file.",
-        "IN",
-        positional=True,
-        required=True,
-    ),
-    Option("target", "A .yaml, .bif, .xml, .net or .xdsl.", "OUT", kind=Path, positional=True, required=True),
+    argument("source", "A model, or a .bif, .xml, .net or .xdsl network file.", metavar="IN"),
+    argument("target", "A .yaml, .bif, .xml, .net or .xdsl.", metavar="OUT", kind=Path),
     Option("slices", "Unroll this many slices, instead of the whole horizon.", "N", kind=int, minimum=1),
     SETTINGS,
     JSON,
 )
-_SCHEMA_OPTIONS = (replace(OUT, help="Write it to this file.", endings=()),)
+_SCHEMA_OPTIONS = (replace(registry.OUT, help="Write it to this file.", endings=()),)
 
 COMMANDS = {
-    "examples": Command("What can I start from?", OUTPUT, _examples),
+    "examples": Command("What can I start from?", registry.OUTPUT, _examples),
     "new": Command("Start a model file from an example.", _NEW_OPTIONS, _new),
-    **{name: _study_command(study) for name, study in STUDIES.items()},
+    **{name: _study_command(study) for name, study in registry.STUDIES.items()},
     "convert": Command(
         "Exchange networks: BIF, XMLBIF, Hugin NET and GeNIe XDSL.", _CONVERT_OPTIONS, _convert
     ),

@@ -7,18 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from virmalab.plots.style import (
-    COLOURS,
-    ERRORS_IN_INTERVAL,
-    GREY,
-    INTERVAL,
-    SIZE,
-    axes,
-    legend_beside,
-    literal,
-    short_number,
-    styled,
-)
+from virmalab.plots.style import COLOURS, GREY, INTERVAL, Z_95, legend_beside, literal, short_number, styled
 
 _MOST_BARS = 20
 _WIDEST = 10.0
@@ -56,7 +45,7 @@ def plot_tornado(
             bar.set_zorder(2 + inside)
             bar.sticky_edges.x.clear()
     if errors is not None and errors.any(axis=None):
-        margins = ERRORS_IN_INTERVAL * errors.to_numpy()[order[:_MOST_BARS]]
+        margins = Z_95 * errors.to_numpy()[order[:_MOST_BARS]]
         rows = np.arange(len(changes))[:, None] + [-0.12, 0.12]
         tips = (centre + changes).ravel()
         style: dict[str, Any] = {"fmt": "none", "color": "black", "linewidth": 0.8, "zorder": 5}
@@ -83,8 +72,7 @@ def plot_ranking(
 def _with_rows(names: "pd.Index[str]", title: str, x: str, ax: Axes | None) -> Axes:
     """Axes with a labelled row for each of the first names, from the top."""
     cut = f" (the first {_MOST_BARS} of {len(names)})" if len(names) > _MOST_BARS else ""
-    ax = axes(ax, size=(SIZE[0], max(2.6, 1.2 + 0.24 * min(len(names), _MOST_BARS))))
-    ax = styled(ax, title=title + cut, x=x)
+    ax = styled(ax, title=title + cut, x=x, height=max(2.6, 1.2 + 0.24 * min(len(names), _MOST_BARS)))
     ax.set_yticks(range(min(len(names), _MOST_BARS)), [literal(name) for name in names[:_MOST_BARS]])
     ax.grid(visible=False, axis="y")
     ax.invert_yaxis()
@@ -97,17 +85,17 @@ def plot_scenarios(totals: pd.DataFrame, errors: pd.DataFrame, *, baseline: str,
     reference = lengths[baseline].abs()
     scale = "" if reference.all() else " (of the largest, where that is 0 or infinite)"
     reference = reference.where(reference > 0, lengths.abs().max(axis=1)).replace(0, 1)
-    ax = axes(ax, size=(SIZE[0], max(2.6, 1.1 + len(totals) * (0.12 + 0.17 * len(totals.columns)))))
+    inches = max(2.6, 1.1 + len(totals) * (0.12 + 0.17 * len(totals.columns)))
     is_sampled = errors.any(axis=None)
     title = "Scenarios side by side" + (", with 95% intervals" if is_sampled else "")
-    ax = styled(ax, title=title, x=f"% of {baseline}{scale}")
+    ax = styled(ax, title=title, x=f"% of {baseline}{scale}", height=inches)
     height = 0.8 / len(totals.columns)
     for index, (scenario, column) in enumerate(totals.items()):
         bars = ax.barh(
             np.arange(len(totals)) - 0.4 + (index + 0.5) * height,
             100 * lengths[scenario] / reference,
             height,
-            xerr=100 * ERRORS_IN_INTERVAL * errors[scenario] / reference if is_sampled else None,
+            xerr=100 * Z_95 * errors[scenario] / reference if is_sampled else None,
             error_kw={"linewidth": 0.8},
             color=COLOURS[index % len(COLOURS)],
             hatch="//" * (index // len(COLOURS)),
@@ -128,8 +116,7 @@ def plot_estimates(table: pd.DataFrame, title: str, *, ax: Axes | None) -> Axes:
 
     `table` has the columns `estimate`, `low`, `high` and `before`. An interval is cut at the edge of the axes.
     """
-    ax = axes(ax, size=(SIZE[0], max(2.4, 1.2 + 0.35 * len(table))))
-    ax = styled(ax, title=title, x="in proportion to the estimate")
+    ax = styled(ax, title=title, x="in proportion to the estimate", height=max(2.4, 1.2 + 0.35 * len(table)))
     estimates, rows = table["estimate"].to_numpy(), np.arange(len(table))
     scales = np.where(np.isfinite(estimates) & (estimates != 0), estimates, np.nan)
     ratios = np.clip(table[["low", "high", "before"]].to_numpy().T / scales, 1 / _WIDEST, _WIDEST)

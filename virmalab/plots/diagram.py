@@ -288,7 +288,7 @@ def _assign_rows(diagram: InfluenceDiagram, widths: Mapping[Box, float]) -> list
 
 
 def _depths(boxes: list[Box], arcs: list[Arc]) -> dict[Box, int]:
-    """The longest path to each box of one band, then lower wherever that shortens the arcs."""
+    """The row of each box within its band: the longest path to it, or lower if that shortens its arcs."""
     parents: dict[Box, list[Box]] = {box: [] for box in boxes}
     children: dict[Box, list[Box]] = {box: [] for box in boxes}
     for source, target, _ in arcs:
@@ -407,9 +407,8 @@ def _assign_x(rows: list[list[Vertex]]) -> None:
 def _target(vertex: Vertex, slack: float) -> tuple[float, float]:
     """The weighted mean x of a vertex's neighbours, and the total weight.
 
-    Between dummies the weight is greater, so that long arcs run straight.
-    As `slack` falls, the neighbours that are nearly in line pull
-    hardest, which trades many small bends for one.
+    Between dummies the weight is greater, so that long arcs run straight. As `slack` falls, the neighbours
+    that are nearly in line pull hardest, which trades many small bends for one.
     """
     pulls = [
         (other.x, (1 if vertex.box or other.box else 4) / (slack + abs(other.x - vertex.x)))
@@ -467,11 +466,8 @@ def _draw(diagram: InfluenceDiagram, ax: Axes | None) -> Axes:
     # A network of variables alone has no degradation or diagnosis to tell apart.
     is_grouped = any(box.kind not in ("variable", "indicator", "failure") for box in diagram.boxes)
     has_slices = rows[-1].band == Band.NEXT_SLICE or diagram.omits_self_arcs
-    left = (
-        min(vertex.x - vertex.half_span for vertex in vertices)
-        - _MARGIN
-        - _TITLES_WIDTH * (is_grouped or has_slices)
-    )
+    titles = _TITLES_WIDTH if is_grouped or has_slices else 0
+    left = min(vertex.x - vertex.half_span for vertex in vertices) - _MARGIN - titles
     right = max(vertex.x + vertex.half_span for vertex in vertices) + _MARGIN
     spare = max((_LEAST_WIDTH + 180 * diagram.omits_self_arcs) * has_slices - (right - left), 0) / 2
     left, right, bottom = left - spare, right + spare, rows[-1].bottom + _MARGIN + _KEY_HEIGHT * has_slices

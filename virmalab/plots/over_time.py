@@ -12,11 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from virmalab.core.arrays import Floats
 from virmalab.plots.style import (
     COLOURS,
-    ERRORS_IN_INTERVAL,
     GREY,
     INTERVAL,
-    SIZE,
-    axes,
+    Z_95,
     legend_beside,
     literal,
     short_number,
@@ -43,7 +41,7 @@ def plot_running_total(
         row = terms.iloc[0]
         parts = [(str(term), value, 0.0) for term, value in row.items() if len(row) > 1]
         whole = "all terms" if parts else name, row.sum(), error
-        return _bars([*parts, whole], styled(ax, title=f"Expected {name}", x=amount))
+        return _bars([*parts, whole], f"Expected {name}", amount, ax)
     ax = styled(ax, title=f"Running total of {name}", x=time_label(unit), y=amount)
     totals = terms.cumsum().iloc[_thinned(len(terms))]
     labels = [literal(term) for term in totals.columns]
@@ -56,7 +54,7 @@ def plot_running_total(
         ax.plot(totals.index, totals.sum(axis=1), color="black", linewidth=2.5, label="all terms")
     if error:
         end = totals.index[-1], totals.iloc[-1].sum()
-        ax.errorbar(*end, ERRORS_IN_INTERVAL * error, color="black", capsize=4, clip_on=False, label=INTERVAL)
+        ax.errorbar(*end, Z_95 * error, color="black", capsize=4, clip_on=False, label=INTERVAL)
     if len(labels) > 1 or error:
         legend_beside(ax)
     ax.set_xlim(0, _END_ROOM * totals.index[-1])
@@ -70,7 +68,7 @@ def plot_states(
     is_number = list(marginal.columns) == ["mean"]
     if len(marginal) == 1:
         bars = list(zip(marginal.columns, marginal.iloc[0], errors.iloc[0], strict=True))
-        return _bars(bars, styled(ax, title=name, x=name if is_number else "probability"))
+        return _bars(bars, name, name if is_number else "probability", ax)
     title, y = (f"Mean of {name}", name) if is_number else (f"States of {name}", "probability")
     ax = _lines(marginal, errors, styled(ax, title=title, x=time_label(unit), y=y))
     peaks = marginal.max()[lambda peak: peak > 0]
@@ -82,9 +80,8 @@ def plot_states(
 def plot_reliability(
     curves: pd.DataFrame, errors: pd.DataFrame, *, unit: str | None, ax: Axes | None
 ) -> Axes:
-    return _lines(
-        curves, errors, styled(ax, title="Reliability and availability", x=time_label(unit), y="probability")
-    )
+    ax = styled(ax, title="Reliability and availability", x=time_label(unit), y="probability")
+    return _lines(curves, errors, ax)
 
 
 def _lines(table: pd.DataFrame, errors: pd.DataFrame, ax: Axes) -> Axes:
@@ -95,7 +92,7 @@ def _lines(table: pd.DataFrame, errors: pd.DataFrame, ax: Axes) -> Axes:
             table.index, column, label=literal(str(label)), marker="o" if len(table) == 1 else ""
         )
         if errors[label].any():
-            middle, margin = column.iloc[rows], ERRORS_IN_INTERVAL * errors[label].iloc[rows]
+            middle, margin = column.iloc[rows], Z_95 * errors[label].iloc[rows]
             bounds = (0, 1) if label != "mean" else (None, None)
             band = middle.index, (middle - margin).clip(*bounds), (middle + margin).clip(*bounds)
             ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -112,11 +109,11 @@ def _thinned(count: int) -> list[int]:
     return sorted({round(row) for row in np.linspace(0, count - 1, _MOST_POINTS)})
 
 
-def _bars(bars: list[tuple[str, float, float]], ax: Axes) -> Axes:
+def _bars(bars: list[tuple[str, float, float]], title: str, x: str, ax: Axes | None) -> Axes:
     """For a model of one slice. Each bar has a label, a value and a standard error."""
     labels, values, errors = zip(*bars, strict=True)
-    axes(ax, size=(SIZE[0], 1.3 + 0.4 * len(bars)))
-    margins = ERRORS_IN_INTERVAL * np.array(errors) if any(errors) else None
+    ax = styled(ax, title=title, x=x, height=1.3 + 0.4 * len(bars))
+    margins = Z_95 * np.array(errors) if any(errors) else None
     patches = ax.barh(range(len(bars)), values, xerr=margins, color=COLOURS[0], height=0.6)
     ax.bar_label(patches, list(map(short_number, values)), padding=3, fontsize=9)
     ax.set_yticks(range(len(bars)), list(map(literal, labels)))

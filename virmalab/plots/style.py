@@ -16,7 +16,8 @@ from virmalab.core.storage import PathLike, replacing
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 GREY = "#777777"
 SIZE = (7.5, 4.2)
-ERRORS_IN_INTERVAL, INTERVAL = 1.96, "95% interval"
+Z_95, INTERVAL = 1.96, "95% interval"
+"""The half-width of a normal interval in standard errors, and its label."""
 _DASHES = ("-", "--", ":", "-.")
 _FIGURE_ID = "virmalab"
 """The id of a figure that we made, and so may resize."""
@@ -38,9 +39,9 @@ def _add_axes(figure: Figure) -> Axes:
     return figure.add_subplot()
 
 
-def styled(ax: Axes | None, *, title: str = "", x: str = "", y: str = "") -> Axes:
-    """The axes to draw on, new unless they are given, with their labels."""
-    ax = axes(ax)
+def styled(ax: Axes | None, *, title: str = "", x: str = "", y: str = "", height: float = 0) -> Axes:
+    """The axes to draw on, new unless they are given, with their labels. `height` is for a figure of rows."""
+    ax = axes(ax, size=(SIZE[0], height) if height else None)
     ax.set_prop_cycle(color=COLOURS * len(_DASHES), linestyle=[dashes for dashes in _DASHES for _ in COLOURS])
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#E5E5E5", linewidth=0.6)

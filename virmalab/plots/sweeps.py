@@ -10,16 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 
 from virmalab.core.arrays import Floats
-from virmalab.plots.style import (
-    COLOURS,
-    ERRORS_IN_INTERVAL,
-    GREY,
-    INTERVAL,
-    legend_beside,
-    literal,
-    short_number,
-    styled,
-)
+from virmalab.plots.style import COLOURS, GREY, INTERVAL, Z_95, legend_beside, literal, short_number, styled
 
 _FEW_POINTS, _FEW_TICKS = 40, 12
 _WIDE_RATIO = 1000
@@ -53,7 +44,7 @@ def plot_convergence(
     for name, limit in limits[limits.abs() > 0].items():
         scale = 100 / abs(limit)
         by_step, stderrs = (np.asarray(table.loc[str(name)], dtype=float) for table in (values, errors))
-        gaps, margins = scale * (by_step - limit), ERRORS_IN_INTERVAL * scale * stderrs
+        gaps, margins = scale * (by_step - limit), Z_95 * scale * stderrs
         ax.errorbar(values.columns, gaps, margins, marker="o", label=literal(str(name)))
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_xlim(0, 1.05 * float(values.columns.max()))
@@ -79,7 +70,7 @@ def plot_curve(
         places, column, marker="o" if len(values) <= _FEW_POINTS else "", ms=4, ls="-" if is_numeric else ""
     )
     if errors is not None:
-        margins = ERRORS_IN_INTERVAL * errors.iloc[:, 0]
+        margins = Z_95 * errors.iloc[:, 0]
         ax.errorbar(places, column, margins, fmt="none", color=COLOURS[0], label=INTERVAL)
     if broken is not None and np.any(broken):
         ax.plot(places[broken], column[broken], "x", ls="", color=COLOURS[3], ms=8, label="breaks a limit")

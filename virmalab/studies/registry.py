@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from virmalab.errors import VirmalabError
 
@@ -37,8 +37,8 @@ class Option:
     required: bool = False
     positional: bool = False
     minimum: int | None = None
-    endings: tuple[str, ...] = ()
-    """Those that the name of the file may have. With none, it may have any."""
+    endings: tuple[str, ...] | None = ()
+    """Those that the file's name may have; `()` allows any. With None, the command checks the file itself."""
     repeats: Literal["texts", "names", "pairs", "words"] | None = None
     """If it can be given several times, what the texts become:
 
@@ -58,7 +58,7 @@ class Option:
         """The Python value for what was typed: a value of this `kind`, a list of texts if it repeats, or None."""
         if typed is None or (self.repeats and not typed):
             return self.default
-        if self.kind is Path:
+        if self.kind is Path and self.endings is not None:
             _check_writable(typed, self.endings)
         if self.repeats == "names":
             return [name.strip() for name in ",".join(typed).split(",") if name.strip()]
@@ -78,14 +78,17 @@ class Study:
 
     name: str
     """That of the command. The function has the same, with `_` for `-`."""
-    question: str
-    module: str
-    """Where the function and the class of its result are, under `virmalab`. It is imported on first use."""
     result_name: str
     options: tuple[Option, ...]
-    """In the order in which they are shown."""
+    question: str
     details: str = ""
     """What the command's help says after the question."""
+    package: str = "studies"
+
+    @property
+    def module(self) -> str:
+        """Where the function and the class of its result are. It is imported on first use."""
+        return f"virmalab.{self.package}.{self.function_name}"
 
     @property
     def function_name(self) -> str:
@@ -93,13 +96,11 @@ class Study:
 
     @property
     def function(self) -> Callable[..., Any]:
-        function: Callable[..., Any] = getattr(import_module(f"virmalab.{self.module}"), self.function_name)
-        return function
+        return cast(Callable[..., Any], getattr(import_module(self.module), self.function_name))
 
     @property
     def result(self) -> type:
-        result: type = getattr(import_module(f"virmalab.{self.module}"), self.result_name)
-        return result
+        return cast(type, getattr(import_module(self.module), self.result_name))
 
     def arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The keywords to call `function` with, from the value that each option has `read`."""
@@ -107,6 +108,11 @@ class Study:
         if "model" in arguments:
             arguments["model"] = open_model(values["model"], values["settings"])
         return arguments
+
+
+def argument(keyword: str, help: str, **fields: Any) -> Option:
+    """An option that is given by its position and not by a flag. Unless `fields` say otherwise, it is required."""
+    return Option(keyword, help, **{"metavar": keyword.upper(), "required": True, **fields}, positional=True)
 
 
 def open_model(name: str, settings: Mapping[str, str] | None) -> "Model":
@@ -145,7 +151,7 @@ def _check_writable(path: Path, endings: tuple[str, ...]) -> None:
 
 # Options that studies share. First the model, and what is asked of it.
 
-MODEL = Option("model", "A model file, or a bundled model's name.", "MODEL", positional=True, required=True)
+MODEL = argument("model", "A model file, or a bundled model's name.")
 SETTINGS = Option(
     "settings",
     "Set a parameter, step, horizon or initial state.",
@@ -209,13 +215,7 @@ TABLE_FORMAT = (
     Option("sheet", "The sheet to read, if a workbook has several.", "NAME"),
     Option("decimal", "The decimal mark, where 1,250 could be either.", choices=("point", "comma")),
 )
-RECORDS = Option(
-    "records",
-    "A CSV, TSV or xlsx table of records, or a sample's name.",
-    "RECORDS",
-    positional=True,
-    required=True,
-)
+RECORDS = argument("records", "A CSV, TSV or xlsx table of records, or a sample's name.")
 RECORDS_FORMAT = (
     *TABLE_FORMAT,
     Option(
@@ -266,304 +266,277 @@ def _names(keyword: str, help: str, **fields: Any) -> Option:
     return Option(keyword, help, "A,B", repeats="names", **fields)
 
 
-_CHECK = Study(
-    "check",
-    "Is my model sound, and how big is it?",
-    "studies.check",
-    "Check",
-    (MODEL, SETTINGS, *OUTPUT),
-    details="A .png or .svg --out is its diagram.",
+# The options of each study, in the order in which they are shown.
+
+_CHECK = (MODEL, SETTINGS, *OUTPUT)
+_EVALUATE = (
+    MODEL,
+    SETTINGS,
+    MEASURES,
+    *EVIDENCE,
+    replace(METHOD, choices=("exact", "sample", "mcmc")),
+    RUNS,
+    Option("precision", "Sample until standard errors are this share: 0.01.", "SHARE", kind=float),
+    SEED,
+    Option(
+        "distributions",
+        "Give the quantiles, over histories, of a measure or an indicator's total.",
+        "MEASURE",
+        flag="--distribution",
+        repeats="texts",
+        default=(),
+    ),
+    Option(
+        "records",
+        "Write simulated records: .csv or .xlsx.",
+        "FILE",
+        kind=Path,
+        endings=(".csv", ".xlsx"),
+        passed=False,
+    ),
+    Option("units", "How many units --records holds.", "N", kind=int, minimum=1, default=100, passed=False),
+    _names("nodes", "The columns of --records. Default: inspections and actions.", passed=False),
+    *WORKERS,
+    _plot("an indicator, a node, or reliability"),
+    *OUTPUT,
 )
-_EVALUATE = Study(
-    "evaluate",
-    "What does this policy cost and risk?",
-    "studies.evaluate",
-    "Evaluation",
-    (
-        *(MODEL, SETTINGS, MEASURES, *EVIDENCE),
-        replace(METHOD, choices=("exact", "sample", "mcmc")),
-        RUNS,
-        Option("precision", "Sample until standard errors are this share: 0.01.", "SHARE", kind=float),
-        SEED,
-        Option(
-            "distributions",
-            "Give the quantiles, over histories, of a measure or an indicator's total.",
-            "MEASURE",
-            flag="--distribution",
-            repeats="texts",
-            default=(),
+_COMPARE = (
+    MODEL,
+    SETTINGS,
+    Option(
+        "scenarios",
+        "One of the model's scenarios, or a new one. Default: all.",
+        "NAME[:A=1;B=2]",
+        flag="--scenario",
+        repeats="texts",
+    ),
+    Option("baseline", "Default: the first scenario.", "NAME"),
+    MEASURES,
+    *METHOD_AND_WORKERS,
+    *OUTPUT,
+)
+_OPTIMIZE = (
+    MODEL,
+    ALGORITHM,
+    Option("population", "Policies in a generation.", "N", kind=int),
+    Option("generations", "The most generations.", "N", kind=int),
+    Option("patience", "Stop after N generations with no gain; 0 for never.", "N", kind=int),
+    SEED,
+    VARY,
+    Option("minimize", "An objective, in place of the file's.", "MEASURE", repeats="texts"),
+    Option("maximize", "The same, to raise.", "MEASURE", repeats="texts"),
+    SUBJECT_TO,
+    METHOD,
+    Option("runs", "Histories for each sampled policy.", "N", kind=int),
+    Option("check_horizon", "Say if the choice changes with the horizon.", kind=bool, default=True),
+    _save("a policy of the front"),
+    Option("choose", "The policy to save; by default the first.", "best|knee|N", passed=False),
+    Option("checkpoint", "Keep the work here, and resume it.", "FILE", kind=Path),
+    *WORKERS,
+    SETTINGS,
+    *OUTPUT,
+)
+_REPORT = (
+    MODEL,
+    replace(OUT, help="Default: MODEL-report.html, in this folder.", endings=(".html", ".htm", ".json")),
+    MEASURES,
+    _names("skip", "Leave out compare, optimize or sensitivity.", default=()),
+    *METHOD_AND_WORKERS,
+    SETTINGS,
+    JSON,
+)
+_SENSITIVITY = (
+    MODEL,
+    SETTINGS,
+    MAIN_MEASURES,
+    _names("parameters", "Those whose slopes are wanted. Default: all."),
+    replace(VARY, help="A range, or NAME=a,b,c, for the tornado and --sobol.", metavar="NAME=FROM:TO[:STEP]"),
+    Option("sobol", "Sobol indices from N samples: 1024.", "N", kind=int),
+    *METHOD_AND_WORKERS,
+    _plot("a measure, importance, sobol or 'sobol MEASURE'"),
+    *OUTPUT,
+)
+_SWEEP = (
+    MODEL,
+    replace(VARY, help="Once or twice; or NAME=a,b,c.", metavar="NAME=FROM:TO[:STEP]", required=True),
+    SETTINGS,
+    MAIN_MEASURES,
+    replace(SUBJECT_TO, help="A limit to check and draw: 'peak(risk) <= 0.02'.", default=()),
+    Option("points", "Values in a range with no step.", "N", kind=int, minimum=2, default=21),
+    *METHOD_AND_WORKERS,
+    _plot("a measure"),
+    *OUTPUT,
+)
+_FORMULA = (
+    MODEL,
+    argument("measure", "Such as 'total(cost)'."),
+    _names("symbols", "The parameters to leave free.", required=True),
+    SETTINGS,
+    *EVIDENCE,
+    Option("order", "A Taylor polynomial around the current values.", "N", kind=int, minimum=0),
+    Option("max_terms", "Stop at a larger closed form.", "N", kind=int, minimum=1, default=20_000),
+    Option("diff", "Differentiate by this symbol.", "NAME", repeats="texts", default=(), passed=False),
+    Option("solve", "Find where each symbol brings the formula to this.", "VALUE", kind=float, passed=False),
+    Option("latex", "Print LaTeX instead of text.", kind=bool, default=False, passed=False),
+    _plot("a symbol"),
+    *OUTPUT,
+)
+_EXTRAPOLATE = (
+    MODEL,
+    SETTINGS,
+    replace(MEASURES, help="Such as 'long_run(rate(cost))'. Default: the indicators."),
+    Option("halvings", "How many times to halve the step.", "N", kind=int, default=2),
+    *METHOD_AND_WORKERS,
+    *OUTPUT,
+)
+_SPARES = (
+    MODEL,
+    argument(
+        "counts", "What uses a spare: an action, or any whole number.", metavar="COUNT...", repeats="texts"
+    ),
+    SETTINGS,
+    Option("fleet", "How many independent systems draw on the stock.", "N", kind=int, default=1),
+    Option("period", "Such as '6 months'. Default: the horizon.", "TIME"),
+    Option("confidence", "The probability that the spares are enough.", kind=float, default=0.95),
+    *METHOD_AND_WORKERS,
+    *OUTPUT,
+)
+_WORTH = (
+    MODEL,
+    argument("inspection", "The inspection to do without.", required=False),
+    Option("price", "The parameter that is its price.", "NAME"),
+    Option("without", "A setting that holds without it.", "NAME=VALUE", repeats="pairs"),
+    replace(VARY, help="As for optimize, in both searches."),
+    Option("vary_without", "The same, only without it.", VARY.metavar, repeats="pairs"),
+    Option("minimize", "The objective, in place of the file's.", "MEASURE"),
+    Option("maximize", "The same, to raise.", "MEASURE"),
+    SUBJECT_TO,
+    replace(ALGORITHM, help="Default: grid up to 500 policies, then nsga2.", default=None),
+    *METHOD_AND_WORKERS,
+    SETTINGS,
+    *OUTPUT,
+)
+_FIT_LAW = (
+    argument("table", "A CSV, TSV or xlsx file, or a sample: simulated_lifetimes."),
+    _names("laws", "Fit only these laws, named as in a model file: weibull,gamma.", flag="--law"),
+    Option(
+        "process",
+        "For wear: gamma, wiener, or wear for both. For repairs: minimal, ara1, ara_inf, "
+        "service_weibull, service_bertholon, or repair for all.",
+        "KIND",
+        choices=(
+            *("wear", "gamma", "wiener"),
+            *("repair", "minimal", "ara1", "ara_inf", "service_weibull", "service_bertholon"),
         ),
-        Option(
-            "records",
-            "Write simulated records: .csv or .xlsx.",
-            "FILE",
-            kind=Path,
-            endings=(".csv", ".xlsx"),
-            passed=False,
-        ),
-        Option(
-            "units", "How many units --records holds.", "N", kind=int, minimum=1, default=100, passed=False
-        ),
-        _names("nodes", "The columns of --records. Default: inspections and actions.", passed=False),
-        *(*WORKERS, _plot("an indicator, a node, or reliability"), *OUTPUT),
     ),
+    Option("by", "Fit each group of this column apart.", "HEADING"),
+    replace(SETTINGS, help="Hold a parameter: shape=2.", passed=True),
+    Option("step", "Also fit a free table of stays, with this step.", "TIME", kind=float),
+    Option("threshold", "The wear at which a unit has failed.", "VALUE", kind=float),
+    *TABLE_FORMAT,
+    *OUTPUT,
 )
-_COMPARE = Study(
-    "compare",
-    "Which scenario is better, and where?",
-    "studies.compare",
-    "Comparison",
-    (
-        *(MODEL, SETTINGS),
-        Option(
-            "scenarios",
-            "One of the model's scenarios, or a new one. Default: all.",
-            "NAME[:A=1;B=2]",
-            flag="--scenario",
-            repeats="texts",
-        ),
-        Option("baseline", "Default: the first scenario.", "NAME"),
-        *(MEASURES, *METHOD_AND_WORKERS, *OUTPUT),
+_FIT = (
+    MODEL,
+    RECORDS,
+    _names("free", "Parameters, or nodes written with numbers. Default: those with a prior."),
+    Option(
+        "method",
+        "mcmc takes in the priors. Default: EM for tables and gradients otherwise.",
+        choices=("gradient", "em", "mcmc"),
     ),
+    _save("the fitted values"),
+    *HISTORIES,
+    Option("searches", "How many searches; 1 is from the model's values.", "N", kind=int, minimum=1),
+    Option("intervals", "Work out intervals, and what the records cannot tell.", kind=bool, default=True),
+    Option("draws", "For mcmc: how many draws from the posterior.", "N", kind=int, default=2000),
+    MEASURES,
+    SEED,
+    SETTINGS,
+    *RECORDS_FORMAT,
+    *OUTPUT,
 )
-_OPTIMIZE = Study(
-    "optimize",
-    "Which policies are worth considering?",
-    "studies.optimize",
-    "Front",
-    (
-        *(MODEL, ALGORITHM),
-        Option("population", "Policies in a generation.", "N", kind=int),
-        Option("generations", "The most generations.", "N", kind=int),
-        Option("patience", "Stop after N generations with no gain; 0 for never.", "N", kind=int),
-        *(SEED, VARY),
-        Option("minimize", "An objective, in place of the file's.", "MEASURE", repeats="texts"),
-        Option("maximize", "The same, to raise.", "MEASURE", repeats="texts"),
-        *(SUBJECT_TO, METHOD),
-        Option("runs", "Histories for each sampled policy.", "N", kind=int),
-        Option("check_horizon", "Say if the choice changes with the horizon.", kind=bool, default=True),
-        _save("a policy of the front"),
-        Option("choose", "The policy to save; by default the first.", "best|knee|N", passed=False),
-        Option("checkpoint", "Keep the work here, and resume it.", "FILE", kind=Path),
-        *(*WORKERS, SETTINGS, *OUTPUT),
-    ),
-    details="Exits with status 1 if none is feasible.",
+_PROGNOSE = (
+    MODEL,
+    RECORDS,
+    Option("within", "Give the risk of failure within this time, and rank by it.", "TIME"),
+    Option("as_of", "See every unit from this time, or date (2025-03-31).", "TIME"),
+    _plot("a unit; by default the most urgent"),
+    *HISTORIES,
+    SETTINGS,
+    *RECORDS_FORMAT,
+    *OUTPUT,
 )
-_REPORT = Study(
-    "report",
-    "One HTML file to send to a colleague.",
-    "views.report",
-    "Report",
-    (
-        MODEL,
-        replace(OUT, help="Default: MODEL-report.html, in this folder.", endings=(".html", ".htm", ".json")),
-        MEASURES,
-        _names("skip", "Leave out compare, optimize or sensitivity.", default=()),
-        *(*METHOD_AND_WORKERS, SETTINGS, JSON),
+_MONITOR = (
+    MODEL,
+    RECORDS,
+    _names("free", "What may drift. Default: all that the records bear on."),
+    Option(
+        "reference", "Fit first to the records of this long; 0 trusts the model.", "TIME", default="2 years"
     ),
-)
-_SENSITIVITY = Study(
-    "sensitivity",
-    "Which inputs matter?",
-    "studies.sensitivity",
-    "Sensitivity",
-    (
-        *(MODEL, SETTINGS, MAIN_MEASURES),
-        _names("parameters", "Those whose slopes are wanted. Default: all."),
-        replace(
-            VARY, help="A range, or NAME=a,b,c, for the tornado and --sobol.", metavar="NAME=FROM:TO[:STEP]"
-        ),
-        Option("sobol", "Sobol indices from N samples: 1024.", "N", kind=int),
-        *(*METHOD_AND_WORKERS, _plot("a measure, importance, sobol or 'sobol MEASURE'"), *OUTPUT),
-    ),
-)
-_SWEEP = Study(
-    "sweep",
-    "How do the results change over one or two parameters?",
-    "studies.sweep",
-    "Sweep",
-    (
-        MODEL,
-        replace(VARY, help="Once or twice; or NAME=a,b,c.", metavar="NAME=FROM:TO[:STEP]", required=True),
-        *(SETTINGS, MAIN_MEASURES),
-        replace(SUBJECT_TO, help="A limit to check and draw: 'peak(risk) <= 0.02'.", default=()),
-        Option("points", "Values in a range with no step.", "N", kind=int, minimum=2, default=21),
-        *(*METHOD_AND_WORKERS, _plot("a measure"), *OUTPUT),
-    ),
-)
-_FORMULA = Study(
-    "formula",
-    "What is the answer as a formula?",
-    "studies.formula",
-    "Formula",
-    (
-        MODEL,
-        Option("measure", "Such as 'total(cost)'.", "MEASURE", positional=True, required=True),
-        _names("symbols", "The parameters to leave free.", required=True),
-        *(SETTINGS, *EVIDENCE),
-        Option("order", "A Taylor polynomial around the current values.", "N", kind=int, minimum=0),
-        Option("max_terms", "Stop at a larger closed form.", "N", kind=int, minimum=1, default=20_000),
-        Option("diff", "Differentiate by this symbol.", "NAME", repeats="texts", default=(), passed=False),
-        Option(
-            "solve", "Find where each symbol brings the formula to this.", "VALUE", kind=float, passed=False
-        ),
-        Option("latex", "Print LaTeX instead of text.", kind=bool, default=False, passed=False),
-        *(_plot("a symbol"), *OUTPUT),
-    ),
-)
-_EXTRAPOLATE = Study(
-    "extrapolate",
-    "What is the value in continuous time?",
-    "studies.extrapolate",
-    "Extrapolation",
-    (
-        *(MODEL, SETTINGS),
-        replace(MEASURES, help="Such as 'long_run(rate(cost))'. Default: the indicators."),
-        Option("halvings", "How many times to halve the step.", "N", kind=int, default=2),
-        *(*METHOD_AND_WORKERS, *OUTPUT),
-    ),
-    details="Estimates the bias that the step and the grids cause.",
-)
-_SPARES = Study(
-    "spares",
-    "How many spares does a fleet need in each period?",
-    "studies.spares",
-    "Spares",
-    (
-        MODEL,
-        Option(
-            "counts",
-            "What uses a spare: an action, or any whole number.",
-            "COUNT...",
-            repeats="texts",
-            positional=True,
-            required=True,
-        ),
-        SETTINGS,
-        Option("fleet", "How many independent systems draw on the stock.", "N", kind=int, default=1),
-        Option("period", "Such as '6 months'. Default: the horizon.", "TIME"),
-        Option("confidence", "The probability that the spares are enough.", kind=float, default=0.95),
-        *(*METHOD_AND_WORKERS, *OUTPUT),
-    ),
-)
-_WORTH = Study(
-    "worth",
-    "What is an inspection or a sensor worth?",
-    "studies.worth",
-    "Worth",
-    (
-        MODEL,
-        Option("inspection", "The inspection to do without.", "INSPECTION", positional=True),
-        Option("price", "The parameter that is its price.", "NAME"),
-        Option("without", "A setting that holds without it.", "NAME=VALUE", repeats="pairs"),
-        replace(VARY, help="As for optimize, in both searches."),
-        Option("vary_without", "The same, only without it.", VARY.metavar, repeats="pairs"),
-        Option("minimize", "The objective, in place of the file's.", "MEASURE"),
-        Option("maximize", "The same, to raise.", "MEASURE"),
-        SUBJECT_TO,
-        replace(ALGORITHM, help="Default: grid up to 500 policies, then nsga2.", default=None),
-        *(*METHOD_AND_WORKERS, SETTINGS, *OUTPUT),
-    ),
-    details="Searches with and without it, and gives the price at which it stops paying.",
-)
-_FIT_LAW = Study(
-    "fit-law",
-    "Which law do these lifetimes, repairs or wear follow?",
-    "studies.fit_law",
-    "LawFits",
-    (
-        Option(
-            "table",
-            "A CSV, TSV or xlsx file, or a sample: simulated_lifetimes.",
-            "TABLE",
-            positional=True,
-            required=True,
-        ),
-        _names("laws", "Fit only these laws, named as in a model file: weibull,gamma.", flag="--law"),
-        Option(
-            "process",
-            "For wear: gamma, wiener, or wear for both. For repairs: minimal, ara1, ara_inf, "
-            "service_weibull, service_bertholon, or repair for all.",
-            "KIND",
-            choices=(
-                *("wear", "gamma", "wiener"),
-                *("repair", "minimal", "ara1", "ara_inf", "service_weibull", "service_bertholon"),
-            ),
-        ),
-        Option("by", "Fit each group of this column apart.", "HEADING"),
-        replace(SETTINGS, help="Hold a parameter: shape=2.", passed=True),
-        Option("step", "Also fit a free table of stays, with this step.", "TIME", kind=float),
-        Option("threshold", "The wear at which a unit has failed.", "VALUE", kind=float),
-        *(*TABLE_FORMAT, *OUTPUT),
-    ),
-)
-_FIT = Study(
-    "fit",
-    "Which parameters explain our records?",
-    "studies.fit",
-    "Fit",
-    (
-        *(MODEL, RECORDS),
-        _names("free", "Parameters, or nodes written with numbers. Default: those with a prior."),
-        Option(
-            "method",
-            "mcmc takes in the priors. Default: EM for tables and gradients otherwise.",
-            choices=("gradient", "em", "mcmc"),
-        ),
-        *(_save("the fitted values"), *HISTORIES),
-        Option("searches", "How many searches; 1 is from the model's values.", "N", kind=int, minimum=1),
-        Option("intervals", "Work out intervals, and what the records cannot tell.", kind=bool, default=True),
-        Option("draws", "For mcmc: how many draws from the posterior.", "N", kind=int, default=2000),
-        *(MEASURES, SEED, SETTINGS, *RECORDS_FORMAT, *OUTPUT),
-    ),
-)
-_PROGNOSE = Study(
-    "prognose",
-    "How long has each unit left?",
-    "studies.prognose",
-    "Prognosis",
-    (
-        *(MODEL, RECORDS),
-        Option("within", "Give the risk of failure within this time, and rank by it.", "TIME"),
-        Option("as_of", "See every unit from this time, or date (2025-03-31).", "TIME"),
-        *(_plot("a unit; by default the most urgent"), *HISTORIES, SETTINGS, *RECORDS_FORMAT, *OUTPUT),
-    ),
-)
-_MONITOR = Study(
-    "monitor",
-    "Has degradation drifted, and must the plan change?",
-    "studies.monitor",
-    "Monitoring",
-    (
-        *(MODEL, RECORDS),
-        _names("free", "What may drift. Default: all that the records bear on."),
-        Option(
-            "reference",
-            "Fit first to the records of this long; 0 trusts the model.",
-            "TIME",
-            default="2 years",
-        ),
-        Option("window", "Test the latest records of this long.", "TIME", default="6 months"),
-        Option("false_alarms", "How many a year are accepted.", "N", kind=float, default=0.1),
-        Option(
-            "tolerance", "Search again when a measure moves by this much.", "SHARE", kind=float, default=0.1
-        ),
-        Option("confidence", "With which a plan must keep its limits.", "P", kind=float, default=0.95),
-        Option("replan", "Search for a new plan when the effect matters.", kind=bool, default=True),
-        replace(VARY, help="For each search, as in optimize."),
-        Option("stay", "The table lists complete stays: use Kolmogorov-Smirnov.", "COMPONENT.STATE"),
-        *(_save("the latest values and plan"), _plot("a measure, a parameter, or tests")),
-        *(*HISTORIES, SEED, *WORKERS, SETTINGS, *RECORDS_FORMAT, *OUTPUT),
-    ),
-    details="Exits with status 1 if the last plan breaks a limit.",
+    Option("window", "Test the latest records of this long.", "TIME", default="6 months"),
+    Option("false_alarms", "How many a year are accepted.", "N", kind=float, default=0.1),
+    Option("tolerance", "Search again when a measure moves by this much.", "SHARE", kind=float, default=0.1),
+    Option("confidence", "With which a plan must keep its limits.", "P", kind=float, default=0.95),
+    Option("replan", "Search for a new plan when the effect matters.", kind=bool, default=True),
+    replace(VARY, help="For each search, as in optimize."),
+    Option("stay", "The table lists complete stays: use Kolmogorov-Smirnov.", "COMPONENT.STATE"),
+    _save("the latest values and plan"),
+    _plot("a measure, a parameter, or tests"),
+    *HISTORIES,
+    SEED,
+    *WORKERS,
+    SETTINGS,
+    *RECORDS_FORMAT,
+    *OUTPUT,
 )
 
-STUDIES = {
-    study.name: study
-    for study in (
-        *(_CHECK, _EVALUATE, _COMPARE, _OPTIMIZE, _REPORT),
-        *(_SENSITIVITY, _SWEEP, _FORMULA, _EXTRAPOLATE, _SPARES, _WORTH),
-        *(_FIT_LAW, _FIT, _PROGNOSE, _MONITOR),
-    )
-}
+_TABLE = (
+    Study(
+        "check",
+        "Check",
+        _CHECK,
+        "Is my model sound, and how big is it?",
+        "A .png or .svg --out is its diagram.",
+    ),
+    Study("evaluate", "Evaluation", _EVALUATE, "What does this policy cost and risk?"),
+    Study("compare", "Comparison", _COMPARE, "Which scenario is better, and where?"),
+    Study(
+        "optimize",
+        "Front",
+        _OPTIMIZE,
+        "Which policies are worth considering?",
+        "Exits with status 1 if none is feasible.",
+    ),
+    Study("report", "Report", _REPORT, "One HTML file to send to a colleague.", package="views"),
+    Study("sensitivity", "Sensitivity", _SENSITIVITY, "Which inputs matter?"),
+    Study("sweep", "Sweep", _SWEEP, "How do the results change over one or two parameters?"),
+    Study("formula", "Formula", _FORMULA, "What is the answer as a formula?"),
+    Study(
+        "extrapolate",
+        "Extrapolation",
+        _EXTRAPOLATE,
+        "What is the value in continuous time?",
+        "Estimates the bias that the step and the grids cause.",
+    ),
+    Study("spares", "Spares", _SPARES, "How many spares does a fleet need in each period?"),
+    Study(
+        "worth",
+        "Worth",
+        _WORTH,
+        "What is an inspection or a sensor worth?",
+        "Searches with and without it, and gives the price at which it stops paying.",
+    ),
+    Study("fit-law", "LawFits", _FIT_LAW, "Which law do these lifetimes, repairs or wear follow?"),
+    Study("fit", "Fit", _FIT, "Which parameters explain our records?"),
+    Study("prognose", "Prognosis", _PROGNOSE, "How long has each unit left?"),
+    Study(
+        "monitor",
+        "Monitoring",
+        _MONITOR,
+        "Has degradation drifted, and must the plan change?",
+        "Exits with status 1 if the last plan breaks a limit.",
+    ),
+)
+STUDIES = {study.name: study for study in _TABLE}
 """By name, in the order in which a user meets them."""

@@ -229,10 +229,8 @@ class Panel:
         if others := [self.controls[spec.name] for spec in specs if not spec.is_main]:
             controls.append(widgets.Accordion([widgets.VBox(others)], titles=["Other parameters"]))
         figures = widgets.VBox([self._table, self._message], layout={"flex": "1 1 24em"})
-        top = widgets.HBox(
-            [widgets.VBox(controls, layout={"margin": "0 2em 0 0"}), figures],
-            layout={"flex_flow": "row wrap"},
-        )
+        sliders = widgets.VBox(controls, layout={"margin": "0 2em 0 0"})
+        top = widgets.HBox([sliders, figures], layout={"flex_flow": "row wrap"})
         self.widget = widgets.VBox([top, self._subject, self._image])
         self.widget.add_class("tex2jax_ignore").add_class("mathjax_ignore")
 
@@ -242,19 +240,13 @@ class Panel:
         moved = {spec.name for spec in self._specs if self.controls[spec.name].value != spec.start}
         # A parameter that is computed from one that moved would no longer have the value that its slider shows.
         held = {spec.name for spec in self._specs if spec.is_computed and moved}
-        return self.base.with_parameters(
-            **{name: settings[name] for name in settings if name in moved | held}
-        )
+        changes = {name: settings[name] for name in settings if name in moved | held}
+        return self.base.with_parameters(**changes)
 
     def _evaluate(self, model: Model) -> Evaluation:
         """Evaluate the model, and show its warnings and the verdict on each limit."""
         method = self._method
-        options: dict[str, Any] = {
-            "runs": method.runs,
-            "seed": method.seed,
-            "workers": method.workers,
-            "executor": method.executor,
-        }
+        options = {name: getattr(method, name) for name in ("runs", "seed", "workers", "executor")}
         with collect_warnings() as warnings:
             result = evaluate(model, measures=self._measures, method=method.name, **options)
             checks = check_limits(model, self._limits, method)

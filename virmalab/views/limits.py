@@ -1,6 +1,7 @@
 """Whether a model as it stands meets the limits of a search, which the report and the sliders both tell."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 from virmalab.model import Model, compiled
@@ -33,10 +34,7 @@ def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[Lim
     limits = [compiled(model).limit(text) for text in texts]
     sides = [side for limit in limits for side in (limit.measure, limit.bound)]
     estimates = measure_values(compiled(model).case, sides, method=method)
-    return [
-        _check_limit(model, limit, measure, bound)
-        for limit, measure, bound in zip(limits, estimates[::2], estimates[1::2], strict=True)
-    ]
+    return list(map(partial(_check_limit, model), limits, estimates[::2], estimates[1::2]))
 
 
 def _check_limit(model: Model, limit: Limit, measure: Estimate, bound: Estimate) -> LimitCheck:

@@ -28,6 +28,7 @@ from virmalab.studies.common.result import (
     Result,
     Section,
     format_number,
+    notebook_html,
     section_html,
     section_text,
     sections_of,
@@ -48,9 +49,6 @@ _DIAGRAM_KEY = (
     "Read it from the top. Round nodes are states and readings, square ones are actions, and pointed ones "
     "are what is counted."
 )
-
-Drawing = tuple[str, Callable[..., object]]
-"""What a figure shows, and the function that draws it on `ax=`."""
 _DECLARATION_TITLES = {
     "contexts": "Contexts",
     "components": "Components",
@@ -106,11 +104,9 @@ def report(
         """Run a study unless it is skipped, or one of the sections of the model that it `needs` is empty."""
         if lacking := [section for section, present in needs.items() if not present]:
             return StudyOutcome(absence=f"The model has no `{lacking[0]}`.", applies=False)
-        return (
-            StudyOutcome(absence="This part was left out on request.")
-            if name in skipped
-            else _attempt(name, study)
-        )
+        if name in skipped:
+            return StudyOutcome(absence="This part was left out on request.")
+        return _attempt(name, study)
 
     content = ReportContent(
         model,
@@ -215,9 +211,7 @@ class Report:
         return "\n\n".join(map(section_text, self._sections()))
 
     def _repr_html_(self) -> str:
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{"".join(map(section_html, self._sections()))}</div>'
-        )
+        return notebook_html(self._sections())
 
     def _sections(self) -> list[Section]:
         answer = Section(self._content.model.name, notes=tuple(answer_sentences(self._content)))
@@ -227,6 +221,10 @@ class Report:
 
 
 # The page.
+
+
+Drawing = tuple[str, Callable[..., object]]
+"""What a figure shows, and the function that draws it on `ax=`."""
 
 
 class Chapter(NamedTuple):

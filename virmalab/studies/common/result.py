@@ -83,14 +83,18 @@ class Result(ABC):
         return "\n\n".join(map(section_text, self._sections()))
 
     def _repr_html_(self) -> str:
-        sections = "".join(section_html(_shortened(section)) for section in self._sections())
-        # The classes keep Jupyter from reading a user's `$` as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{sections}</div>'
+        return notebook_html(self._sections())
 
 
 def sections_of(result: Result) -> list[Section]:
     """What a result shows, for a page or another result that includes it."""
     return result._sections()
+
+
+def notebook_html(sections: Iterable[Section]) -> str:
+    content = "".join(section_html(_shortened(section)) for section in sections)
+    # The classes keep Jupyter from reading a user's `$` as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 def _shortened(section: Section) -> Section:
