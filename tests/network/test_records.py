@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import virmalab as vl
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import Solver
 from virmalab.language.expr import ZERO
 from virmalab.model import compiled
 from virmalab.network.evidence import Observation, with_evidence

@@ -1,11 +1,12 @@
 """The types of arrays, and the few operations on them that several layers share."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+Key = TypeVar("Key")
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
@@ -15,6 +16,11 @@ Indices = NDArray[np.uint32]
 
 def as_indices(numbers: ArrayLike) -> Indices:
     return np.ascontiguousarray(numbers, dtype=np.uint32)
+
+
+def take_rows(columns: Mapping[Key, Floats], rows: Integers) -> dict[Key, Floats]:
+    """Some rows of a table that is held by columns."""
+    return {key: column[rows] for key, column in columns.items()}
 
 
 def ragged_indices(lengths: Integers) -> tuple[Integers, Integers]:

@@ -47,3 +47,12 @@ def kernel(function: Function) -> Function:
     in a small function that is handed a tuple of them.
     """
     return compiled_with(_nrt=False)(function)
+
+
+def subroutine(function: Function) -> Function:
+    """As `kernel`, for a function that only other kernels call.
+
+    It gets no entry from Python, whose code for unpacking arguments takes longer to compile than the function.
+    """
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    return cast(Function, njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))

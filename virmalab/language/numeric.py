@@ -46,7 +46,11 @@ def evaluate(
 _VALUES = {name: operation.value for name, operation in OPERATIONS.items()}
 # A law compares only with 0, or to choose between formulas that agree, so it needs no tolerance.
 _IN_LAWS = _VALUES | {"lt": np.less, "le": np.less_equal, "eq": np.equal}
-_PAIRWISE: Mapping[str, Callable[..., Numbers]] = {"add": operator.add, "mul": operator.mul, "max": np.maximum}
+_PAIRWISE: Mapping[str, Callable[..., Numbers]] = {
+    "add": operator.add,
+    "mul": operator.mul,
+    "max": np.maximum,
+}
 
 
 def compile_formula(formula: Expr, inputs: Sequence[Expr]) -> Callable[..., Numbers]:

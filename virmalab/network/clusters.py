@@ -4,14 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from networkx.utils import UnionFind
-
-from virmalab.language.expr import Expr, ref
+from virmalab.language.expr import LARGE, ZERO, Expr, op, ref
 from virmalab.network.nodes import Network
+
+_MANY_PARTS = 200
 
 
 @dataclass(frozen=True)
 class Cluster:
+    """Sources that must be carried jointly, because one bears on the future of another."""
+
     carried: tuple[Expr, ...]
     """Its components, levels and memories, as `Network.carried` refs."""
     draws: tuple[str, ...]
@@ -28,6 +30,32 @@ class Cluster:
         return named or [f"{source.kind}({source.name})" for source in self.carried] or list(self.draws)
 
 
+class _DisjointSets:
+    """Union-find. That of SciPy or NetworkX would add a tenth of a second to the start of every command."""
+
+    def __init__(self) -> None:
+        self._parents: dict[Expr, Expr] = {}
+
+    def __getitem__(self, member: Expr) -> Expr:
+        """The member that stands for its set."""
+        parents = self._parents
+        while (parent := parents.setdefault(member, member)) is not member:
+            parents[member] = parents[parent]
+            member = parents[member]
+        return member
+
+    def union(self, first: Expr, *others: Expr) -> None:
+        root = self[first]
+        for other in others:
+            self._parents[self[other]] = root
+
+    def sets(self) -> list[set[Expr]]:
+        by_root = defaultdict(set)
+        for member in list(self._parents):
+            by_root[self[member]].add(member)
+        return list(by_root.values())
+
+
 def clusters(network: Network, wanted: Iterable[Expr]) -> list[Cluster]:
     """The clusters that the `wanted` expressions and the evidence depend on.
 
@@ -39,7 +67,7 @@ def clusters(network: Network, wanted: Iterable[Expr]) -> list[Cluster]:
     observed = {weight: network.sources([weight]) for weight in network.weights}
     driving = _closure([source for source in parents if source.kind != "draw"], parents)
     driving |= _closure([source for sources in observed.values() for source in sources], parents)
-    groups: UnionFind[Expr] = UnionFind()
+    groups = _DisjointSets()
     for source in driving:
         groups.union(source, *parents[source])
     for weight, sources in observed.items():
@@ -57,14 +85,14 @@ def clusters(network: Network, wanted: Iterable[Expr]) -> list[Cluster]:
         for member in listed:
             contents[groups[member]][part].append(member)
     return [
-        Cluster(tuple(tracks), tuple(draw.name for draw in drawn), tuple(weights))
-        for tracks, drawn, weights in contents.values()
+        Cluster(tuple(variables), tuple(draw.name for draw in drawn), tuple(weights))
+        for variables, drawn, weights in contents.values()
     ]
 
 
 def independent_groups(network: Network, exprs: Sequence[Expr]) -> list[list[Expr]]:
     """The expressions, in groups whose whole histories are independent of one another."""
-    groups: UnionFind[Expr] = UnionFind()
+    groups = _DisjointSets()
     for source, read in network.ancestors([*exprs, *network.weights]).items():
         groups.union(source, *read)
     for expr in (*exprs, *network.weights):
@@ -73,6 +101,28 @@ def independent_groups(network: Network, exprs: Sequence[Expr]) -> list[list[Exp
     for expr in exprs:
         grouped[groups[expr]].append(expr)
     return list(grouped.values())
+
+
+def addends(expr: Expr) -> list[Expr]:
+    """Terms that sum to the expression, with known factors multiplied in. Each has an expectation of its own."""
+    # Definitions that each use the one before twice would give a term for every path through them.
+    if expr.size == LARGE or (expr.size > _MANY_PARTS and len(expr.refs) <= 1):
+        return [expr]
+    if expr.op == "add":
+        return [term for arg in expr.args for term in addends(arg)]
+    if expr.op in ("mul", "div", "if"):
+        uncertain = [index for index, arg in enumerate(expr.args) if _is_uncertain(arg)]
+        linear = expr.op == "mul" or uncertain == [0 if expr.op == "div" else 1]
+        if len(uncertain) == 1 and linear and (expr.op != "if" or expr.args[2] is ZERO):
+            index = uncertain[0]
+            before, after = expr.args[:index], expr.args[index + 1 :]
+            terms = addends(expr.args[index])
+            return [op(expr.op, *before, term, *after) for term in terms] if len(terms) > 1 else [expr]
+    return [expr]
+
+
+def _is_uncertain(expr: Expr) -> bool:
+    return any(source.kind not in ("time", "input") for source in expr.refs)
 
 
 def _closure(sources: list[Expr], parents: Mapping[Expr, set[Expr]]) -> set[Expr]:
@@ -85,13 +135,13 @@ def _closure(sources: list[Expr], parents: Mapping[Expr, set[Expr]]) -> set[Expr
 
 
 def _adopt_onlookers(
-    network: Network, parents: Mapping[Expr, set[Expr]], groups: "UnionFind[Expr]", members: set[Expr]
+    network: Network, parents: Mapping[Expr, set[Expr]], groups: _DisjointSets, members: set[Expr]
 ) -> None:
     """Add to a cluster the draws that look on at it alone."""
-    linked: UnionFind[Expr] = UnionFind()
+    linked = _DisjointSets()
     for source, read in parents.items():
         linked.union(source, *read)
-    for family in linked.to_sets():
+    for family in linked.sets():
         lasting = {groups[source] for source in family if source.kind != "draw"}
         if len(lasting) <= 1 and not members.isdisjoint(family):
             groups.union(*family)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,9 +26,11 @@ class Timeline:
     ageing: NDArray[np.bool_] | None = None
     """For exact inference: the rows that have ageing before them, if not all those from slice 1."""
 
-    @classmethod
-    def of(cls, slices: int) -> "Timeline":
-        return cls(np.arange(1, slices + 1), np.array([0, slices]))
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(slices: int) -> "Timeline":
+        """One history with no inputs. The same object comes back, so that what was compiled for it is found."""
+        return Timeline(np.arange(1, slices + 1), np.array([0, slices]))
 
     def __len__(self) -> int:
         return len(self.slices)

@@ -6,8 +6,7 @@ import pytest
 from tests.oracles.random_models import SEEDS, random_model
 from virmalab import Model, evaluate, load, sensitivity
 from virmalab.errors import ModelError
-from virmalab.inference.exact.series import solve_given
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import log_likelihoods
 from virmalab.inference.gradients import log_likelihood_gradient, measure_gradients
 from virmalab.model import compiled
 from virmalab.network.evidence import with_evidence
@@ -265,7 +264,7 @@ def test_the_gradient_of_a_likelihood_equals_central_differences():
     )
 
     def total(case):
-        scales = solve_given(Solver.of(case.network, ()), case, timeline, smooth=False).log_scales
+        scales = log_likelihoods(case, timeline)
         return np.add.reduceat(scales, timeline.bounds[:-1]) @ counts
 
     logs, found = log_likelihood_gradient(case, timeline, names, counts)

@@ -5,10 +5,10 @@ import pytest
 
 import virmalab as vl
 from tests.oracles.random_models import random_model
+from virmalab.inference.exact import exact_series
 from virmalab.inference.exact.long_run import stationary
 from virmalab.inference.exact.reductions import reduce_exactly
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.series import exact_series
+from virmalab.inference.refusals import NotExactError
 from virmalab.model import compiled
 from virmalab.network.measures import reductions
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import virmalab as vl
 from virmalab.files.records import read_records
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import Solver
 from virmalab.model import compiled
 from virmalab.studies.fit.likelihood import Likelihood
 

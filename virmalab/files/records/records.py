@@ -9,8 +9,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import warn
 from virmalab.errors import DataError, quoted
-from virmalab.inference.exact.series import solve_given
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import log_likelihoods
 from virmalab.language.numeric import floor
 from virmalab.language.units import length_of
 from virmalab.network.case import Case
@@ -112,8 +111,7 @@ class Records:
         impossible: dict[History, int] = {}
         for batch in (distinct[run] for run in batches(distinct)):
             network, timeline, _ = self.encoded(batch)
-            solution = solve_given(Solver.of(network, ()), case.on(network), timeline, smooth=False)
-            rows = np.flatnonzero(np.isneginf(solution.log_scales))
+            rows = np.flatnonzero(np.isneginf(log_likelihoods(case.on(network), timeline)))
             owners, firsts = np.unique(np.searchsorted(timeline.bounds, rows, "right") - 1, return_index=True)
             for owner, at in zip(owners.tolist(), timeline.slices[rows[firsts]].tolist(), strict=True):
                 entries = batch[owner].entries

@@ -1,1 +1,89 @@
-"""The interface algorithm over reachable combinations of states and ages."""
+"""Exact inference: the interface algorithm (Murphy, 2002), over the joint states that can be reached.
+
+Each component is a semi-Markov chain, made Markov by adding its age to its state. A *cluster* is a set of
+components that are coupled, and its joint state is the interface of the two-slice network. One slice is two
+sparse matrices. The first is ageing, whose entries are products of one factor for each component. The second is
+the *decision stage*, in which inspections observe and actions take effect; it is found by variable elimination,
+compiled to an arithmetic circuit. Filtering multiplies a belief by the two in turn. The backward pass is its
+adjoint, and gives smoothing and gradients. The structure is built once, and its numbers are filled in for each
+set of parameter values.
+
+`docs/exact-engine.md` follows a small example down to its arrays. Then read from the top:
+
+| Module | Holds |
+|---|---|
+| `series` | expected values, reliability and counts, as accurate as their size demands |
+| `solver` | a whole network, from its independent clusters |
+| `chain` | one cluster as a hidden Markov chain: **the equations**, `filter`, `smooth`, `gradient`, `matrices` |
+| `periodic` | that chain under a repeating calendar, as one matrix |
+| `kernels` | the compiled forward and backward loops |
+| `structure` | what a chain is compiled to, and when it must be compiled again |
+| `state_space` | the joint states and their edges, found as they are needed |
+| `variables`, `components`, `levels` | the local states and the moves of each state variable |
+| `circuit`, `tape` | the decision stage, compiled and run |
+| `coefficients`, `tables` | the numbers, and the tables of values that they are computed on |
+
+The rest of the package imports only the names below. Gradients and formulas, which run on the structure itself,
+are the exception.
+"""
+
+from virmalab.inference.exact.chain import (
+    NEGLIGIBLE,
+    UNDERFLOW,
+    Belief,
+    Filtered,
+    LocalStates,
+    MarkovChain,
+    markov_chain,
+)
+from virmalab.inference.exact.circuit import Marginal
+from virmalab.inference.exact.periodic import HomogeneousChain, homogeneous_chain
+from virmalab.inference.exact.series import (
+    FAILED_BEFORE,
+    Series,
+    Survival,
+    count_distributions,
+    dropping_least,
+    exact_series,
+    first_passage,
+    independent_causes,
+    is_no_count,
+    log_likelihoods,
+    mean_sizes,
+    solve_with_evidence,
+    survival,
+)
+from virmalab.inference.exact.solver import Join, Solution, Solver
+from virmalab.inference.exact.structure import ClusterModel
+from virmalab.inference.exact.variables import FAR_AGES
+
+__all__ = [
+    "FAILED_BEFORE",
+    "FAR_AGES",
+    "NEGLIGIBLE",
+    "UNDERFLOW",
+    "Belief",
+    "ClusterModel",
+    "Filtered",
+    "HomogeneousChain",
+    "Join",
+    "LocalStates",
+    "Marginal",
+    "MarkovChain",
+    "Series",
+    "Solution",
+    "Solver",
+    "Survival",
+    "count_distributions",
+    "dropping_least",
+    "exact_series",
+    "first_passage",
+    "homogeneous_chain",
+    "independent_causes",
+    "is_no_count",
+    "log_likelihoods",
+    "markov_chain",
+    "mean_sizes",
+    "solve_with_evidence",
+    "survival",
+]

@@ -1,169 +1,497 @@
-"""One cluster as a Markov chain: what it reads, and its structure for the periods and the timeline at hand."""
+"""One cluster as a hidden Markov chain: filtering, smoothing and gradients.
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+Write s for a joint state, y_t for the evidence of slice t, and alpha_t for the belief, a row vector with
+alpha_t(s) = P(s after the effects of slice t | y_1..t). A slice is three matrices:
+
+    A_t  (states, states)   ageing: A_t[s, s'] is a product of one factor for each variable
+    D_t  (states, states)   the decision stage: D_t[s, s'] = P(y_t, and the effects lead to s' | s)
+    G_t  (states, outputs)  what is asked: G_t[s, k] = E[output k; y_t | s]
+
+Filtering is the scaled forward recursion of any hidden Markov model (Rabiner, 1989), in which the emission and
+the effects are one matrix, because an action depends on what was observed:
+
+    predicted_t    = alpha_{t-1} @ A_t                  predict
+    likelihood_t   = sum(predicted_t @ D_t)             P(y_t | y_1..t-1), which is 1 without evidence
+    expectations_t = predicted_t @ G_t / likelihood_t   E[outputs | y_1..t]
+    alpha_t        = predicted_t @ D_t / likelihood_t   condition, and act
+
+The backward recursion is its adjoint. For a quantity Q = sum_t w_t . expectations_t + v * log P(y_1..T),
+
+    beta_T     = v
+    beta_{t-1} = A_t @ (G_t @ w_t + D_t @ beta_t / likelihood_t)
+
+and the derivative of Q by an entry of a matrix is the belief before it times the beta after it. With w = 0 and
+v = 1 this is the usual backward message, and the same products give the smoothed expectations.
+
+The matrices are never formed: `kernels.py` follows the edges of the states that the belief holds, and drops
+the states whose probability is negligible. `MarkovChain.matrices` forms them on request.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from virmalab.core.cache import LRUCache
-from virmalab.core.memory import check_memory
-from virmalab.inference.exact.circuit import Questions
-from virmalab.inference.exact.columns import Classes, Columns, tabulate
-from virmalab.inference.exact.layout import Calendars, Layout, Sight
-from virmalab.inference.exact.level_grid import LevelReading
-from virmalab.inference.exact.level_track import outside_grid
-from virmalab.inference.exact.sweeps import Steps
-from virmalab.inference.exact.tracks import Span
-from virmalab.language.expr import Expr, features, parts, ref, refs_of
+from virmalab.core.arrays import Booleans, Floats, Indices, Integers, ragged_indices, take_rows
+from virmalab.core.memory import OverBudgetError, check_memory
+from virmalab.core.run import task
+from virmalab.errors import ModelError
+from virmalab.inference.exact import kernels, tape
+from virmalab.inference.exact.circuit import Marginal
+from virmalab.inference.exact.coefficients import CoefficientTable
+from virmalab.inference.exact.kernels import (
+    LARGEST,
+    SIZE,
+    STAGE,
+    WORK,
+    Adjoints,
+    Probabilities,
+    SliceTypes,
+    Smoothing,
+    Trace,
+    Workspace,
+)
+from virmalab.inference.exact.structure import ChainStructure, ClusterModel
+from virmalab.inference.exact.tables import Columns
+from virmalab.inference.refusals import refusing_if_too_large
+from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
-from virmalab.network.clusters import Cluster
-from virmalab.network.nodes import Network
-from virmalab.network.timeline import Timeline, calendar, on_calendar, on_inputs
+from virmalab.network.timeline import Timeline
 
-LAYOUTS_KEPT = 12
-_LATCH_CLASS = ref("latch_class")
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+NEGLIGIBLE = 1e-20
+"""By default, a joint state less probable than this is dropped, and counted."""
+UNDERFLOW = 1e-290
+"""The bound when nothing may be dropped that a float can hold."""
+
+Fill = Callable[[CoefficientTable, Values], Floats]
+"""Gives the coefficients of a table for some parameter values."""
+
+_NOTHING, _NO_TABLE = np.zeros(0), np.zeros((0, 0))
+_ALL_ROWS = slice(None)
+_WORK_BETWEEN_REPORTS = 20_000_000
 
 
-class Schedule(NamedTuple):
-    layout: Layout
-    steps: Steps
+class Belief(NamedTuple):
+    """A sparse distribution over joint states."""
+
+    states: Indices
+    probs: Floats
 
 
-class Chain:
+class LocalStates(NamedTuple):
+    """What the local states of one variable stand for."""
+
+    source: Expr
+    """The variable, as a `Network.carried` ref."""
+    numbers: slice
+    """Its local states, among those of the cluster."""
+    labels: Columns
+    """ref -> (its local states,): `state`, `origin` and `age` for a component, or else the source itself."""
+    law_ages: Integers | None
+    """(its local states,) for a component: the age at which its law is read, in steps or paces."""
+
+
+class SliceMatrices(NamedTuple):
+    """A_t, D_t and G_t, indexed by the numbers of states. Only the rows that were asked for are filled."""
+
+    ageing: "csr_array"
+    decision: "csr_array"
+    outputs: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """The result of `MarkovChain.filter`. The rows are those of the timeline that it ran through."""
+
+    expectations: Floats
+    """(rows, outputs): E[output | evidence up to the row]."""
+    likelihoods: Floats
+    """(rows,): P(evidence of the row | evidence before it)."""
+    dropped: Floats
+    """(rows,): the probability of the states that were dropped as negligible."""
+    largest_belief: int
+    work: int
+    """The sum of the sizes of the beliefs, over all stages."""
+    _inputs: tuple[Probabilities, SliceTypes]
+    _trace: Trace
+
+    def kept_beliefs(self) -> tuple[Integers, Belief]:
+        """With `keep_beliefs`: bounds, and all the beliefs end to end.
+
+        predicted_t is at bounds[2t]:bounds[2t + 1], and alpha_t at bounds[2t + 1]:bounds[2t + 2].
+        """
+        bounds = self._trace.bounds
+        return bounds, Belief(self._trace.states[: bounds[-1]], self._trace.probs[: bounds[-1]])
+
+    def belief_after(self, row: int) -> Belief:
+        """With `keep_beliefs`: alpha_t, the belief after the effects of a row."""
+        kept = slice(*self._trace.bounds[2 * row + 1 : 2 * row + 3])
+        return Belief(self._trace.states[kept].copy(), self._trace.probs[kept].copy())
+
+
+@contextmanager
+def markov_chain(
+    model: ClusterModel,
+    values: Values,
+    timeline: Timeline,
+    *,
+    longest_age: int | None = None,
+    fill: Fill = CoefficientTable.evaluate,
+) -> Iterator["MarkovChain"]:
+    """The chain of a cluster at some parameter values. The numbers of its states hold only inside the `with`.
+
+    Ages are followed for `longest_age` steps, by default as long as the timeline. A lack of memory inside is
+    raised as a `NotExactError` that names the cluster.
+    """
+    with refusing_if_too_large(model.cluster):
+        structure, types = model.structure(values, timeline, longest_age)
+        with structure.space.in_use():
+            yield MarkovChain(model, structure, types, values, fill(structure.table, values))
+
+
+class MarkovChain:
+    """The matrices of a cluster for each row of a timeline, and the recursions on them. See `markov_chain`."""
+
     def __init__(
         self,
-        network: Network,
-        cluster: Cluster,
-        expectations: Sequence[Expr],
-        tallies: Sequence[tuple[Expr, ...]],
-        joined: Sequence[Expr] = (),
+        model: ClusterModel,
+        structure: ChainStructure,
+        types: SliceTypes,
+        values: Values,
+        coefficients: Floats,
     ) -> None:
-        """`joined` is what will be worked out from the tallies: its thresholds place the grids too."""
-        self.network, self.cluster = network, cluster
-        draws = [network.draws[name] for name in cluster.draws]
-        self.questions = Questions(draws, expectations, tallies, cluster.weights)
-        components = [network.components.get(s.name) if s.kind == "state" else None for s in cluster.carried]
-        levels = {s: network.levels[s.name] for s in cluster.carried if s.kind == "level"}
-        self.has_levels = bool(levels)
-        lasting = [own or levels.get(s) for s, own in zip(cluster.carried, components, strict=True)]
-        ageing = [own.ageing_exprs if own else () for own in lasting]
-        latches = [own.latch_exprs if own else () for own in components]
-        effects = [
-            expr
-            for source, own in zip(cluster.carried, lasting, strict=True)
-            for expr in (own.effect_exprs if own else network.definition(source))
+        self.model, self.structure, self.types = model, structure, types
+        self.values, self.coefficients = values, coefficients
+        circuit = structure.circuit
+        check_memory((circuit.root_count + len(types.ages)) * circuit.output_count, 8)
+        self._node_weights = np.empty(circuit.node_count)
+        expected = np.zeros((circuit.root_count, circuit.output_count))
+        evidence = np.ones(len(circuit.tape.outcome_node)) if structure.has_evidence else _NOTHING
+        tape.evaluate_roots(
+            circuit.tape, coefficients, evidence, self._node_weights, np.ones(circuit.node_count), expected
+        )
+        self.probabilities = Probabilities(
+            initial_states=structure.space.initial_states,
+            initial=coefficients[structure.initial_slots].prod(axis=1),
+            ageing=coefficients[structure.ageing_slots].reshape(structure.ageing_shape),
+            outcome_bounds=circuit.tape.outcome_bounds,
+            outcomes=self._node_weights[circuit.tape.outcome_node],
+            expected=expected,
+            configuration_count=structure.configuration_count,
+        )
+
+    # The recursions
+
+    @property
+    def initial(self) -> Belief:
+        """alpha_0. It may list a state twice."""
+        return Belief(self.probabilities.initial_states, self.probabilities.initial)
+
+    def filter(
+        self,
+        initial: Belief | None = None,
+        rows: Integers | slice = _ALL_ROWS,
+        *,
+        negligible: float = NEGLIGIBLE,
+        keep_beliefs: bool = False,
+    ) -> Filtered:
+        """The forward recursion.
+
+        Parameters
+        ----------
+        initial
+            The belief before the first of the rows, which are then one history. By default each history of
+            the timeline starts from `self.initial`.
+        rows
+            The rows of the timeline to run through, in any order and with any repeats. By default, all.
+        negligible
+            A state is dropped when its probability is no more than this.
+        keep_beliefs
+            Keep the belief after every stage, which `smooth` and `gradient` need.
+        """
+        numbers, types = self.probabilities, self.types if rows is _ALL_ROWS else self.types.take(rows)
+        count, space = len(types.ages), self.structure.space
+        if initial is not None:
+            numbers = numbers._replace(initial_states=initial.states, initial=initial.probs)
+            types = types._replace(restarts=np.arange(count) == 0)
+        room = self.structure.usual_trace_size if keep_beliefs else 0
+        trace = Trace(
+            expectations=np.zeros((count, self.output_count)),
+            likelihoods=np.zeros(count),
+            dropped=np.zeros(count),
+            bounds=np.zeros(2 * count + 1 if keep_beliefs else 0, dtype=np.int64),
+            states=np.empty(room, dtype=np.uint32),
+            probs=np.empty(room),
+        )
+        work = self._workspace()
+        with task("Slices", count) as advance:
+            while (stage := int(work.counters[STAGE])) < 2 * count:
+                until = min(2 * count, stage + 2 + _WORK_BETWEEN_REPORTS // space.size)
+                status = kernels.forward(space.graph, numbers, types, work, trace, negligible, until)
+                if status == kernels.NEEDS_ROOM:
+                    trace = _with_more_room(trace, int(trace.bounds[work.counters[STAGE]]) + space.size)
+                elif status != kernels.FINISHED:
+                    row = int(np.arange(len(self.types.ages))[rows][work.counters[STAGE] // 2])
+                    work = self._find_edges(
+                        status, row, work, may_renumber=initial is None and not keep_beliefs
+                    )
+                advance((work.counters[STAGE] - stage) / 2)
+        if keep_beliefs:
+            self.structure.usual_trace_size = int(1.1 * trace.bounds[-1]) + 16
+        largest, visits = int(work.counters[LARGEST]), int(work.counters[WORK])
+        return Filtered(
+            trace.expectations, trace.likelihoods, trace.dropped, largest, visits, (numbers, types), trace
+        )
+
+    def smooth(self, filtered: Filtered) -> Floats:
+        """(rows, outputs): E[output | all the evidence of the row's history]."""
+        smoothed = np.zeros_like(filtered.expectations)
+        self._backward(filtered, _NO_TABLE, np.ones(len(smoothed)), _NO_TABLE, smoothed)
+        return smoothed
+
+    def gradient(self, filtered: Filtered, d_expectations: Floats | None, d_log_likelihood: Floats) -> Floats:
+        """(slots,): the derivative of a quantity by each coefficient, for a filter from `self.initial`.
+
+        A coefficient that is 0 gets 0, since what it leads to was never visited: lift it a little to see its
+        effect.
+
+        Parameters
+        ----------
+        d_expectations : (rows, outputs)
+            The quantity's derivatives by `filtered.expectations`. They hold only without evidence.
+        d_log_likelihood : (rows,)
+            At the last row of each history, its derivative by that history's log-likelihood.
+        """
+        structure, circuit = self.structure, self.structure.circuit
+        gradient = np.zeros(len(self.coefficients))
+        # The factors of products are first given derivatives by their logarithms, and then divided.
+        d_log_ageing = gradient[structure.ageing_slots].reshape(structure.ageing_shape)
+        weights = _NO_TABLE if d_expectations is None else d_expectations
+        adjoints = self._backward(filtered, weights, d_log_likelihood, d_log_ageing, _NO_TABLE)
+        np.add.at(gradient, structure.initial_slots, (adjoints.initial * self.probabilities.initial)[:, None])
+        np.divide(gradient, self.coefficients, out=gradient, where=gradient != 0)
+        tape.differentiate_roots(
+            circuit.tape,
+            self.coefficients,
+            self._node_weights,
+            adjoints.outcomes,
+            adjoints.expected,
+            np.empty(circuit.node_count),
+            gradient,
+        )
+        return gradient
+
+    # States and their labels
+
+    @property
+    def state_count(self) -> int:
+        """The states found so far are numbered from 1 up to this. It grows as the chain is used."""
+        return self.structure.space.size
+
+    @property
+    def local_state_count(self) -> int:
+        return int(self.structure.first_local[-1])
+
+    @property
+    def variables(self) -> list[LocalStates]:
+        structure = self.structure
+        return [
+            LocalStates(
+                source,
+                slice(first, first + variable.size),
+                take_rows(variable.labels.columns, variable.label_of),
+                variable.law_ages,
+            )
+            for source, variable, first in zip(
+                self.model.cluster.carried, structure.variables, structure.first_local.tolist(), strict=False
+            )
         ]
-        read = [expr for source in cluster.carried for expr in network.definition(source)]
-        read += [*self.questions._replace(expectations=()).exprs, *joined]
-        grids = {source: LevelReading(network, level, expectations, read) for source, level in levels.items()}
-        outside = [condition for grid in grids.values() for condition in outside_grid(grid)]
-        self.questions = self.questions._replace(expectations=[*expectations, *outside])
-        reading = [*self.questions.exprs, *effects]
-        self._sight = Sight(
-            cluster.carried,
-            tuple(map(self._of_tracks, ageing)),
-            tuple(map(self._of_tracks, latches)),
-            self._of_tracks(reading),
-            grids,
+
+    def local_states(self, states: Indices | Integers | None = None) -> Indices:
+        """(states, variables): the local states that make up each of these states, by default of all."""
+        listed = self.structure.space.graph.local_states
+        return listed[: self.state_count] if states is None else listed[states]
+
+    def labels(self, states: Indices | Integers) -> Columns:
+        """ref -> (states,): what each of these states stands for, such as `state(pump)` and `level(wear)`."""
+        local_states = self.local_states(states).astype(np.int64)
+        return {
+            source: column[local_states[:, index] - variable.numbers.start]
+            for index, variable in enumerate(self.variables)
+            for source, column in variable.labels.items()
+        }
+
+    def holds_any(self, marked: Booleans, states: Indices | None = None) -> Booleans:
+        """For each state, whether one of its local states is `marked`, which is (local states,)."""
+        return np.asarray(marked[self.local_states(states)].any(axis=1))
+
+    # The matrices of a slice
+
+    @property
+    def output_count(self) -> int:
+        return self.structure.circuit.output_count
+
+    @property
+    def grid_outputs(self) -> slice:
+        """The outputs that are the probabilities of being past each end of each level's grid."""
+        return self.structure.grid_outputs
+
+    @property
+    def marginals(self) -> list[Marginal]:
+        return self.structure.circuit.marginals
+
+    @property
+    def mean_branching(self) -> float:
+        """The mean number of ageing edges of a state."""
+        counts = self.structure.space.graph.ageing_count[: self.state_count]
+        return max(1.0, float(counts.sum() / max(np.count_nonzero(counts), 1)))
+
+    def matrices(self, states: Indices, row: int) -> SliceMatrices:
+        """The rows of A_t for these distinct states, and those of D_t and G_t for the states that they age to."""
+        from scipy.sparse import csr_array
+
+        sources, aged, slots = self.ageing_edges(states, row)
+        ageing = self.coefficients[slots].prod(axis=1), (states[sources], aged)
+        aged = np.unique(aged)
+        sources, targets, outcomes = self.decision_edges(aged, row)
+        decision = self.probabilities.outcomes[outcomes], (aged[sources], targets)
+        outputs, shape = np.zeros((self.state_count, self.output_count)), (self.state_count, self.state_count)
+        outputs[aged] = self.expected_outputs(aged, row)
+        return SliceMatrices(csr_array(ageing, shape=shape), csr_array(decision, shape=shape), outputs)
+
+    def expected_outputs(self, states: Indices, rows: Integers | int) -> Floats:
+        """(states, outputs): their rows of G_t. `rows` is one row of the timeline, or one for each state."""
+        return self.probabilities.expected[self.roots(states, rows)]
+
+    def largest_outputs(self) -> Floats:
+        """(outputs,): the greatest absolute value in each column of any G_t."""
+        expected = self.probabilities.expected
+        return np.asarray(np.abs(expected).max(axis=0, initial=0, where=np.isfinite(expected)))
+
+    def slice_kinds(self, rows: Integers) -> tuple[Integers, Integers]:
+        """Sort rows by their matrices: the position of one row of each kind, and the kind of each row."""
+        columns = np.column_stack(self.types.take(rows)[1:])
+        _, examples, kinds = np.unique(columns, axis=0, return_index=True, return_inverse=True)
+        return examples, kinds.ravel()
+
+    def ageing_edges(self, states: Indices, row: int) -> tuple[Integers, Indices, Integers]:
+        """For each edge of A_t: its source's position in `states`, its target, and the slots of its factors."""
+        if not self.types.ages[row]:
+            return np.arange(len(states)), states, np.zeros((len(states), 0), dtype=np.int64)
+        structure, pattern = self.structure, self.types.ageing_pattern[row]
+        structure.space.expand(states, False, pattern)
+        graph = structure.space.graph
+        sources, positions = ragged_indices(graph.ageing_count[states].astype(np.int64))
+        edges = graph.ageing_first[pattern, states][sources] + positions
+        first_slot = structure.ageing_slots.start + self.types.ageing_type[row] * structure.ageing_shape[1]
+        return sources, graph.ageing_target[edges], first_slot + graph.ageing_slots[edges]
+
+    def decision_edges(self, states: Indices, row: int) -> tuple[Integers, Indices, Integers]:
+        """For each edge of D_t: its source's position in `states`, its target, and its outcome on the tape."""
+        space, pattern = self.structure.space, self.types.decision_pattern[row]
+        space.expand(states, True, pattern)
+        roots, bounds = self.roots(states, row), self.probabilities.outcome_bounds.astype(np.int64)
+        sources, positions = ragged_indices(bounds[roots + 1] - bounds[roots])
+        edges = space.graph.decision_first[pattern, states][sources] + positions
+        return sources, space.graph.decision_target[edges], bounds[roots][sources] + positions
+
+    def roots(self, states: Indices, rows: Integers | int) -> Integers:
+        """Where these states enter the circuit of the decision stage."""
+        configurations = self.structure.space.graph.configuration[states].astype(np.int64)
+        return np.asarray(
+            configurations + self.types.decision_type[rows] * self.structure.configuration_count
         )
-        stages = [expr for own in ageing for expr in own], [expr for own in latches for expr in own], reading
-        self.row_features = [row_features(exprs) for exprs in stages]
-        """What the ageing, the latches and the reading stage read of the calendar and of the inputs."""
-        by_row = {feature for own in self.row_features for feature in own}
-        self.calendar_params = sorted({"step", *(name for feature in by_row for name in feature.params)})
-        self.shaping_params = sorted(
-            {
-                "step",
-                *shaping_params([expr for own in stages for expr in own], by_row),
-                *self._timing_params(),
-                *(name for grid in grids.values() for name in grid.shaping_params),
-            }
+
+    def check_grids(self, expectations: Floats) -> None:
+        """Say so if a level leaves its grid where that matters. `expectations` is (rows, outputs)."""
+        self.structure.check_grids(expectations)
+
+    def explain_nan(self, states: Indices, row: int, is_decision: bool) -> ModelError:
+        """The broken requirement behind a NaN on an edge of these states, in one stage."""
+        if is_decision:
+            circuit = self.structure.circuit.tape
+            roots = np.unique(self.roots(states, row)).tolist()
+            slots = np.concatenate([circuit.edge_slot[slice(*circuit.edge_bounds[r : r + 2])] for r in roots])
+        else:
+            slots = self.ageing_edges(states, row)[2]
+        return self.structure.table.explain_nan(self.values, slots.astype(np.int64))
+
+    # Serving the kernels
+
+    def _workspace(self, earlier: Workspace | None = None) -> Workspace:
+        """Room for as many states as the graph has room for, holding the belief of an `earlier` one."""
+        accumulator, configurations = self.structure.space.accumulator, self.structure.configuration_count
+        states, arrivals = np.empty((2, len(accumulator) + 1), dtype=np.uint32)
+        work = Workspace(
+            counters=np.zeros(4, dtype=np.int64) if earlier is None else earlier.counters,
+            states=states,
+            probs=np.empty(max(len(accumulator), configurations)),
+            arrivals=arrivals,
+            accumulator=accumulator,
+            configuration_probs=np.zeros(configurations),
+            configurations=np.zeros(configurations + 1, np.uint32),
         )
-        """The parameters that change the structure, and not only its numbers."""
-        self._layouts = LRUCache(LAYOUTS_KEPT)
-        self._schedules: WeakKeyDictionary[Timeline, tuple[Hashable, Schedule]] = WeakKeyDictionary()
+        if earlier is not None:
+            size = earlier.counters[SIZE]
+            work.states[:size], work.probs[:size] = earlier.states[:size], earlier.probs[:size]
+        return work
 
-    def schedule(self, values: Values, timeline: Timeline, longest_age: int | None = None) -> Schedule:
-        """Ages are followed for `longest_age` steps, by default as long as the timeline; they stop there."""
-        shaping = tuple(values[name] for name in self.shaping_params)
-        key = (longest_age, shaping, *(values[name] for name in self.calendar_params))
-        latest = self._schedules.get(timeline)
-        if latest is None or latest[0] != key:
-            latest = self._schedules[timeline] = key, self._scheduled(values, timeline, shaping, longest_age)
-        latest[1].layout.warn_of_blurs(values)
-        return latest[1]
+    def _find_edges(self, status: int, row: int, work: Workspace, may_renumber: bool) -> Workspace:
+        """Find the edges that the forward loop stopped for; or if it met a NaN, raise the reason."""
+        is_decision = bool(work.counters[STAGE] % 2)
+        states, space = work.states[: work.counters[SIZE]], self.structure.space
+        if status == kernels.NOT_A_NUMBER:
+            raise self.explain_nan(states, row, is_decision)
+        pattern = (self.types.decision_pattern if is_decision else self.types.ageing_pattern)[row]
+        try:
+            space.expand(states, is_decision, pattern)
+        except OverBudgetError:
+            # Starting the graph afresh helps only if the belief has left most of it behind.
+            if not may_renumber or space.size < 8 * len(states):
+                raise
+            states[:] = space.restart(states)
+            space.expand(states, is_decision, pattern)
+        return work if work.accumulator is space.accumulator else self._workspace(work)
 
-    def _scheduled(
-        self, values: Values, timeline: Timeline, shaping: Hashable, longest_age: int | None
-    ) -> Schedule:
-        # Whatever the tracks are, this many cannot be tabulated; saying so now spares building them.
-        check_memory(2 ** len(self.cluster.carried), 1)
-        ageing_features, latch_features, reading_features = self.row_features
-        slices, last = timeline.slices, int(timeline.slices.max())
-        ageing = Classes(row_columns(ageing_features, values, timeline), len(timeline))
-        latches = Classes(
-            dict(zip(latch_features, calendar(latch_features, values, last, lag=0), strict=True)), last + 1
+    def _backward(
+        self,
+        filtered: Filtered,
+        d_expectations: Floats,
+        d_log_likelihood: Floats,
+        d_log_ageing: Floats,
+        smoothed: Floats,
+    ) -> Adjoints:
+        (numbers, types), circuit = filtered._inputs, self.structure.circuit
+        assert len(filtered._trace.bounds), "the backward recursion needs filter(keep_beliefs=True)"
+        adjoints = Adjoints(
+            expectations=d_expectations,
+            log_likelihood=d_log_likelihood,
+            initial=np.zeros_like(numbers.initial),
+            log_ageing=d_log_ageing,
+            outcomes=np.zeros_like(numbers.outcomes),
+            expected=np.zeros_like(numbers.expected),
         )
-        columns = row_columns(reading_features, values, timeline)
-        reading = Classes(columns | {_LATCH_CLASS: 1.0 * latches.of_row[slices]}, len(timeline))
-        calendars = Calendars(
-            ageing, latches, reading, latches.of_row[slices[reading.examples]], int(latches.of_row[0])
+        smoothing = Smoothing(
+            circuit.tape, self.coefficients, self._node_weights, np.empty(circuit.node_count), smoothed
         )
-        span = Span(longest_age or max(last, 1), goes_on=longest_age is not None)
-        layout = self._layouts.get(
-            (shaping, span, ageing.key, latches.key, reading.key, calendars.start_latch),
-            lambda: Layout(self.network, self._sight, self.questions, calendars, values, span),
+        graph, betas = self.structure.space.graph, np.zeros((2, self.state_count))
+        kernels.backward(
+            graph, numbers, types, filtered._trace, adjoints, smoothing, self._workspace(), betas
         )
-        restarts = np.zeros(len(timeline), dtype=bool)
-        restarts[timeline.bounds[:-1]] = True
-        move_form = latches.of_row[np.maximum(slices - 1, 0)]
-        read_form = layout.read_forms[reading.of_row]
-        ages = slices > 0 if timeline.ageing is None else timeline.ageing
-        return Schedule(layout, Steps(restarts, ages, ageing.of_row, move_form, reading.of_row, read_form))
-
-    def _of_tracks(self, exprs: Iterable[Expr]) -> tuple[Expr, ...]:
-        def on_one_track(refs: frozenset[Expr]) -> bool:
-            owners = {
-                None if source.kind in ("law_age", "latched") else self.network.carried(source)
-                for source in refs
-            }
-            return len(owners) == 1 and None not in owners
-
-        return features(exprs, on_one_track)
-
-    def _timing_params(self) -> Iterable[str]:
-        """Paces, and the initial ages that `age(...)` reads, decide the cells."""
-        read = refs_of(self._sight.everything)
-        for component in (self.network.components[s.name] for s in self.cluster.carried if s.kind == "state"):
-            timings = [stay.pace for stay in component.stays if stay.pace]
-            if ref("age", component.name) in read:
-                timings += [age for age, _ in component.start_ages]
-            yield from (name for timing in timings for name in timing.params)
+        return adjoints
 
 
-def row_features(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
-    return (*features(exprs, on_calendar), *features(exprs, on_inputs))
+def _with_more_room(trace: Trace, at_least: int) -> Trace:
+    def longer(array: Any) -> Any:
+        extended = np.empty(room, dtype=array.dtype)
+        extended[: len(array)] = array
+        return extended
 
-
-def row_columns(wanted: Sequence[Expr], values: Values, timeline: Timeline) -> Columns:
-    """Features of the calendar or of the inputs, in each row of a timeline."""
-    check_memory(len(wanted) * len(timeline), 16)
-    timed = [feature for feature in wanted if on_calendar(feature.refs)]
-    by_slice = calendar(timed, values, int(timeline.slices.max()))
-    columns = {feature: column[timeline.slices] for feature, column in zip(timed, by_slice, strict=True)}
-    supplied = [feature for feature in wanted if feature not in columns]
-    return columns | tabulate(supplied, values, timeline.inputs, len(timeline))
-
-
-def shaping_params(exprs: Sequence[Expr], by_row: set[Expr]) -> set[str]:
-    """The parameters that make the expressions jump, other than through the features in `by_row`."""
-    inside = parts(exprs, lambda part: part in by_row or not part.stepped)
-    jumping = (
-        part for part in inside if part.stepped and part not in by_row and (part.whole or part.op == "mod")
-    )
-    return {
-        leaf.value
-        for leaf in parts(jumping, lambda part: part in by_row or not part.params)
-        if leaf.op == "param"
-    }
+    room = max(2 * len(trace.states), at_least)
+    check_memory(room, 12)
+    return trace._replace(states=longer(trace.states), probs=longer(trace.probs))

@@ -1,251 +1,411 @@
-"""Tabulating the reading stage: variable elimination over the outcomes that can occur, recorded on a tape."""
+"""Compiling the decision stage to an arithmetic circuit, by variable elimination.
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+Within a slice, variables are drawn, inspections give readings and actions choose their effects. All of these
+are *draws*. The stage is a small Bayesian network over them, whose parents outside are the state variables and
+the calendar. For each configuration of those parents we need the probability of each joint effect, and some
+expectations. So the draws are made one after another, on all configurations at once, and after each draw all
+that nothing reads later is summed out. Only what can occur is listed. The sums and products are not carried
+out but recorded, on a `Tape`, and so they serve for any parameter values.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Indices, Integers, as_indices, distinct_rows
+from virmalab.core.arrays import Indices, Integers, as_indices, distinct_rows, take_rows
 from virmalab.core.memory import check_memory
-from virmalab.inference.exact.coefficients import Coefficients
-from virmalab.inference.exact.columns import Classes, Columns, tabulate, taken
-from virmalab.inference.exact.elimination import BEFORE_DRAWS, Stages, addends, ordered
+from virmalab.inference.exact.coefficients import SLOT_OF_ONE, CoefficientTable
+from virmalab.inference.exact.tables import Columns, Partition, tabulate
 from virmalab.inference.exact.tape import Tape
-from virmalab.language.expr import LARGE, Expr, features, op, parts, ref
+from virmalab.language.expr import LARGE, ZERO, Expr, const, features, op, parts, ref, refs_of
 from virmalab.language.numeric import Values, evaluate
+from virmalab.network.clusters import addends
 from virmalab.network.nodes import Draw
 from virmalab.network.requirements import Requirement
 
 SUPPLIED = "supplied"
-"""The kind of ref of a chance that is known only when the tape is run."""
-_ONE_SLOT = 0
+"""The kind of ref of a probability that is known only when the tape is run."""
 _BYTES_PER_EDGE = 160
+_ASSOCIATIVE = ("add", "mul", "and", "or", "min", "max")
+_BEFORE_DRAWS = -1
 
 
-class Questions(NamedTuple):
-    """What a reading stage is asked."""
+class DecisionStage(NamedTuple):
+    """The draws of a slice, and what is wanted of them. The *outputs* are the expectations, then the marginals."""
 
     draws: Sequence[Draw]
     expectations: Sequence[Expr]
-    """One column each."""
-    tallies: Sequence[tuple[Expr, ...]] = ()
-    """One further column for each joint outcome of each."""
-    weights: Sequence[Expr] = ()
-    kept: Sequence[Expr] = ()
-    """Their values make the entries."""
+    """One output each."""
+    marginals: Sequence[tuple[Expr, ...]] = ()
+    """Joint distributions of some expressions: one output for each combination of their values."""
+    likelihoods: Sequence[Expr] = ()
+    """Of the evidence. Each multiplies the probability of all that follows."""
+    effects: Sequence[Expr] = ()
+    """One for each state variable. Each combination of their values is an outcome of the stage."""
 
     @property
     def exprs(self) -> list[Expr]:
-        asked = [*self.expectations, *(expr for tally in self.tallies for expr in tally)]
-        return [*(expr for draw in self.draws for expr in draw.exprs), *asked, *self.weights, *self.kept]
+        asked = [*self.expectations, *(expr for marginal in self.marginals for expr in marginal)]
+        return [
+            *(expr for draw in self.draws for expr in draw.exprs),
+            *asked,
+            *self.likelihoods,
+            *self.effects,
+        ]
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
-    first_column: int
-    outcomes: Columns
-    count: int
+class Marginal:
+    """Where a joint distribution stands among the outputs."""
+
+    outputs: slice
+    values: Columns
+    """The value of each of its expressions, for each of those outputs."""
+
+    @property
+    def size(self) -> int:
+        return int(self.outputs.stop - self.outputs.start)
 
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
     tape: Tape
-    columns: int
-    tallies: list[Tally]
-    kept: Columns
-    """For each entry."""
+    output_count: int
+    marginals: list[Marginal]
+    effects: Columns
+    """effect -> (outcomes,)"""
     supplied: Mapping[Expr, int]
-    """The slot of each supplied chance."""
+    """The slot of each supplied probability."""
 
     @property
-    def rows(self) -> int:
-        return int(self.tape.row_bounds[-1])
+    def root_count(self) -> int:
+        return len(self.tape.node_bounds) - 1
+
+    @property
+    def node_count(self) -> int:
+        return int(self.tape.node_bounds[-1])
 
 
 def build_circuit(
-    questions: Questions, starts: Columns, count: int, values: Values, coefficients: Coefficients
+    stage: DecisionStage, roots: Columns, root_count: int, values: Values, table: CoefficientTable
 ) -> Circuit:
-    """`starts` must cover everything but draws that the questions read."""
-    draws = ordered(questions.draws, questions.kept)
-    stages = Stages(draws)
-    draws = [stages.chained_draw(draw) for draw in draws]
-    rewards: dict[int, dict[int, list[Expr]]] = defaultdict(lambda: defaultdict(list))
-    for column, expr in enumerate(questions.expectations):
-        for part in addends(expr):
-            rewards[stages.of(part)][column].append(stages.chained(part))
-    weights = [stages.chained(weight) for weight in questions.weights]
-    tallies = [tuple(map(stages.chained, tally)) for tally in questions.tallies]
-    kept = [stages.chained(expr) for expr in questions.kept]
+    """`roots` has a row for each root, and covers all that the stage reads but its draws. `table` is added to."""
+    draws = _elimination_order(stage.draws, stage.effects)
+    plan = _EliminationPlan(draws)
+    draws = [plan.regrouped_draw(draw) for draw in draws]
+    # An expectation is linear, so each of its terms is taken as soon as it is known, and then forgotten.
+    terms_at: dict[int, dict[int, list[Expr]]] = defaultdict(lambda: defaultdict(list))
+    for output, expr in enumerate(stage.expectations):
+        for term in addends(expr):
+            terms_at[plan.known_at(term)][output].append(plan.regrouped(term))
+    all_terms = [term for by_output in terms_at.values() for terms in by_output.values() for term in terms]
+    likelihoods = [plan.regrouped(likelihood) for likelihood in stage.likelihoods]
+    marginals = [tuple(map(plan.regrouped, marginal)) for marginal in stage.marginals]
+    effects = [plan.regrouped(effect) for effect in stage.effects]
 
-    # A value that only a draw reads is kept into that draw's stage, and dropped there.
-    for stage, draw in enumerate(draws):
-        stages.need(_inputs(draw.exprs), stage)
-    for expr in (*weights, *(part for own in rewards.values() for listed in own.values() for part in listed)):
-        stages.need(_inputs([expr]), stages.of(expr))
-    tally_stages = [max(map(stages.of, tally)) for tally in tallies]
-    for tally, stage in zip(tallies, tally_stages, strict=True):
-        stages.need(tally, stage)
-    stages.need(kept, len(draws))
-    to_keep = stages.to_keep()
+    for step, draw in enumerate(draws):
+        plan.need(_inputs(draw.exprs), step)
+    for expr in (*likelihoods, *all_terms):
+        plan.need(_inputs([expr]), plan.known_at(expr))
+    marginal_steps = [max(map(plan.known_at, marginal)) for marginal in marginals]
+    for marginal, step in zip(marginals, marginal_steps, strict=True):
+        plan.need(marginal, step)
+    plan.need(effects, len(draws))
+    kept_from = plan.kept_from()
 
-    frontier = _Frontier(starts, count, values, coefficients, len(questions.expectations))
-    counted: dict[int, Tally] = {}
-    for stage in range(BEFORE_DRAWS, len(draws)):
-        if stage != BEFORE_DRAWS:
-            frontier.draw(draws[stage])
-        for weight in weights:
-            if stages.of(weight) == stage:
-                frontier.weigh(weight)
-        frontier.reward({column: op("add", *own) for column, own in rewards[stage].items()})
-        for index in (index for index, own in enumerate(tally_stages) if own == stage):
-            counted[index] = frontier.tally(tallies[index], questions.tallies[index])
-        still_needed = [expr for expr in frontier.carried if stages.needed_until.get(expr, stage) > stage]
-        frontier.keep(list(dict.fromkeys([*still_needed, *to_keep.get(stage, ())])))
-    effects = frontier.tabulate(kept)
-    tape = frontier.tape()
-    by_question = {asked: effects[expr] for asked, expr in zip(questions.kept, kept, strict=True)}
+    factor = _RecordedFactor(roots, root_count, values, table, len(stage.expectations))
+    placed: dict[int, Marginal] = {}
+    for step in range(_BEFORE_DRAWS, len(draws)):
+        if step != _BEFORE_DRAWS:
+            factor.draw(draws[step])
+        for likelihood in likelihoods:
+            if plan.known_at(likelihood) == step:
+                factor.multiply(likelihood)
+        factor.expect({output: op("add", *terms) for output, terms in terms_at[step].items()})
+        for index, marginal_step in enumerate(marginal_steps):
+            if marginal_step == step:
+                placed[index] = factor.marginal(marginals[index], stage.marginals[index])
+        still_needed = [expr for expr in factor.scope if plan.needed_until.get(expr, step) > step]
+        factor.sum_out_all_but(list(dict.fromkeys([*still_needed, *kept_from.get(step, ())])))
+    by_outcome = factor.tabulate(effects)
     return Circuit(
-        tape, frontier.width, [counted[index] for index in sorted(counted)], by_question, frontier.supplied
+        tape=factor.tape(),
+        output_count=factor.output_count,
+        marginals=[placed[index] for index in sorted(placed)],
+        effects={asked: by_outcome[effect] for asked, effect in zip(stage.effects, effects, strict=True)},
+        supplied=factor.supplied,
     )
 
 
 def _inputs(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
+    """The discrete parts of some expressions: a coefficient is needed for each combination of their values."""
     return tuple(
         part for part in features(exprs, lambda refs: True) if part.op != "ref" or part.kind != SUPPLIED
     )
 
 
-class _Frontier:
-    """The combinations that are still told apart, in order of their start, and the tape that led to them."""
+def _elimination_order(draws: Sequence[Draw], effects: Iterable[Expr]) -> list[Draw]:
+    """A topological order that keeps the factor small, chosen greedily from the last draw to the first."""
+    log_sizes = {ref("draw", draw.name): math.log(len(draw.chances)) for draw in draws}
+    by_ref = dict(zip(log_sizes, draws, strict=True))
+    parents = {drawn: refs_of(draw.exprs) & log_sizes.keys() for drawn, draw in by_ref.items()}
+    children = Counter(parent for read in parents.values() for parent in read)
+    if not children:
+        return list(draws)
+    in_scope = set(refs_of(effects))
+    position = {drawn: index for index, drawn in enumerate(log_sizes)}
+    ready = {drawn for drawn in log_sizes if not children[drawn]}
 
-    def __init__(self, starts: Columns, count: int, values: Values, coefficients: Coefficients, width: int):
-        self._starts, self._count, self._values, self._coefficients = starts, count, values, coefficients
-        self.carried: Columns = {}
-        self.width = width
+    def growth(drawn: Expr) -> tuple[float, int]:
+        added = math.fsum(log_sizes[parent] for parent in parents[drawn] - in_scope)
+        return added - (log_sizes[drawn] if drawn in in_scope else 0), -position[drawn]
+
+    backwards = []
+    while ready:
+        ready.remove(last := min(ready, key=growth))
+        backwards.append(by_ref[last])
+        in_scope |= parents[last]
+        children.subtract(parents[last])
+        ready |= {parent for parent in parents[last] if not children[parent]}
+    return backwards[::-1]
+
+
+class _EliminationPlan:
+    """Which values the factor must hold after each draw. Step i follows draw i."""
+
+    def __init__(self, draws: Sequence[Draw]) -> None:
+        self._known_at: dict[Expr, int] = {ref("draw", draw.name): step for step, draw in enumerate(draws)}
+        self._drawn = frozenset(self._known_at)
+        self._regrouped: dict[Expr, Expr] = {}
+        self.needed_until: dict[Expr, int] = {}
+        """The last step at which each value is read."""
+
+    def known_at(self, expr: Expr) -> int:
+        """The step of the last draw that it reads."""
+        if expr not in self._known_at:
+            steps = (self._known_at[drawn] for drawn in expr.refs & self._drawn)
+            self._known_at[expr] = max(steps, default=_BEFORE_DRAWS)
+        return self._known_at[expr]
+
+    def regrouped(self, expr: Expr) -> Expr:
+        """The same value, with each wide `or`, `count` and the like taken in one draw at a time.
+
+        `a or b or c` becomes `(a or b) or c`, so the factor holds one running value and not every draw.
+        """
+        if not expr.args or self.known_at(expr) == _BEFORE_DRAWS:
+            return expr
+        if expr not in self._regrouped:
+            if expr.op in _ASSOCIATIVE:
+                self._regrouped[expr] = self._nested(expr, None)
+            else:
+                ceilings = _ceilings(expr)
+                args = (
+                    self._nested(arg, ceilings[arg]) if arg in ceilings else self.regrouped(arg)
+                    for arg in expr.args
+                )
+                self._regrouped[expr] = op(expr.op, *args)
+        return self._regrouped[expr]
+
+    def regrouped_draw(self, draw: Draw) -> Draw:
+        requirements = tuple(
+            replace(needed, value=self.regrouped(needed.value), guard=self.regrouped(needed.guard))
+            for needed in draw.requirements
+        )
+        return Draw(draw.name, tuple(map(self.regrouped, draw.chances)), requirements)
+
+    def need(self, exprs: Iterable[Expr], step: int) -> None:
+        """Keep these values until `step`, and their parts until they can be combined."""
+        pending = [(expr, step) for expr in exprs]
+        while pending:
+            expr, until = pending.pop()
+            if self.known_at(expr) != _BEFORE_DRAWS:
+                if expr not in self.needed_until:
+                    pending.extend((arg, self.known_at(expr)) for arg in expr.args)
+                self.needed_until[expr] = max(until, self.needed_until.get(expr, until))
+
+    def kept_from(self) -> Mapping[int, list[Expr]]:
+        """By step, the values that become known there and are read later."""
+        kept = defaultdict(list)
+        for expr, until in self.needed_until.items():
+            if until > self.known_at(expr):
+                kept[self.known_at(expr)].append(expr)
+        return kept
+
+    def _nested(self, expr: Expr, ceiling: Expr | None) -> Expr:
+        by_step = defaultdict(list)
+        for arg in expr.args:
+            by_step[self.known_at(arg)].append(self.regrouped(arg))
+        if len(by_step) <= 2 and not expr.whole:
+            return op(expr.op, *map(self.regrouped, expr.args))
+        so_far: list[Expr] = []
+        for step in sorted(by_step):
+            combined = op(expr.op, *so_far, *by_step[step])
+            so_far = [combined if ceiling is None else op("min", combined, ceiling)]
+        return so_far[0]
+
+
+def _ceilings(comparison: Expr) -> dict[Expr, Expr]:
+    """A count that is only compared with a bound can stop just past that bound."""
+    if comparison.op not in ("eq", "lt", "le"):
+        return {}
+    return {
+        count: op("add", op("floor", op("max", bound, ZERO)), const(2))
+        for count, bound in (comparison.args, comparison.args[::-1])
+        if count.op == "add" and not bound.refs and all(arg.is_condition for arg in count.args)
+    }
+
+
+class _RecordedFactor:
+    """The current factor of the elimination, as a sparse table whose rows are nodes of the tape.
+
+    A row is a root together with a value of each expression in `scope`. Each operation makes new rows, and
+    records the edges that lead to them.
+    """
+
+    def __init__(
+        self, roots: Columns, root_count: int, values: Values, table: CoefficientTable, output_count: int
+    ) -> None:
+        self._roots, self._root_count, self._values, self._table = roots, root_count, values, table
+        self.scope: Columns = {}
+        self.output_count = output_count
         self.supplied: dict[Expr, int] = {}
-        self._start = np.arange(count)
-        self._rows = np.arange(count)
-        self._row_starts = [self._start]
-        self._row_count = count
+        self._root_of = np.arange(root_count)
+        self._nodes = np.arange(root_count)
+        self._node_count = root_count
+        self._roots_by_layer = [self._root_of]
         self._edges: list[tuple[Integers, Integers, Integers]] = []
+        """By layer: sources, targets and slots."""
         self._rewards: list[tuple[Integers, Integers, Integers]] = []
-        self._rewarded = self._rows
+        """By layer: nodes, outputs and slots."""
+        self._last_rewarded = self._nodes
         self._size = 0
 
     def tabulate(self, exprs: Sequence[Expr]) -> Columns:
+        """Their values in each row."""
         known = {}
-        for part in parts(exprs, lambda part: part in self.carried or part in self._starts):
-            if part in self.carried:
-                known[part] = self.carried[part]
-            elif part in self._starts:
-                known[part] = self._starts[part][self._start]
-        return tabulate(exprs, self._values, known, len(self._start))
+        for part in parts(exprs, lambda part: part in self.scope or part in self._roots):
+            if part in self.scope:
+                known[part] = self.scope[part]
+            elif part in self._roots:
+                known[part] = self._roots[part][self._root_of]
+        return tabulate(exprs, self._values, known, len(self._nodes))
 
     def draw(self, draw: Draw) -> None:
+        """Split each row by the values that the draw can take there."""
         if draw.chances[0].op == "ref" and draw.chances[0].kind == SUPPLIED:
-            first = self._coefficients.reserve(len(draw.chances))
+            first = self._table.reserve(len(draw.chances))
             self.supplied |= {chance: first + index for index, chance in enumerate(draw.chances)}
-            self._afford(len(self._start) * len(draw.chances))
-            source, outcome = np.divmod(np.arange(len(self._start) * len(draw.chances)), len(draw.chances))
-            slots = first + outcome
+            self._check_memory(len(self._nodes) * len(draw.chances))
+            rows, drawn = np.divmod(np.arange(len(self._nodes) * len(draw.chances)), len(draw.chances))
+            slots = first + drawn
         else:
-            source, outcome, slots = self._terms(draw.chances, draw.requirements, at_least_one=True)
-        self._follow(source, slots)
-        self.carried[ref("draw", draw.name)] = 1.0 * outcome
+            rows, drawn, slots = self._nonzero_terms(draw.chances, draw.requirements, at_least_one=True)
+        self._add_edges(rows, slots)
+        self.scope[ref("draw", draw.name)] = 1.0 * drawn
 
-    def weigh(self, weight: Expr) -> None:
-        source, _, slots = self._terms([weight])
-        self._follow(source, slots)
+    def multiply(self, likelihood: Expr) -> None:
+        rows, _, slots = self._nonzero_terms([likelihood])
+        self._add_edges(rows, slots)
 
-    def reward(self, by_column: Mapping[int, Expr]) -> None:
-        alike: dict[frozenset[Expr], list[int]] = defaultdict(list)
-        for column, expr in by_column.items():
-            alike[expr.refs].append(column)
-        for columns in alike.values():
-            source, which, slots = self._terms([by_column[column] for column in columns])
-            self._rewards.append((self._rows[source], np.array(columns)[which], slots))
-            self._rewarded = self._rows
+    def expect(self, by_output: Mapping[int, Expr]) -> None:
+        """Add the expectation of each expression to its output."""
+        with_same_refs: dict[frozenset[Expr], list[int]] = defaultdict(list)
+        for output, expr in by_output.items():
+            with_same_refs[expr.refs].append(output)
+        for outputs in with_same_refs.values():
+            rows, which, slots = self._nonzero_terms([by_output[output] for output in outputs])
+            self._rewards.append((self._nodes[rows], np.array(outputs)[which], slots))
+            self._last_rewarded = self._nodes
 
-    def tally(self, exprs: tuple[Expr, ...], names: tuple[Expr, ...]) -> Tally:
-        outcomes = Classes(self.tabulate(exprs), len(self._start))
-        self._rewards.append((self._rows, self.width + outcomes.of_row, np.full_like(self._rows, _ONE_SLOT)))
-        self._rewarded = self._rows
-        self.width += len(outcomes)
-        named = {name: outcomes.columns[expr] for name, expr in zip(names, exprs, strict=True)}
-        return Tally(self.width - len(outcomes), named, len(outcomes))
+    def marginal(self, exprs: tuple[Expr, ...], as_asked: tuple[Expr, ...]) -> Marginal:
+        """Add an output for the probability of each combination of values of `exprs`."""
+        combinations, first = Partition(self.tabulate(exprs), len(self._nodes)), self.output_count
+        ones = np.full_like(self._nodes, SLOT_OF_ONE)
+        self._rewards.append((self._nodes, first + combinations.class_of, ones))
+        self._last_rewarded = self._nodes
+        self.output_count += len(combinations)
+        values = {asked: combinations.columns[expr] for asked, expr in zip(as_asked, exprs, strict=True)}
+        return Marginal(slice(first, self.output_count), values)
 
-    def keep(self, exprs: Sequence[Expr]) -> None:
-        """Sum out everything else."""
-        self.carried = self.tabulate(exprs)
-        examples, merged = distinct_rows([self._start, *self.carried.values()], len(self._start))
-        if len(examples) == len(self._start):
+    def sum_out_all_but(self, exprs: Sequence[Expr]) -> None:
+        """Merge the rows of one root that agree on these expressions."""
+        self.scope = self.tabulate(exprs)
+        examples, merged = distinct_rows([self._root_of, *self.scope.values()], len(self._nodes))
+        if len(examples) == len(self._nodes):
             return
-        rows = self._rows
-        if self._edges[-1][1] is rows and self._rewarded is not rows:
-            # Nothing else refers to the rows just made, so their edges can lead straight to the merged ones.
-            source, _, slots = self._edges.pop()
-            self._row_count -= len(self._row_starts.pop())
+        nodes = self._nodes
+        if self._edges[-1][1] is nodes and self._last_rewarded is not nodes:
+            # Nothing else refers to the nodes just made, so their edges can lead straight to the merged ones.
+            sources, _, slots = self._edges.pop()
+            self._node_count -= len(self._roots_by_layer.pop())
         else:
-            source, slots = rows, np.full_like(rows, _ONE_SLOT)
-        self._new_rows(examples)
-        self._edges.append((source, self._rows[merged], slots))
+            sources, slots = nodes, np.full_like(nodes, SLOT_OF_ONE)
+        self._add_layer(examples)
+        self._edges.append((sources, self._nodes[merged], slots))
 
     def tape(self) -> Tape:
-        start_of = np.concatenate(self._row_starts)
-        order = np.argsort(start_of, kind="stable")
+        """All that was recorded, sorted by root. The current rows are the outcomes."""
+        root_of = np.concatenate(self._roots_by_layer)
+        order = np.argsort(root_of, kind="stable")
         renumbered = np.empty_like(order)
         renumbered[order] = np.arange(len(order))
 
-        def bounds(starts: Integers) -> Indices:
-            return as_indices(np.concatenate([[0], np.cumsum(np.bincount(starts, minlength=self._count))]))
+        def bounds(roots: Integers) -> Indices:
+            return as_indices(
+                np.concatenate([[0], np.cumsum(np.bincount(roots, minlength=self._root_count))])
+            )
 
-        def by_start(layers: list[tuple[Integers, Integers, Integers]]) -> list[Any]:
-            rows, second, slots = np.hstack([np.zeros((3, 0), np.int64), *map(np.array, layers)])
-            place = np.argsort(start_of[rows], kind="stable")
-            return [bounds(start_of[rows]), renumbered[rows[place]], second[place], slots[place]]
+        def by_root(layers: list[tuple[Integers, Integers, Integers]]) -> list[Any]:
+            nodes, second, slots = np.hstack([np.zeros((3, 0), np.int64), *map(np.array, layers)])
+            ranks = np.argsort(root_of[nodes], kind="stable")
+            return [bounds(root_of[nodes]), renumbered[nodes[ranks]], second[ranks], slots[ranks]]
 
-        edges, rewards = by_start(self._edges), by_start(self._rewards)
+        edges, rewards = by_root(self._edges), by_root(self._rewards)
         edges[2] = renumbered[edges[2]]
-        arrays = (bounds(start_of), *edges, *rewards, bounds(self._start), renumbered[self._rows])
+        arrays = (bounds(root_of), *edges, *rewards, bounds(self._root_of), renumbered[self._nodes])
         return Tape(*map(as_indices, arrays))
 
-    def _terms(
+    def _nonzero_terms(
         self, exprs: Sequence[Expr], requirements: tuple[Requirement, ...] = (), at_least_one: bool = False
     ) -> tuple[Integers, Integers, Integers]:
         """The row, the expression and the slot of each value that some parameter values make other than 0."""
         read = _inputs([*exprs, *(expr for needed in requirements for expr in needed.exprs)])
-        classes = Classes(self.tabulate(read), len(self._start))
-        slots = self._coefficients.add(exprs, classes.columns, len(classes), requirements)
+        classes = Partition(self.tabulate(read), len(self._nodes))
+        slots = self._table.add(exprs, classes.columns, len(classes), requirements)
         possible = np.zeros(slots.shape, dtype=bool)
-        for own, expr in zip(possible, exprs, strict=True):
-            own |= _may_be_nonzero(expr, self._values, classes.columns)
+        for index, expr in enumerate(exprs):
+            possible[index] |= _may_be_nonzero(expr, self._values, classes.columns)
         if at_least_one:
             # Chances that are all 0 break a requirement, and need an edge to carry the NaN that says so.
             possible[0] |= ~possible.any(axis=0)
-        self._afford(int(possible.sum(axis=0)[classes.of_row].sum()))
-        source, which = np.nonzero(possible.T[classes.of_row])
-        return source, which, slots[which, classes.of_row[source]]
+        self._check_memory(int(possible.sum(axis=0)[classes.class_of].sum()))
+        rows, which = np.nonzero(possible.T[classes.class_of])
+        return rows, which, slots[which, classes.class_of[rows]]
 
-    def _follow(self, source: Integers, slots: Integers) -> None:
-        rows = self._rows[source]
-        self._new_rows(source)
-        self._edges.append((rows, self._rows, slots))
+    def _add_edges(self, rows: Integers, slots: Integers) -> None:
+        sources = self._nodes[rows]
+        self._add_layer(rows)
+        self._edges.append((sources, self._nodes, slots))
 
-    def _new_rows(self, copied: Integers) -> None:
-        self._start, self.carried = self._start[copied], taken(self.carried, copied)
-        self._rows = self._row_count + np.arange(len(copied))
-        self._row_count += len(copied)
-        self._row_starts.append(self._start)
+    def _add_layer(self, copied_rows: Integers) -> None:
+        self._root_of, self.scope = self._root_of[copied_rows], take_rows(self.scope, copied_rows)
+        self._nodes = self._node_count + np.arange(len(copied_rows))
+        self._node_count += len(copied_rows)
+        self._roots_by_layer.append(self._root_of)
 
-    def _afford(self, count: int) -> None:
-        self._size += count
-        check_memory(self._size + count * len(self.carried) / 10, _BYTES_PER_EDGE)
+    def _check_memory(self, new_edges: int) -> None:
+        self._size += new_edges
+        check_memory(self._size + new_edges * len(self.scope) / 10, _BYTES_PER_EDGE)
 
 
 def _may_be_nonzero(expr: Expr, values: Values, columns: Columns) -> Any:
+    """In each row, whether the expression is other than 0 for some values of its smooth parameters."""
+
     def known(part: Expr) -> Any:
         return evaluate([part], values, columns)[0]
 

@@ -1,4 +1,9 @@
-"""The numbers of the engine. Its structure refers to them by slot, so new parameter values only refill them."""
+"""The numbers of a chain, kept apart from its structure.
+
+Every probability and every reward is one *coefficient*, at a fixed index, its *slot*, in one vector. The
+structure holds slots and no numbers. So new parameter values only refill the vector, a gradient is a vector of
+the same shape, and a formula puts a polynomial in each slot.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,16 +18,22 @@ from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.requirements import Requirement
 
+SLOT_OF_ONE = 0
+"""It always holds 1."""
+
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """Expressions tabulated over the same rows. No parameter moves a column smoothly, so derivatives and
-    formulas follow from the expressions alone."""
+class CoefficientBlock:
+    """Some expressions, each evaluated on the same rows: a hazard at every age, for instance.
+
+    No parameter moves a column smoothly, so derivatives and formulas follow from the expressions alone.
+    """
 
     exprs: tuple[Expr, ...]
     columns: Mapping[Expr, Floats]
+    """What the expressions read. Each broadcasts to the shape of the rows."""
     slots: Integers
-    """For each expression, the slot of each row. The columns broadcast to the shape of the rows."""
+    """(expressions, *rows)"""
     requirements: tuple[Requirement, ...] = ()
 
     @cached_property
@@ -33,11 +44,15 @@ class Block:
     def params(self) -> frozenset[str]:
         return frozenset().union(*(expr.params for expr in self._all_exprs))
 
-    def fill(self, numbers: Floats, values: Values) -> list[tuple[ModelError, Integers]]:
-        """Write the block's numbers. Rows that break a requirement get NaN, and are returned with why."""
+    def fill(self, coefficients: Floats, values: Values) -> list[tuple[ModelError, Integers]]:
+        """Write the block's coefficients.
+
+        Rows that break a requirement get NaN, which is an error only if the system gets there. They are
+        returned as the error and their slots.
+        """
         results = evaluate(self._all_exprs, values, self.columns)
         for slots, column in zip(self.slots, results, strict=False):
-            numbers[slots] = column
+            coefficients[slots] = column
         checked = results[len(self.exprs) :]
         faults = []
         for needed, value, guard in zip(self.requirements, checked[::2], checked[1::2], strict=True):
@@ -45,17 +60,17 @@ class Block:
                 if np.any(broken := needed.broken(member, guard)):
                     broken = np.broadcast_to(broken, self.slots.shape[1:])
                     example = float(np.broadcast_to(member, broken.shape)[broken][0])
-                    numbers[self.slots[:, broken]] = np.nan
+                    coefficients[self.slots[:, broken]] = np.nan
                     faults.append((needed.error(example, values), self.slots[:, broken].ravel()))
         return faults
 
 
-class Coefficients:
-    """One vector of numbers, and the blocks that fill it. A slot that no block fills holds 1."""
+class CoefficientTable:
+    """Which expression fills each slot. A slot that no block fills holds 1."""
 
     def __init__(self) -> None:
         self.size = 1
-        self.blocks: list[Block] = []
+        self.blocks: list[CoefficientBlock] = []
         self._latest: tuple[Values, Floats] | None = None
 
     def reserve(self, count: int) -> int:
@@ -71,35 +86,35 @@ class Coefficients:
         rows: int,
         requirements: tuple[Requirement, ...] = (),
     ) -> Integers:
-        """New slots, by expression and by row."""
+        """Add a block, and return its slots: (expressions, rows)."""
         count = len(exprs) * rows
         slots = np.arange(count).reshape(len(exprs), rows) + self.reserve(count)
-        self.blocks.append(Block(tuple(exprs), columns, slots, requirements))
+        self.blocks.append(CoefficientBlock(tuple(exprs), columns, slots, requirements))
         return slots
 
-    def numbers(self, values: Values) -> Floats:
-        """The vector for these values. Blocks that read none of the changed parameters are not redone."""
+    def evaluate(self, values: Values) -> Floats:
+        """The coefficients, (slots,). Only the blocks that read a changed parameter are worked out again."""
         latest = self._latest
-        numbers: Floats
+        coefficients: Floats
         if latest is None:
-            numbers, stale = np.ones(self.size), self.blocks
+            coefficients, stale = np.ones(self.size), self.blocks
         else:
             changed = {name for name in self._params if values[name] != latest[0][name]}
             if not changed:
                 return latest[1]
-            numbers = latest[1].copy()
+            coefficients = latest[1].copy()
             stale = [block for block in self.blocks if not changed.isdisjoint(block.params)]
         for block in stale:
-            block.fill(numbers, values)
-        self._latest = values, numbers
-        return numbers
+            block.fill(coefficients, values)
+        self._latest = values, coefficients
+        return coefficients
 
     @cached_property
     def _params(self) -> frozenset[str]:
         return frozenset().union(*(block.params for block in self.blocks))
 
-    def fault(self, values: Values, reached: Integers) -> ModelError:
-        """Why a NaN was met, given the slots in use when it was."""
+    def explain_nan(self, values: Values, slots_in_use: Integers) -> ModelError:
+        """The broken requirement behind a NaN that was met while these slots were in use."""
         faults = [fault for block in self.blocks for fault in block.fill(np.ones(self.size), values)]
-        faults.sort(key=lambda fault: not np.isin(fault[1], reached).any())
+        faults.sort(key=lambda fault: not np.isin(fault[1], slots_in_use).any())
         return faults[0][0] if faults else ModelError("a probability is not a number; check the parameters")

@@ -6,7 +6,7 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
-from virmalab.inference.exact.reliability import Survival, survival
+from virmalab.inference.exact import Survival, survival
 from virmalab.inference.exact.series import exact_series, mean_sizes
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import evaluate

@@ -1,19 +1,31 @@
-"""Expected values in each slice, with or without evidence, as accurate as their own size demands."""
+"""What is read off a solver: expected values in each slice, reliability, and the distribution of a count.
+
+Each is as accurate as its own size demands. The filter drops negligible states, and `Solution.errors` bounds
+what that changes. Where it could show in an answer, the case is solved again with less dropped.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from virmalab.core.arrays import Floats
-from virmalab.errors import DataError
-from virmalab.inference.exact.refusals import NotExactError, dependencies
-from virmalab.inference.exact.solver import NEGLIGIBLE, UNDERFLOW, Solution, Solver
-from virmalab.language.expr import Expr
+from virmalab.core.arrays import Floats, Integers
+from virmalab.errors import DataError, Location
+from virmalab.inference.exact.chain import NEGLIGIBLE, UNDERFLOW
+from virmalab.inference.exact.solver import Solution, Solver
+from virmalab.inference.refusals import SAMPLING, NotExactError
+from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, ref
 from virmalab.network.case import Case
+from virmalab.network.clusters import addends, independent_groups
 from virmalab.network.evidence import Evidence, with_evidence
-from virmalab.network.nodes import Network
+from virmalab.network.nodes import TRUTH, Grid, Level, Network, Node
 from virmalab.network.timeline import Timeline
+
+Answer = TypeVar("Answer")
+Sizes = Callable[[Floats], Floats]
+"""From the series, (expressions, slices), the size of each answer for one slice that goes into it."""
 
 _ACCURACY = 1e-8
 _FINER = 1e-40
@@ -21,14 +33,11 @@ _SMALL_BELIEF = 5000
 _USUAL_SLICES = 10_000
 _MARGIN = 1000
 
-Sizes = Callable[[Floats], Floats]
-"""From the series, how large each question's answer is for each slice that goes into it."""
-
 
 @dataclass(frozen=True, eq=False)
 class Series:
     values: Floats
-    """By question, and by slice from 1."""
+    """(expressions, slices from 1)"""
     dropped: float
     log_likelihood: float | None = None
 
@@ -39,34 +48,33 @@ def mean_sizes(series: Floats) -> Floats:
 
 def exact_series(
     case: Case,
-    questions: Sequence[Expr],
+    exprs: Sequence[Expr],
     evidence: Evidence | None = None,
     *,
     filtered: bool = False,
     sizes: Sizes = mean_sizes,
 ) -> Series:
     """With evidence, which is one history on `case.network`, the answers are smoothed unless `filtered`."""
-    solver = Solver.of(case.network, questions)
+    solver = Solver.of(case.network, exprs)
     if evidence is None:
-        solution = solve_accurately(solver, case, sizes)
+        solution = _solve_accurately(solver, case, sizes)
         return Series(solution.series, solution.dropped)
-    solution = solve_given(solver, case, evidence.timeline, smooth=not filtered)
-    if np.isneginf(solution.log_scales).any():
+    solution = solve_with_evidence(solver, case, evidence.timeline, smooth=not filtered)
+    if np.isneginf(solution.log_likelihoods).any():
         raise _impossible(case, evidence, solution)
     in_slices = evidence.timeline.slices > 0
-    return Series(solution.series[:, in_slices], solution.dropped, float(solution.log_scales.sum()))
+    return Series(solution.series[:, in_slices], solution.dropped, float(solution.log_likelihoods.sum()))
 
 
-def solve_accurately(solver: Solver, case: Case, sizes: Sizes = mean_sizes) -> Solution:
-    """Solve, and again with a finer bound if what was dropped could show in an answer."""
+def _solve_accurately(solver: Solver, case: Case, sizes: Sizes) -> Solution:
     # What is dropped adds up over slices and clusters, so a long or wide model starts with a finer bound.
-    negligible = NEGLIGIBLE / max(1.0, case.slices * len(solver.chains) / _USUAL_SLICES)
+    negligible = NEGLIGIBLE / max(1.0, case.slices * len(solver.models) / _USUAL_SLICES)
     solution = solver.solve(case, negligible=negligible)
     allowed = _ACCURACY * sizes(solution.series)
     doubtful = solution.errors > allowed
     if not doubtful.any():
         return solution
-    largest = max(done.largest_belief for done in solution.passes)
+    largest = max(filtered.largest_belief for filtered in solution.filtered)
     enough = negligible * float((allowed[doubtful] / solution.errors[doubtful]).min()) / _MARGIN
     try:
         return solver.solve(case, negligible=max(enough, UNDERFLOW if largest <= _SMALL_BELIEF else _FINER))
@@ -74,47 +82,185 @@ def solve_accurately(solver: Solver, case: Case, sizes: Sizes = mean_sizes) -> S
         return solution
 
 
-def solve_given(solver: Solver, case: Case, timeline: Timeline, *, smooth: bool) -> Solution:
-    """Later evidence can make any state matter, so nothing is dropped unless memory requires it."""
+def dropping_least(solve: Callable[[float], Answer]) -> Answer:
+    """Later evidence can make any state matter, so `solve` is told to drop none unless memory requires it."""
     try:
-        return solver.solve(case, timeline, negligible=UNDERFLOW, smooth=smooth)
+        return solve(UNDERFLOW)
     except NotExactError:
-        return solver.solve(case, timeline, negligible=_FINER, smooth=smooth)
+        return solve(_FINER)
 
 
-def answerable(
-    network: Network, questions: Sequence[Expr], answer: Callable[[Sequence[Expr]], Series]
-) -> tuple[Sequence[Expr], Series, list[NotExactError]]:
-    """The questions that can be answered exactly, their answers, and why the others cannot."""
-    refusals: list[NotExactError] = []
-    while True:
-        try:
-            return questions, answer(questions), refusals
-        except NotExactError as refusal:
-            refusals.append(refusal)
-            left = [
-                own
-                for own in questions
-                if not refusal.culprits <= dependencies(network, [own, *network.weights])
-            ]
-            if len(left) in (0, len(questions)):
-                raise refusals[0] from None
-            questions = left
+def solve_with_evidence(solver: Solver, case: Case, timeline: Timeline, *, smooth: bool = False) -> Solution:
+    return dropping_least(
+        lambda negligible: solver.solve(case, timeline, negligible=negligible, smooth=smooth)
+    )
+
+
+def log_likelihoods(case: Case, timeline: Timeline) -> Floats:
+    """(rows,): log P(evidence of the row | evidence before it), for a case whose network carries evidence."""
+    return solve_with_evidence(Solver.of(case.network, ()), case, timeline).log_likelihoods
 
 
 def _impossible(case: Case, evidence: Evidence, solution: Solution) -> DataError:
-    at = evidence.timeline.slices[np.argmax(np.isneginf(solution.log_scales))]
+    """Names the first observation that cannot follow those before it."""
+    at = evidence.timeline.slices[np.argmax(np.isneginf(solution.log_likelihoods))]
     (observations,) = evidence.observations
     accepted = [seen for seen in observations if seen.slice < at]
     *candidates, culprit = (seen for seen in observations if seen.slice == at)
     for seen in candidates:
         shorter = with_evidence(evidence.unweighted, [[*accepted, seen]], [at])
-        tried = solve_given(
-            Solver.of(shorter.network, ()), case.on(shorter.network), shorter.timeline, smooth=False
-        )
-        if np.isneginf(tried.log_scales).any():
+        if np.isneginf(log_likelihoods(case.on(shorter.network), shorter.timeline)).any():
             culprit = seen
             break
         accepted.append(seen)
     context = " after the observations before it" if accepted else ""
     return DataError(f"the evidence is impossible: in this model, {culprit.label} cannot hold{context}")
+
+
+# Reliability
+
+_FAILED = ":failed"
+FAILED_BEFORE = ref("prev", _FAILED)
+"""The state variable that `first_passage` adds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Survival:
+    """Each is (slices,), and is computed for itself, so that none is a small difference of large numbers."""
+
+    reliability: Floats
+    unreliability: Floats
+    hazard: Floats
+
+
+class FirstPassage(NamedTuple):
+    """A network with a flag that remembers whether a condition has ever held, and expressions on that flag."""
+
+    network: Network
+    fails: Expr
+    """The condition holds for the first time in this slice."""
+    has_failed: Expr
+    survives: Expr
+    survivors: Network
+    """The same network, given that the condition had not held before this slice."""
+
+
+def first_passage(network: Network, failure: Expr) -> FirstPassage:
+    def build() -> FirstPassage:
+        before, now = equals(FAILED_BEFORE, 1), op("and", failure, network.remembers)
+        ever, not_before = op("or", now, before), op("not", before)
+        flag = Node(_FAILED, "variable", TRUTH, ever, Location())
+        flagged = replace(network, nodes={**network.nodes, _FAILED: flag})
+        survivors = replace(flagged, weights=(*network.weights, not_before))
+        return FirstPassage(flagged, op("and", now, not_before), ever, op("not", ever), survivors)
+
+    return network.cached((first_passage, failure), build)
+
+
+def independent_causes(network: Network, failure: Expr) -> list[Expr]:
+    """The parts of a series system: causes of failure whose reliabilities multiply."""
+    causes = failure.args if failure.op == "or" else (failure,)
+    return network.cached(
+        (independent_causes, failure),
+        lambda: [op("or", *group) for group in independent_groups(network, causes)],
+    )
+
+
+def survival(
+    case: Case,
+    failure: Expr,
+    evidence: Evidence | None = None,
+    *,
+    filtered: bool = False,
+    sizes: Sizes = mean_sizes,
+) -> Survival:
+    """The time to the first failure, with maintenance running: R_t = prod over causes and u <= t of (1 - h_u).
+
+    `sizes` is given two series: the chances that a survivor fails in each slice, h_u, and that it does not.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if evidence is not None:
+            passage = first_passage(case.network, failure)
+            asked = [passage.survives, passage.has_failed, passage.fails]
+            alive, failed, fails = exact_series(
+                case.on(passage.network), asked, evidence, filtered=filtered
+            ).values
+            return Survival(alive, failed, fails / (fails + alive))
+        causes = independent_causes(case.network, failure)
+        logs = np.sum([_log_survival_by_slice(case, cause, sizes) for cause in causes], axis=0)
+    so_far = np.cumsum(logs)
+    hazard = np.where(np.isneginf([0.0, *so_far[:-1]]), np.nan, -np.expm1(logs))
+    return Survival(np.exp(so_far), 0.0 - np.expm1(so_far), hazard + 0.0)
+
+
+def _log_survival_by_slice(case: Case, failure: Expr, sizes: Sizes) -> Floats:
+    # Following the survivors alone halves the states, and keeps the hazard exact however few they are.
+    passage = first_passage(case.network, failure)
+    fails, survives = exact_series(
+        case.on(passage.survivors), [passage.fails, passage.survives], sizes=sizes
+    ).values
+    return np.asarray(np.where(fails < survives, np.log1p(-fails), np.log(survives)))
+
+
+# Counts
+
+_COUNTER = "the count"
+"""With a space, it is no name of a user's."""
+_TAIL = 1e-13
+"""How much probability the greatest count that is followed may hold."""
+_GREATEST_COUNT = 4096
+
+
+def is_no_count(expr: Expr) -> Expr:
+    return op("or", op("lt", expr, ZERO), op("not", op("eq", expr, op("floor", expr))))
+
+
+def count_distributions(case: Case, count: Expr, closes: Expr, ends: Integers) -> list[Floats] | None:
+    """The probability that `count` sums to 0, 1, 2, ... in each period; None if it can be no whole number.
+
+    `closes` is true in the last slice of a period, and `ends` are the positions of those slices.
+    """
+    apart = [op("add", *group) for group in independent_groups(case.network, addends(count))]
+    # A count such as `2 - up_1 - up_2` is one only as a whole.
+    for groups in (apart, [count]):
+        if not exact_series(case, [is_no_count(group) for group in groups]).values.any():
+            tables = [_counted(case, group, closes, ends) for group in groups]
+            return [_convolved(of_period) for of_period in zip(*tables, strict=True)]
+    return None
+
+
+def _convolved(independent: Sequence[Floats]) -> Floats:
+    chances: Floats = reduce(np.convolve, independent)
+    return chances[: np.flatnonzero(chances)[-1] + 1]
+
+
+def _counted(case: Case, count: Expr, closes: Expr, ends: Integers) -> Floats:
+    """(periods, counts), from a counter that is carried as a level on a grid of whole numbers."""
+    sums = np.cumsum(exact_series(case, [count]).values[0])[ends]
+    mean = float(np.diff(sums, prepend=0).max())
+    greatest = int(mean + 8 * np.sqrt(mean)) + 8
+    while greatest <= _GREATEST_COUNT:
+        so_far = op("min", op("add", ref("level", _COUNTER), count), const(greatest))
+        counter = Level(
+            name=_COUNTER,
+            start=ZERO,
+            growth=op("flow", ZERO),
+            requirements=(),
+            grid=Grid(ZERO, const(greatest), ONE),
+            is_set=ONE,
+            set_to=op("if", closes, ZERO, so_far),
+        )
+        network = replace(
+            case.network,
+            nodes={**case.network.nodes, _COUNTER: Node(_COUNTER, "level", None, ZERO, Location())},
+            levels={**case.network.levels, _COUNTER: counter},
+        )
+        asked = [equals(so_far, number) for number in range(greatest + 1)]
+        chances = (
+            exact_series(case.on(network), asked, sizes=lambda series: np.ones(len(series))).values[:, ends].T
+        )
+        if chances[:, -1].max() <= _TAIL:
+            return chances
+        greatest *= 2
+    problem = f"one period can hold a count over {_GREATEST_COUNT:,}, the limit for an exact distribution"
+    raise NotExactError(problem, remedies=[SAMPLING, "a shorter period"])

@@ -1,88 +1,216 @@
-"""Exact expectations: each question goes to the cluster that it reads, or to a join of several."""
+"""The expectations of some expressions on a whole network, from its independent clusters.
+
+An expectation is linear, so each expression is split into terms. A term that reads one cluster is an output of
+that cluster's chain. A term that reads several, such as `a == failed and b == failed`, is a *join*: each of
+those chains gives the marginal of what the term reads of it, and since they are independent,
+
+    E[f(x_1, ..., x_n)] = sum over x_1, ..., x_n of  f(x_1, ..., x_n) * P(x_1) * ... * P(x_n)
+
+in each slice. That sum is a circuit too, in which each cluster is one draw.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats
+from virmalab.core.arrays import Floats, Integers
+from virmalab.core.cache import LRUCache
 from virmalab.core.run import task
-from virmalab.inference.exact.chain import Chain
-from virmalab.inference.exact.circuit import Questions, Tally
-from virmalab.inference.exact.coefficients import Coefficients
-from virmalab.inference.exact.elimination import addends
-from virmalab.inference.exact.joins import Join, Joined
-from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.refusals import (
-    naming_the_coupled,
+from virmalab.inference.exact import tape
+from virmalab.inference.exact.chain import NEGLIGIBLE, Fill, Filtered, MarkovChain, markov_chain
+from virmalab.inference.exact.circuit import SUPPLIED, Circuit, DecisionStage, Marginal, build_circuit
+from virmalab.inference.exact.coefficients import CoefficientTable
+from virmalab.inference.exact.structure import STRUCTURES_KEPT, ClusterModel, structural_params
+from virmalab.inference.exact.tables import Partition, timeline_columns, timeline_features
+from virmalab.inference.refusals import (
     refuse_too_many_figures,
     refuse_what_is_not_discrete,
+    refusing_if_too_large,
 )
-from virmalab.language.expr import Expr, features, op, ref
+from virmalab.language.expr import Expr, const, equals, features, op, ref, substitute
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
-from virmalab.network.clusters import Cluster, clusters
-from virmalab.network.nodes import Network
+from virmalab.network.clusters import Cluster, addends, clusters
+from virmalab.network.nodes import Draw, Network
 from virmalab.network.timeline import Timeline
 
-NEGLIGIBLE = 1e-20
-"""A joint state less probable than this is dropped, and counted."""
-UNDERFLOW = 1e-290
-"""The bound when nothing may be dropped that a float can hold."""
 
-Fill = Callable[[Coefficients, Values], Floats]
-plain_timeline = lru_cache(maxsize=8)(Timeline.of)
+class JoinCircuit(NamedTuple):
+    """A join, compiled for a timeline. It is *supplied* with its marginals side by side: (rows, probabilities)."""
+
+    circuit: Circuit
+    table: CoefficientTable
+    roots: Integers
+    """(rows,)"""
+    supplied_slots: Integers
+
+    def expectations(
+        self,
+        values: Values,
+        supplied: Floats,
+        coefficients: Floats | None = None,
+        rows: Integers | None = None,
+    ) -> Floats:
+        """(rows, outputs), by default in all the rows of the timeline."""
+        circuit, roots = self.circuit, self.roots if rows is None else self.roots[rows]
+        coefficients = self.table.evaluate(values) if coefficients is None else coefficients
+        expectations = np.zeros((len(roots), circuit.output_count))
+        weights, ones = np.ones((2, circuit.node_count))
+        tape.evaluate_rows(
+            circuit.tape,
+            coefficients.copy(),
+            roots,
+            self.supplied_slots,
+            supplied,
+            weights,
+            ones,
+            expectations,
+        )
+        if np.isnan(expectations).any() and np.isnan(coefficients[circuit.tape.edge_slot]).any():
+            raise self.table.explain_nan(values, circuit.tape.edge_slot.astype(np.int64))
+        return expectations
+
+    def gradient(
+        self, coefficients: Floats, supplied: Floats, d_expectations: Floats
+    ) -> tuple[Floats, Floats]:
+        """From a quantity's derivatives by the expectations, those by the coefficients and by what is supplied."""
+        d_coefficients, d_supplied = np.zeros_like(coefficients), np.zeros_like(supplied)
+        tape.differentiate_rows(
+            self.circuit.tape,
+            coefficients.copy(),
+            self.roots,
+            self.supplied_slots,
+            supplied,
+            d_expectations,
+            np.zeros((3, self.circuit.node_count)),
+            d_coefficients,
+            d_supplied,
+        )
+        return d_coefficients, d_supplied
+
+
+class Join:
+    """Expectations that read several independent clusters, with the draws that belong to none of them."""
+
+    def __init__(self, stage: DecisionStage, inputs: Sequence[tuple[int, int]], members: Cluster) -> None:
+        self.stage = stage
+        self.inputs = inputs
+        """Each marginal that it reads: the index of the cluster, and the marginal's index within it."""
+        self.members = members
+        self._timeline_features = timeline_features(stage.exprs)
+        self.calendar_params = {name for feature in self._timeline_features for name in feature.params}
+        self.structural_params = sorted(
+            {"step", *structural_params(stage.exprs, set(self._timeline_features))}
+        )
+        self._circuits = LRUCache(STRUCTURES_KEPT)
+
+    def compile(self, values: Values, timeline: Timeline, marginals: Sequence[Marginal]) -> JoinCircuit:
+        with refusing_if_too_large(self.members):
+            types = Partition(timeline_columns(self._timeline_features, values, timeline), len(timeline))
+            supports = tuple(
+                column.tobytes() for marginal in marginals for column in marginal.values.values()
+            )
+            key = (tuple(values[name] for name in self.structural_params), types.key, supports)
+            circuit, table = self._circuits.get(key, lambda: self._build(values, types, marginals))
+        slots = [circuit.supplied[chance] for draw in _as_draws(marginals) for chance in draw.chances]
+        return JoinCircuit(circuit, table, types.class_of, np.array(slots, dtype=np.int64))
+
+    def _build(
+        self, values: Values, types: Partition, marginals: Sequence[Marginal]
+    ) -> tuple[Circuit, CoefficientTable]:
+        stand_ins: dict[Expr, Expr] = {}
+        draws = _as_draws(marginals)
+        for draw, marginal in zip(draws, marginals, strict=True):
+            for feature, column in marginal.values.items():
+                drawn = op("select", ref("draw", draw.name), *map(const, column.tolist()))
+                stand_ins[feature] = equals(drawn, 1) if feature.is_condition else drawn
+        for draw in self.stage.draws:
+            requirements = tuple(
+                replace(
+                    needed,
+                    value=substitute(needed.value, stand_ins),
+                    guard=substitute(needed.guard, stand_ins),
+                )
+                for needed in draw.requirements
+            )
+            draws.append(
+                Draw(draw.name, tuple(substitute(chance, stand_ins) for chance in draw.chances), requirements)
+            )
+        stage = DecisionStage(draws, [substitute(expr, stand_ins) for expr in self.stage.expectations])
+        table = CoefficientTable()
+        return build_circuit(stage, types.columns, len(types), values, table), table
+
+
+def _as_draws(marginals: Sequence[Marginal]) -> list[Draw]:
+    """Each marginal as one draw, whose probabilities are supplied."""
+    return [
+        Draw(f":{index}", tuple(ref(SUPPLIED, f"{index}:{value}") for value in range(marginal.size)), ())
+        for index, marginal in enumerate(marginals)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     series: Floats
-    """By question and by row. It means nothing from the row where a history's evidence becomes impossible."""
-    log_scales: Floats
-    """The log-likelihood of each row's evidence, given that before it."""
+    """(expressions, rows). It means nothing from the row where a history's evidence becomes impossible."""
+    log_likelihoods: Floats
+    """(rows,): log P(evidence of the row | evidence before it)."""
     dropped: float
     """The probability dropped as negligible, in all."""
     errors: Floats
-    """For each question, about the most that this can change its value in a slice."""
-    passes: Sequence[Pass]
-    joined: Sequence[tuple[Joined, Floats, Floats]]
-    """Each join, with its numbers and the probabilities that it was supplied."""
+    """(expressions,): about the most that dropping it can have changed each value of the series."""
+    chains: Sequence[MarkovChain]
+    filtered: Sequence[Filtered]
+    """For each chain."""
+    joins: Sequence[tuple[JoinCircuit, Floats, Floats]]
+    """Each join, with its coefficients and the probabilities that it was supplied."""
 
 
 class Solver:
-    """Worked out once for a network and a list of questions; `solve` then takes any parameter values."""
+    """Planned once for a network and some expressions. `solve` then takes any parameter values.
 
-    def __init__(self, network: Network, questions: Sequence[Expr]) -> None:
-        self.network, self.questions = network, tuple(questions)
-        refuse_what_is_not_discrete(network, [*questions, *network.weights])
-        found = clusters(network, questions)
-        self._owner = {source: index for index, cluster in enumerate(found) for source in cluster.sources}
-        local, shared = self._sorted_questions(bool(found))
-        tallies: list[list[tuple[Expr, ...]]] = [[] for _ in found]
-        self.joins = [self._join(_summed(asked), tallies) for asked in shared]
-        joined = [expr for join in self.joins for expr in join.questions.exprs]
-        self.chains = [
-            Chain(network, cluster, _summed(local[index]), tallies[index], joined)
-            for index, cluster in enumerate(found)
+    Attributes
+    ----------
+    models, joins
+        One for each independent cluster, and for each set of sources that some terms read across clusters.
+    model_outputs, join_outputs
+        For each of those, the index of the expression that each of its first outputs adds to.
+    """
+
+    def __init__(self, network: Network, exprs: Sequence[Expr]) -> None:
+        self.network, self.exprs = network, tuple(exprs)
+        refuse_what_is_not_discrete(network, [*exprs, *network.weights])
+        self._clusters = clusters(network, exprs)
+        self._cluster_of = {
+            source: index for index, cluster in enumerate(self._clusters) for source in cluster.sources
+        }
+        within, across = self._terms()
+        marginals: list[list[tuple[Expr, ...]]] = [[] for _ in self._clusters]
+        self.joins = [self._plan_join(_sums(terms), marginals) for terms in across]
+        derived = [expr for join in self.joins for expr in join.stage.exprs]
+        self.models = [
+            ClusterModel(network, cluster, _sums(within[index]), marginals[index], derived)
+            for index, cluster in enumerate(self._clusters)
         ]
-        self.chain_answers = [list(local[index]) for index in range(len(found))]
-        """For each chain, the question that each of its first columns adds to."""
-        self.join_answers = [list(asked) for asked in shared]
+        self.model_outputs = [list(within[index]) for index in range(len(self._clusters))]
+        self.join_outputs = [list(terms) for terms in across]
 
     @classmethod
-    def of(cls, network: Network, questions: Sequence[Expr]) -> "Solver":
-        return network.cached(("solver", *questions), lambda: cls(network, questions))
+    def of(cls, network: Network, exprs: Sequence[Expr]) -> "Solver":
+        """The same, from the network's cache."""
+        return network.cached(("solver", *exprs), lambda: cls(network, exprs))
 
     @property
     def stepped_params(self) -> frozenset[str]:
         """The parameters that act through the structure or the calendar, and so have no derivative."""
-        by_row = [feature for chain in self.chains for own in chain.row_features for feature in own]
-        by_row += [feature for join in self.joins for feature in join.row_features]
-        shaping = [part.shaping_params for parts in (self.chains, self.joins) for part in parts]
-        return frozenset({"step", "horizon"}).union(*shaping, *(feature.params for feature in by_row))
+        planned: list[ClusterModel | Join] = [*self.models, *self.joins]
+        return frozenset({"step", "horizon"}).union(
+            *(part.structural_params for part in planned), *(part.calendar_params for part in planned)
+        )
 
     def solve(
         self,
@@ -92,161 +220,151 @@ class Solver:
         negligible: float = NEGLIGIBLE,
         smooth: bool = False,
     ) -> Solution:
-        with self.solving(
-            case, timeline, negligible=negligible, smooth=smooth, keep_beliefs=False
-        ) as solution:
-            return solution
+        """The series over a timeline, by default the case's own slices. With evidence, filtered unless `smooth`."""
+        return self._solve(case, timeline, negligible, smooth, CoefficientTable.evaluate, None)
 
     @contextmanager
-    def solving(
+    def differentiable(
         self,
         case: Case,
         timeline: Timeline | None = None,
         *,
         negligible: float = NEGLIGIBLE,
-        smooth: bool = False,
-        keep_beliefs: bool = True,
-        fill: Fill = Coefficients.numbers,
+        fill: Fill = CoefficientTable.evaluate,
     ) -> Iterator[Solution]:
-        """A solution whose passes can be run backwards for as long as the context lasts."""
-        timeline = plain_timeline(case.slices) if timeline is None else timeline
-        refuse_too_many_figures(len(self.questions), len(timeline))
-        passes, columns = [], []
-        with ExitStack() as graphs:
-            with task("Clusters", len(self.chains)) as advance:
-                for chain in self.chains:
-                    with naming_the_coupled(chain.cluster), ExitStack() as own:
-                        schedule = chain.schedule(case.values, timeline)
-                        (graphs if keep_beliefs else own).enter_context(schedule.layout.graph.in_use())
-                        done = Pass(schedule, case.values, fill(schedule.layout.coefficients, case.values))
-                        backwards = smooth and bool(chain.cluster.weights)
-                        trace = done.forward(negligible, keep_beliefs=keep_beliefs or backwards)
-                        columns.append(done.smoothed() if backwards else trace.series)
-                        schedule.layout.check_grids(columns[-1])
-                        passes.append(done)
-                    advance(1)
-            yield self._solution(case.values, timeline, passes, columns, fill)
+        """A solution that can be given to `gradient` for as long as the `with` lasts."""
+        with ExitStack() as open_chains:
+            yield self._solve(case, timeline, negligible, False, fill, open_chains)
 
-    def derivatives(
-        self, solution: Solution, by_series: Floats | None = None, by_history: Floats | None = None
-    ) -> list[tuple[Coefficients, Floats]]:
-        """One backward pass, inside `solving`: the derivative of a quantity by every slot.
+    def gradient(
+        self, solution: Solution, d_series: Floats | None = None, d_log_likelihood: Floats | None = None
+    ) -> list[tuple[CoefficientTable, Floats]]:
+        """The derivative of one quantity by every coefficient of every table, in one backward pass.
 
-        Give its derivatives by `series` (without evidence), or by each history's log-likelihood at the last
-        row of that history.
+        Give its derivatives by `solution.series` (without evidence), or as in `MarkovChain.gradient` by the
+        log-likelihood of each history.
         """
-        rows = solution.series.shape[1]
-        by_columns = [np.zeros_like(done.trace.series) for done in solution.passes]
-        found = []
-        if by_series is not None:
-            for by_column, answers in zip(by_columns, self.chain_answers, strict=True):
-                by_column[:, : len(answers)] = by_series[answers].T
-            for join, answers, (joined, numbers, supplied) in zip(
-                self.joins, self.join_answers, solution.joined, strict=True
+        d_outputs = [np.zeros_like(filtered.expectations) for filtered in solution.filtered]
+        gradients = []
+        if d_series is not None:
+            for of_chain, indices in zip(d_outputs, self.model_outputs, strict=True):
+                of_chain[:, : len(indices)] = d_series[indices].T
+            for join, indices, (compiled, coefficients, supplied) in zip(
+                self.joins, self.join_outputs, solution.joins, strict=True
             ):
-                by_slot, by_supplied = joined.derivatives(
-                    numbers, supplied, np.ascontiguousarray(by_series[answers].T)
+                gradient, d_supplied = compiled.gradient(
+                    coefficients, supplied, np.ascontiguousarray(d_series[indices].T)
                 )
-                found.append((joined.coefficients, by_slot))
+                gradients.append((compiled.table, gradient))
                 first = 0
-                for (chain, _), tally in zip(join.tallied, _tallies(join, solution.passes), strict=True):
-                    by_columns[chain][:, _columns(tally)] += by_supplied[:, first : first + tally.count]
-                    first += tally.count
-        for done, by_column in zip(solution.passes, by_columns, strict=True):
-            by_slot = done.derivatives(
-                None if by_series is None else by_column, np.zeros(rows) if by_history is None else by_history
-            )
-            found.append((done.layout.coefficients, by_slot))
-        return found
+                for cluster, index in join.inputs:
+                    marginal = solution.chains[cluster].marginals[index]
+                    d_outputs[cluster][:, marginal.outputs] += d_supplied[:, first : first + marginal.size]
+                    first += marginal.size
+        if d_log_likelihood is None:
+            d_log_likelihood = np.zeros(solution.series.shape[1])
+        for chain, filtered, of_chain in zip(solution.chains, solution.filtered, d_outputs, strict=True):
+            gradient = chain.gradient(filtered, None if d_series is None else of_chain, d_log_likelihood)
+            gradients.append((chain.structure.table, gradient))
+        return gradients
 
-    def _solution(
-        self, values: Values, timeline: Timeline, passes: list[Pass], columns: list[Floats], fill: Fill
+    def coefficients(self, values: Values, timeline: Timeline) -> list[Floats]:
+        """Those of each chain, in the order of their gradients."""
+        return [model.structure(values, timeline)[0].table.evaluate(values) for model in self.models]
+
+    def _solve(
+        self,
+        case: Case,
+        timeline: Timeline | None,
+        negligible: float,
+        smooth: bool,
+        fill: Fill,
+        open_chains: ExitStack | None,
     ) -> Solution:
-        series, errors = np.zeros((len(self.questions), len(timeline))), np.zeros(len(self.questions))
-        log_scales, dropped = np.zeros(len(timeline)), 0.0
-        for done, own, answers in zip(passes, columns, self.chain_answers, strict=True):
-            series[answers] += own[:, : len(answers)].T
-            dropped += (lost := float(done.trace.dropped.sum()))
-            if lost:
-                errors[answers] += lost * _largest(done.numbers.expected[:, : len(answers)], axis=0)
-            if done.layout.has_evidence:
-                with np.errstate(divide="ignore"):
-                    log_scales += np.log(done.trace.scales)
-        laid_out = []
-        for join, answers in zip(self.joins, self.join_answers, strict=True):
-            tallies = _tallies(join, passes)
-            carried = [source for chain, _ in join.tallied for source in self.chains[chain].cluster.carried]
-            with naming_the_coupled(
-                Cluster(tuple(carried), tuple(draw.name for draw in join.questions.draws), ())
-            ):
-                joined = join.laid_out(values, timeline, tallies)
+        """With `open_chains`, the chains stay open on that stack, and keep their beliefs."""
+        timeline, values = Timeline.of(case.slices) if timeline is None else timeline, case.values
+        refuse_too_many_figures(len(self.exprs), len(timeline))
+        series, errors = np.zeros((len(self.exprs), len(timeline))), np.zeros(len(self.exprs))
+        log_likelihoods, dropped = np.zeros(len(timeline)), 0.0
+        chains, all_filtered, outputs = [], [], []
+        with task("Clusters", len(self.models)) as advance:
+            for model, indices in zip(self.models, self.model_outputs, strict=True):
+                with ExitStack() as this_chain:
+                    chain = this_chain.enter_context(markov_chain(model, values, timeline, fill=fill))
+                    is_smoothed = smooth and chain.structure.has_evidence
+                    filtered = chain.filter(
+                        negligible=negligible, keep_beliefs=is_smoothed or open_chains is not None
+                    )
+                    expectations = chain.smooth(filtered) if is_smoothed else filtered.expectations
+                    if open_chains is not None:
+                        open_chains.push(this_chain.pop_all())
+                chain.check_grids(expectations)
+                series[indices] += expectations[:, : len(indices)].T
+                if lost := float(filtered.dropped.sum()):
+                    dropped += lost
+                    errors[indices] += lost * chain.largest_outputs()[: len(indices)]
+                if chain.structure.has_evidence:
+                    with np.errstate(divide="ignore"):
+                        log_likelihoods += np.log(filtered.likelihoods)
+                chains.append(chain)
+                all_filtered.append(filtered)
+                outputs.append(expectations)
+                advance(1)
+        joins = []
+        for join, indices in zip(self.joins, self.join_outputs, strict=True):
+            marginals = [chains[cluster].marginals[index] for cluster, index in join.inputs]
+            compiled = join.compile(values, timeline, marginals)
             read = [
-                columns[chain][:, _columns(tally)]
-                for (chain, _), tally in zip(join.tallied, tallies, strict=True)
+                outputs[cluster][:, m.outputs] for (cluster, _), m in zip(join.inputs, marginals, strict=True)
             ]
-            numbers = fill(joined.coefficients, values)
             supplied = np.ascontiguousarray(np.hstack([np.zeros((len(timeline), 0)), *read]))
-            own = joined.series(numbers, supplied)
-            if np.isnan(own).any() and np.isnan(numbers[joined.circuit.tape.edge_slot]).any():
-                raise joined.coefficients.fault(values, joined.circuit.tape.edge_slot.astype(np.int64))
-            series[answers] += own.T
-            errors[answers] += dropped * _largest(numbers[joined.circuit.tape.reward_slot], axis=None)
-            laid_out.append((joined, numbers, supplied))
-        return Solution(series, log_scales, dropped, errors, passes, laid_out)
+            coefficients = fill(compiled.table, values)
+            series[indices] += compiled.expectations(values, supplied, coefficients).T
+            rewards = coefficients[compiled.circuit.tape.reward_slot]
+            errors[indices] += dropped * np.abs(rewards).max(initial=0, where=np.isfinite(rewards))
+            joins.append((compiled, coefficients, supplied))
+        return Solution(series, log_likelihoods, dropped, errors, chains, all_filtered, joins)
 
-    def _owners(self, refs: frozenset[Expr]) -> set[int | None]:
-        """The clusters that some refs belong to, with None for a draw that belongs to none."""
-        return {self._owner.get(source) for source in self.network.sources(refs)}
+    def _clusters_read(self, refs: frozenset[Expr]) -> set[int | None]:
+        """With None for a draw that belongs to no cluster."""
+        return {self._cluster_of.get(source) for source in self.network.sources(refs)}
 
-    def _sorted_questions(
-        self, has_chains: bool
-    ) -> tuple[dict[int, dict[int, list[Expr]]], list[dict[int, list[Expr]]]]:
-        """The addends of each question, by the cluster that they read; and those that read more, in groups."""
-        local: dict[int, dict[int, list[Expr]]] = defaultdict(lambda: defaultdict(list))
-        shared: dict[frozenset[Expr], dict[int, list[Expr]]] = defaultdict(lambda: defaultdict(list))
-        for index, question in enumerate(self.questions):
-            for part in addends(question):
-                owners = self._owners(part.refs) or {0 if has_chains else None}
-                if len(owners) == 1 and (owner := owners.pop()) is not None:
-                    local[owner][index].append(part)
+    def _terms(self) -> tuple[dict[int, dict[int, list[Expr]]], list[dict[int, list[Expr]]]]:
+        """The terms of each expression, by the one cluster that they read; and the others, by what they read."""
+        within: dict[int, dict[int, list[Expr]]] = defaultdict(lambda: defaultdict(list))
+        across: dict[frozenset[Expr], dict[int, list[Expr]]] = defaultdict(lambda: defaultdict(list))
+        for index, expr in enumerate(self.exprs):
+            for term in addends(expr):
+                read = self._clusters_read(term.refs) or {0 if self._clusters else None}
+                if len(read) == 1 and (cluster := read.pop()) is not None:
+                    within[cluster][index].append(term)
                 else:
-                    shared[frozenset(self.network.sources([part]))][index].append(part)
-        return local, list(shared.values())
+                    across[frozenset(self.network.sources([term]))][index].append(term)
+        return within, list(across.values())
 
-    def _join(self, expectations: list[Expr], tallies: list[list[tuple[Expr, ...]]]) -> Join:
+    def _plan_join(self, expectations: list[Expr], marginals: list[list[tuple[Expr, ...]]]) -> Join:
+        """The marginals that the join needs are added to those of each cluster."""
         outside: set[Expr] = set()
         exprs = expectations
-        while fresh := self.network.sources(exprs) - self._owner.keys() - outside:
+        while fresh := self.network.sources(exprs) - self._cluster_of.keys() - outside:
             outside |= fresh
             exprs = [expr for source in fresh for expr in self.network.definition(source)]
         draws = [draw for name, draw in self.network.draws.items() if ref("draw", name) in outside]
-        questions = Questions(draws, expectations)
+        stage = DecisionStage(draws, expectations)
 
         def in_one_cluster(refs: frozenset[Expr]) -> bool:
-            return len(owners := self._owners(refs)) == 1 and None not in owners
+            return len(read := self._clusters_read(refs)) == 1 and None not in read
 
-        summaries: dict[int, list[Expr]] = defaultdict(list)
-        for summary in features(questions.exprs, in_one_cluster):
-            summaries[self._owner[self.network.sources([summary]).pop()]].append(summary)
-        for chain, own in summaries.items():
-            if tuple(own) not in tallies[chain]:
-                tallies[chain].append(tuple(own))
-        return Join(
-            questions, [(chain, tallies[chain].index(tuple(own))) for chain, own in summaries.items()]
-        )
-
-
-def _summed(asked: dict[int, list[Expr]]) -> list[Expr]:
-    return [op("add", *own) for own in asked.values()]
+        features_of: dict[int, tuple[Expr, ...]] = defaultdict(tuple)
+        for feature in features(stage.exprs, in_one_cluster):
+            features_of[self._cluster_of[self.network.sources([feature]).pop()]] += (feature,)
+        for cluster, marginal in features_of.items():
+            if marginal not in marginals[cluster]:
+                marginals[cluster].append(marginal)
+        inputs = [(cluster, marginals[cluster].index(marginal)) for cluster, marginal in features_of.items()]
+        carried = [source for cluster in features_of for source in self._clusters[cluster].carried]
+        return Join(stage, inputs, Cluster(tuple(carried), tuple(draw.name for draw in draws), ()))
 
 
-def _tallies(join: Join, passes: Sequence[Pass]) -> list[Tally]:
-    return [passes[chain].layout.circuit.tallies[tally] for chain, tally in join.tallied]
-
-
-def _columns(tally: Tally) -> slice:
-    return slice(tally.first_column, tally.first_column + tally.count)
-
-
-def _largest(numbers: Floats, axis: int | None) -> Floats:
-    return np.asarray(np.abs(numbers).max(axis=axis, initial=0, where=np.isfinite(numbers)))
+def _sums(terms_by_expr: dict[int, list[Expr]]) -> list[Expr]:
+    return [op("add", *terms) for terms in terms_by_expr.values()]

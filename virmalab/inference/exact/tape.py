@@ -1,8 +1,19 @@
-"""A tabulated reading stage as plain arrays, and the compiled loops that run it in both directions.
+"""The decision stage as an arithmetic circuit in plain arrays, and the compiled loops that run it both ways.
 
-For each *start* (a combination of what the stage reads) the tape holds a small weighted graph. Its first row
-has weight 1, each edge adds `weight[source] * numbers[slot]` to its target, each *reward* adds to the
-expectation of one column, and its last rows, the *entries*, are the distinct effects that the stage can have.
+The circuit has one *root* for each combination of what the stage reads: a type of slice, and a configuration of
+the state variables. Below each root hangs a small acyclic graph, in which a node is a combination of the draws
+made so far, and an edge carries the slot of a probability:
+
+    weight[root] = 1,        weight[target] += weight[source] * coefficients[slot]
+
+The last nodes of a root are its *outcomes*: the distinct joint effects that the actions can have. The weight of
+an outcome is its probability, times the likelihood of any evidence. A *reward* on a node adds
+
+    weight[node] * beta[node] * coefficients[slot]
+
+to the expectation of one output, where beta[node] is the likelihood of the evidence that is weighed after that
+node, and 1 without evidence. Running the edges in reverse gives beta, and gives derivatives in the same way
+(Darwiche, "A differential approach to inference in Bayesian networks", 2003).
 """
 
 from typing import NamedTuple
@@ -10,161 +21,171 @@ from typing import NamedTuple
 import numpy as np
 
 from virmalab.core.arrays import Floats, Indices, Integers
-from virmalab.inference.jit import kernel
+from virmalab.inference.jit import kernel, subroutine
 
 
 class Tape(NamedTuple):
-    row_bounds: Indices
-    """The first row of each start, then the number of rows. The other bounds are alike."""
+    """Nodes, edges, rewards and outcomes are each sorted by root: those of root r are bounds[r]:bounds[r + 1].
+
+    A root's first node is the root itself, and its edges are in topological order.
+    """
+
+    node_bounds: Indices
     edge_bounds: Indices
     edge_source: Indices
     edge_target: Indices
     edge_slot: Indices
     reward_bounds: Indices
-    reward_row: Indices
-    reward_column: Indices
+    reward_node: Indices
+    reward_output: Indices
     reward_slot: Indices
-    entry_bounds: Indices
-    entry_row: Indices
+    outcome_bounds: Indices
+    outcome_node: Indices
 
 
 @kernel
-def weigh(tape: Tape, numbers: Floats, first: int, last: int, weights: Floats) -> None:
-    """The weight of every row of the starts from `first` up to `last`."""
-    for row in range(tape.row_bounds[first], tape.row_bounds[last]):
-        weights[row] = 0.0
-    for start in range(first, last):
-        weights[tape.row_bounds[start]] = 1.0
-    for edge in range(tape.edge_bounds[first], tape.edge_bounds[last]):
-        weight = weights[tape.edge_source[edge]]
-        # What cannot be reached may have any number, even NaN.
-        if weight != 0.0:
-            weights[tape.edge_target[edge]] += weight * numbers[tape.edge_slot[edge]]
-
-
-@kernel
-def look_ahead(tape: Tape, numbers: Floats, start: int, entry_values: Floats, ahead: Floats) -> None:
-    """What each row of a start leads to, given the value of each entry."""
-    _seed(tape, start, entry_values, ahead)
-    for edge in range(np.int64(tape.edge_bounds[start + 1]) - 1, np.int64(tape.edge_bounds[start]) - 1, -1):
-        number = numbers[tape.edge_slot[edge]]
-        if number != 0.0:
-            ahead[tape.edge_source[edge]] += number * ahead[tape.edge_target[edge]]
-
-
-@kernel
-def collect(tape: Tape, numbers: Floats, start: int, weights: Floats, ahead: Floats, totals: Floats) -> None:
-    """Add the rewards of a start to the total of each column."""
-    for reward in range(tape.reward_bounds[start], tape.reward_bounds[start + 1]):
-        row = tape.reward_row[reward]
-        if weights[row] != 0.0 and ahead[row] != 0.0:
-            totals[tape.reward_column[reward]] += (
-                weights[row] * ahead[row] * numbers[tape.reward_slot[reward]]
-            )
-
-
-@kernel
-def expect(
-    tape: Tape, numbers: Floats, weights: Floats, ones: Floats, ahead: Floats, expected: Floats
+def evaluate_roots(
+    tape: Tape, coefficients: Floats, evidence: Floats, weights: Floats, beta: Floats, expected: Floats
 ) -> None:
-    """The expectation of each column from each start. With no `ones`, the tape carries no evidence."""
-    for start in range(len(expected)):
-        if len(ones):
-            look_ahead(tape, numbers, start, ones, ahead)
-        collect(tape, numbers, start, weights, ahead, expected[start])
+    """Fill `weights`, (nodes,), and add to `expected`, (roots, outputs).
+
+    `beta` is (nodes,) of ones. `evidence` is (outcomes,) of ones if the tape weighs any, and otherwise empty.
+    """
+    for root in range(len(expected)):
+        _weigh(tape, coefficients, root, weights)
+        if len(evidence):
+            propagate_back(tape, coefficients, root, evidence, beta)
+        add_rewards(tape, coefficients, root, weights, beta, expected[root])
 
 
 @kernel
-def differentiate(
+def differentiate_roots(
     tape: Tape,
-    numbers: Floats,
-    start: int,
+    coefficients: Floats,
     weights: Floats,
-    by_entry: Floats,
-    by_column: Floats,
-    ahead: Floats,
-    by_slot: Floats,
+    d_outcomes: Floats,
+    d_expected: Floats,
+    d_nodes: Floats,
+    d_coefficients: Floats,
 ) -> None:
-    """From the derivatives of a quantity by a start's entries and expectations, add those by the slots."""
-    _seed(tape, start, by_entry, ahead)
-    for reward in range(tape.reward_bounds[start], tape.reward_bounds[start + 1]):
-        row, slot = tape.reward_row[reward], tape.reward_slot[reward]
-        derivative = by_column[tape.reward_column[reward]]
-        if derivative != 0.0 and weights[row] != 0.0:
-            ahead[row] += derivative * numbers[slot]
-            by_slot[slot] += derivative * weights[row]
-    for edge in range(np.int64(tape.edge_bounds[start + 1]) - 1, np.int64(tape.edge_bounds[start]) - 1, -1):
-        source, slot = tape.edge_source[edge], tape.edge_slot[edge]
-        derivative = ahead[tape.edge_target[edge]]
-        if derivative != 0.0 and weights[source] != 0.0:
-            ahead[source] += derivative * numbers[slot]
-            by_slot[slot] += derivative * weights[source]
+    """The adjoint of `evaluate_roots`. Each `d_x` is the derivative of one quantity by x; `d_nodes` is scratch."""
+    for root in range(len(d_expected)):
+        _differentiate(
+            tape, coefficients, root, weights, d_outcomes, d_expected[root], d_nodes, d_coefficients
+        )
 
 
 @kernel
-def differentiate_all(
+def evaluate_rows(
     tape: Tape,
-    numbers: Floats,
-    weights: Floats,
-    by_entry: Floats,
-    by_expected: Floats,
-    ahead: Floats,
-    by_slot: Floats,
-) -> None:
-    for start in range(len(by_expected)):
-        differentiate(tape, numbers, start, weights, by_entry, by_expected[start], ahead, by_slot)
-
-
-@kernel
-def replay(
-    tape: Tape,
-    numbers: Floats,
-    starts: Integers,
+    coefficients: Floats,
+    roots: Integers,
     supplied_slots: Integers,
     supplied: Floats,
     weights: Floats,
     ones: Floats,
-    series: Floats,
+    expectations: Floats,
 ) -> None:
-    """Run one start for each slice, with some numbers supplied anew each time."""
-    for index in range(len(starts)):
-        _supply(numbers, supplied_slots, supplied[index])
-        weigh(tape, numbers, starts[index], starts[index] + 1, weights)
-        collect(tape, numbers, starts[index], weights, ones, series[index])
+    """Run one root for each row of a timeline, with the coefficients in `supplied_slots` given anew each time.
+
+    `supplied` is (rows, supplied slots), and `expectations` is (rows, outputs).
+    """
+    for row in range(len(roots)):
+        for column, slot in enumerate(supplied_slots):
+            coefficients[slot] = supplied[row, column]
+        _weigh(tape, coefficients, roots[row], weights)
+        add_rewards(tape, coefficients, roots[row], weights, ones, expectations[row])
 
 
 @kernel
-def differentiate_replay(
+def differentiate_rows(
     tape: Tape,
-    numbers: Floats,
-    starts: Integers,
+    coefficients: Floats,
+    roots: Integers,
     supplied_slots: Integers,
     supplied: Floats,
-    by_series: Floats,
+    d_expectations: Floats,
     scratch: Floats,
-    by_slot: Floats,
-    by_supplied: Floats,
+    d_coefficients: Floats,
+    d_supplied: Floats,
 ) -> None:
-    """`scratch` is three rows of zeros, each as long as the tape has rows."""
-    weights, ahead, zeros = scratch[0], scratch[1], scratch[2]
-    for index in range(len(starts)):
-        _supply(numbers, supplied_slots, supplied[index])
-        weigh(tape, numbers, starts[index], starts[index] + 1, weights)
-        differentiate(tape, numbers, starts[index], weights, zeros, by_series[index], ahead, by_slot)
+    """The adjoint of `evaluate_rows`. `scratch` is (3, nodes) of zeros."""
+    weights, d_nodes, zeros = scratch[0], scratch[1], scratch[2]
+    for row in range(len(roots)):
         for column, slot in enumerate(supplied_slots):
-            by_supplied[index, column] = by_slot[slot]
-            by_slot[slot] = 0.0
+            coefficients[slot] = supplied[row, column]
+        _weigh(tape, coefficients, roots[row], weights)
+        _differentiate(
+            tape, coefficients, roots[row], weights, zeros, d_expectations[row], d_nodes, d_coefficients
+        )
+        for column, slot in enumerate(supplied_slots):
+            d_supplied[row, column] = d_coefficients[slot]
+            d_coefficients[slot] = 0.0
 
 
-@kernel
-def _supply(numbers: Floats, slots: Integers, supplied: Floats) -> None:
-    for column, slot in enumerate(slots):
-        numbers[slot] = supplied[column]
+@subroutine
+def propagate_back(tape: Tape, coefficients: Floats, root: int, outcome_values: Floats, beta: Floats) -> None:
+    """beta[node] = the sum over the paths to each outcome, of their probability times that outcome's value."""
+    _seed(tape, root, outcome_values, beta)
+    for edge in range(np.int64(tape.edge_bounds[root + 1]) - 1, np.int64(tape.edge_bounds[root]) - 1, -1):
+        coefficient = coefficients[tape.edge_slot[edge]]
+        if coefficient != 0.0:
+            beta[tape.edge_source[edge]] += coefficient * beta[tape.edge_target[edge]]
 
 
-@kernel
-def _seed(tape: Tape, start: int, entry_values: Floats, ahead: Floats) -> None:
-    for row in range(tape.row_bounds[start], tape.row_bounds[start + 1]):
-        ahead[row] = 0.0
-    for entry in range(tape.entry_bounds[start], tape.entry_bounds[start + 1]):
-        ahead[tape.entry_row[entry]] = entry_values[entry]
+@subroutine
+def add_rewards(
+    tape: Tape, coefficients: Floats, root: int, weights: Floats, beta: Floats, outputs: Floats
+) -> None:
+    for reward in range(tape.reward_bounds[root], tape.reward_bounds[root + 1]):
+        node = tape.reward_node[reward]
+        if weights[node] != 0.0 and beta[node] != 0.0:
+            outputs[tape.reward_output[reward]] += (
+                weights[node] * beta[node] * coefficients[tape.reward_slot[reward]]
+            )
+
+
+@subroutine
+def _weigh(tape: Tape, coefficients: Floats, root: int, weights: Floats) -> None:
+    for node in range(tape.node_bounds[root], tape.node_bounds[root + 1]):
+        weights[node] = 0.0
+    weights[tape.node_bounds[root]] = 1.0
+    for edge in range(tape.edge_bounds[root], tape.edge_bounds[root + 1]):
+        weight = weights[tape.edge_source[edge]]
+        # What cannot be reached may have any coefficient, even NaN.
+        if weight != 0.0:
+            weights[tape.edge_target[edge]] += weight * coefficients[tape.edge_slot[edge]]
+
+
+@subroutine
+def _differentiate(
+    tape: Tape,
+    coefficients: Floats,
+    root: int,
+    weights: Floats,
+    d_outcomes: Floats,
+    d_outputs: Floats,
+    d_nodes: Floats,
+    d_coefficients: Floats,
+) -> None:
+    _seed(tape, root, d_outcomes, d_nodes)
+    for reward in range(tape.reward_bounds[root], tape.reward_bounds[root + 1]):
+        node, slot = tape.reward_node[reward], tape.reward_slot[reward]
+        derivative = d_outputs[tape.reward_output[reward]]
+        if derivative != 0.0 and weights[node] != 0.0:
+            d_nodes[node] += derivative * coefficients[slot]
+            d_coefficients[slot] += derivative * weights[node]
+    for edge in range(np.int64(tape.edge_bounds[root + 1]) - 1, np.int64(tape.edge_bounds[root]) - 1, -1):
+        source, slot = tape.edge_source[edge], tape.edge_slot[edge]
+        derivative = d_nodes[tape.edge_target[edge]]
+        if derivative != 0.0 and weights[source] != 0.0:
+            d_nodes[source] += derivative * coefficients[slot]
+            d_coefficients[slot] += derivative * weights[source]
+
+
+@subroutine
+def _seed(tape: Tape, root: int, outcome_values: Floats, by_node: Floats) -> None:
+    for node in range(tape.node_bounds[root], tape.node_bounds[root + 1]):
+        by_node[node] = 0.0
+    for outcome in range(tape.outcome_bounds[root], tape.outcome_bounds[root + 1]):
+        by_node[tape.outcome_node[outcome]] = outcome_values[outcome]

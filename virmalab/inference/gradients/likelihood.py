@@ -7,16 +7,12 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, quoted
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.series import solve_given
-from virmalab.inference.exact.solver import UNDERFLOW, Solver
+from virmalab.inference.exact import Solver, dropping_least, log_likelihoods
 from virmalab.inference.gradients.obstacles import stepped_names
 from virmalab.inference.gradients.slopes import Slopes
 from virmalab.inference.gradients.tangents import seeds_of
 from virmalab.network.case import Case
 from virmalab.network.timeline import Timeline
-
-_COARSER = 1e-40
 
 
 class Likelihoods(NamedTuple):
@@ -40,10 +36,9 @@ def log_likelihood_gradient(
         )
     with np.errstate(all="ignore"):
         slopes = Slopes(solver, case, timeline, seeds_of(case, names))
-    try:
-        return _differentiated(slopes, UNDERFLOW, case, timeline, names, counts)
-    except NotExactError:
-        return _differentiated(slopes, _COARSER, case, timeline, names, counts)
+    return dropping_least(
+        lambda negligible: _differentiated(slopes, negligible, case, timeline, names, counts)
+    )
 
 
 def _differentiated(
@@ -56,9 +51,9 @@ def _differentiated(
 ) -> Likelihoods:
     firsts, lasts = timeline.bounds[:-1], timeline.bounds[1:] - 1
     # A lifted probability would make an impossible history merely unlikely.
-    plain = solve_given(Solver.of(case.network, ()), case, timeline, smooth=False) if slopes.lifted else None
+    plain = log_likelihoods(case, timeline) if slopes.lifted else None
     with slopes.solving(negligible) as solution:
-        logs = np.add.reduceat((plain or solution).log_scales, firsts)
+        logs = np.add.reduceat(solution.log_likelihoods if plain is None else plain, firsts)
         by_history = np.zeros(len(timeline))
         by_history[lasts] = np.isfinite(logs) * (1.0 if counts is None else counts)
         found = slopes.gradient(solution, by_history=by_history)

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from virmalab.core.arrays import Floats
+from virmalab.inference.exact import NEGLIGIBLE, Solution
 from virmalab.inference.exact.reductions import reduce_exactly
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.solver import NEGLIGIBLE, Solution, plain_timeline
 from virmalab.inference.gradients.obstacles import Obstacle, breaking_a_sum
 from virmalab.inference.gradients.slopes import Slopes
 from virmalab.inference.gradients.solvers import Solvers
 from virmalab.inference.gradients.tangents import Tangents, combined, seeds_of
+from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import Expr, param
 from virmalab.network.case import Case
 from virmalab.network.measures import (
@@ -28,6 +28,7 @@ from virmalab.network.measures import (
     slices_until,
 )
 from virmalab.network.nodes import DISCOUNT_PARAMETER
+from virmalab.network.timeline import Timeline
 
 _ACCURACY = 1e-9
 _TIE = 1e-11
@@ -49,7 +50,7 @@ def measure_gradients(case: Case, measures: Sequence[Measure], names: Sequence[s
     found = reductions(measures)
     for reduction in found:
         if reduction.op not in (*OVER_SLICES, *OF_FAILURE):
-            raise NotExactError(f"`{reduction.op}` has no exact derivative", frozenset())
+            raise NotExactError(f"`{reduction.op}` has no exact derivative")
     with np.errstate(all="ignore"), ExitStack() as stack:
         runs = _Runs(case, found, names, stack)
         gradients = [runs.gradient(measure) for measure in measures]
@@ -104,7 +105,7 @@ class _Runs:
 
     def _slopes(self, names: set[str]) -> list[Slopes]:
         case = self._case
-        timeline, seeds = plain_timeline(case.slices), seeds_of(case, names)
+        timeline, seeds = Timeline.of(case.slices), seeds_of(case, names)
         return [Slopes(solver, case.on(solver.network), timeline, seeds) for solver in self._solvers.everyone]
 
     def gradient(self, measure: Measure) -> Gradient:

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import Solver
 from virmalab.inference.gradients.tangents import Tangents
 from virmalab.language.expr import Expr, parts
 from virmalab.network.case import Case
@@ -20,7 +20,7 @@ Obstacle = Literal["stepped", "sum", "corner"]
 def stepped_names(case: Case, solver: Solver, also: Sequence[Expr] = ()) -> frozenset[str]:
     """The parameters that make the solver's answers or `also` jump, and those that they are defined from."""
     stepped, read = solver.network.cached(
-        (stepped_names, solver), lambda: _bearing_on(solver.network, solver.questions, solver.stepped_params)
+        (stepped_names, solver), lambda: _bearing_on(solver.network, solver.exprs, solver.stepped_params)
     )
     return _with_their_sources(case, {*stepped, *_jumping(also)}, read.union(*(expr.params for expr in also)))
 

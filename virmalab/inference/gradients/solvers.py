@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from virmalab.inference.exact.reliability import in_series, watching
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import Solver, first_passage, independent_causes
 from virmalab.inference.gradients.obstacles import stepped_names
 from virmalab.language.expr import Expr
 from virmalab.network.case import Case
@@ -22,8 +21,8 @@ class Solvers(NamedTuple):
         network, causes = case.network, []
         if network.failure and any(own.op in OF_FAILURE for own in reductions):
             # Evidence can tie together causes that would be independent without it.
-            causes = [network.failure] if network.weights else in_series(network, network.failure)
-        watches = (watching(network, cause) for cause in causes)
+            causes = [network.failure] if network.weights else independent_causes(network, network.failure)
+        watches = (first_passage(network, cause) for cause in causes)
         questions = dict.fromkeys(own.args[0] for own in reductions if own.op in OVER_SLICES)
         return cls(
             Solver.of(network, list(questions)),
@@ -36,7 +35,7 @@ class Solvers(NamedTuple):
 
     def row_of(self, reduction: Expr) -> int:
         """The place of its series among the answers of `of_series`."""
-        return self.of_series.questions.index(reduction.args[0])
+        return self.of_series.exprs.index(reduction.args[0])
 
     def stepped(self, case: Case, also: Sequence[Expr]) -> frozenset[str]:
         """The parameters that make their answers, or `also`, jump."""

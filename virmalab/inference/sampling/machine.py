@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from virmalab.core.arrays import Floats, Integers
-from virmalab.inference.exact.refusals import refuse_too_many_figures
+from virmalab.inference.refusals import refuse_too_many_figures
 from virmalab.inference.sampling.assembly import Assembly, Pattern, assemble, switches
 from virmalab.inference.sampling.beliefs.running import Believing, believing
 from virmalab.inference.sampling.dynamics import Dynamics, Outputs, dynamics_of, tally_weight

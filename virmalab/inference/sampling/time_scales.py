@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from virmalab.inference.exact.level_grid import variants
 from virmalab.inference.sampling.primitives import minus
 from virmalab.language.expr import STEP, Expr, op, parts, substitute
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
+from virmalab.network.levels import possible_values
 from virmalab.network.nodes import TIME, Level, Stay
 
 _AMOUNTS = 2 ** (np.arange(-160, 160) / 4)
@@ -40,7 +40,7 @@ def longest_time_scale(case: Case, exprs: Sequence[Expr]) -> float:
 
 def _settled(expr: Expr) -> list[Expr]:
     """What it can come to that reads parameters alone."""
-    return [own for own in variants(expr) if not own.refs]
+    return [own for own in possible_values(expr) if not own.refs]
 
 
 def _values(case: Case, exprs: Sequence[Expr]) -> list[float]:

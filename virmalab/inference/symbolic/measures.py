@@ -11,8 +11,7 @@ import sympy as sp
 from flint import fmpq_mpoly
 
 from virmalab.errors import ModelError, TooLargeError, quoted
-from virmalab.inference.exact.coefficients import Coefficients
-from virmalab.inference.exact.solver import plain_timeline
+from virmalab.inference.exact.coefficients import CoefficientTable
 from virmalab.inference.gradients.solvers import Solvers
 from virmalab.inference.symbolic.budget import Budget, FormulaTooLargeError
 from virmalab.inference.symbolic.closed_form import ClosedForm
@@ -27,6 +26,7 @@ from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
 from virmalab.network.measures import OF_FAILURE, OVER_SLICES, Measure, reductions, slices_until
 from virmalab.network.nodes import DISCOUNT_PARAMETER
+from virmalab.network.timeline import Timeline
 
 _MOST_GENERATORS = 2000
 _MOST_SERIES_TERMS = 2000
@@ -135,7 +135,7 @@ class _Problem:
         """The ring that holds every number that can be reached, and how many moves there are to make."""
         met: dict[sp.Expr, None] = dict.fromkeys(weight for own in self._weights.values() for weight in own)
 
-        def may_be_nonzero(coefficients: Coefficients, slot: int) -> bool:
+        def may_be_nonzero(coefficients: CoefficientTable, slot: int) -> bool:
             met[expression := self._expression(coefficients, slot)] = None
             return bool(expression != 0)
 
@@ -151,7 +151,7 @@ class _Problem:
     ) -> dict[Expr, list[Ratio]]:
         """For each reduction, the ratios whose sum it is. In a ring of series, their denominators are 1."""
 
-        def number(coefficients: Coefficients, slot: int) -> fmpq_mpoly:
+        def number(coefficients: CoefficientTable, slot: int) -> fmpq_mpoly:
             element = ring.element(self._expression(coefficients, slot))
             if only_fractions and (self.translator.has_rounded or ring.has_rounded):
                 raise _IrrationalError
@@ -180,7 +180,7 @@ class _Problem:
     def _series(self, number: Number, arithmetic: Arithmetic) -> list[list[list[list[Ratio]]]]:
         """By solver, by question and by slice."""
         case, evidence, smooth = self._request.case, self._request.evidence, not self._request.filtered
-        timeline = evidence.timeline if evidence else plain_timeline(case.slices)
+        timeline = evidence.timeline if evidence else Timeline.of(case.slices)
         solve = partial(
             ring_series, values=case.values, timeline=timeline, number=number, arithmetic=arithmetic
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from virmalab.core.arrays import Indices, Integers
 from virmalab.core.run import task
-from virmalab.inference.exact.passes import Pass
+from virmalab.inference.exact import MarkovChain
 from virmalab.inference.exact.tape import Tape
 from virmalab.inference.symbolic.vectors import Edges, Vector, Vectors
 
@@ -32,9 +32,9 @@ def run_tape(
     """
     rewards: dict[int, list[tuple[int, int]]] = {}
     own = slice(*tape.reward_bounds[start : start + 2])
-    for row, column, slot in _rows(own, tape.reward_row, tape.reward_column, tape.reward_slot):
+    for row, column, slot in _rows(own, tape.reward_node, tape.reward_output, tape.reward_slot):
         rewards.setdefault(row, []).append((column, slot))
-    carried: dict[int, dict[int, Any]] = {int(tape.row_bounds[start]): {TOTAL: arithmetic.one}}
+    carried: dict[int, dict[int, Any]] = {int(tape.node_bounds[start]): {TOTAL: arithmetic.one}}
     early: dict[int, Any] = {}
 
     def add(sums: dict[int, Any], column: int, left: Any, right: Any) -> None:
@@ -51,7 +51,9 @@ def run_tape(
     for source, target, slot in _rows(own, tape.edge_source, tape.edge_target, tape.edge_slot):
         for column, value in settled(source).items():
             add(carried.setdefault(target, {}), column, value, number(slot))
-    entries = [settled(row) for row in tape.entry_row[slice(*tape.entry_bounds[start : start + 2])].tolist()]
+    entries = [
+        settled(row) for row in tape.outcome_node[slice(*tape.outcome_bounds[start : start + 2])].tolist()
+    ]
     for row in list(rewards):
         settled(row)
     return [entries[0] | early, *entries[1:]] if entries else []
@@ -81,29 +83,29 @@ class _Belief(NamedTuple):
 
 
 class Walk:
-    """One cluster through one history. Use it inside `layout.graph.in_use()`."""
+    """One cluster through one history. Use it inside `markov_chain`."""
 
     def __init__(
-        self, structure: Pass, number: Callable[[int], Any], arithmetic: Arithmetic, *, smooth: bool
+        self, structure: MarkovChain, number: Callable[[int], Any], arithmetic: Arithmetic, *, smooth: bool
     ) -> None:
         self._structure, self._number, self._arithmetic = structure, number, arithmetic
-        self._vectors, layout = arithmetic.vectors, structure.layout
+        self._vectors, layout = arithmetic.vectors, structure.structure
         self._has_evidence, self._tape = layout.has_evidence, layout.circuit.tape
         self._smooth = smooth and layout.has_evidence
-        self._columns = [*range(layout.circuit.columns), *([TOTAL] if layout.has_evidence else [])]
-        starts, entries = len(self._tape.row_bounds) - 1, len(self._tape.entry_row)
-        self._slots, self._entries = _Table(layout.coefficients.size, arithmetic), _Table(entries, arithmetic)
+        self._columns = [*range(layout.circuit.output_count), *([TOTAL] if layout.has_evidence else [])]
+        starts, entries = len(self._tape.node_bounds) - 1, len(self._tape.outcome_node)
+        self._slots, self._entries = _Table(layout.table.size, arithmetic), _Table(entries, arithmetic)
         self._rewards = _Table((entries if self._smooth else starts) * len(self._columns), arithmetic)
-        self._slot_is_known = np.zeros(layout.coefficients.size, bool)
+        self._slot_is_known = np.zeros(layout.table.size, bool)
         self._start_is_known = np.zeros(starts, bool)
 
     def series(self) -> list[list[Any]]:
         """By row and by column. With evidence, a last column holds what the others are to be divided by."""
-        with task("Slices", len(self._structure.steps.ages)) as advance:
+        with task("Slices", len(self._structure.types.ages)) as advance:
             return self._smoothed(advance) if self._smooth else self._filtered(advance)
 
     def _filtered(self, advance: Callable[[float], None]) -> list[list[Any]]:
-        steps = self._structure.steps
+        steps = self._structure.types
         calendar = np.column_stack(steps[1:])
         belief, series = self._start(), list[list[Any]]()
         seen: dict[Hashable, int] = {}
@@ -121,7 +123,7 @@ class Walk:
                     continue
             belief = self._pushed(belief, *self._moves(belief.states, row))[0]
             reads = self._reads(belief.states, row)
-            starts = self._structure.starts_of(belief.states, row)
+            starts = self._structure.roots(belief.states, row)
             series.append(self._expected(belief.masses, starts))
             belief = self._pushed(belief, *reads)[0]
             advance(1)
@@ -129,7 +131,7 @@ class Walk:
 
     def _smoothed(self, advance: Callable[[float], None]) -> list[list[Any]]:
         belief, stages = self._start(), []
-        for row in range(len(self._structure.steps.ages)):
+        for row in range(len(self._structure.types.ages)):
             for edges_from in (self._moves, self._reads):
                 sources, targets, factors, table = edges_from(belief.states, row)
                 following, edges = self._pushed(belief, sources, targets, factors, table)
@@ -151,23 +153,23 @@ class Walk:
         return series[::-1]
 
     def _start(self) -> _Belief:
-        layout = self._structure.layout
-        self._learn_slots(layout.start_slots)
-        origin = _Belief(layout.graph.starts[:1], self._vectors.packed([self._arithmetic.one]))
-        sources = np.zeros(len(layout.start_slots), dtype=np.int64)
-        return self._pushed(origin, sources, layout.graph.starts, layout.start_slots, self._slots)[0]
+        layout = self._structure.structure
+        self._learn_slots(layout.initial_slots)
+        origin = _Belief(layout.space.initial_states[:1], self._vectors.packed([self._arithmetic.one]))
+        sources = np.zeros(len(layout.initial_slots), dtype=np.int64)
+        return self._pushed(origin, sources, layout.space.initial_states, layout.initial_slots, self._slots)[
+            0
+        ]
 
     def _moves(self, states: Indices, row: int) -> tuple[Integers, Indices, Integers, _Table]:
-        if not self._structure.steps.ages[row]:
-            return np.arange(len(states)), states, np.zeros((len(states), 0), dtype=np.int64), self._slots
-        sources, targets, slots = self._structure.moves_from(states, row)
+        sources, targets, slots = self._structure.ageing_edges(states, row)
         self._learn_slots(slots)
         return sources, targets, slots, self._slots
 
     def _reads(self, states: Indices, row: int) -> tuple[Integers, Indices, Integers, _Table]:
-        for start in _unknown(self._structure.starts_of(states, row), self._start_is_known):
+        for start in _unknown(self._structure.roots(states, row), self._start_is_known):
             self._learn_start(start)
-        sources, targets, entries = self._structure.reads_from(states, row)
+        sources, targets, entries = self._structure.decision_edges(states, row)
         return sources, targets, entries[:, None], self._entries
 
     def _learn_slots(self, slots: Integers) -> None:
@@ -176,7 +178,7 @@ class Walk:
     def _learn_start(self, start: int) -> None:
         entries = run_tape(self._tape, start, self._number, self._arithmetic, to_the_end=self._has_evidence)
         zero, rewards = self._arithmetic.zero, dict[int, Any]()
-        numbered = list(enumerate(entries, int(self._tape.entry_bounds[start])))
+        numbered = list(enumerate(entries, int(self._tape.outcome_bounds[start])))
         self._entries.fill({entry: sums.get(TOTAL, zero) for entry, sums in numbered})
         for entry, sums in numbered:
             for place, column in enumerate(
@@ -194,7 +196,7 @@ class Walk:
             live &= table.is_nonzero[column]
         if not live.all():
             sources, targets, factors = sources[live], targets[live], factors[live]
-        reached = np.zeros(self._structure.layout.graph.size, dtype=bool)
+        reached = np.zeros(self._structure.structure.space.size, dtype=bool)
         reached[targets] = True
         states = np.flatnonzero(reached).astype(np.uint32)
         edges = Edges(

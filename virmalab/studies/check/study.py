@@ -1,7 +1,7 @@
 """`check`: read every section of a model, look for pitfalls, and try the exact engine."""
 
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import Solver
+from virmalab.inference.refusals import NotExactError
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.case import Case
 from virmalab.network.clusters import Cluster, clusters
@@ -67,8 +67,8 @@ def _trial(case: Case, cluster: Cluster) -> Trial:
     solver = Solver(case.network, [own for own in sources if own.kind != "since"] or sources)
     tried = min(case.slices, _FIRST_SLICES)
     while True:
-        passes = solver.solve(case, Timeline.of(tried)).passes
-        largest, visits = max(done.largest_belief for done in passes), sum(done.work for done in passes)
+        passes = solver.solve(case, Timeline.of(tried)).filtered
+        largest, visits = max(run.largest_belief for run in passes), sum(run.work for run in passes)
         # Each slice has two stages.
         if tried == case.slices or 2 * largest * tried * _GROWTH > _TRIAL_VISITS:
             return Trial(

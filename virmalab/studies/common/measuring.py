@@ -8,7 +8,7 @@ from typing import NamedTuple
 from virmalab.core.run import tentative
 from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.inference.exact.reductions import reduce_exactly
-from virmalab.inference.exact.refusals import NotExactError, dependencies
+from virmalab.inference.refusals import NotExactError
 from virmalab.inference.sampling.estimates import Figure, Sample
 from virmalab.language.expr import ZERO, Expr, op
 from virmalab.language.syntax import Name, parse, walk
@@ -101,8 +101,8 @@ def exact_reductions(
 
 def _is_refused(network: Network, reduction: Expr, refusal: TooLargeError) -> bool:
     read = network.failure or ZERO if reduction.op in (*OF_FAILURE, RESIDUAL_LIFE) else reduction
-    return not isinstance(refusal, NotExactError) or refusal.culprits <= dependencies(
-        network, [read, *network.weights]
+    return not isinstance(refusal, NotExactError) or refusal.culprits <= network.dependencies(
+        [read, *network.weights]
     )
 
 

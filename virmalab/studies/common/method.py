@@ -10,6 +10,7 @@ from typing import Literal, get_args
 from virmalab.core.run import warn
 from virmalab.core.workers import check_workers
 from virmalab.errors import TooLargeError, VirmalabError, suggestion
+from virmalab.inference.refusals import NotExactError
 from virmalab.inference.sampling.estimates import Figure, Sample, sample
 from virmalab.inference.sampling.forward import Sampler
 from virmalab.language.expr import Expr
@@ -94,7 +95,7 @@ class Method:
         """Warn that what exact inference refuses will be sampled, if it may be. Returns the warning."""
         if self.name == "exact":
             raise refusal
-        reason = str(refusal).partition("; use ")[0]
+        reason = refusal.cause if isinstance(refusal, NotExactError) else str(refusal)
         if filtered:
             raise TooLargeError(f"{reason}; filtering is exact only, so drop --filtered to use --method mcmc")
         notice = f"Sampled {subject}, because {reason}."

@@ -1,6 +1,6 @@
 """The figures of an evaluation, as the engines give them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,9 +8,8 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.run import tentative, warn
 from virmalab.errors import ModelError, VirmalabError, quoted
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.reliability import Survival, survival
-from virmalab.inference.exact.series import Series, answerable, exact_series, mean_sizes
+from virmalab.inference.exact import Series, Survival, exact_series, mean_sizes, survival
+from virmalab.inference.refusals import NotExactError
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.estimates import FAILED, Sample
 from virmalab.language.expr import ZERO, Expr, equals, op
@@ -112,6 +111,24 @@ def _exact_figures(
     except NotExactError as refusal:
         refusals.append(refusal)
     return figures, refusals
+
+
+def answerable(
+    network: Network, questions: Sequence[Expr], answer: Callable[[Sequence[Expr]], Series]
+) -> tuple[Sequence[Expr], Series, list[NotExactError]]:
+    """The questions that can be answered exactly, their answers, and why the others cannot."""
+    refusals: list[NotExactError] = []
+    while True:
+        try:
+            return questions, answer(questions), refusals
+        except NotExactError as refusal:
+            refusals.append(refusal)
+            left = [
+                q for q in questions if not refusal.culprits <= network.dependencies([q, *network.weights])
+            ]
+            if len(left) in (0, len(questions)):
+                raise refusals[0] from None
+            questions = left
 
 
 def _read_off(case: Case, measures: Sequence[Measure], figures: Figures) -> dict[Expr, float]:

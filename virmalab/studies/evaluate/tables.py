@@ -9,7 +9,7 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
-from virmalab.inference.exact.reliability import Survival
+from virmalab.inference.exact import Survival
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.estimates import FAILED, Figure, peak_error
 from virmalab.language.expr import ZERO, Expr, op

@@ -10,8 +10,8 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.solver import UNDERFLOW
+from virmalab.inference.exact import UNDERFLOW
+from virmalab.inference.refusals import NotExactError
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.space import Shares, logistic
 
@@ -83,15 +83,17 @@ class Counting:
             by_history = np.zeros(len(timeline))
             by_history[batch.laid_out.last_rows] = batch.counts
             try:
-                with batch.solver.solving(case.on(network), timeline, negligible=UNDERFLOW) as solution:
-                    logs = np.add.reduceat(solution.log_scales, timeline.bounds[:-1])
+                with batch.solver.differentiable(
+                    case.on(network), timeline, negligible=UNDERFLOW
+                ) as solution:
+                    logs = np.add.reduceat(solution.log_likelihoods, timeline.bounds[:-1])
                     if not np.isfinite(logs).all():
                         return -np.inf, np.zeros(0)
-                    found = batch.solver.derivatives(solution, by_history=by_history)
+                    found = batch.solver.gradient(solution, d_log_likelihood=by_history)
             except NotExactError:
                 return -np.inf, np.zeros(0)
             height += float(batch.counts @ logs)
-            uses += [np.nan_to_num(own.numbers(case.values) * by_slot) for own, by_slot in found]
+            uses += [np.nan_to_num(own.evaluate(case.values) * by_slot) for own, by_slot in found]
         return height, np.concatenate(uses)
 
 
@@ -101,9 +103,12 @@ def _log_numbers(landscape: Landscape, x: Floats) -> Floats:
     values = likelihood.case.with_values(space.named_at(x)).values
     numbers = np.concatenate(
         [
-            chain.schedule(values, batch.laid_out.timeline).layout.coefficients.numbers(values)
-            for batch in likelihood.batches
-            for chain in batch.solver.chains
+            np.zeros(0),
+            *(
+                part
+                for batch in likelihood.batches
+                for part in batch.solver.coefficients(values, batch.laid_out.timeline)
+            ),
         ]
     )
     return np.log(np.where(numbers > 0, numbers, 1.0))

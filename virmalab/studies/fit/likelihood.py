@@ -14,10 +14,9 @@ from virmalab.errors import ModelError, TooLargeError
 from virmalab.files.records import History, LaidOut, Records
 from virmalab.files.records.histories import batches
 from virmalab.files.records.roles import Roles
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.series import solve_given
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import Solver, log_likelihoods
 from virmalab.inference.gradients import log_likelihood_gradient, stepped_names
+from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
@@ -144,8 +143,8 @@ class Likelihood:
         logs = []
         for batch in self.batches:
             network, timeline = batch.laid_out.network, batch.laid_out.timeline
-            solution = solve_given(batch.solver, case.on(network), timeline, smooth=False)
-            logs.append(np.add.reduceat(solution.log_scales, timeline.bounds[:-1]))
+            by_row = log_likelihoods(case.on(network), timeline)
+            logs.append(np.add.reduceat(by_row, timeline.bounds[:-1]))
         return logs
 
 

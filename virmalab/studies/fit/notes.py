@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import TooLargeError, quoted
-from virmalab.inference.exact.level_grid import added_variance
 from virmalab.inference.sampling.diagnostics import Mixing
+from virmalab.network.levels import added_variance
 from virmalab.studies.fit.intervals import NORMAL_QUANTILE, Interval
 from virmalab.studies.fit.posterior import CHAINS, default_prior
 from virmalab.studies.fit.priors import Prior

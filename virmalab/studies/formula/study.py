@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from virmalab.core.run import warn
 from virmalab.errors import TooLargeError
 from virmalab.inference.exact.reductions import reduce_exactly
-from virmalab.inference.exact.refusals import NotExactError
+from virmalab.inference.refusals import NotExactError
 from virmalab.inference.symbolic.budget import MAX_TERMS, FormulaTooLargeError
 from virmalab.inference.symbolic.measures import (
     Request,
@@ -73,7 +73,7 @@ def formula(
             "which works on any horizon; or take fewer symbols or a shorter horizon; or raise --max-terms"
         ) from None
     except NotExactError as refusal:
-        cause = refusal.without_sampling()
+        cause = str(refusal.without_sampling())
         raise TooLargeError(
             f"a formula is exact, and cannot be made here: {cause}; `sweep` gives the curve by sampling"
         ) from None

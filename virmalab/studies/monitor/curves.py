@@ -14,8 +14,7 @@ from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, ModelError
 from virmalab.files.records import History, LaidOut
 from virmalab.files.records.histories import batches
-from virmalab.inference.exact.series import solve_given
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.exact import log_likelihoods
 from virmalab.studies.fit.space import Space
 from virmalab.studies.monitor.arrivals import Arrivals
 
@@ -116,10 +115,7 @@ class Curves:
             case = self._arrivals.records.roles.model.case.with_values(self._space.named_at(x))
             for laid_out, rows, _ in self._batches:
                 network = laid_out.network
-                solution = solve_given(
-                    Solver.of(network, ()), case.on(network), laid_out.timeline, smooth=False
-                )
-                logs.append(solution.log_scales[rows])
+                logs.append(log_likelihoods(case.on(network), laid_out.timeline)[rows])
         except ModelError:
             return np.full(len(self._looks), -np.inf)
         return np.concatenate(logs)

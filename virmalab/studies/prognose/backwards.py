@@ -8,9 +8,9 @@ from scipy.sparse import csgraph, csr_array, diags_array
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import TooLargeError
+from virmalab.inference.exact import UNDERFLOW
 from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.exact.long_run.stationary import leading_to, visits
-from virmalab.inference.exact.solver import UNDERFLOW
 from virmalab.inference.jit import kernel
 
 MOST_LOST = 1e-10

@@ -7,11 +7,7 @@ from scipy.sparse import csr_array
 
 from virmalab.core.arrays import Floats, Indices, Integers, ragged_indices
 from virmalab.core.memory import OverBudgetError, check_memory
-from virmalab.inference.exact.chain import Chain
-from virmalab.inference.exact.long_run.unfolding import steps_in
-from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.solver import UNDERFLOW
-from virmalab.inference.exact.sweeps import Trace
+from virmalab.inference.exact import UNDERFLOW, ClusterModel, Filtered, MarkovChain
 from virmalab.studies.prognose.future import Course
 
 _STATES_KEPT = 2_000_000
@@ -27,7 +23,7 @@ class ForbiddenError(Exception):
         self.place = place
 
 
-def beliefs_after(done: Pass, course: Course) -> csr_array:
+def beliefs_after(done: MarkovChain, course: Course) -> csr_array:
     """By history and by joint state, after the effects of the history's last slice."""
     try:
         return _filtered(done, course, UNDERFLOW)
@@ -35,55 +31,52 @@ def beliefs_after(done: Pass, course: Course) -> csr_array:
         return _filtered(done, course, _NEGLIGIBLE)
 
 
-def _filtered(done: Pass, course: Course, negligible: float) -> csr_array:
+def _filtered(done: MarkovChain, course: Course, negligible: float) -> csr_array:
     """A run of histories at a time, since a pass keeps the belief of every row that it goes through."""
-    steps, bounds, count = done.steps, course.timeline.bounds, len(course.last_rows)
+    bounds, count = course.timeline.bounds, len(course.last_rows)
     found, first, rows = [], 0, 1
-    try:
-        while first < count:
-            last = int(np.clip(np.searchsorted(bounds, bounds[first] + rows), first + 1, count))
-            done.steps = steps_in(steps, slice(bounds[first], bounds[last]))
-            trace = done.forward(negligible, keep_beliefs=True)
-            if not trace.scales.all():
-                row = bounds[first] + trace.scales.argmin()
-                raise ForbiddenError(int(np.searchsorted(bounds, row, side="right")) - 1)
-            last_rows = course.last_rows[first:last] - bounds[first]
-            done.layout.check_grids(trace.series[last_rows])
-            masses, owners, states = _after(trace, last_rows)
-            found.append((masses, first + owners, states))
-            check_memory(sum(len(own[0]) for own in found), 80)
-            made = len(trace.scales)
-            first, rows = last, min(8 * made, _STATES_KEPT * made // trace.bounds[-1])
-    finally:
-        done.steps = steps
+    while first < count:
+        last = int(np.clip(np.searchsorted(bounds, bounds[first] + rows), first + 1, count))
+        trace = done.filter(rows=slice(bounds[first], bounds[last]), negligible=negligible, keep_beliefs=True)
+        if not trace.likelihoods.all():
+            row = bounds[first] + trace.likelihoods.argmin()
+            raise ForbiddenError(int(np.searchsorted(bounds, row, side="right")) - 1)
+        last_rows = course.last_rows[first:last] - bounds[first]
+        done.check_grids(trace.expectations[last_rows])
+        masses, owners, states = _after(trace, last_rows)
+        found.append((masses, first + owners, states))
+        check_memory(sum(len(own[0]) for own in found), 80)
+        made = len(trace.likelihoods)
+        first, rows = last, min(8 * made, _STATES_KEPT * made // trace.work)
     masses, owners, states = map(np.concatenate, zip(*found, strict=True))
-    return csr_array((masses, (owners, states)), shape=(count, done.layout.graph.size))
+    return csr_array((masses, (owners, states)), shape=(count, done.state_count))
 
 
-def _after(trace: Trace, rows: Integers) -> tuple[Floats, Integers, Indices]:
+def _after(trace: Filtered, rows: Integers) -> tuple[Floats, Integers, Indices]:
     """The beliefs after the effects of some rows: each probability, the place of its row, and its state."""
-    stages = 2 * rows + 1
-    owners, places = ragged_indices(trace.bounds[stages + 1] - trace.bounds[stages])
-    places += trace.bounds[stages][owners]
-    kept = trace.masses[places] > _NEGLIGIBLE
-    return trace.masses[places[kept]], owners[kept], trace.states[places[kept]]
+    stages, (bounds, beliefs) = 2 * rows + 1, trace.kept_beliefs()
+    owners, places = ragged_indices(bounds[stages + 1] - bounds[stages])
+    places += bounds[stages][owners]
+    kept = beliefs.probs[places] > _NEGLIGIBLE
+    return beliefs.probs[places[kept]], owners[kept], beliefs.states[places[kept]]
 
 
-def marginals(done: Pass, chain: Chain, beliefs: csr_array) -> Iterator[tuple[str, Floats]]:
+def marginals(done: MarkovChain, chain: ClusterModel, beliefs: csr_array) -> Iterator[tuple[str, Floats]]:
     """By history: for a component the probability of each state, for a level its mean and its deviation."""
-    layout = done.layout
-    for index, (source, track) in enumerate(zip(chain.cluster.carried, layout.tracks, strict=True)):
+    # Joint state 0 stands for none, and has no probability.
+    labels = done.labels(np.maximum(np.arange(beliefs.shape[1]), 1))
+    for source, _, possible, _ in done.variables:
         if source.kind not in ("state", "level"):
             continue
-        cells = layout.graph.arrays.cells[: beliefs.shape[1], index].astype(np.int64)
-        # Joint state 0 stands for none, and has no cells.
-        views = track.view_of[np.maximum(cells - layout.first_cells[index], 0)]
-        values = track.views.columns[source][views]
+        values = labels[source]
         if source.kind == "state":
             states = np.arange(len(chain.network.components[source.name].states))
             yield source.name, beliefs @ (1.0 * (values[:, None] == states))
         else:
-            yield source.name, _moments(beliefs, values, np.isin(views, (0, track.views.count - 1)))
+            yield (
+                source.name,
+                _moments(beliefs, values, np.isin(values, (possible[source].min(), possible[source].max()))),
+            )
 
 
 def _moments(beliefs: csr_array, values: Floats, is_off_the_grid: np.ndarray) -> Floats:

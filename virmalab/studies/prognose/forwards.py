@@ -12,11 +12,9 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from virmalab.core.arrays import Floats, Indices, Integers
 from virmalab.core.memory import check_memory
+from virmalab.inference.exact import UNDERFLOW, MarkovChain, homogeneous_chain
 from virmalab.inference.exact.long_run.ages import Mask
 from virmalab.inference.exact.long_run.stationary import leading_to
-from virmalab.inference.exact.long_run.unfolding import unfold
-from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.solver import UNDERFLOW
 from virmalab.inference.jit import kernel
 from virmalab.studies.prognose.backwards import Ends
 
@@ -48,14 +46,23 @@ class _Chain(NamedTuple):
     is_lost: Mask
 
 
-def moves_by_kind(done: Pass, rows: Integers, states: Indices, ends: Mask) -> tuple[list[csr_array], Indices]:
+def moves_by_kind(
+    done: MarkovChain, rows: Integers, states: Indices, ends: Mask
+) -> tuple[list[csr_array], Indices]:
     """One slice of each row, on all that they can reach in any order. The given states come first."""
     never = np.zeros_like(ends)
     while True:
         moves, known = [], len(states)
         for row in rows:
-            found = unfold(done, np.array([row]), np.zeros(len(states), np.int64), states, never, ends)
-            moves.append(found.moves)
+            found = homogeneous_chain(
+                done,
+                np.array([row]),
+                np.zeros(len(states), np.int64),
+                states,
+                never_entered=never,
+                never_left=ends,
+            )
+            moves.append(found.transitions)
             states = found.states
         if len(states) == known:
             check_memory(sum(own.nnz for own in moves), 48)

@@ -11,7 +11,7 @@ from virmalab.core.run import task
 from virmalab.errors import quoted
 from virmalab.files.records import History
 from virmalab.files.records.roles import Roles
-from virmalab.inference.exact.layout import Layout
+from virmalab.inference.exact import MarkovChain, markov_chain
 from virmalab.inference.exact.long_run.ages import Ages, Reach
 from virmalab.inference.exact.long_run.patterns import (
     LongPatternError,
@@ -20,8 +20,7 @@ from virmalab.inference.exact.long_run.patterns import (
     calendar_pattern,
 )
 from virmalab.inference.exact.long_run.walking import MOST_STEPS
-from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
+from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import ZERO, Expr
 from virmalab.model import Compiled
 from virmalab.studies.prognose.ahead import Calendar, time_to_failure
@@ -98,7 +97,7 @@ def _batches(histories: Sequence[History]) -> list[list[History]]:
 
 
 class _Solved(NamedTuple):
-    layout: Layout
+    layout: MarkovChain
     marginals: dict[str, Floats]
     future: Backwards | Forwards | None
 
@@ -144,16 +143,14 @@ class _Batch:
         chain, values = part.chain, self._values
         ages = Ages(chain.network, chain.cluster, self._read, values)
         reach = self._reach(part, ages)
-        with naming_the_coupled(chain.cluster):
-            schedule = chain.schedule(values, laid_out.timeline, reach.steps)
-            with schedule.layout.graph.in_use():
-                done = Pass(schedule, values, schedule.layout.coefficients.numbers(values))
-                beliefs = beliefs_after(done, laid_out)
-                shown = dict(marginals(done, chain, beliefs))
-                if part.cause is None:
-                    return _Solved(done.layout, shown, None)
-                future = time_to_failure(done, chain, laid_out, beliefs, calendar, ages, reach)
-                return _Solved(done.layout, shown, future)
+        with markov_chain(chain, values, laid_out.timeline, longest_age=reach.steps) as done:
+            beliefs = beliefs_after(done, laid_out)
+            shown = dict(marginals(done, chain, beliefs))
+            if part.cause is None:
+                return _Solved(done, shown, None)
+            return _Solved(
+                done, shown, time_to_failure(done, chain, laid_out, beliefs, calendar, ages, reach)
+            )
 
     def _reach(self, part: Part, ages: Ages) -> Reach:
         if part.cause is None:
@@ -164,8 +161,9 @@ class _Batch:
             if reach.steps > MOST_STEPS:
                 names = quoted(part.chain.cluster.names)
                 raise NotExactError(
-                    f"the ages of {names} still matter after {MOST_STEPS:,} steps; use a longer step",
+                    f"the ages of {names} still matter after {MOST_STEPS:,} steps",
                     frozenset(part.chain.cluster.carried),
+                    ["a longer step"],
                 )
             reach = ages.further(reach, 3 * reach.hazard)
         return reach

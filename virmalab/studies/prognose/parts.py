@@ -4,9 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from virmalab.inference.exact.chain import Chain
-from virmalab.inference.exact.refusals import refuse_what_is_not_discrete
-from virmalab.inference.exact.reliability import FAILED_BEFORE, watching
+from virmalab.inference.exact import FAILED_BEFORE, ClusterModel, first_passage
+from virmalab.inference.refusals import refuse_what_is_not_discrete
 from virmalab.language.expr import ZERO, Expr, op, ref
 from virmalab.network.clusters import clusters, independent_groups
 from virmalab.network.nodes import Network
@@ -16,7 +15,7 @@ _LASTING = ("state", "origin", "age", "level", "time")
 
 
 class Part(NamedTuple):
-    chain: Chain
+    chain: ClusterModel
     cause: Expr | None
     """The cause of failure that it decides. Its first question is then whether that has happened already."""
 
@@ -32,12 +31,12 @@ def _parts(network: Network, causes: Sequence[Expr]) -> Iterator[Part]:
         own = replace(network, weights=tuple(weight for weight in network.weights if weight in group))
         cause, wanted = next((cause for cause in causes if cause in group), None), list(group)
         if cause is not None:
-            own = watching(own, op("and", IN_FUTURE, cause)).network
+            own = first_passage(own, op("and", IN_FUTURE, cause)).network
             wanted.append(FAILED_BEFORE)
         refuse_what_is_not_discrete(own, wanted)
         for cluster in clusters(own, wanted):
             decided = cause if FAILED_BEFORE in cluster.carried else None
-            yield Part(Chain(own, cluster, [_seen_in_states(decided)] if decided else [], []), decided)
+            yield Part(ClusterModel(own, cluster, [_seen_in_states(decided)] if decided else []), decided)
 
 
 def _seen_in_states(cause: Expr) -> Expr:

@@ -11,7 +11,7 @@ from virmalab.errors import DataError, ModelError, TooLargeError, quoted
 from virmalab.files.records import History, Records, Start, read_records
 from virmalab.files.records.roles import Roles
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
-from virmalab.inference.exact.refusals import NotExactError
+from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import ZERO
 from virmalab.language.numeric import close
 from virmalab.language.units import format_time
@@ -151,7 +151,7 @@ def _why_not(roles: Roles, refusal: NotExactError) -> str:
             f"the `when` of `{name}` reads both {what} and something that the records do not show; give that "
             f"decision an {node.role} of its own, which reads no hidden state, and a column in the records"
         )
-    return refusal.without_sampling()
+    return str(refusal.without_sampling())
 
 
 def _on_absent_units(records: Records, seen_from: Mapping[str, int]) -> Iterator[str]:

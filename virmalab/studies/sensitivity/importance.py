@@ -9,7 +9,7 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.core.run import task
-from virmalab.inference.exact.series import exact_series
+from virmalab.inference.exact import exact_series
 from virmalab.language.expr import Expr, const, ref, refs_of, substitute
 from virmalab.network.case import Case
 from virmalab.network.nodes import Draw, Network, Node

@@ -11,7 +11,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import collect_notes, task, warn
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted
-from virmalab.inference.exact.counts import count_distributions, is_no_count
+from virmalab.inference.exact import count_distributions, is_no_count
 from virmalab.inference.sampling.estimates import unseen_chance
 from virmalab.language.expr import STEP, Expr, const, op
 from virmalab.language.numeric import TOLERANCE, evaluate

@@ -8,17 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from virmalab.inference.exact.layout import Layout
-from virmalab.inference.exact.level_grid import branches
+from virmalab.inference.exact import FAR_AGES, MarkovChain
 from virmalab.inference.exact.long_run.patterns import (
     LongPatternError,
     NoPatternError,
     calendar_pattern,
 )
-from virmalab.inference.exact.tracks import FAR_AGES
 from virmalab.language.expr import STEP, Expr, features, op, parts, ref, substitute
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.clusters import Cluster
+from virmalab.network.levels import branches
 from virmalab.network.nodes import TIME, Network, Stay
 
 _FEWEST_STEPS, _UNLIMITED = 64, 2**62
@@ -74,20 +73,19 @@ class Ages:
         steps = min(longest, 8 * reach.steps) if longest > reach.steps else 4 * reach.steps
         return Reach(_rounded(steps), max(hazard, 1.5 * reach.hazard))
 
-    def limits(self, layout: Layout, reach: Reach) -> tuple[Mask, Mask]:
+    def limits(self, chain: MarkovChain, reach: Reach) -> tuple[Mask, Mask]:
         """By cell of the cluster: whether an age is at its limit, and whether it is past it."""
         step = self._values["step"]
-        at, past = np.zeros((2, layout.first_cells[-1]), dtype=bool)
-        for source, track, first in zip(self._carried, layout.tracks, layout.first_cells, strict=False):
-            own, columns = slice(first, first + len(track.view_of)), track.views.columns
+        at, past = np.zeros((2, chain.local_state_count), dtype=bool)
+        for source, own, columns, law_ages in chain.variables:
             for counter in self._unbounded & columns.keys():
                 is_oldest = columns[counter] >= (reach.steps - 0.5) * step
                 if counter in self._matters_in:
                     is_oldest &= self._matters_in[counter][columns[source].astype(np.int64)]
-                at[own] |= is_oldest[track.view_of]
-            if track.ticks is not None:
+                at[own] |= is_oldest
+            if law_ages is not None:
                 most = np.array(list(self._most_ticks(source.name, reach)))
-                over = track.ticks - most[columns[source][track.view_of].astype(np.int64)]
+                over = law_ages - most[columns[source].astype(np.int64)]
                 at[own] |= over >= 0
                 past[own] = over > 0
         return at, past

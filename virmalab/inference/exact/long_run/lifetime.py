@@ -10,22 +10,19 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.memory import OverBudgetError
 from virmalab.errors import ModelError
-from virmalab.inference.exact.chain import Chain
+from virmalab.inference.exact import Belief, ClusterModel, Solver, first_passage, independent_causes
 from virmalab.inference.exact.long_run.patterns import Pattern
 from virmalab.inference.exact.long_run.stationary import leading_to, limit_shares, recurrent_classes, visits
-from virmalab.inference.exact.long_run.unfolding import failed_cells
 from virmalab.inference.exact.long_run.walking import (
     LONG_PERIOD,
     MOST_WORK,
-    Belief,
     Walk,
+    failed_cells,
     follow,
     pattern_of,
     timed_in,
 )
-from virmalab.inference.exact.refusals import NotExactError
-from virmalab.inference.exact.reliability import in_series, watching
-from virmalab.inference.exact.solver import Solver
+from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values, floor
 from virmalab.network.case import MAX_SLICES, Case
@@ -48,7 +45,7 @@ def mean_residual_life(case: Case, failure: Expr, time: float) -> float:
             f"`mean_residual_life` is asked at {time:g}; ask from 0 to {MAX_SLICES * case.step:g}"
         )
     survived = int(floor(time / case.step))
-    causes = in_series(case.network, failure)
+    causes = independent_causes(case.network, failure)
     try:
         slices = _mean_slices(case, causes, survived)
     except NotExactError:
@@ -72,23 +69,23 @@ def _mean_slices(case: Case, causes: Sequence[Expr], survived: int) -> float:
     return _area(curves, case.values)
 
 
-def _survivors(case: Case, failure: Expr) -> Chain:
-    watch = watching(case.network, failure)
-    (chain,) = Solver.of(watch.survivors, [watch.fails, watch.survives]).chains
+def _survivors(case: Case, failure: Expr) -> ClusterModel:
+    watch = first_passage(case.network, failure)
+    (chain,) = Solver.of(watch.survivors, [watch.fails, watch.survives]).models
     return chain
 
 
-def _alone(chain: Chain, survived: int, walk: Walk) -> tuple[float, float]:
+def _alone(chain: ClusterModel, survived: int, walk: Walk) -> tuple[float, float]:
     """The mean life of a lone cause, which is solved for unless a few periods settle it."""
     curve, belief = _followed(walk, survived, work=0, rounds=3 if walk.pattern.period >= LONG_PERIOD else 0)
     if len(curve.cycle):
-        slices = _area([curve], walk.done.values)
+        slices = _area([curve], walk.chain.values)
     else:
         try:
             so_far = np.exp(np.cumsum([0.0, *curve.head]))
             slices = float(so_far[:-1].sum() + so_far[-1] * _solved(walk, chain, belief))
         except OverBudgetError:
-            slices = _area([_among_others(survived, walk)[0]], walk.done.values)
+            slices = _area([_among_others(survived, walk)[0]], walk.chain.values)
     return slices, 1.0 if math.isnan(slices) else min(1.0, 100 / slices)
 
 
@@ -106,7 +103,7 @@ def _followed(walk: Walk, survived: int, work: float, rounds: int) -> tuple[_Sur
     before, belief = walk.run(walk.start, 0, survived)
     walk.alive = 1.0
     series, belief = walk.run(belief, survived, transient - survived)
-    walk.layout.check_grids(np.vstack([before, series]))
+    walk.chain.check_grids(np.vstack([before, series]))
     head = [_logs(series)]
     if np.isneginf(_logs(before)).any():
         return _Survival(np.full(1, np.nan), np.full(1, np.nan)), belief
@@ -114,7 +111,7 @@ def _followed(walk: Walk, survived: int, work: float, rounds: int) -> tuple[_Sur
     while total > _NO_SURVIVORS and (len(head) <= rounds or walk.work < work):
         series, after = walk.run(belief, transient, walk.round_length(len(head)))
         # The ends of grids matter only as far as anything survives to reach them.
-        walk.layout.check_grids(series * np.exp(total + np.cumsum(_logs(series)))[:, None])
+        walk.chain.check_grids(series * np.exp(total + np.cumsum(_logs(series)))[:, None])
         if walk.change(belief, after) <= 1:
             return _Survival(np.concatenate(head), _logs(series)), after
         head.append(_logs(series))
@@ -129,29 +126,29 @@ def _logs(series: Floats) -> Floats:
         return np.asarray(np.where(fails < survives, np.log1p(-fails), np.log(survives)))
 
 
-def _solved(walk: Walk, chain: Chain, belief: Belief) -> float:
+def _solved(walk: Walk, chain: ClusterModel, belief: Belief) -> float:
     """The mean number of slices still to come for the survivors in a belief."""
-    failed = failed_cells(chain, walk.layout)
-    masses = belief.masses * ~walk.holding(failed)[belief.states]
+    failed = failed_cells(walk.chain)
+    masses = belief.probs * ~walk.holding(failed)[belief.states]
     unfolded, start = walk.unfolded(Belief(belief.states, masses / masses.sum()), failed)
     is_end = walk.holding(failed)[unfolded.states]
-    if not leading_to(unfolded.moves, is_end).all():
-        classes = recurrent_classes(unfolded.moves, start)
+    if not leading_to(unfolded.transitions, is_end).all():
+        classes = recurrent_classes(unfolded.transitions, start)
         walk.note_shares(unfolded.states, limit_shares(classes, len(start)))
         # Some never fail, unless it is only that their ages were not followed far enough.
         is_cut_short = walk.is_at_limit(unfolded.states)
         for own in classes:
             is_end[own.members] |= is_cut_short[own.members].all()
-        if not leading_to(unfolded.moves, is_end).all():
+        if not leading_to(unfolded.transitions, is_end).all():
             return math.inf
-    counts = visits(unfolded.moves, start, np.flatnonzero(~is_end))
+    counts = visits(unfolded.transitions, start, np.flatnonzero(~is_end))
     if not np.isfinite(counts).all():
         return math.inf
     walk.note_shares(unfolded.states, counts / counts.sum())
-    if chain.has_levels:
+    if chain.grids:
         first = (unfolded.phases == 0) & (counts > 0)
         usual = Belief(unfolded.states[first], counts[first] / counts[first].sum())
-        walk.layout.check_grids(walk.run(usual, *walk.pattern[:2]).series)
+        walk.chain.check_grids(walk.run(usual, *walk.pattern[:2]).series)
     return float(counts.sum())
 
 

@@ -10,29 +10,24 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.errors import ModelError
-from virmalab.inference.exact.chain import Chain
-from virmalab.inference.exact.circuit import Tally
-from virmalab.inference.exact.joins import Join
+from virmalab.inference.exact import Belief, ClusterModel, Join, Marginal, Solver, exact_series
 from virmalab.inference.exact.long_run.patterns import Pattern
 from virmalab.inference.exact.long_run.stationary import limit_shares, period_of, recurrent_classes
 from virmalab.inference.exact.long_run.walking import (
     LONG_PERIOD,
     MOST_WORK,
-    Belief,
     Walk,
     follow,
     pattern_of,
     timed_in,
 )
-from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
-from virmalab.inference.exact.series import exact_series
-from virmalab.inference.exact.solver import Solver, plain_timeline
+from virmalab.inference.refusals import NotExactError, refusing_if_too_large
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.case import MAX_SLICES, Case
-from virmalab.network.clusters import Cluster
 from virmalab.network.measures import DISCOUNTED_AWAY, lengthened, slice_weights
 from virmalab.network.nodes import DISCOUNT_PARAMETER
+from virmalab.network.timeline import Timeline
 
 _QUICK_ROUNDS = 12
 
@@ -41,19 +36,18 @@ class _Regime(NamedTuple):
     transient: int
     series: Floats
     """By column, in each row of one period after the transient."""
-    tallies: list[Tally]
+    tallies: list[Marginal]
 
 
 def long_run_means(case: Case, questions: Sequence[Expr]) -> Floats:
     solver, values = Solver.of(case.network, questions), case.values
-    joined = {chain for join in solver.joins for chain, _ in join.tallied}
-    regimes = [_regime(chain, values, index in joined) for index, chain in enumerate(solver.chains)]
+    joined = {chain for join in solver.joins for chain, _ in join.inputs}
+    regimes = [_regime(chain, values, index in joined) for index, chain in enumerate(solver.models)]
     means = np.zeros(len(questions))
-    for regime, answers in zip(regimes, solver.chain_answers, strict=True):
+    for regime, answers in zip(regimes, solver.model_outputs, strict=True):
         means[answers] += regime.series[:, : len(answers)].mean(axis=0)
-    for join, answers in zip(solver.joins, solver.join_answers, strict=True):
-        carried = [source for chain, _ in join.tallied for source in solver.chains[chain].cluster.carried]
-        with naming_the_coupled(Cluster(tuple(carried), tuple(own.name for own in join.questions.draws), ())):
+    for join, answers in zip(solver.joins, solver.join_outputs, strict=True):
+        with refusing_if_too_large(join.members):
             means[answers] += _joined(join, regimes, values)
     return means
 
@@ -65,14 +59,14 @@ def discounted_for_ever(case: Case, questions: Sequence[Expr]) -> Floats:
         raise ModelError("long_run(discounted(...)) needs a positive `discount` in the `time` section")
     if DISCOUNTED_AWAY / rate > MAX_SLICES:
         problem = f"the discount takes over {MAX_SLICES:,} slices to make the future negligible"
-        raise NotExactError(f"{problem}; use a longer step", frozenset())
+        raise NotExactError(problem, remedies=["a longer step"])
     longer = lengthened(case, math.ceil(DISCOUNTED_AWAY / rate))
     weights = slice_weights("discounted", longer)
     series = exact_series(longer, questions, sizes=lambda own: np.abs(own) @ weights / weights.sum())
     return series.values @ weights
 
 
-def _regime(chain: Chain, values: Values, by_phase: bool) -> _Regime:
+def _regime(chain: ClusterModel, values: Values, by_phase: bool) -> _Regime:
     pattern = pattern_of(timed_in(chain), values)
     while isinstance(found := follow(chain, values, pattern, partial(_settled, by_phase=by_phase)), Pattern):
         pattern = pattern_of((), values, [pattern, found])
@@ -96,15 +90,14 @@ def _settled(walk: Walk, by_phase: bool) -> tuple[_Regime | Pattern, float]:
             if cycle > period:
                 return Pattern(transient, cycle), 1.0
             series = walk.run(stationary, transient, period).series
-    walk.layout.check_grids(series)
-    return _Regime(transient, series, walk.layout.circuit.tallies), _rarest(walk, series)
+    walk.chain.check_grids(series)
+    return _Regime(transient, series, walk.chain.marginals), _rarest(walk, series)
 
 
 def _rarest(walk: Walk, series: Floats) -> float:
     """The least ratio of a column's mean to its greatest value: about the probability of what it counts."""
-    expected = np.abs(walk.done.numbers.expected)
-    largest = expected.max(axis=0, initial=0, where=np.isfinite(expected))
-    largest[walk.layout.grid_columns] = 0
+    largest = walk.chain.largest_outputs()
+    largest[walk.chain.grid_outputs] = 0
     return float((np.abs(series).mean(axis=0)[largest > 0] / largest[largest > 0]).min(initial=1))
 
 
@@ -128,32 +121,27 @@ def _repeated(walk: Walk, belief: Belief, count: int, *, patient: bool) -> tuple
 def _solved(walk: Walk, belief: Belief, by_phase: bool) -> tuple[Belief, int]:
     """The mean belief at the start of a period, and the period of the chain itself."""
     chain, start = walk.unfolded(belief)
-    classes = recurrent_classes(chain.moves, start)
+    classes = recurrent_classes(chain.transitions, start)
     shares = limit_shares(classes, len(start))
     walk.note_shares(chain.states, shares)
     first = (chain.phases == 0) & (shares > 0)
     # Chains that keep time, as with stays of a fixed length, stay in step with one another for ever.
-    cycle = math.lcm(*(period_of(chain.moves, own.members) for own in classes)) if by_phase else 1
+    cycle = math.lcm(*(period_of(chain.transitions, own.members) for own in classes)) if by_phase else 1
     return Belief(chain.states[first], shares[first] / shares[first].sum()), cycle
 
 
 def _joined(join: Join, regimes: Sequence[_Regime], values: Values) -> Floats:
     """Independent clusters, taken phase by phase through their common period."""
-    read = [regimes[chain] for chain, _ in join.tallied]
-    tallies = [regimes[chain].tallies[tally] for chain, tally in join.tallied]
-    pattern = pattern_of(
-        join.questions.exprs, values, [Pattern(own.transient, len(own.series)) for own in read]
-    )
-    check_memory(pattern.period, 16 * sum(tally.count for tally in tallies))
+    read = [regimes[chain] for chain, _ in join.inputs]
+    tallies = [regimes[chain].tallies[tally] for chain, tally in join.inputs]
+    pattern = pattern_of(join.stage.exprs, values, [Pattern(own.transient, len(own.series)) for own in read])
+    check_memory(pattern.period, 16 * sum(tally.size for tally in tallies))
     rows = np.arange(pattern.transient, pattern.slices)
     supplied = [
-        own.series[(rows - own.transient) % len(own.series), tally.first_column :][:, : tally.count]
+        own.series[(rows - own.transient) % len(own.series), tally.outputs]
         for own, tally in zip(read, tallies, strict=True)
     ]
-    joined = join.laid_out(values, plain_timeline(pattern.slices), tallies)
-    numbers, slots = joined.coefficients.numbers(values), joined.circuit.tape.edge_slot
+    joined = join.compile(values, Timeline.of(pattern.slices), tallies)
     side_by_side = np.ascontiguousarray(np.hstack([np.zeros((len(rows), 0)), *supplied]))
-    series = joined._replace(starts=joined.starts[rows]).series(numbers, side_by_side)
-    if np.isnan(series).any() and np.isnan(numbers[slots]).any():
-        raise joined.coefficients.fault(values, slots.astype(np.int64))
+    series = joined.expectations(values, side_by_side, rows=rows)
     return np.asarray(series.mean(axis=0))

@@ -11,7 +11,17 @@ from virmalab.core.arrays import Floats, Indices, Integers
 from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.core.run import task
 from virmalab.errors import ModelError, quoted
-from virmalab.inference.exact.chain import Chain
+from virmalab.inference.exact import (
+    FAILED_BEFORE,
+    NEGLIGIBLE,
+    Belief,
+    ClusterModel,
+    Filtered,
+    HomogeneousChain,
+    MarkovChain,
+    homogeneous_chain,
+    markov_chain,
+)
 from virmalab.inference.exact.long_run.ages import Ages, Mask, Reach
 from virmalab.inference.exact.long_run.patterns import (
     MOST_SLICES,
@@ -22,14 +32,10 @@ from virmalab.inference.exact.long_run.patterns import (
     together,
 )
 from virmalab.inference.exact.long_run.stationary import UnsettledError
-from virmalab.inference.exact.long_run.unfolding import Unfolded, steps_in, unfold
-from virmalab.inference.exact.passes import Pass
-from virmalab.inference.exact.refusals import NotExactError, naming_the_coupled
-from virmalab.inference.exact.solver import NEGLIGIBLE, plain_timeline
-from virmalab.inference.exact.sweeps import Trace
+from virmalab.inference.refusals import SAMPLING, NotExactError
 from virmalab.language.expr import Expr, substitute
 from virmalab.language.numeric import Values
-from virmalab.network.timeline import on_calendar
+from virmalab.network.timeline import Timeline, on_calendar
 
 Answer = TypeVar("Answer")
 
@@ -47,11 +53,6 @@ _ROUND = 60
 """The fewest slices between two looks at a belief that is left to settle."""
 
 
-class Belief(NamedTuple):
-    states: Indices
-    masses: Floats
-
-
 class Stretch(NamedTuple):
     series: Floats
     """By row and by column."""
@@ -59,13 +60,14 @@ class Stretch(NamedTuple):
 
 
 class Walk:
-    """Use it inside `layout.graph.in_use()`."""
+    """Use it inside `markov_chain`."""
 
-    def __init__(self, done: Pass, pattern: Pattern, limits: tuple[Mask, Mask], negligible: float) -> None:
-        self.done, self.pattern, self.layout = done, pattern, done.layout
-        self._steps, self._numbers, self._negligible = done.steps, done.numbers, negligible
+    def __init__(
+        self, chain: MarkovChain, pattern: Pattern, limits: tuple[Mask, Mask], negligible: float
+    ) -> None:
+        self.chain, self.pattern, self._negligible = chain, pattern, negligible
         self._at_limit, self._past = limits
-        self.start = Belief(done.numbers.start_states, done.numbers.start_masses)
+        self.start = chain.initial
         self.at_limit = 0.0
         """The greatest probability so far of an age that is followed no further."""
         self.alive: float | None = None
@@ -88,40 +90,39 @@ class Walk:
 
     def run(self, belief: Belief, first: int, count: int) -> Stretch:
         """From a belief after the `first` slices, through `count` more."""
-        check_memory(count, 8 * self.layout.circuit.columns + 16)
-        done, rows = self.done, self.rows(first, count)
-        series = np.zeros((count, self.layout.circuit.columns))
+        check_memory(count, 8 * self.chain.output_count + 16)
+        rows = self.rows(first, count)
+        series = np.zeros((count, self.chain.output_count))
         made, dropped_before = 0, self.dropped
         with task("Slices of one period", count) as advance:
             while made < count and len(belief.states):
                 own = rows[made : made + 1 + min(_STATES_KEPT // len(belief.states), 256 + made)]
-                steps = steps_in(self._steps, own)
-                done.steps = steps._replace(restarts=np.arange(len(own)) == 0)
-                done.numbers = self._numbers._replace(start_states=belief.states, start_masses=belief.masses)
-                trace = done.forward(self._negligible, keep_beliefs=True)
-                series[made : made + len(own)] = trace.series
-                belief = Belief._make(map(np.array, done.belief_after(len(own) - 1)))
+                trace = self.chain.filter(belief, own, negligible=self._negligible, keep_beliefs=True)
+                series[made : made + len(own)] = trace.expectations
+                belief = trace.belief_after(len(own) - 1)
                 self._note_limit(trace)
                 self.dropped += float(trace.dropped.sum())
-                made, self.work = made + len(own), self.work + (done.work + 20 * len(own)) * self._branching()
+                made, self.work = (
+                    made + len(own),
+                    self.work + (trace.work + 20 * len(own)) * self.chain.mean_branching,
+                )
                 advance(len(own))
-        done.steps, done.numbers = self._steps, self._numbers
         self._dropped_lately = self.dropped - dropped_before
         return Stretch(series, belief)
 
     def change(self, before: Belief, after: Belief) -> float:
         """Over the latest run: at most 1 if every probability, however small, is as it was."""
-        old, new = (np.bincount(*belief, self.layout.graph.size) for belief in (before, after))
+        old, new = (np.bincount(*belief, self.chain.state_count) for belief in (before, after))
         allowed = _SETTLED * np.maximum(old, new) + self._dropped_lately + self._negligible
         return float((np.abs(new - old) / allowed).max())
 
-    def unfolded(self, belief: Belief, ends: Mask | None = None) -> tuple[Unfolded, Floats]:
+    def unfolded(self, belief: Belief, ends: Mask | None = None) -> tuple[HomogeneousChain, Floats]:
         """The chain that follows a belief at the start of a period, and that belief on its nodes."""
-        states, merged = np.unique(belief.states[belief.masses > 0], return_inverse=True)
+        states, merged = np.unique(belief.states[belief.probs > 0], return_inverse=True)
         rows, phases = self.rows(*self.pattern[:2]), np.zeros(len(states), dtype=np.int64)
         ends = np.zeros_like(self._past) if ends is None else ends
-        chain = unfold(self.done, rows, phases, states, self._past, ends)
-        return chain, 1.0 * np.bincount(merged, belief.masses[belief.masses > 0], len(chain.states))
+        chain = homogeneous_chain(self.chain, rows, phases, states, never_entered=self._past, never_left=ends)
+        return chain, 1.0 * np.bincount(merged, belief.probs[belief.probs > 0], len(chain.states))
 
     def note_shares(self, states: Indices, shares: Floats) -> None:
         """Count the share of the time that a solution spends at the limit of an age."""
@@ -133,33 +134,32 @@ class Walk:
 
     def holding(self, cells: Mask) -> Mask:
         """By joint state: whether it has one of these cells."""
-        graph = self.layout.graph
-        return np.asarray(cells[graph.arrays.cells[: graph.size]].any(axis=1))
+        return self.chain.holds_any(cells)
 
-    def _branching(self) -> float:
-        counts = self.layout.graph.arrays.move_count[: self.layout.graph.size]
-        return max(1.0, float(counts.sum() / max(np.count_nonzero(counts), 1)))
-
-    def _note_limit(self, trace: Trace) -> None:
+    def _note_limit(self, trace: Filtered) -> None:
         """The oldest ages matter only as far as anything survives to reach them."""
-        alive = np.ones(len(trace.scales))
+        alive = np.ones(len(trace.likelihoods))
         if self.alive is not None:
-            alive = self.alive * np.cumprod(trace.scales)
+            alive = self.alive * np.cumprod(trace.likelihoods)
             self.alive = float(alive[-1])
         if self._at_limit.any():
-            places = np.flatnonzero(self.is_at_limit(trace.states[: trace.bounds[-1]]))
-            stages = np.searchsorted(trace.bounds, places, side="right") - 1
-            by_stage = np.bincount(stages, trace.masses[places] * alive[stages // 2])
+            bounds, beliefs = trace.kept_beliefs()
+            places = np.flatnonzero(self.is_at_limit(beliefs.states))
+            stages = np.searchsorted(bounds, places, side="right") - 1
+            by_stage = np.bincount(stages, beliefs.probs[places] * alive[stages // 2])
             self.at_limit = max(self.at_limit, float(by_stage.max(initial=0)))
 
 
-def read_by(chain: Chain) -> list[Expr]:
-    definitions = (expr for source in chain.cluster.carried for expr in chain.network.definition(source))
-    return [*chain.questions.exprs, *definitions]
+def failed_cells(chain: MarkovChain) -> Mask:
+    """For a chain with a first-passage flag: the local state in which it is set."""
+    failed = np.zeros(chain.local_state_count, dtype=bool)
+    (flag,) = (variable for variable in chain.variables if variable.source is FAILED_BEFORE)
+    failed[flag.numbers] = flag.labels[FAILED_BEFORE] == 1
+    return failed
 
 
-def timed_in(chain: Chain) -> list[Expr]:
-    """As `read_by`, with the time back in the laws that latch it: `t` never repeats, but `min(t, 20)` does."""
+def timed_in(chain: ClusterModel) -> list[Expr]:
+    """As `chain.exprs`, with the time back in the laws that latch it: `t` never repeats, but `min(t, 20)` does."""
     components = (chain.network.components[own.name] for own in chain.cluster.carried if own.kind == "state")
     latches = {
         source: part
@@ -168,7 +168,7 @@ def timed_in(chain: Chain) -> list[Expr]:
         for source, part in stay.latches.items()
         if on_calendar(part.refs)
     }
-    exprs = Counter(read_by(chain)) - Counter(latches.values())
+    exprs = Counter(chain.exprs) - Counter(latches.values())
     return [substitute(expr, latches) for expr in exprs] if latches else list(exprs)
 
 
@@ -183,20 +183,19 @@ def pattern_of(exprs: Iterable[Expr], values: Values, others: Iterable[Pattern] 
         ) from None
     except LongPatternError:
         raise NotExactError(
-            f"the calendar takes over {MOST_SLICES:,} slices to repeat, too many to solve for its regime; "
-            "use periods with a small common multiple, or --method sample",
-            frozenset(),
+            f"the calendar takes over {MOST_SLICES:,} slices to repeat, too many to solve for its regime",
+            remedies=["periods with a small common multiple", SAMPLING],
         ) from None
 
 
 def follow(
-    chain: Chain, values: Values, pattern: Pattern, solve: Callable[[Walk], tuple[Answer, float]]
+    chain: ClusterModel, values: Values, pattern: Pattern, solve: Callable[[Walk], tuple[Answer, float]]
 ) -> Answer:
     """Solve with older ages, and smaller probabilities, until neither can show in the answer.
 
     `solve` also returns the probability of the rarest thing that its answer counts.
     """
-    ages = Ages(chain.network, chain.cluster, read_by(chain), values)
+    ages = Ages(chain.network, chain.cluster, chain.exprs, values)
     allowed, negligible = _ACCURACY / 100, NEGLIGIBLE
     reach = ages.first_reach(_hazard(allowed), pattern.slices if pattern.period > 64 else 0)
     fallback: tuple[Answer] | None = None
@@ -221,9 +220,9 @@ def follow(
         return fallback[0]
     raise NotExactError(
         f"the ages of {quoted(chain.cluster.names)} still matter after {MOST_STEPS:,} steps, so there may be "
-        "no stationary regime; look for a stay that may never end or an age that grows without bound, or "
-        "use a longer step",
+        "no stationary regime; look for a stay that may never end or an age that grows without bound",
         frozenset(chain.cluster.carried),
+        ["a longer step"],
     )
 
 
@@ -238,7 +237,7 @@ def _hazard(probability: float) -> float:
 
 
 def _attempt(
-    chain: Chain,
+    chain: ClusterModel,
     values: Values,
     pattern: Pattern,
     ages: Ages,
@@ -246,13 +245,9 @@ def _attempt(
     negligible: float,
     solve: Callable[[Walk], tuple[Answer, float]],
 ) -> tuple[Answer, float, Walk]:
-    with naming_the_coupled(chain.cluster):
-        schedule = chain.schedule(values, plain_timeline(pattern.slices), reach.steps)
-        layout = schedule.layout
-        with layout.graph.in_use():
-            done = Pass(schedule, values, layout.coefficients.numbers(values))
-            walk = Walk(done, pattern, ages.limits(layout, reach), negligible)
-            try:
-                return *solve(walk), walk
-            except UnsettledError:
-                raise OverBudgetError("the size up to which a regime this slow can be solved for") from None
+    with markov_chain(chain, values, Timeline.of(pattern.slices), longest_age=reach.steps) as compiled:
+        walk = Walk(compiled, pattern, ages.limits(compiled, reach), negligible)
+        try:
+            return *solve(walk), walk
+        except UnsettledError:
+            raise OverBudgetError("the size up to which a regime this slow can be solved for") from None

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from virmalab.errors import ModelError
-from virmalab.inference.exact.level_grid import LevelReading
 from virmalab.inference.sampling.stays import Carried, enter, kept_with, latches_of, needed_by, resume, saved
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, parts, ref, refs_of, substitute
 from virmalab.language.numeric import close, evaluate
 from virmalab.network.ageing import is_memoryless
 from virmalab.network.beliefs import Group, Step
 from virmalab.network.case import Case
+from virmalab.network.levels import LevelGrid
 from virmalab.network.nodes import TIME, TIME_BEFORE, Component, Stay
 from virmalab.network.timeline import on_calendar
 
@@ -140,7 +140,7 @@ class _Writer:
         return max((source for source in self._levels if source not in latched), key=merit, default=None)
 
     def _points(self, source: Expr) -> tuple[float, ...]:
-        reading = LevelReading(self._network, self._levels[source], [source], [])
+        reading = LevelGrid(self._network, self._levels[source], [source], [])
         points = reading.points(self._case.values)
         if points.cuts_a_threshold:
             problem = f"`{source.name}` is compared with a value past its grid, where no belief can follow it"
@@ -150,8 +150,8 @@ class _Writer:
     def _overflows(self, source: Expr, read: Sequence[Expr]) -> Iterator[tuple[Expr, str]]:
         """The top is harmless if the level is only compared, or if it is a limit, such as the size that fails."""
         plain = [expr for step in self._steps for expr in step.everything]
-        reading = LevelReading(self._network, self._levels[source], [], [*self._ageing_exprs, *plain])
-        grid, values = reading.grid, self._case.values
+        reading = LevelGrid(self._network, self._levels[source], [], [*self._ageing_exprs, *plain])
+        grid, values = reading.declared, self._case.values
         high, cell = evaluate([grid.high, grid.cell], values)
         sides = evaluate(_comparisons(source, read), values, {source: high + cell * np.array([-1e-3, 1e-3])})
         problem = f"{reading.location}: beliefs are rough, because `{source.name}` often goes"

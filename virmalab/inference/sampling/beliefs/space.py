@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats, Integers
+from virmalab.core.arrays import Floats, Integers, take_rows
 from virmalab.core.memory import check_memory
-from virmalab.inference.exact.columns import taken
 from virmalab.inference.sampling.beliefs.kernels import STILL, TOO_SMALL, Matrices
 from virmalab.inference.sampling.beliefs.rules import UNDRAWN, Rule, Rules, moved
 from virmalab.language.expr import STEP, Expr, op, ref
@@ -62,7 +61,7 @@ class _Branches:
             weights = np.where(held == 0, 0.0, held * chances)
         parents, outcomes = np.nonzero((weights > TOO_SMALL).any(axis=1))
         self.sources, self.weights = self.sources[parents], weights[parents, :, outcomes]
-        self.columns = taken(self.columns, parents)
+        self.columns = take_rows(self.columns, parents)
         return outcomes
 
 

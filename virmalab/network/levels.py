@@ -1,4 +1,4 @@
-"""The points on which exact inference holds a level, and whether the ends of its grid can show in a result.
+"""The grid of a level: the points on which it is held when it is not sampled, and whether their ends can show.
 
 A value between two points is split between them so as to keep its mean. A threshold lies halfway between two
 points, on the edge of their cells, which makes the error of second order in the width of a cell.
@@ -25,7 +25,7 @@ from virmalab.network.nodes import Level, Network
 _JUMPS = ("lt", "le", "floor")
 _RISING = ("gamma_process", "per_step")
 _INNER_LAWS = {"per_step": slice(None), "if": slice(1, None), "mixture": slice(1, None, 2)}
-_MOST_VARIANTS = 256
+_MOST_POSSIBLE_VALUES = 256
 _BISECTIONS = 60
 _FAR = 8.0 ** np.arange(-1, 6)
 """In lengths of the grid: a few points past its top keep the mean right, long after the last threshold."""
@@ -36,25 +36,25 @@ _MOST_ADDED_VARIANCE = 0.5
 NEIGHBOURS = tuple(ref("distance", name) for name in ("below", "point", "above"))
 
 
-class Blur(NamedTuple):
-    """Why a level passes a threshold at other times on its grid than off it, and what to choose instead."""
+class Diffusion(NamedTuple):
+    """Numerical diffusion: why a level passes a threshold at other times on its grid than off it, and the remedy."""
 
     cause: str
     advice: str = "a smaller `cell`"
 
 
-DROWNED = Blur("varies much less than a cell in one step")
-_SPLIT_AMOUNTS = Blur("does not grow by whole cells", "a `cell` that divides what a step adds")
-_SPLIT_SETTINGS = Blur("is set between two points of its grid")
-_VARYING_AMOUNTS = Blur("grows by certain amounts that change with the time, an age or a level")
-_LANDS = Blur(
+TOO_LITTLE_VARIANCE = Diffusion("varies much less than a cell in one step")
+_SPLIT_AMOUNTS = Diffusion("does not grow by whole cells", "a `cell` that divides what a step adds")
+_SPLIT_SETTINGS = Diffusion("is set between two points of its grid")
+_VARYING_AMOUNTS = Diffusion("grows by certain amounts that change with the time, an age or a level")
+_LANDS = Diffusion(
     "is not always random in its growth, and can land on or near a limit",
     "a limit that is a `cell` or more away from any sum of the certain amounts",
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class GridPoints:
     values: Floats
     """Increasing. The first is below the grid and the last is above it: they gather what leaves it."""
     holds_every_setting: bool
@@ -63,19 +63,22 @@ class Points:
     """Whether one lies above the grid."""
     has_thresholds: bool
     """Whether it is compared with any value within the grid."""
-    blur: Blur | None
+    diffusion: Diffusion | None
     """How values that are certain come to be split between points, if they do."""
 
 
-class LevelReading:
-    """How a model and some questions read one level, whatever the values of the parameters."""
+class LevelGrid:
+    """How a model and some expressions read one level, whatever the values of the parameters.
+
+    That decides where its points go: `points` places them around the thresholds that it is compared with.
+    """
 
     def __init__(
         self, network: Network, level: Level, averaged: Sequence[Expr], read: Sequence[Expr]
     ) -> None:
-        """Of the expressions in `averaged`, only the expected value is wanted."""
+        """Of the expressions in `averaged`, only the expected value is wanted. Those in `read` are read in full."""
         assert level.grid is not None
-        self.level, self.grid, self.source = level, level.grid, ref("level", level.name)
+        self.level, self.declared, self.source = level, level.grid, ref("level", level.name)
         self.location = network.nodes[level.name].location
         # The whole model places the points, so that they do not change with what is asked of it.
         others = [*read, *(expr for expr in averaged if expr is not self.source)]
@@ -84,32 +87,40 @@ class LevelReading:
         self._equalities = self._crossings_of(part for part in everything if part.op == "eq")
         self._memberships = [part for part in everything if part.op == "member"]
         self.growths = branches(level.growth)
-        if self.source not in averaged and all(own.op in _RISING for own in self.growths):
+        if self.source not in averaged and all(growth.op in _RISING for growth in self.growths):
             # How fast it goes on rising past its grid then shows in nothing.
             others = list(Counter(others) - Counter(level.ageing_exprs))
         self.reads_value = self.source in parts(
             others, lambda part: self._ignores(part) or self._only_compares(part)
         )
         """Whether more than its mean is read of it, and more than which thresholds it has passed."""
-        length = op("add", self.grid.high, negative(self.grid.low))
-        far_end = op("add", self.grid.high, op("mul", length, const(_FAR[-1] / 2)))
+        length = op("add", self.declared.high, negative(self.declared.low))
+        far_end = op("add", self.declared.high, op("mul", length, const(_FAR[-1] / 2)))
         self.farthest = far_end if self.source in averaged and not self.reads_value else None
         """If its mean is read, and otherwise only thresholds: the value past which even far points hold it."""
-        self._settings = variants(level.set_to)
+        self._settings = possible_values(level.set_to)
         unrounded = parts(self._settings, lambda part: part.whole)
-        copied = [network.levels[own.name] for own in unrounded if own.op == "ref" and own.kind == "level"]
-        self._copies_a_real = any(None in _amounts(own.growth) for own in copied)
+        copied = [
+            network.levels[part.name] for part in unrounded if part.op == "ref" and part.kind == "level"
+        ]
+        self._copies_a_real = any(None in _amounts(other.growth) for other in copied)
 
     @property
-    def shaping_params(self) -> set[str]:
+    def structural_params(self) -> set[str]:
         """The parameters that place the points, or decide which of them lead to which."""
         certain = [part for part in parts(self.growths) if part.op in ("flow", "fixed")]
-        placing = (self.grid.low, self.grid.high, self.grid.cell, self.level.start, self.level.set_to)
+        placing = (
+            self.declared.low,
+            self.declared.high,
+            self.declared.cell,
+            self.level.start,
+            self.level.set_to,
+        )
         compared = (*self._crossings, *self._equalities, *self._memberships)
         return {name for expr in (*placing, *compared, *certain) for name in expr.params}
 
-    def points(self, values: Values) -> Points:
-        grid = self.grid
+    def points(self, values: Values) -> GridPoints:
+        grid = self.declared
         low, high, cell, start = map(
             float, evaluate([grid.low, grid.high, grid.cell, self.level.start], values)
         )
@@ -137,31 +148,31 @@ class LevelReading:
             points = _around(within, np.array([start, *inside]), low, high, cell)
         if self.farthest is not None and len(within) == len(thresholds):
             points = np.concatenate([points, points[-1] + (high - low) * _FAR])
-        blur = None
+        diffusion = None
         if splits_amounts:
-            blur = _SPLIT_AMOUNTS
+            diffusion = _SPLIT_AMOUNTS
         elif any(amount is not None and amount.refs for amount in amounts):
-            blur = _VARYING_AMOUNTS
+            diffusion = _VARYING_AMOUNTS
         elif is_whole and self._sets_between(points[(points >= low) & (points <= high)], values):
-            blur = _SPLIT_SETTINGS
+            diffusion = _SPLIT_SETTINGS
         elif not is_whole and _lands_near(within / cell, np.array([start, *inside]) / cell, in_cells):
-            blur = _LANDS
-        return Points(
+            diffusion = _LANDS
+        return GridPoints(
             points,
             holds_every_setting=len(inside) == len(self._settings),
             cuts_a_threshold=len(within) < len(thresholds),
             has_thresholds=bool(len(within) or equalities),
-            blur=blur,
+            diffusion=diffusion,
         )
 
-    def is_drowned(self, values: Values) -> bool:
+    def varies_too_little(self, values: Values) -> bool:
         return added_variance(self.level, values) > _MOST_ADDED_VARIANCE
 
     def _sets_between(self, points: Floats, values: Values) -> bool:
-        of_itself = [own for own in self._settings if own.refs == {self.source}]
+        of_itself = [setting for setting in self._settings if setting.refs == {self.source}]
         return any(
-            (position(own, tuple(points)) % 1).any()
-            for own in evaluate(of_itself, values, {self.source: points})
+            (position(new_values, tuple(points)) % 1).any()
+            for new_values in evaluate(of_itself, values, {self.source: points})
         )
 
     def _listed_equalities(self, values: Values) -> list[Expr]:
@@ -169,7 +180,7 @@ class LevelReading:
         return self._crossings_of(
             op("eq", membership.args[0], const(float(member)))
             for membership in self._memberships
-            for listed in variants(membership.args[1])
+            for listed in possible_values(membership.args[1])
             if not listed.refs
             for member in evaluate([listed], values)[0]
         )
@@ -179,16 +190,16 @@ class LevelReading:
 
     def _only_compares(self, part: Expr) -> bool:
         return part.op in _JUMPS and all(
-            own.refs == {self.source} or self._ignores(own) for own in variants(_argument(part))
+            value.refs == {self.source} or self._ignores(value) for value in possible_values(_argument(part))
         )
 
     def _crossings_of(self, jumps: Iterable[Expr]) -> list[Expr]:
         """Expressions of the level alone, whose whole part changes where one of the `jumps` does."""
         crossings = (
-            own if jump.op == "floor" else op("min", ZERO, op("max", negative(ONE), own))
+            value if jump.op == "floor" else op("min", ZERO, op("max", negative(ONE), value))
             for jump in jumps
-            for own in variants(_argument(jump))
-            if own.refs == {self.source}
+            for value in possible_values(_argument(jump))
+            if value.refs == {self.source}
         )
         return list(dict.fromkeys(crossings))
 
@@ -197,9 +208,9 @@ class LevelReading:
     ) -> Floats:
         far = (high - low) * 2.0 ** np.arange(-8, 30)
         probes = np.concatenate([low - far[::-1], np.arange(low, high, cell / 2), [high], high + far])
-        found = [self._changes(crossing, values, probes) for crossing in crossings]
+        changes = [at for crossing in crossings for at in self._changes(crossing, values, probes)]
         # Below the grid, only a level that falls can meet one, and its leaving is reported anyway.
-        return _distinct([own for some in found for own in some if own >= low - TOLERANCE * cell], cell)
+        return _distinct([at for at in changes if at >= low - TOLERANCE * cell], cell)
 
     def _changes(self, crossing: Expr, values: Values, probes: Floats) -> Floats:
         """Where the whole part of an expression changes, by bisection between the probes."""
@@ -220,28 +231,30 @@ class LevelReading:
 
 def branches(choice: Expr) -> list[Expr]:
     """The laws, or the growths, that some `if`s choose between."""
-    return [own for branch in choice.args[1:] for own in branches(branch)] if choice.op == "if" else [choice]
+    return [law for branch in choice.args[1:] for law in branches(branch)] if choice.op == "if" else [choice]
 
 
 def added_variance(level: Level, values: Values) -> float:
     """The share that splitting a random growth between points adds to its variance. It is told on finer points."""
     assert level.grid is not None
-    growths = [own for own in variants(level.growth) if not own.refs and None in _amounts(own)]
+    growths = [
+        growth for growth in possible_values(level.growth) if not growth.refs and None in _amounts(growth)
+    ]
     (cell,) = evaluate([level.grid.cell], values)
     padded = cell * np.concatenate([[-np.inf], _TRIED_CELLS, [np.inf]])
     distances = dict(zip(NEIGHBOURS, (padded[:-2], padded[1:-1], padded[2:]), strict=True))
-    shares = evaluate([op("share", own, STEP, *NEIGHBOURS) for own in growths], values, distances)
-    variance = sum(own @ (_TRIED_CELLS - own @ _TRIED_CELLS) ** 2 for own in shares)
-    added = sum(own @ (_TRIED_CELLS % 1 * (1 - _TRIED_CELLS % 1)) for own in shares)
+    shares = evaluate([op("share", growth, STEP, *NEIGHBOURS) for growth in growths], values, distances)
+    variance = sum(probs @ (_TRIED_CELLS - probs @ _TRIED_CELLS) ** 2 for probs in shares)
+    added = sum(probs @ (_TRIED_CELLS % 1 * (1 - _TRIED_CELLS % 1)) for probs in shares)
     return float(added / variance) if variance > 0 else 0.0
 
 
 def _amounts(growth: Expr) -> Iterator[Expr | None]:
     """What one step can add, or a multiple of which it adds; None for an amount that varies continuously."""
     if growth.op == "flow":
-        yield from (op("mul", speed, STEP) for speed in variants(growth.args[0]))
+        yield from (op("mul", speed, STEP) for speed in possible_values(growth.args[0]))
     elif growth.op == "fixed":
-        yield from variants(growth.args[0])
+        yield from possible_values(growth.args[0])
     elif growth.op == "table":
         yield STEP
     elif growth.op in _INNER_LAWS:
@@ -252,7 +265,7 @@ def _amounts(growth: Expr) -> Iterator[Expr | None]:
 
 
 @lru_cache(maxsize=4096)
-def variants(expr: Expr) -> tuple[Expr, ...]:
+def possible_values(expr: Expr) -> tuple[Expr, ...]:
     """What a number can come to, with each condition taken both ways. With too many ways, itself."""
     if not expr.refs or expr.op in ("ref", "since"):
         return (expr,)
@@ -260,13 +273,13 @@ def variants(expr: Expr) -> tuple[Expr, ...]:
         return ZERO, ONE
     if expr.op in ("if", "select", "min", "max"):
         options = expr.args[1:] if expr.op in ("if", "select") else expr.args
-        return tuple(dict.fromkeys(own for branch in options for own in variants(branch)))
+        return tuple(dict.fromkeys(value for branch in options for value in possible_values(branch)))
     if expr.op == "add" and len(expr.args) > 2:
         # Folded two at a time, a count of many conditions has few values.
-        choices = [variants(op("add", *expr.args[:-1])), variants(expr.args[-1])]
+        choices = [possible_values(op("add", *expr.args[:-1])), possible_values(expr.args[-1])]
     else:
-        choices = [variants(arg) for arg in expr.args]
-    if math.prod(map(len, choices)) > _MOST_VARIANTS:
+        choices = [possible_values(arg) for arg in expr.args]
+    if math.prod(map(len, choices)) > _MOST_POSSIBLE_VALUES:
         return (expr,)
     return tuple(dict.fromkeys(op(expr.op, *args) for args in itertools.product(*choices)))
 

@@ -1,0 +1,75 @@
+"""Tables of the values of expressions, held as one array for each expression."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from virmalab.core.arrays import Floats, distinct_rows, take_rows
+from virmalab.core.memory import check_memory
+from virmalab.language.expr import Expr, features
+from virmalab.language.numeric import Values, evaluate
+from virmalab.network.timeline import Timeline, calendar, on_calendar, on_inputs
+
+Columns = dict[Expr, Floats]
+
+
+def tabulate(exprs: Sequence[Expr], values: Values, known: Mapping[Expr, Floats], rows: int) -> Columns:
+    """A full column for each expression, even for one that is the same in every row."""
+    results = evaluate(exprs, values, known)
+    return {expr: np.zeros(rows) + column for expr, column in zip(exprs, results, strict=True)}
+
+
+class Partition:
+    """The rows of a table, sorted into classes: two rows are in one class if they are equal in every column.
+
+    Attributes
+    ----------
+    class_of : (rows,)
+    examples : (classes,)
+        One row of each class.
+    columns : expression -> (classes,)
+    """
+
+    def __init__(self, columns: Mapping[Expr, Floats], rows: int) -> None:
+        self.examples, self.class_of = distinct_rows(columns.values(), rows)
+        self.columns = take_rows(columns, self.examples)
+
+    def __len__(self) -> int:
+        return len(self.examples)
+
+    @property
+    def key(self) -> bytes:
+        """Equal for two partitions of the same columns that have the same classes."""
+        return b"".join(column.tobytes() for column in self.columns.values())
+
+
+class Configurations:
+    """Every combination of one class from each of several partitions, like the rows of a conditional table.
+
+    The combination of the classes (c_1, ..., c_n) is row sum_i c_i * strides[i] of `columns`.
+    """
+
+    def __init__(self, factors: Sequence[Partition]) -> None:
+        sizes = [len(factor) for factor in factors]
+        self.size = math.prod(sizes)
+        check_memory(self.size, 64 + 16 * sum(len(factor.columns) for factor in factors))
+        self.strides = [math.prod(sizes[index + 1 :]) for index in range(len(sizes))]
+        self.columns: Columns = {}
+        for factor, stride in zip(factors, self.strides, strict=True):
+            self.columns |= take_rows(factor.columns, np.arange(self.size) // stride % len(factor))
+
+
+def timeline_features(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
+    """All that the expressions read of the calendar and of the inputs, such as `every(10)`."""
+    return (*features(exprs, on_calendar), *features(exprs, on_inputs))
+
+
+def timeline_columns(wanted: Sequence[Expr], values: Values, timeline: Timeline) -> Columns:
+    """The value of some `timeline_features` in each row of a timeline."""
+    check_memory(len(wanted) * len(timeline), 16)
+    timed = [feature for feature in wanted if on_calendar(feature.refs)]
+    by_slice = calendar(timed, values, int(timeline.slices.max()))
+    columns = {feature: column[timeline.slices] for feature, column in zip(timed, by_slice, strict=True)}
+    supplied = [feature for feature in wanted if feature not in columns]
+    return columns | tabulate(supplied, values, timeline.inputs, len(timeline))
