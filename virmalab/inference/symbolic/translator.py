@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from virmalab.errors import ModelError, quoted
-from virmalab.inference.exact.coefficients import Block, Coefficients
+from virmalab.inference.exact.coefficients import CoefficientBlock, CoefficientTable
 from virmalab.inference.gradients.obstacles import breaking_a_sum
 from virmalab.inference.gradients.tangents import Tangents, moves, seeds_of
 from virmalab.inference.symbolic.rounding import as_written, finite, rounded, rounded_exp
@@ -54,11 +54,11 @@ class Translator:
         self.conditions: dict[tuple[Rule, sp.Expr], None] = {}
         """What the symbols must satisfy for the model to make sense."""
         self.constant = _RowTranslator(self, Evaluator(case.values, {}), {}, (), ())
-        self._slots: dict[Coefficients, _Slots] = {}
+        self._slots: dict[CoefficientTable, _Slots] = {}
         self.refuse_broken_sums(case.network.requirements, {})
         self.constant.note(case.network.requirements)
 
-    def slot(self, coefficients: Coefficients, slot: int) -> sp.Expr:
+    def slot(self, coefficients: CoefficientTable, slot: int) -> sp.Expr:
         if coefficients not in self._slots:
             self._slots[coefficients] = _Slots(self, coefficients)
         return self._slots[coefficients].expression(slot)
@@ -79,21 +79,21 @@ class Translator:
 
 
 class _Slots:
-    def __init__(self, translator: Translator, coefficients: Coefficients) -> None:
+    def __init__(self, translator: Translator, coefficients: CoefficientTable) -> None:
         self._translator, self._coefficients = translator, coefficients
-        self._numbers = coefficients.numbers(translator.case.values)
+        self._numbers = coefficients.evaluate(translator.case.values)
         self._block_of, self._place_of = np.full((2, coefficients.size), -1)
         for index, block in enumerate(coefficients.blocks):
             self._block_of[block.slots] = index
             self._place_of[block.slots.ravel()] = np.arange(block.slots.size)
-        self._evaluators: dict[Block, Evaluator] = {}
-        self._rows: dict[tuple[Block, int], _RowTranslator] = {}
+        self._evaluators: dict[CoefficientBlock, Evaluator] = {}
+        self._rows: dict[tuple[CoefficientBlock, int], _RowTranslator] = {}
 
     def expression(self, slot: int) -> sp.Expr:
         if self._block_of[slot] < 0:
             return sp.S.One
         if np.isnan(self._numbers[slot]):
-            fault = self._coefficients.fault(self._translator.case.values, np.array([slot]))
+            fault = self._coefficients.explain_nan(self._translator.case.values, np.array([slot]))
             advice = "the system gets there once the symbols move, so set them to values at which it may"
             raise ModelError(f"{fault.problem}; {advice}", fault.location)
         block = self._coefficients.blocks[self._block_of[slot]]
