@@ -1,7 +1,7 @@
 """What the decisions of a model know, and so what a filter must follow to give their beliefs.
 
 An expression is *known* if it can be worked out from the calendar and from the readings and actions so far.
-In a `Step`, each known part is replaced by a `known` ref, whose value the history supplies. The rest is hidden.
+In a `FilterStep`, each known part is replaced by a `known` ref, whose value the history supplies. The rest is hidden.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,7 +14,9 @@ from virmalab.errors import Location, ModelError
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts, ref, refs_of, substitute
 from virmalab.network.nodes import BELIEF, Network, Node
 
-Kind = Literal["observe", "affect", "expected", "risk", "residual_life"]
+StepKind = Literal["observe", "affect", "expected", "risk", "residual_life"]
+Draws = tuple[tuple[Expr, tuple[Expr, ...]], ...]
+"""Each draw with the probabilities of its outcomes, in dependency order."""
 
 _ALWAYS_KNOWN = frozenset({"time", "time_before", "since"})
 _REAL = frozenset({"level", "noise", "belief"})
@@ -23,22 +25,24 @@ _OBSERVED = ref("observed")
 
 
 @dataclass(frozen=True)
-class Step:
-    """One thing that a filter does in each slice, after ageing."""
+class FilterStep:
+    """One thing that a filter does in each slice, after ageing. Its `exprs` depend on its kind:
 
-    kind: Kind
-    name: str
-    """The inspection or the action."""
+    - `observe`: the likelihood; then, for a number, whether it is read, its mean and its noise
+    - `affect`: the effects on the group's `carried`
+    - `expected`: its argument
+    - `risk` and `residual_life`: `failure`. All that is `known` to `risk` is its number of slices.
+    """
+
+    kind: StepKind
+    name: str  # of the inspection or the action
     location: Location
     exprs: tuple[Expr, ...]
-    """To `observe`: the likelihood, then for a number whether it is read, its mean and its noise. To `affect`:
-    the effects on the group's `carried`, in order. For `expected`: its argument. Otherwise: `failure`."""
-    draws: tuple[tuple[Expr, tuple[Expr, ...]], ...]
-    """The hidden draws that they read, with their chances, in dependency order."""
-    known: tuple[Expr, ...]
-    """What each `known` ref stands for. They take few values. The only one of `risk` is its number of slices."""
-    number: Expr | None = None
-    """The reading that is observed, if it is a number, or the belief that is asked for."""
+    draws: Draws  # the hidden ones that `exprs` read
+    known: tuple[Expr, ...]  # what each `known` ref stands for; they take few values
+    number: Expr | None = (
+        None  # the reading that is observed, if it is a number, or the belief that is asked for
+    )
 
     @property
     def is_question(self) -> bool:
@@ -50,29 +54,35 @@ class Step:
         return (*self.known, self.number) if self.number and not self.is_question else self.known
 
     @property
-    def everything(self) -> list[Expr]:
+    def all_exprs(self) -> list[Expr]:
         return [*self.exprs, *(chance for _, chances in self.draws for chance in chances)]
+
+    def substituted(self, replacements: Mapping[Expr, Expr]) -> "FilterStep":
+        exprs = tuple(substitute(expr, replacements) for expr in self.exprs)
+        return replace(self, exprs=exprs, draws=substitute_draws(self.draws, replacements))
 
 
 @dataclass(frozen=True)
-class Group:
+class HiddenGroup:
     """Hidden things that must be followed jointly. Given what is known, groups are independent."""
 
     carried: tuple[Expr, ...]
-    steps: tuple[Step, ...]
+    steps: tuple[FilterStep, ...]  # the last is the one that applies the effects
 
 
 @dataclass(frozen=True, eq=False)
 class BeliefPlan:
-    groups: tuple[Group, ...]
-    order: tuple[tuple[int, int], ...]
-    """Each step of each group, by their positions, in the order of a slice."""
-    certain: Mapping[Expr, Expr]
-    """Each `expected` of something known, with that thing."""
+    groups: tuple[HiddenGroup, ...]
+    order: tuple[tuple[int, int], ...]  # the positions of (group, step), in the order of a slice
+    certain: Mapping[Expr, Expr]  # each `expected` of something known, with that thing
 
     @property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[FilterStep]:
         return [self.groups[group].steps[step] for group, step in self.order]
+
+
+def substitute_draws(draws: Iterable[tuple[Expr, Sequence[Expr]]], known: Mapping[Expr, Expr]) -> Draws:
+    return tuple((draw, tuple(substitute(chance, known) for chance in chances)) for draw, chances in draws)
 
 
 def is_belief(part: Expr) -> bool:
@@ -123,23 +133,22 @@ def _decision_order(network: Network) -> list[Node]:
 
 
 def belief_plan(network: Network) -> BeliefPlan:
-    return network.cached("belief plan", lambda: _Planner(network).plan())
+    return network.cached("belief plan", lambda: _BeliefPlanner(network).plan())
 
 
 class _Knowledge:
-    """What is known at one moment of a slice."""
+    """Tells whether an expression is known, at the moment of a slice when the decisions `seen` are made."""
 
     def __init__(self, network: Network, carried: set[Expr], seen: Iterable[Node] = ()) -> None:
-        self._network, self._carried = network, carried
+        self._carrier, self._carried = network.carried, carried
         self._known = {expr: True for node in seen for expr in (node.value, node.happens or ZERO)}
 
     def __call__(self, expr: Expr) -> bool:
         if expr not in self._known:
             if expr.op == "ref":
-                found = expr.kind in _ALWAYS_KNOWN or self._network.carried(expr) in self._carried
+                self._known[expr] = expr.kind in _ALWAYS_KNOWN or self._carrier(expr) in self._carried
             else:
-                found = not expr.refs or is_belief(expr) or all(map(self, expr.args))
-            self._known[expr] = found
+                self._known[expr] = not expr.refs or is_belief(expr) or all(map(self, expr.args))
         return self._known[expr]
 
     def has_few_values(self, part: Expr) -> bool:
@@ -148,7 +157,7 @@ class _Knowledge:
         return bool(part.refs) and is_discrete and self(part)
 
 
-class _Planner:
+class _BeliefPlanner:
     def __init__(self, network: Network) -> None:
         self._network, self._decisions = network, _decision_order(network)
         self._known_carried = self._find_known_carried()
@@ -160,9 +169,9 @@ class _Planner:
         linked, carried = self._links(steps)
         groups = []
         for root, question in {linked[step]: step for step in steps if step.is_question}.items():
-            own = sorted((source for source in carried if linked[source] == root), key=repr)
-            affect = replace(self._affecting(own), name=question.name, location=question.location)
-            groups.append(Group(tuple(own), (*(step for step in steps if linked[step] == root), affect)))
+            members = sorted((source for source in carried if linked[source] == root), key=repr)
+            affect = replace(self._affecting(members), name=question.name, location=question.location)
+            groups.append(HiddenGroup(tuple(members), (*(s for s in steps if linked[s] == root), affect)))
             _check_filterable(self._network, groups[-1])
         turns = {step: turn for turn, step in enumerate(steps)}
         places = [(g, s) for g, group in enumerate(groups) for s in range(len(group.steps))]
@@ -170,9 +179,9 @@ class _Planner:
         places.sort(key=lambda place: turns.get(groups[place[0]].steps[place[1]], len(steps)))
         return BeliefPlan(tuple(groups), tuple(places), self._certain)
 
-    def _links(self, steps: Sequence[Step]) -> tuple["UnionFind[Step | Expr]", set[Expr]]:
+    def _links(self, steps: Sequence[FilterStep]) -> tuple["UnionFind[FilterStep | Expr]", set[Expr]]:
         """Each step is linked to all the hidden things behind it. Also gives those of them that are carried."""
-        linked: UnionFind[Step | Expr] = UnionFind()
+        linked: UnionFind[FilterStep | Expr] = UnionFind()
         pending: set[Expr] = set()
         for step in steps:
             linked.union(step, *self._sources(step))
@@ -182,9 +191,7 @@ class _Planner:
             source = pending.pop()
             if source.kind != "draw" and source not in carried:
                 carried.add(source)
-                parents = self._sources(self._affecting([source])) | self._network.sources(
-                    self._ageing(source)
-                )
+                parents = self._network.sources([*self._affecting([source]).all_exprs, *self._ageing(source)])
                 linked.union(source, *parents)
                 pending |= parents
         return linked, carried
@@ -196,16 +203,14 @@ class _Planner:
         known |= {ref("level", name) for name, level in network.levels.items() if level.growth.op == "flow"}
         known |= {
             ref("state", name)
-            for name, own in network.components.items()
-            if ONE in own.start and len(own.start_ages) == 1 and not any(stay.moves for stay in own.stays)
+            for name, part in network.components.items()
+            if ONE in part.start and len(part.start_ages) == 1 and not any(stay.moves for stay in part.stays)
         }
         while True:
+            # The greatest fixed point: drop what ages by, or is affected by, something hidden.
             before, after = _Knowledge(network, known), _Knowledge(network, known, self._decisions)
-            kept = {
-                source
-                for source in known
-                if all(map(before, self._ageing(source))) and all(map(after, self._effects(source)))
-            }
+            kept = {source for source in known if all(map(before, self._ageing(source)))}
+            kept = {source for source in kept if all(map(after, self._effects(source)))}
             if kept == known:
                 return known
             known = kept
@@ -224,10 +229,10 @@ class _Planner:
         lasting = self._network.components if source.kind == "state" else self._network.levels
         return lasting[source.name].effect_exprs
 
-    def _sources(self, step: Step) -> set[Expr]:
-        return self._network.sources(step.everything)
+    def _sources(self, step: FilterStep) -> set[Expr]:
+        return self._network.sources(step.all_exprs)
 
-    def _steps(self) -> Iterator[Step]:
+    def _steps(self) -> Iterator[FilterStep]:
         asked: set[Expr] = set()
         for turn, node in enumerate(self._decisions):
             knows = _Knowledge(self._network, self._known_carried, self._decisions[:turn])
@@ -239,7 +244,7 @@ class _Planner:
                     yield from self._questions(node, belief, knows)
             yield self._observation(node, knows)
 
-    def _questions(self, node: Node, belief: Expr, knows: _Knowledge) -> Iterator[Step]:
+    def _questions(self, node: Node, belief: Expr, knows: _Knowledge) -> Iterator[FilterStep]:
         arguments = belief.args[2:]
         if belief.op == "expected" and knows(arguments[0]):
             self._certain[belief] = arguments[0]
@@ -249,12 +254,12 @@ class _Planner:
             problem = "`within` reads a hidden state, which a belief may not see"
             raise ModelError(f"{problem}; use parameters, the calendar and readings", node.location)
         else:
-            step = self._step(cast(Kind, belief.op), node, [self._network.failure or ZERO], None)
+            step = self._step(cast(StepKind, belief.op), node, [self._network.failure or ZERO], None)
             _check_foreseeable(self._network, step)
             slices = tuple(op("floor", op("div", within, STEP)) for within in arguments)
             yield replace(step, known=slices, number=belief)
 
-    def _observation(self, node: Node, knows: _Knowledge) -> Step:
+    def _observation(self, node: Node, knows: _Knowledge) -> FilterStep:
         """The likelihood of what the decision showed: its reading, or whether it fired."""
         network, made = self._network, node.happens or ZERO
         if node.name in network.measurements:
@@ -267,18 +272,18 @@ class _Planner:
         step = self._step("observe", node, exprs, knows, outcome)
         return replace(step, number=node.value) if node.name in network.measurements else step
 
-    def _affecting(self, carried: Sequence[Expr]) -> Step:
+    def _affecting(self, carried: Sequence[Expr]) -> FilterStep:
         effects = [expr for source in carried for expr in self._effects(source)]
         return self._step("affect", self._decisions[-1], effects, self._at_the_end)
 
     def _step(
         self,
-        kind: Kind,
+        kind: StepKind,
         node: Node,
         exprs: Sequence[Expr],
         knows: _Knowledge | None,
         observed: Expr | None = None,
-    ) -> Step:
+    ) -> FilterStep:
         """With no `knows`, the expressions are about the future, of which nothing is known.
 
         `observed` is the outcome that the history supplies, which the expressions read as `_OBSERVED`.
@@ -291,20 +296,20 @@ class _Planner:
                     known.setdefault(part, known_ref(len(known)))
             return substitute(expr, known)
 
-        own = tuple(map(hidden, exprs))
-        read, draws = refs_of(own), []
+        rewritten = tuple(map(hidden, exprs))
+        read, draws = refs_of(rewritten), []
         for name, draw in reversed(list(self._network.draws.items())):
             if ref("draw", name) in read:
                 draws.append((ref("draw", name), tuple(map(hidden, draw.chances))))
                 read |= refs_of(draws[-1][1])
         supplied = tuple(observed if observed and part is _OBSERVED else part for part in known)
-        return Step(kind, node.name, node.location, own, tuple(reversed(draws)), supplied)
+        return FilterStep(kind, node.name, node.location, rewritten, tuple(reversed(draws)), supplied)
 
 
-def _check_foreseeable(network: Network, step: Step) -> None:
+def _check_foreseeable(network: Network, step: FilterStep) -> None:
     inspected = any(network.nodes[source.name].role == "inspection" for source, _ in step.draws)
-    remembers = any(part.op == "since" for part in parts(step.everything))
-    if inspected or remembers or any(source.kind not in _FORESEEN for source in refs_of(step.everything)):
+    remembers = any(part.op == "since" for part in parts(step.all_exprs))
+    if inspected or remembers or any(source.kind not in _FORESEEN for source in refs_of(step.all_exprs)):
         raise ModelError(
             f"`{step.kind}` supposes that nothing more is done, so `failure` may read states, ages, levels, "
             "random variables and `t`, but no reading, belief, `prev` or `since`",
@@ -312,9 +317,9 @@ def _check_foreseeable(network: Network, step: Step) -> None:
         )
 
 
-def _check_filterable(network: Network, group: Group) -> None:
+def _check_filterable(network: Network, group: HiddenGroup) -> None:
     for step in group.steps:
-        if any(source.kind in ("noise", "belief") for source in refs_of(step.everything)):
+        if any(source.kind in ("noise", "belief") for source in refs_of(step.all_exprs)):
             what = "an effect" if step.kind == "affect" else f"`{step.name}`"
             raise ModelError(
                 f"beliefs cannot be followed where {what} mixes a hidden state with a real number that is read "

@@ -9,7 +9,7 @@ import pytest
 import virmalab as vl
 from benchmarks import predictive
 from tests.oracles.belief_cases import histories, probing, unit, wiener
-from virmalab.inference.sampling.beliefs import running
+from virmalab.inference.filtering import filters
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sampled")
 
@@ -77,7 +77,7 @@ class Elsewhere(Executor):
     """As another process would: from a pickle, with no tables, and with nobody to warn."""
 
     def submit(self, work, *args):
-        running._idle.clear()
+        filters._idle.clear()
         future = Future()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

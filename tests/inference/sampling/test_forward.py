@@ -10,8 +10,8 @@ from scipy.stats import binom
 import virmalab as vl
 from tests.oracles.random_models import SEEDS, random_model
 from tests.oracles.sampling_cases import load_sharing, scores, track_circuit
-from virmalab.inference.sampling import forward, long_run, machine
-from virmalab.inference.sampling.time_scales import longest_time_scale
+from virmalab.inference.sampling import forward, long_run, simulator
+from virmalab.inference.sampling.long_run import longest_time_scale
 from virmalab.model import compiled
 from virmalab.studies.common.measuring import measure_values
 from virmalab.studies.common.method import Method
@@ -57,7 +57,7 @@ def test_agrees_with_exact_inference_with_tables_and_without(seed, monkeypatch):
     )  # Its usual length is too much for exact inference.
     exact, result = vl.evaluate(model, method="exact"), sampled(model, runs=30_000)
     assert scores(result, exact, compiled(model).network.nodes).max() < 4.8
-    monkeypatch.setattr(machine, "_MOST_ENTRIES_A_SLICE", 0)
+    monkeypatch.setattr(simulator, "_MOST_ENTRIES_A_SLICE", 0)
     np.testing.assert_allclose(sampled(model, runs=30_000).series, result.series, rtol=1e-9)
 
 

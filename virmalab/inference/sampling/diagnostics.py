@@ -1,4 +1,7 @@
-"""Rank-normalised split R-hat and effective sample size (Vehtari and others, 2021), of draws by chain."""
+"""Rank-normalised split R-hat and effective sample size (Vehtari and others, 2021).
+
+`draws` is (chains, sweeps). R-hat = sqrt(pooled / within variance), and the size is N / (1 + 2 sum_k rho_k).
+"""
 
 from dataclasses import dataclass
 
@@ -36,7 +39,7 @@ def r_hat(draws: Floats) -> float:
     """1 when the chains agree, in their centres and in their spreads."""
     halves = _split(draws)
     folded = np.abs(halves - np.median(halves))
-    return max(float(scale_reduction(*_spreads(_scores(chains)))) for chains in (halves, folded))
+    return max(float(scale_reduction(*_variances(_normal_scores(chains)))) for chains in (halves, folded))
 
 
 def scale_reduction(within: Floats | float, pooled: Floats | float) -> Floats:
@@ -46,8 +49,8 @@ def scale_reduction(within: Floats | float, pooled: Floats | float) -> Floats:
 
 def effective_size(draws: Floats, *, ranked: bool = True) -> float:
     """How many independent draws they are worth: for their bulk if `ranked`, or else for their mean."""
-    chains = _scores(_split(draws)) if ranked else _split(draws)
-    length, (within, pooled) = chains.shape[1], _spreads(chains)
+    chains = _normal_scores(_split(draws)) if ranked else _split(draws)
+    length, (within, pooled) = chains.shape[1], _variances(chains)
     if np.ptp(chains) == 0:
         return float(chains.size)
     spectrum = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
@@ -64,7 +67,7 @@ def _split(draws: Floats) -> Floats:
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
-def _scores(chains: Floats) -> Floats:
+def _normal_scores(chains: Floats) -> Floats:
     from scipy.special import ndtri
 
     _, kinds, counts = np.unique(chains, return_inverse=True, return_counts=True)
@@ -72,7 +75,7 @@ def _scores(chains: Floats) -> Floats:
     return np.asarray(ndtri((ranks - 3 / 8) / (chains.size + 1 / 4)))
 
 
-def _spreads(chains: Floats) -> tuple[float, float]:
+def _variances(chains: Floats) -> tuple[float, float]:
     """The variance within the chains, and that of all the draws as they would have it if they mixed."""
     within, length = chains.var(axis=1, ddof=1).mean(), chains.shape[1]
     return within, within * (length - 1) / length + chains.mean(axis=1).var(ddof=1)

@@ -1,4 +1,7 @@
-"""Sampled figures with their errors: series, the reductions of measures, and the measures made of those."""
+"""The sampler's front door: `sample` runs a `Sampler` and gives a `Sample`, which makes a `Figure` of a measure.
+
+A measure is arithmetic h on *reductions* r, such as `total(cost)`, each of which is the mean of a tally.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -10,11 +13,10 @@ from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, VirmalabError
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import SURVIVED
-from virmalab.inference.sampling.forward import Sampler, Tally
+from virmalab.inference.sampling.forward import LANES, Sampler, SampleSummary, Tally
 from virmalab.inference.sampling.long_run import discounted_summary, long_run_summary, residual_life_summary
-from virmalab.inference.sampling.mcmc import ROUND, chain_summary
+from virmalab.inference.sampling.mcmc import ALL_BATCHES, chain_summary
 from virmalab.inference.sampling.ranges import Ranges
-from virmalab.inference.sampling.summaries import GROUPS, Summary
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
@@ -28,6 +30,8 @@ from virmalab.network.measures import (
     slice_weights,
     slices_until,
 )
+
+__all__ = ["FAILED", "SURVIVED", "Figure", "Sample", "Sampler", "in_each_history", "sample"]
 
 FAILED = op("not", SURVIVED)
 """Whether `failure` has been true in some slice up to this one."""
@@ -43,18 +47,23 @@ def unseen_chance(histories: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Figure:
+    """The estimate of one measure."""
+
     value: float
     stderr: float
-    bounds: tuple[float, float] | None
-    """Its 95% interval, when every history gave the same value and another was possible."""
-    shares: Floats
-    """As in `Summary`."""
-    unpaired: float
-    """The part of the error that `shares` leave out."""
+    bounds: (
+        tuple[float, float] | None
+    )  # its 95% interval, when every history gave one value of several possible
+    residuals: Floats  # (LANES,), as in `SampleSummary`
+    unpaired: float  # the part of the error that `residuals` leave out
 
     def error_of_difference(self, other: "Figure") -> float:
-        """Between two cases that were sampled with one seed and one number of runs."""
-        paired = math.sqrt(((self.shares - other.shares) ** 2).sum() * GROUPS / (GROUPS - 1))
+        """Between two cases that were sampled with one seed and one number of runs.
+
+        The lanes are independent batches, and each has the same random numbers in both cases. So with
+        B = `LANES`, the variance is B / (B - 1) sum_b (residual_b - other_residual_b)^2.
+        """
+        paired = math.sqrt(((self.residuals - other.residuals) ** 2).sum() * LANES / (LANES - 1))
         return paired + math.hypot(self.unpaired, other.unpaired)
 
 
@@ -63,29 +72,26 @@ class Sample:
     """The figures of one run of a sampler."""
 
     runs: int
-    histories: float = math.inf
-    """How many independent histories it is worth."""
-    mixing: Mixing | None = None
-    series: dict[Expr, Floats] = field(default_factory=dict)
-    errors: dict[Expr, Floats] = field(default_factory=dict)
-    """Of the series."""
-    reduced: dict[Expr, float] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    """The warnings that were given about these figures."""
+    histories: float = math.inf  # how many independent histories it is worth
+    mixing: Mixing | None = None  # if it comes from Markov chains
+    series: dict[Expr, Floats] = field(default_factory=dict)  # the mean in each slice
+    errors: dict[Expr, Floats] = field(default_factory=dict)  # of the series
+    reduced: dict[Expr, float] = field(default_factory=dict)  # the value of each reduction
+    notes: list[str] = field(default_factory=list)  # the warnings that were given about these figures
+    # Independent sets of reductions, each with its covariance and its residuals.
     _joint: list[tuple[Sequence[Expr], Floats, Floats]] = field(default_factory=list)
-    """Independent sets of reductions, each with its covariance and its shares."""
     _peak_errors: dict[Expr, float] = field(default_factory=dict)
+    # Of the reductions that had one value in every history, where another was possible.
     _bounds: dict[Expr, tuple[float, float]] = field(default_factory=dict)
-    """Of the reductions that had one value in every history, where another was possible."""
 
     def figure(self, case: Case, measure: Measure, exact: Mapping[Expr, float] | None = None) -> Figure:
-        """The error of arithmetic on reductions is by the delta method.
+        """With some reductions `exact`. The error is by the delta method: var h(r) = grad h' cov(r) grad h.
 
         Peaks and what was never seen have no covariance. Their errors are added up, which can only overstate.
         """
         known = {**(exact or {}), **self.reduced}
-        own = [reduction for reduction in reductions([measure]) if reduction in self.reduced]
-        value, has_corners = measure.value(case, known), _has_corners(measure, own)
+        sampled = [reduction for reduction in reductions([measure]) if reduction in self.reduced]
+        value, has_corners = measure.value(case, known), _has_corners(measure, sampled)
 
         def value_with(changed: Mapping[Expr, float]) -> float:
             return measure.value(case, {**known, **changed})
@@ -98,41 +104,40 @@ class Sample:
             steps = (2 * error, -2 * error) if has_corners else (1e-3 * error,)
             return max((change(reduction, step) / (step or 1) for step in steps), key=abs)
 
-        variance, shares = 0.0, np.zeros(GROUPS)
-        for members, covariance, their_shares in self._joint:
-            # Only the measure's own, as another that is not a number would spoil the sums.
-            places = [place for place, member in enumerate(members) if member in own]
+        variance, residuals = 0.0, np.zeros(LANES)
+        for members, covariance, their_residuals in self._joint:
+            # Only those that the measure reads, as another that is not a number would spoil the sums.
+            places = [place for place, member in enumerate(members) if member in sampled]
             slopes = np.array([slope(members[place], covariance[place, place] ** 0.5) for place in places])
             with np.errstate(all="ignore"):
                 variance += slopes @ covariance[np.ix_(places, places)] @ slopes
-                shares += slopes @ their_shares[places]
-        apart, bounds = sum(abs(change(peak, self._peak_errors.get(peak, 0.0))) for peak in own), None
-        if unseen := {reduction: self._bounds[reduction] for reduction in own if reduction in self._bounds}:
+                residuals += slopes @ their_residuals[places]
+        unpaired, bounds = sum(abs(change(peak, self._peak_errors.get(peak, 0.0))) for peak in sampled), None
+        if unseen := {each: self._bounds[each] for each in sampled if each in self._bounds}:
             low, high = _extremes(value_with, unseen, known)
-            apart += float(_half(high - low))
-            bounds = (low, high) if len(unseen) == len(own) else None
-        stderr = math.sqrt(max(variance, 0)) + apart
-        return Figure(value, stderr, bounds, shares, apart if self.mixing is None else stderr)
+            unpaired += float(_half_width(high - low))
+            bounds = (low, high) if len(unseen) == len(sampled) else None
+        stderr = math.sqrt(max(variance, 0)) + unpaired
+        return Figure(value, stderr, bounds, residuals, unpaired if self.mixing is None else stderr)
 
-    def _add_series(self, questions: Sequence[Expr], summary: Summary, ranges: Ranges) -> None:
+    def _add_series(self, questions: Sequence[Expr], summary: SampleSummary, ranges: Ranges) -> None:
         chance = unseen_chance(summary.histories)
         for question, means, errors in zip(questions, summary.series.T, summary.series_errors.T, strict=True):
             low, high = (0, 0) if errors.all() or ranges.is_certain(question) else ranges(question)
             self.series[question] = means.copy()
-            self.errors[question] = np.where(errors == 0, _half(chance * (high - low)), errors)
+            self.errors[question] = np.where(errors == 0, _half_width(chance * (high - low)), errors)
 
-    def _add_reductions(self, asked: Sequence[Expr], summary: Summary) -> None:
+    def _add_reductions(self, asked: Sequence[Expr], summary: SampleSummary) -> None:
         self.reduced |= dict(zip(asked, summary.tallies.tolist(), strict=True))
-        self._joint.append((asked, summary.covariance, summary.shares))
+        self._joint.append((asked, summary.covariance, summary.residuals))
         self.notes += [note for note in summary.notes if note not in self.notes]
 
     def _add_tallies(
-        self, asked: Sequence[Expr], tallies: Sequence[Tally], summary: Summary, ranges: Ranges
+        self, asked: Sequence[Expr], tallies: Sequence[Tally], summary: SampleSummary, ranges: Ranges
     ) -> None:
         self._add_reductions(asked, summary)
-        for reduction, (expr, weights), variance in zip(
-            asked, tallies, np.diag(summary.covariance), strict=True
-        ):
+        variances = np.diag(summary.covariance)
+        for reduction, (expr, weights), variance in zip(asked, tallies, variances, strict=True):
             if variance == 0 and not ranges.is_certain(expr):
                 counted = weights != 0
                 ends = (np.broadcast_to(end, weights.shape)[counted] for end in ranges(expr))
@@ -152,16 +157,14 @@ class Sample:
         """A history that was not met could have given anything from `low` to `high`."""
         value, chance = self.reduced[reduction], unseen_chance(histories)
         if low != high:
-            self._bounds[reduction] = (
-                value + chance * min(low - value, 0),
-                value + chance * max(high - value, 0),
-            )
+            below, above = chance * min(low - value, 0), chance * max(high - value, 0)
+            self._bounds[reduction] = value + below, value + above
 
 
 def _has_corners(measure: Measure, sampled: Collection[Expr]) -> bool:
     outside = (part for part in parts([measure.expr], sampled.__contains__) if part not in sampled)
     return any(
-        (part.is_condition or part.op in _CORNERS) and any(inner in sampled for inner in parts([part]))
+        (part.is_condition or part.op in _CORNERS) and any(below in sampled for below in parts([part]))
         for part in outside
     )
 
@@ -182,7 +185,7 @@ def _extremes(
     return float(np.min(values)), float(np.max(values))
 
 
-def _half(span: Floats | float) -> Floats:
+def _half_width(span: Floats | float) -> Floats:
     """Half of what an unseen event could add stands as its error. It is unknown where that has no bound."""
     return np.where(np.isfinite(span), span / 2, np.nan)
 
@@ -203,51 +206,54 @@ def sample(
     evidence: Evidence | None = None,
 ) -> Sample:
     """The `series` and the reductions `asked`: from independent histories, or with evidence from chains."""
-    runs += 0 if evidence is None else -runs % ROUND
-    found, asked = Sample(runs), list(dict.fromkeys(asked))
-    peaks = [own for own in asked if own.op == "peak"]
-    beyond = [own for own in asked if own.op in (LONG_RUN, RESIDUAL_LIFE)]
-    summed = [own for own in asked if own not in (*peaks, *beyond)]
+    runs += 0 if evidence is None else -runs % ALL_BATCHES
+    result, asked = Sample(runs), list(dict.fromkeys(asked))
+    peaks = [each for each in asked if each.op == "peak"]
+    beyond = [each for each in asked if each.op in (LONG_RUN, RESIDUAL_LIFE)]
+    summed = [each for each in asked if each not in (*peaks, *beyond)]
     if beyond and evidence is not None:
         problem = "`long_run`, `mttf` and `mean_residual_life` take no evidence and no Markov chain"
         raise VirmalabError(f"{problem}; ask for them without, or use `prognose`")
     questions = list(dict.fromkeys([*series, *(peak.args[0] for peak in peaks)]))
     if questions or summed:
-        tallies, ranges = [tally_of(reduction, case) for reduction in summed], Ranges(case)
+        tallies, ranges = [_tally_of(reduction, case) for reduction in summed], Ranges(case)
         if evidence is None:
             summary = sampler.summary(case, runs, questions, tallies)
         else:
             summary = chain_summary(sampler, evidence, case, runs, questions, tallies)
-        found.histories = summary.histories
-        found.mixing = summary.mixing
-        found._add_series(questions, summary, ranges)
-        found._add_tallies(summed, tallies, summary, ranges)
+        result.histories, result.mixing = summary.histories, summary.mixing
+        result._add_series(questions, summary, ranges)
+        result._add_tallies(summed, tallies, summary, ranges)
         for peak in peaks:
-            found._add_peak(peak, ranges)
-    _add_beyond(found, sampler, case, beyond)
-    return found
+            result._add_peak(peak, ranges)
+    _add_beyond(result, sampler, case, beyond)
+    return result
 
 
-def _add_beyond(found: Sample, sampler: Sampler, case: Case, asked: Sequence[Expr]) -> None:
+def _add_beyond(result: Sample, sampler: Sampler, case: Case, asked: Sequence[Expr]) -> None:
+    """The reductions that look past the horizon, each kind from histories of its own."""
     for kinds, summarise in ((("mean", "rate"), long_run_summary), (("discounted",), discounted_summary)):
-        if limits := [own for own in asked if own.op == LONG_RUN and own.args[0].op in kinds]:
-            exprs = [_per_slice(own.args[0]) for own in limits]
-            longer, tallies, summary = summarise(sampler, case, found.runs, exprs)
-            found._add_tallies(limits, tallies, summary, Ranges(longer))
-            if summarise is long_run_summary and not found._bounds.keys().isdisjoint(limits):
-                found.notes.append(
+        if limits := [each for each in asked if each.op == LONG_RUN and each.args[0].op in kinds]:
+            exprs = [_per_slice(each.args[0]) for each in limits]
+            longer, tallies, summary = summarise(sampler, case, result.runs, exprs)
+            result._add_tallies(limits, tallies, summary, Ranges(longer))
+            if summarise is long_run_summary and not result._bounds.keys().isdisjoint(limits):
+                result.notes.append(
                     f"A `long_run` had one value in all the histories, of {longer.slices:,} slices; its bound "
                     "leaves out a change that begins later, which a longer `horizon` would show."
                 )
-    for number, life in enumerate(own for own in asked if own.op == RESIDUAL_LIFE):
-        found._add_reductions([life], residual_life_summary(sampler, case, found.runs, life.args[0], number))
+    for number, life in enumerate(each for each in asked if each.op == RESIDUAL_LIFE):
+        result._add_reductions(
+            [life], residual_life_summary(sampler, case, result.runs, life.args[0], number)
+        )
 
 
 def _per_slice(reduction: Expr) -> Expr:
     return op("div", reduction.args[0], STEP) if reduction.op == "rate" else reduction.args[0]
 
 
-def tally_of(reduction: Expr, case: Case) -> Tally:
+def _tally_of(reduction: Expr, case: Case) -> Tally:
+    """The weighted sum over one history whose mean is the reduction."""
     if reduction.op not in OF_FAILURE:
         return reduction.args[0], slice_weights(reduction.op, case)
     last = slices_until(reduction, case)
@@ -263,7 +269,7 @@ def in_each_history(sampler: Sampler, case: Case, runs: int, measure: Measure) -
     for reduction in asked:
         if reduction.op in ("peak", LONG_RUN, RESIDUAL_LIFE):
             raise ModelError(f"`{reduction.op}` has no value in one history; use total, mean, rate or final")
-    chunks = sampler.chunks(case, range(runs), tallies=[tally_of(reduction, case) for reduction in asked])
+    chunks = sampler.chunks(case, range(runs), tallies=[_tally_of(reduction, case) for reduction in asked])
     tallies = np.concatenate([chunk.tallies for chunk in chunks], axis=1)
     (values,) = evaluate([measure.expr], case.values, dict(zip(asked, tallies, strict=True)))
     return np.asarray(values + np.zeros(runs))

@@ -1,4 +1,7 @@
-"""Independent histories. The work is cut into chunks by the request alone, whoever runs them."""
+"""Independent histories, and the means and errors that they give.
+
+The work is cut into chunks by the request alone, so the result does not depend on who runs them.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,41 +15,107 @@ import numpy as np
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import add_note, task
-from virmalab.inference.sampling.beliefs.running import Believing
+from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.kernel import SOUND, Program, new_lanes, run
-from virmalab.inference.sampling.machine import machine_for
-from virmalab.inference.sampling.summaries import GROUPS, Moments, Summary
+from virmalab.inference.sampling.simulator import FilterSchedule, simulator_for
 from virmalab.inference.sampling.variates import Key, named_key
 from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.timeline import Timeline
 
 Job = TypeVar("Job")
-Done = TypeVar("Done")
+Outcome = TypeVar("Outcome")
 Tally = tuple[Expr, Floats]
 """An expression, and the weight of each slice in its sum over one history."""
 
-LANES = GROUPS
-"""The histories in a block, which the kernel runs at once."""
-_SLICES_A_CHUNK = 2**22
-_MOST_BLOCKS_A_CHUNK = 32
-_BLOCKS_FILTERED_AT_ONCE = 4
-_RECORDS_A_CHUNK = 2**24
-_MOST_PENDING = 256
-_PENDING_BYTES = 2**29
+LANES = 256
+"""The histories in a block, which the kernel runs at once. A history's lane is its number modulo this."""
+_SLICES_A_CHUNK, _RECORDS_A_CHUNK = 2**22, 2**24
+_MOST_BLOCKS_A_CHUNK, _BLOCKS_FILTERED_AT_ONCE = 32, 4
+_MOST_PENDING, _PENDING_BYTES = 256, 2**29
+
+
+@dataclass(frozen=True, eq=False)
+class SampleSummary:
+    """Means and their errors, from independent histories or from Markov chains."""
+
+    histories: float  # how many independent histories it is worth
+    series: Floats  # (slices, series): the means
+    series_errors: Floats  # (slices, series)
+    tallies: Floats  # (tallies,): the means
+    covariance: Floats  # (tallies, tallies): of those means
+    residuals: (
+        Floats  # (tallies, LANES): the sum of x - mean over the histories of each lane, over all the runs
+    )
+    notes: tuple[str, ...] = ()  # the warnings that were given about these figures
+    mixing: Mixing | None = None  # if they come from Markov chains
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sufficient statistics of some independent histories. Those of two sets add up:
+
+    scatter = scatter_1 + scatter_2 + d d' n_1 n_2 / (n_1 + n_2),  where d = mean_2 - mean_1
+    """
+
+    runs: int
+    sums: Floats  # (slices, series, 2): the sum, and the sum of squares
+    means: Floats  # (tallies,)
+    scatter: Floats  # (tallies, tallies): the sum of (x - mean)(x - mean)'
+    lane_sums: Floats  # (tallies, LANES)
+
+    @classmethod
+    def of(cls, tallies: Floats, sums: Floats) -> "Moments":
+        """From the value of each tally in each of some consecutive histories, which start in lane 0."""
+        count, runs = tallies.shape
+        with np.errstate(all="ignore"):
+            # Measured from the first history, a tally that never varies has a scatter of exactly 0.
+            shifted = tallies - tallies[:, :1]
+            deviations = shifted - shifted.mean(axis=1, keepdims=True)
+            scatter = np.einsum("ih,jh->ij", deviations, deviations)
+            padded = np.pad(tallies, ((0, 0), (0, -runs % LANES)))
+            lane_sums = padded.reshape(count, padded.shape[1] // LANES, LANES).sum(axis=1)
+            return cls(runs, sums, tallies[:, 0] + shifted.mean(axis=1), scatter, lane_sums)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        with np.errstate(all="ignore"):
+            runs, gap = self.runs + other.runs, other.means - self.means
+            scatter = self.scatter + other.scatter + np.outer(gap, gap) * (self.runs * other.runs / runs)
+            means = self.means + gap * (other.runs / runs)
+            return Moments(runs, self.sums + other.sums, means, scatter, self.lane_sums + other.lane_sums)
+
+    @property
+    def summary(self) -> SampleSummary:
+        runs = self.runs
+        sizes = (runs + LANES - 1 - np.arange(LANES)) // LANES
+        with np.errstate(all="ignore"):
+            return SampleSummary(
+                histories=runs,
+                series=self.sums[..., 0] / runs,
+                series_errors=np.sqrt(variance_of(self.sums, runs) / (runs - 1)),
+                tallies=self.means,
+                covariance=self.scatter / (runs * (runs - 1)),
+                residuals=(self.lane_sums - np.outer(self.means, sizes)) / runs,
+            )
+
+
+def variance_of(sums: Floats, count: float) -> Floats:
+    """From sums and sums of squares, along the last axis. A variance that is only rounding error is 0."""
+    with np.errstate(all="ignore"):
+        squares = sums[..., 1] / count
+        variance = squares - (sums[..., 0] / count) ** 2
+        return np.where(variance < 1e-13 * squares, 0.0, variance)
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    sums: Floats
-    """As in `Moments`."""
-    tallies: Floats
-    """By tally and history."""
-    records: Floats
-    """By slice, column and history."""
-    failed: tuple[int, float]
-    """As `kernel.run` returns it."""
+    """What some histories gave."""
+
+    sums: Floats  # as in `Moments`
+    tallies: Floats  # (tallies, histories)
+    records: Floats  # (slices, records, histories)
+    failed: tuple[int, float]  # a check and its value, as `kernel.run` returns them
     notes: frozenset[str]
 
 
@@ -69,17 +138,17 @@ class Sampler:
     ) -> Iterator[Chunk]:
         """The histories with these numbers, in order. Each is the same whatever is asked of it."""
         outputs = Outputs(tuple(series), tuple(expr for expr, _ in tallies), tuple(records))
-        weights = [own for _, own in tallies]
-        machine = machine_for(case, outputs, Timeline.of(case.slices), len(histories), weights)
-        size = _chunk_size(case.slices, len(records), is_filtered=machine.believing is not None)
+        weights = [by_slice for _, by_slice in tallies]
+        simulator = simulator_for(case, outputs, Timeline.of(case.slices), len(histories), weights)
+        size = _chunk_size(case.slices, len(records), is_filtered=simulator.filters is not None)
         jobs = [histories[first : first + size] for first in range(0, len(histories), size)]
         counts = len(series), len(tallies), len(records)
-        work = partial(_chunk, machine.program, machine.believing, named_key(self.seed), counts)
+        work = partial(_chunk, simulator.program, simulator.filters, named_key(self.seed), counts)
         chunk_bytes = 8 * case.slices * (2 * len(series) + size * len(records)) + 1
         noted: frozenset[str] = frozenset()
         with task("Sampling histories", len(histories)) as advance:
             for chunk in self.map(work, jobs, int(np.clip(_PENDING_BYTES // chunk_bytes, 2, _MOST_PENDING))):
-                machine.check(*chunk.failed)
+                simulator.check(*chunk.failed)
                 # Here, because the warnings of another process would not reach the user.
                 for note in sorted(chunk.notes - noted):
                     add_note(note)
@@ -89,17 +158,17 @@ class Sampler:
 
     def summary(
         self, case: Case, runs: int, series: Sequence[Expr], tallies: Sequence[Tally], first: int = 0
-    ) -> Summary:
-        """Of `runs` histories, numbered from `first`."""
+    ) -> SampleSummary:
+        """The means over `runs` histories, numbered from `first`."""
         moments, notes = None, set[str]()
         for chunk in self.chunks(case, range(first, first + runs), series=series, tallies=tallies):
-            own = Moments.of(chunk.tallies, chunk.sums)
-            moments = own if moments is None else moments + own
+            added = Moments.of(chunk.tallies, chunk.sums)
+            moments = added if moments is None else moments + added
             notes |= chunk.notes
         assert moments is not None
         return replace(moments.summary, notes=tuple(sorted(notes)))
 
-    def map(self, work: Callable[[Job], Done], jobs: Sequence[Job], ahead: int) -> Iterable[Done]:
+    def map(self, work: Callable[[Job], Outcome], jobs: Sequence[Job], ahead: int) -> Iterable[Outcome]:
         """The results in order, with at most `ahead` jobs under way or waiting to be read."""
         if self.executor is None and 1 in (len(jobs), self.threads):
             yield from map(work, jobs)
@@ -108,7 +177,7 @@ class Sampler:
 
         with ExitStack() as cleanup:
             executor = self.executor or cleanup.enter_context(ThreadPoolExecutor(self.threads or cpu_count()))
-            pending: deque[Future[Done]] = deque()
+            pending: deque[Future[Outcome]] = deque()
             cleanup.callback(lambda: [future.cancel() for future in pending])
             for job in jobs:
                 pending.append(executor.submit(work, job))
@@ -127,7 +196,7 @@ def _chunk_size(slices: int, records: int, *, is_filtered: bool) -> int:
 
 def _chunk(
     program: Program,
-    believing: Believing | None,
+    filters: FilterSchedule | None,
     key: Key,
     counts: tuple[int, int, int],
     histories: range | Integers,
@@ -135,7 +204,7 @@ def _chunk(
     """`counts` are those of the series, the tallies and the records."""
     numbers = np.arange(histories.start, histories.stop) if isinstance(histories, range) else histories
     sums, notes = np.zeros((len(program.slices), counts[0], 2)), set[str]()
-    width, runner = (LANES, run) if believing is None else (len(numbers), partial(believing.run, notes=notes))
+    width, runner = (LANES, run) if filters is None else (len(numbers), partial(filters.run, notes=notes))
     tallies, records = [], []
     for first in range(0, len(numbers), width):
         block = numbers[first : first + width]

@@ -1,7 +1,7 @@
 """What lies past the horizon, from longer histories: long-run means, discounted sums and mean lives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,32 +9,31 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import ModelError
+from virmalab.inference.exact.level_grid import variants
 from virmalab.inference.sampling.dynamics import SURVIVED
-from virmalab.inference.sampling.forward import LANES, Sampler, Tally
-from virmalab.inference.sampling.summaries import Moments, Summary
-from virmalab.inference.sampling.time_scales import longest_time_scale
-from virmalab.language.expr import Expr
+from virmalab.inference.sampling.forward import LANES, Moments, Sampler, SampleSummary, Tally
+from virmalab.inference.sampling.primitives import minus
+from virmalab.language.expr import STEP, Expr, op, parts, substitute
+from virmalab.language.laws import LAWS
 from virmalab.language.numeric import evaluate, floor
 from virmalab.network.case import MAX_SLICES, Case
 from virmalab.network.measures import lengthened, slice_weights
-from virmalab.network.nodes import DISCOUNT_PARAMETER
+from virmalab.network.nodes import DISCOUNT_PARAMETER, TIME, Level, Stay
 
 _FEWEST_SLICES = 2048
-_TIME_SCALES = 24
-"""How many of the model's longest stays or periods a history lasts."""
+_TIME_SCALES = 24  # how many of the model's longest stays or periods a history lasts
 _MOST_LENGTHENINGS = 3
 _DRIFT_IN_ERRORS, _NEGLIGIBLE_DRIFT = 3.5, 1e-4
-_DISCOUNTED_AWAY = 20
-_MOST_EXTRA_WORK = 64
-_MOST_LIVES = 2**24
-_FEWEST_SURVIVORS = 10
-_FIRST_HISTORY = 2**40
-"""Far from the histories behind the other figures, so that the two are independent."""
+_DISCOUNTED_AWAY = 20  # a discounted sum stops where the weight is exp(-20)
+_MOST_EXTRA_WORK = 64  # times that of the histories up to the horizon
+_MOST_LIVES, _FEWEST_SURVIVORS = 2**24, 10
+_FIRST_HISTORY = 2**40  # far from the histories behind the other figures, so that the two are independent
+_AMOUNTS = 2 ** (np.arange(-160, 160) / 4)  # where the typical value of a law is looked for
 
 
 def long_run_summary(
     sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]
-) -> tuple[Case, list[Tally], Summary]:
+) -> tuple[Case, list[Tally], SampleSummary]:
     """The lengthened case, and on it the mean of each expression for one slice.
 
     Each history is averaged over its second half, through a smooth window, so that no calendar's period is cut
@@ -66,7 +65,7 @@ def long_run_summary(
 
 def discounted_summary(
     sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]
-) -> tuple[Case, list[Tally], Summary]:
+) -> tuple[Case, list[Tally], SampleSummary]:
     """The same for discounted sums, which go on until the weights are negligible."""
     rate = case.values[DISCOUNT_PARAMETER] * case.step
     if not rate > _DISCOUNTED_AWAY / MAX_SLICES:
@@ -78,8 +77,8 @@ def discounted_summary(
     return longer, tallies, sampler.summary(longer, histories, (), tallies, 2 * _FIRST_HISTORY)
 
 
-def residual_life_summary(sampler: Sampler, case: Case, runs: int, time: Expr, number: int) -> Summary:
-    """Of the mean life left at `time`. Those of two `number`s are independent."""
+def residual_life_summary(sampler: Sampler, case: Case, runs: int, time: Expr, number: int) -> SampleSummary:
+    """E[T - time | T > time], where T is the time of the first failure. Two `number`s are independent."""
     at, latest = float(evaluate([time], case.values)[0]), MAX_SLICES * case.step / 2
     if not 0 <= at < latest:
         raise ModelError(f"`mean_residual_life` is asked at {at:g}; ask from 0 to {latest:g}")
@@ -129,3 +128,92 @@ def _window(first: int, end: int, slices: int) -> Floats:
     weights = np.zeros(slices)
     weights[first:end] = np.hanning(end - first)
     return weights / float(weights.sum())
+
+
+def longest_time_scale(case: Case, exprs: Sequence[Expr]) -> float:
+    """In steps: the longest stay, period, date or growth to a threshold behind the expressions.
+
+    Each condition is taken both ways. What reads a number of the system, such as an age, is left out,
+    except that the law in a `hazard_rate` counts as a stay.
+    """
+    network = case.network
+    sources = network.ancestors(exprs)
+    read = list(parts([*exprs, *(expr for source in sources for expr in network.definition(source))]))
+    times = [time for part in read for time in _numbers(case, _times_in(part))]
+    laws = [part.args[0] for part in read if part.op == "hazard_rate"]
+    times += [time for law in laws for time in _typical_amounts(case, law, STEP)]
+    for source in sources:
+        if source.kind == "state":
+            times += [
+                time for stay in network.components[source.name].stays for time in _stay_lengths(case, stay)
+            ]
+        elif source.kind == "level":
+            sides = [part.args for part in read if part.op in ("lt", "le") and source in part.args]
+            times += _growth_times(
+                case, network.levels[source.name], [side for pair in sides for side in pair]
+            )
+    return max(filter(np.isfinite, times), default=0.0) / case.step
+
+
+def _parameter_values(expr: Expr) -> list[Expr]:
+    """The values that its conditions can give it, leaving out those that read more than parameters."""
+    return [value for value in variants(expr) if not value.refs]
+
+
+def _numbers(case: Case, exprs: Sequence[Expr]) -> list[float]:
+    values = evaluate([value for expr in exprs for value in _parameter_values(expr)], case.values)
+    return [number for value in values for number in np.atleast_1d(value)]
+
+
+def _times_in(part: Expr) -> Sequence[Expr]:
+    """The dates and periods of a calendar, or the limit on a time."""
+    if part.op in ("every", "at"):
+        return part.args[2:]
+    return part.args if part.op in ("lt", "le", "mod") and any(map(_is_a_time, part.args)) else ()
+
+
+def _is_a_time(expr: Expr) -> bool:
+    return expr.op == "since" or (expr.op == "ref" and expr.kind in ("time", "time_before", "age", "since"))
+
+
+def _stay_lengths(case: Case, stay: Stay) -> Iterator[float]:
+    width = stay.pace or STEP
+    if stay.law is not None:
+        yield from _typical_amounts(case, substitute(stay.law, stay.latches), width)
+    elif stay.moves:
+        yield from _numbers(case, [op("div", width, op("add", *stay.moves.values()))])
+
+
+def _typical_amounts(case: Case, law: Expr, width: Expr) -> Iterator[float]:
+    """For each law that it chooses from or mixes, the amount at which the cumulative hazard reaches 1."""
+    for part in parts([law]):
+        for plain in _parameter_values(part) if part.op in (*LAWS, "fixed", "table") else ():
+            (hazards,) = evaluate(
+                [op("cumulative_hazard", plain, TIME, width)], case.values, {TIME: _AMOUNTS}
+            )
+            yield from _AMOUNTS[hazards >= 1][:1]
+
+
+def _growth_times(case: Case, level: Level, thresholds: Sequence[Expr]) -> list[float]:
+    """The times that a level takes to get from its start to the thresholds."""
+    distances = [op("abs", minus(threshold, level.start)) for threshold in thresholds]
+    distance, times = max(filter(np.isfinite, _numbers(case, distances)), default=0.0), []
+    with np.errstate(all="ignore"):
+        for growth in parts([level.growth]):
+            if growth.op == "per_step":
+                times += [
+                    case.step * distance / amount for amount in _typical_amounts(case, growth.args[0], STEP)
+                ]
+            elif growth.op in _TIMES_TO_GROW:
+                choices = (evaluate(plain.args, case.values) for plain in _parameter_values(growth))
+                times += [_TIMES_TO_GROW[growth.op](distance, *arguments) for arguments in choices]
+    return times
+
+
+_TIMES_TO_GROW: Mapping[str, Callable[..., float]] = {
+    "flow": lambda distance, speed: np.divide(distance, abs(speed)),
+    "gamma_process": lambda distance, shape, rate: np.divide(distance * rate + 0.5, shape),
+    "wiener_process": lambda distance, drift, sigma: np.fmin(
+        np.divide(distance, abs(drift)), np.divide(distance, sigma) ** 2
+    ),
+}
