@@ -40,9 +40,7 @@ class FilterStep:
     exprs: tuple[Expr, ...]
     draws: Draws  # the hidden ones that `exprs` read
     known: tuple[Expr, ...]  # what each `known` ref stands for; they take few values
-    number: Expr | None = (
-        None  # the reading that is observed, if it is a number, or the belief that is asked for
-    )
+    number: Expr | None = None  # the number that is observed, or the belief that is asked for
 
     @property
     def is_question(self) -> bool:

@@ -71,7 +71,8 @@ class Transition:
 
     def initial(self) -> StageUpdate:
         """The values at t = 0, from the draws `first state` and `first age` of each component."""
-        skips, draws, new = const(int(self._network.skips_after_effect)), {}, {}
+        skips, new = const(int(self._network.skips_after_effect)), Assignments()
+        draws: dict[Expr, tuple[Expr, ...]] = {}
         for component in self.components:
             name, starts = component.name, starting_ages(component)
             state, age = ref("first state", name), ref("first age", name)

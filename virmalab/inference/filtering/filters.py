@@ -13,7 +13,7 @@ from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.inference.filtering import kernels
 from virmalab.inference.filtering.kernels import ABSENT, IDENTITY, BeliefArrays
-from virmalab.inference.filtering.modes import Edges, ModeSpace, StepContext, StepTable, question
+from virmalab.inference.filtering.modes import ModeEdges, ModeSpace, StepContext, StepTable, question
 from virmalab.inference.filtering.rules import FilterRules, Rule, moved
 from virmalab.language.expr import ONE, ZERO, Expr, const, substitute
 from virmalab.network.beliefs import FilterStep, known_ref
@@ -36,13 +36,12 @@ _idle_lock = threading.Lock()
 
 
 class BeliefFilter:
-    """The filter of the package's docstring, for one group. Its tables serve one batch of histories after another."""
+    """Predicts, updates and answers for one group. Its tables serve one batch of histories after another."""
 
     def __init__(self, rules: FilterRules) -> None:
         self.rules, self._space = rules, ModeSpace(rules)
-        self._ageing = StepTable(
-            self._space, 0, lambda _: StepContext(partial(self._space.edges, rules.ageing))
-        )
+        ageing = StepContext(partial(self._space.edges, rules.ageing))
+        self._ageing = StepTable(self._space, 0, lambda _: ageing)
         steps = (StepTable(self._space, len(step.known), self._contexts(step)) for step in rules.steps)
         self._tables = [*steps, self._ageing]
 
@@ -71,7 +70,7 @@ class BeliefFilter:
         return [text for (_, text), share in zip(overflows, shares, strict=True) if share > _MOST_OUTSIDE]
 
     def take(self, position: int) -> None:
-        """Take one step in every history."""
+        """Take one step in every history. The kernel pauses wherever a table must be filled or widened."""
         is_question = position != AGEING and self.rules.steps[position].is_question
         loop, lane = kernels.answer if is_question else kernels.update, 0
         while True:
@@ -233,7 +232,7 @@ class _Forecast:
         # A point that has no valid move is one that no belief holds, or the filter would have said so.
         return np.asarray(np.nan_to_num(self._space.matrices.entries[number]))
 
-    def _surviving(self, modes: Integers) -> tuple[Floats, Edges]:
+    def _surviving(self, modes: Integers) -> tuple[Floats, ModeEdges]:
         """f in these modes, and the edges of Q from them."""
         failing = self._failing.edges(modes).weights
         spared = np.flatnonzero((failing < 1).any(axis=1))
@@ -261,13 +260,13 @@ class _Forecast:
         edges = edges._replace(targets=places[edges.targets])
         inside, escaping = edges.targets >= 0, np.zeros_like(failing)
         np.add.at(escaping, edges.sources[~inside], edges.weights[~inside])
-        moves = self._joint(Edges._make(column[inside] for column in edges), len(modes))
+        moves = self._joint(ModeEdges._make(column[inside] for column in edges), len(modes))
         slices, escapes = (x.reshape(failing.shape) for x in _until_failure(moves, failing, escaping))
         for mode, life, escaped in zip(modes.tolist(), slices, escapes, strict=True):
             if escaped.max() < _UNEXPLORED:
                 self._lives.setdefault(mode, life * self._space.values["step"])
 
-    def _joint(self, edges: Edges, count: int) -> "csr_array":
+    def _joint(self, edges: ModeEdges, count: int) -> "csr_array":
         """The edges as one matrix over modes and points."""
         from scipy.sparse import coo_array
 

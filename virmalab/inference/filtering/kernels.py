@@ -228,12 +228,8 @@ def _weigh(
     Where the noise is narrower than a cell, that is averaged over the values that each point stands for. An exact
     reading is so split between its two neighbours, unless a threshold parts them.
     """
-    means, sigmas, axis, last = (
-        table.readings[edge, 0],
-        table.readings[edge, 1],
-        table.axis,
-        len(weighted) - 1,
-    )
+    means, sigmas = table.readings[edge, 0], table.readings[edge, 1]
+    axis, last = table.axis, len(weighted) - 1
     for point in range(last + 1):
         # A reading with no value is explained only by a point at which the mean has none.
         densities[point] = 1.0 * (not math.isfinite(means[point]) and not math.isfinite(reading))

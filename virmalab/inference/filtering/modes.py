@@ -18,7 +18,7 @@ _NEIGHBOURS = tuple(ref("distance", name) for name in ("below", "point", "above"
 _BYTES_A_MODE, _BYTES_A_MOVE = 400, 200
 
 
-class Edges(NamedTuple):
+class ModeEdges(NamedTuple):
     """The mass of a source is multiplied by `weights`, moved along the axis, and added to the target."""
 
     sources: Integers  # (edges,): positions among the modes that were asked about, in order
@@ -75,10 +75,8 @@ class ModeSpace:
         check_memory(max(map(len, self._points.values()), default=1) ** 2, _BYTES_A_MOVE)
         self._rows = _GrowingArray(len(rules.columns))
         self._numbers: dict[bytes, int] = {}
-        self._entries, self._spans = (
-            _GrowingArray(self.width, self.width),
-            _GrowingArray(self.width, 2, dtype=np.uint32),
-        )
+        self._entries = _GrowingArray(self.width, self.width)
+        self._spans = _GrowingArray(self.width, 2, dtype=np.uint32)
         self._matrix_numbers: dict[tuple[Expr, bytes], int] = {}
         # Mode 0 stands before the initial states.
         self._numbers_of(np.full((1, len(rules.columns)), float(UNDRAWN)))
@@ -103,7 +101,7 @@ class ModeSpace:
             return edges.targets, edges.weights
         return edges.targets, edges.weights[:, :1] * self._entries.array[edges.matrices, 0]
 
-    def edges(self, rule: Rule, modes: Integers) -> Edges:
+    def edges(self, rule: Rule, modes: Integers) -> ModeEdges:
         """Where the rule leads from these modes. Those that it meets for the first time are added."""
         branches = self._drawn(rule, modes)
         branches.fork(self._on_axis(branches, [rule.weight])[0][:, :, None])
@@ -122,7 +120,7 @@ class ModeSpace:
         matrices = np.full(len(rows), IDENTITY)
         if self.rules.axis in moves:
             matrices = self._matrices_of(moves[self.rules.axis], branches)
-        return Edges(branches.sources, self._numbers_of(rows), branches.weights, matrices)
+        return ModeEdges(branches.sources, self._numbers_of(rows), branches.weights, matrices)
 
     def mean(self, rule: Rule, modes: Integers) -> Floats:
         """(modes, points): the mean of the rule's weight over its draws."""
@@ -215,16 +213,16 @@ class ModeSpace:
 class StepContext:
     """What a step does for one value of all that is known."""
 
-    edges: Callable[[Integers], Edges] | None  # from some modes; None if the step changes no belief
+    edges: Callable[[Integers], ModeEdges] | None  # from some modes; None if the step changes no belief
     reading: Sequence[Expr] = ()  # the mean and the standard deviation of a number that is read
 
 
 def question(answers: Callable[[Integers], Floats]) -> StepContext:
     """A step with one edge for each mode, whose weights are the `answers` there: (modes, points)."""
 
-    def edges(modes: Integers) -> Edges:
+    def edges(modes: Integers) -> ModeEdges:
         places = np.arange(len(modes))
-        return Edges(places, places, answers(modes), np.full(len(modes), IDENTITY))
+        return ModeEdges(places, places, answers(modes), np.full(len(modes), IDENTITY))
 
     return StepContext(edges)
 
@@ -240,7 +238,7 @@ class StepTable:
         self._is_idle, self._reads_number = _GrowingArray(dtype=np.bool_), _GrowingArray(dtype=np.bool_)
         self._spans = np.full((1, 8, 2), ABSENT, np.int32)
         self._targets, self._matrices = _GrowingArray(dtype=np.int64), _GrowingArray(dtype=np.int64)
-        self._edges = self._targets, _GrowingArray(space.width), self._matrices  # as in `Edges`
+        self._edges = self._targets, _GrowingArray(space.width), self._matrices  # as in `ModeEdges`
         self._readings = _GrowingArray(2, space.width)
 
     @property
@@ -292,12 +290,12 @@ class StepTable:
             self._readings.add(np.stack(self._space.read(context.reading, edges.targets), axis=1))
         self._spans[number, modes] = np.stack([bounds[:-1], bounds[1:]], axis=1)
 
-    def edges(self, modes: Integers) -> Edges:
+    def edges(self, modes: Integers) -> ModeEdges:
         """The edges from these modes, for a step that reads nothing known."""
         self.fill(self.context(np.zeros(0)), modes)
         first, end = self._spans[0, modes].astype(np.int64).T
         sources, places = ragged_indices(end - first)
-        return Edges(sources, *(field.array[first[sources] + places] for field in self._edges))
+        return ModeEdges(sources, *(field.array[first[sources] + places] for field in self._edges))
 
     def _make_room(self) -> None:
         contexts, modes, _ = self._spans.shape

@@ -34,9 +34,7 @@ class Rule:
     """One step. The draws are made, the levels are moved, and then all the updates read the same values."""
 
     draws: Draws = ()
-    levels: tuple[
-        tuple[Expr, Expr], ...
-    ] = ()  # as in `StageUpdate`; updates read the outcome as `moved(level)`
+    levels: tuple[tuple[Expr, Expr], ...] = ()  # as in `StageUpdate`; the outcome is read as `moved(level)`
     updates: tuple[tuple[Expr, Expr], ...] = ()
     weight: Expr = ONE  # a likelihood, or the function whose mean is asked for
 
@@ -204,9 +202,7 @@ class _RuleBuilder:
         periods, latest = [1], 0.0
         for part in parts(exprs, lambda part: part.op == "every"):
             if part.op == "every":
-                period, first = (
-                    time / self._case.step for time in evaluate(part.args[2:], self._case.values)
-                )
+                period, first = np.divide(evaluate(part.args[2:], self._case.values), self._case.step)
                 if not (math.isfinite(period) and close(period, round(period))):
                     return None
                 periods, latest = [*periods, round(period)], max(latest, first)

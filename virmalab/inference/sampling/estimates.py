@@ -51,9 +51,7 @@ class Figure:
 
     value: float
     stderr: float
-    bounds: (
-        tuple[float, float] | None
-    )  # its 95% interval, when every history gave one value of several possible
+    bounds: tuple[float, float] | None  # its 95% interval, if all histories gave one of several values
     residuals: Floats  # (LANES,), as in `SampleSummary`
     unpaired: float  # the part of the error that `residuals` leave out
 

@@ -45,9 +45,7 @@ class SampleSummary:
     series_errors: Floats  # (slices, series)
     tallies: Floats  # (tallies,): the means
     covariance: Floats  # (tallies, tallies): of those means
-    residuals: (
-        Floats  # (tallies, LANES): the sum of x - mean over the histories of each lane, over all the runs
-    )
+    residuals: Floats  # (tallies, LANES): the sum of (x - mean) / runs over the histories of each lane
     notes: tuple[str, ...] = ()  # the warnings that were given about these figures
     mixing: Mixing | None = None  # if they come from Markov chains
 

@@ -58,8 +58,8 @@ def long_run_summary(
         problem = "is still drifting" if is_drifting else "may not have settled, as some stays are very long,"
         notes += (f"`long_run` {problem} after {slices:,} slices; its error leaves that out",)
         warn(notes[-1])
-    covariance, shares = both.covariance[:count, :count], both.shares[:count]
-    kept = replace(both, tallies=means, covariance=covariance, shares=shares, notes=notes)
+    covariance, residuals = both.covariance[:count, :count], both.residuals[:count]
+    kept = replace(both, tallies=means, covariance=covariance, residuals=residuals, notes=notes)
     return longer, tallies[:count], kept
 
 
