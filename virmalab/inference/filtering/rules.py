@@ -107,16 +107,19 @@ class _RuleBuilder:
         )
         read = [expr for step in self._steps for expr in step.all_exprs]
         read += [expr for rule in rules for expr in rule.exprs]
-        live = needed_by([*read, *self._undrawn, *self._levels], [dict(rule.updates) for rule in rules])
+        updates = [dict(rule.updates) for rule in rules]
+        live = needed_by([*read, *self._undrawn, *self._levels], updates)
+        columns = tuple(column for column in updates[0] if column in live)
         start, ageing, effects = (
-            replace(rule, updates=tuple(pair for pair in rule.updates if pair[0] in live)) for rule in rules
+            replace(rule, updates=tuple((column, new[column]) for column in columns if column in new))
+            for rule, new in zip(rules, updates, strict=True)
         )
         read += [new for rule in (start, ageing, effects) for _, new in rule.updates]
         grids = [level.grid for level in self._levels.values() if level.grid]
         ends = [end for grid in grids for end in (grid.low, grid.high)]
         params = sorted({"step"}.union(*(expr.params for expr in (*read, *ends))))
         return FilterRules(
-            columns=tuple(column for column, _ in start.updates),
+            columns=columns,
             axis=self._axis,
             points=tuple((level, self._points(level)) for level in self._levels),
             thresholds=_comparisons(self._axis, read),
