@@ -9,7 +9,7 @@ Nothing is generated or compiled for a particular model. `estimates` is the fron
 | `mcmc`, `diagnostics` | particle Gibbs, and whether its chains have mixed |
 | `forward` | independent histories, in chunks that any worker may run |
 | `simulator` | the instructions of a network with the numbers of one case, and the turns of the belief filters |
-| `dynamics`, `lowering`, `primitives` | one slice as a function of uniform random numbers |
+| `dynamics`, `lowering` | one slice as a function of uniform random numbers |
 | `kernel`, `variates` | the interpreter, which runs each instruction on many histories at once |
 
 A *series* is the mean of an expression in each slice. A *tally* is its weighted sum over one history.

@@ -9,9 +9,8 @@ in "move pump", so two scenarios share their random numbers.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from virmalab.inference.sampling.lowering import Clock, Fill, Stage, Tables, size_of
-from virmalab.inference.sampling.primitives import chosen, minus, native, stream
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
+from virmalab.inference.sampling.lowering import Clock, Fill, Stage, Tables, chosen, native, size_of, stream
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, minus, op, ref, refs_of, substitute
 from virmalab.network.beliefs import BeliefPlan, belief_plan, depends_on_beliefs, is_belief
 from virmalab.network.evidence import likelihood_input
 from virmalab.network.nodes import BELIEF, Component, Network, Stay

@@ -12,8 +12,7 @@ from virmalab.errors import ModelError
 from virmalab.inference.exact.level_grid import variants
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.forward import LANES, Moments, Sampler, SampleSummary, Tally
-from virmalab.inference.sampling.primitives import minus
-from virmalab.language.expr import STEP, Expr, op, parts, substitute
+from virmalab.language.expr import STEP, Expr, minus, op, parts, substitute
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import evaluate, floor
 from virmalab.network.case import MAX_SLICES, Case

@@ -19,8 +19,7 @@ from virmalab.inference.filtering.kernels import ABSENT
 from virmalab.inference.filtering.rules import FilterRules, rules_of
 from virmalab.inference.sampling.dynamics import Dynamics, Outputs, Routine, Sink, dynamics_of, tally_weight
 from virmalab.inference.sampling.kernel import NO_STREAM, SOUND, Lanes, Op, Program, advance, run
-from virmalab.inference.sampling.lowering import is_common
-from virmalab.inference.sampling.primitives import LANE, rebuilt
+from virmalab.inference.sampling.lowering import LANE, is_common, rebuilt
 from virmalab.inference.sampling.variates import Key, named_key
 from virmalab.language.expr import ONE, ZERO, Expr, const, op, parts
 from virmalab.language.numeric import evaluate
