@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats, Integers, ragged_indices
+from virmalab.core.arrays import Floats, Integers, ragged_indices, take_rows
 from virmalab.core.memory import check_memory
 from virmalab.inference.filtering.kernels import ABSENT, IDENTITY, TOO_SMALL, AxisMatrices, StepArrays
 from virmalab.inference.filtering.rules import UNDRAWN, FilterRules, Rule, moved
@@ -60,7 +60,7 @@ class _Branches:
             weights = np.where(before == 0, 0.0, before * chances)
         parents, outcomes = np.nonzero((weights > TOO_SMALL).any(axis=1))
         self.sources, self.weights = self.sources[parents], weights[parents, :, outcomes]
-        self.columns = {source: column[parents] for source, column in self.columns.items()}
+        self.columns = take_rows(self.columns, parents)
         return outcomes
 
 

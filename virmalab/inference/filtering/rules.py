@@ -12,12 +12,12 @@ from functools import partial
 import numpy as np
 
 from virmalab.errors import ModelError
-from virmalab.inference.exact.level_grid import LevelReading
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, ref, refs_of, substitute
 from virmalab.language.numeric import close, evaluate
 from virmalab.network.ageing import is_memoryless
 from virmalab.network.beliefs import Draws, FilterStep, HiddenGroup, known_ref, substitute_draws
 from virmalab.network.case import Case
+from virmalab.network.levels import LevelGrid
 from virmalab.network.nodes import TIME, TIME_BEFORE, Component
 from virmalab.network.timeline import on_calendar
 from virmalab.network.transition import Assignments, StageUpdate, Transition, by_state, latches_of, needed_by
@@ -174,7 +174,7 @@ class _RuleBuilder:
         return max((level for level in self._levels if level not in latched), key=merit, default=None)
 
     def _points(self, level: Expr) -> tuple[float, ...]:
-        reading = LevelReading(self._case.network, self._levels[level], [level], [])
+        reading = LevelGrid(self._case.network, self._levels[level], [level], [])
         points = reading.points(self._case.values)
         if points.cuts_a_threshold:
             problem = f"`{level.name}` is compared with a value past its grid, where no belief can follow it"
@@ -184,8 +184,8 @@ class _RuleBuilder:
     def _overflows(self, level: Expr, read: Sequence[Expr]) -> Iterator[tuple[Expr, str]]:
         """The top is harmless if the level is only compared, or if it is a limit, such as the size that fails."""
         plain = [expr for step in self._steps for expr in step.all_exprs]
-        reading = LevelReading(self._case.network, self._levels[level], [], [*self._ageing_exprs, *plain])
-        grid, values = reading.grid, self._case.values
+        reading = LevelGrid(self._case.network, self._levels[level], [], [*self._ageing_exprs, *plain])
+        grid, values = reading.declared, self._case.values
         high, cell = evaluate([grid.high, grid.cell], values)
         sides = evaluate(_comparisons(level, read), values, {level: high + cell * np.array([-1e-3, 1e-3])})
         problem = f"{reading.location}: beliefs are rough, because `{level.name}` often goes"

@@ -9,13 +9,13 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import ModelError
-from virmalab.inference.exact.level_grid import variants
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.forward import LANES, Moments, Sampler, SampleSummary, Tally
 from virmalab.language.expr import STEP, Expr, minus, op, parts, substitute
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import evaluate, floor
 from virmalab.network.case import MAX_SLICES, Case
+from virmalab.network.levels import possible_values
 from virmalab.network.measures import lengthened, slice_weights
 from virmalab.network.nodes import DISCOUNT_PARAMETER, TIME, Level, Stay
 
@@ -156,7 +156,7 @@ def longest_time_scale(case: Case, exprs: Sequence[Expr]) -> float:
 
 def _parameter_values(expr: Expr) -> list[Expr]:
     """The values that its conditions can give it, leaving out those that read more than parameters."""
-    return [value for value in variants(expr) if not value.refs]
+    return [value for value in possible_values(expr) if not value.refs]
 
 
 def _numbers(case: Case, exprs: Sequence[Expr]) -> list[float]:

@@ -13,10 +13,10 @@ from itertools import pairwise
 import numpy as np
 
 from virmalab.core.arrays import Booleans, Floats, Indices, Integers
-from virmalab.inference.exact.refusals import refuse_too_many_figures
 from virmalab.inference.filtering.filters import AGEING, Registers, borrowed_filters
 from virmalab.inference.filtering.kernels import ABSENT
 from virmalab.inference.filtering.rules import FilterRules, rules_of
+from virmalab.inference.refusals import refuse_too_many_figures
 from virmalab.inference.sampling.dynamics import Dynamics, Outputs, Routine, Sink, dynamics_of, tally_weight
 from virmalab.inference.sampling.kernel import NO_STREAM, SOUND, Lanes, Op, Program, advance, run
 from virmalab.inference.sampling.lowering import LANE, is_common, rebuilt
