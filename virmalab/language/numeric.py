@@ -54,7 +54,10 @@ _PAIRWISE: Mapping[str, Callable[..., Numbers]] = {
 
 
 def compile_formula(formula: Expr, inputs: Sequence[Expr]) -> Callable[..., Numbers]:
-    """A law's formula as a function of the values of `inputs`: a flat list of calls, made once."""
+    """A law's formula as a function of the values of `inputs`: a flat list of calls, which is made once.
+
+    Beside operations it may hold `partial(operation(...), k)`, the derivative of one by its argument k.
+    """
     constants = [part for part in parts([formula]) if part.op == "const"]
     numbers = [float(constant.value) for constant in constants]
     slots = {part: slot for slot, part in enumerate([*inputs, *constants])}
@@ -62,11 +65,7 @@ def compile_formula(formula: Expr, inputs: Sequence[Expr]) -> Callable[..., Numb
 
     def slot_of(part: Expr) -> int:
         if part not in slots:
-            function, args = _IN_LAWS[part.op], part.args
-            if len(args) == 2:
-                function = _PAIRWISE.get(part.op, function)
-                if part.op == "add" and args[1].op == "mul" and args[1].args[:-1] == (const(-1),):
-                    function, args = operator.sub, (args[0], args[1].args[1])
+            function, args = _call_for(part)
             calls.append((function, operator.itemgetter(*map(slot_of, args)), len(args) > 1))
             slots[part] = len(slots)
         return slots[part]
@@ -80,6 +79,15 @@ def compile_formula(formula: Expr, inputs: Sequence[Expr]) -> Callable[..., Numb
         return values[result]
 
     return run
+
+
+def _call_for(part: Expr) -> tuple[Any, Sequence[Expr]]:
+    first, last = part.args[0], part.args[-1]
+    if part.op == "partial":
+        return OPERATIONS[first.op].partials[int(last.value)], first.args
+    if len(part.args) == 2 and part.op == "add" and last.op == "mul" and last.args[:-1] == (const(-1),):
+        return operator.sub, (first, last.args[1])
+    return (len(part.args) == 2 and _PAIRWISE.get(part.op)) or _IN_LAWS[part.op], part.args
 
 
 class ArrayLaw:
@@ -108,8 +116,9 @@ class ArrayLaw:
 
     def snapped(self, age: Numbers, arguments: Sequence[Numbers]) -> Numbers:
         """The age at which it is read: three steps of 0.1 are neither before an onset of 0.3 nor past it."""
-        start = 0.0 if self.start is None else arguments[self.start]
-        return age if isinstance(start, float) and start == 0 else np.where(close(age, start), start, age)
+        if self.start is None or (isinstance(start := arguments[self.start], float) and start == 0):
+            return age
+        return np.where(close(age, start), start, age)
 
     def averaged(
         self, hazard: Callable[[Numbers], Numbers], arguments: Sequence[Numbers], low: Numbers, high: Numbers

@@ -61,7 +61,7 @@ def gamma_hazard(x: Numbers, shape: Numbers) -> Numbers:
     hazard = np.where(failed < 0.5, -np.log1p(-failed), -np.log(surviving))
     if np.all(surviving > 1e-300):
         return hazard
-    fraction, _ = _legendre_fraction(x, shape, depth=30)
+    fraction = _legendre_fraction(x, shape, depth=30)[0]
     return np.where(surviving > 1e-300, hazard, x - shape * np.log(x) + gammaln(shape) + np.log(fraction))
 
 

@@ -1,6 +1,7 @@
 import math
 import pickle
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import stats
 
 import virmalab as vl
 from virmalab.estimation.lifetimes.nonparametric import stay_cells
+from virmalab.estimation.lifetimes.parametric import DEFAULT_LAWS
 from virmalab.files.lifetimes import Lifetimes
 from virmalab.studies.fit_law import study
 
@@ -360,7 +362,14 @@ def test_the_command_refuses_with_a_message(cli, arguments, message):
     assert run.status == 2 and message in run.err
 
 
-def test_the_help_lists_every_law_and_process(cli):
+def test_the_help_lists_every_process(cli):
     printed = cli("fit-law", "--help").out
-    for name in (*study._LAWS, *study._PROCESSES):
+    for name in study._PROCESSES:
         assert name in printed and f"`{name}`" in vl.fit_law.__doc__
+
+
+def test_the_manual_and_the_refusal_of_an_unknown_law_list_every_law(cli):
+    manual = (Path(__file__).parents[3] / "docs/fit-law.md").read_text("utf-8")
+    refusal = cli("fit-law", "simulated_lifetimes", "--law", "?").err
+    assert [name for name in study._LAWS if f"`{name}`" not in manual or f"`{name}`" not in refusal] == []
+    assert all(f"`{name}`" in vl.fit_law.__doc__ for name in DEFAULT_LAWS)

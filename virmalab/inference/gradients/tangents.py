@@ -6,15 +6,15 @@ floating-point warnings off.
 """
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 
-from virmalab.language.expr import Expr, const, op, param
+from virmalab.language.expr import ONE, ZERO, Expr, const, op, param
 from virmalab.language.increments import Tails, difference_quotient
-from virmalab.language.laws import AGE, LAWS, family_of, in_simpler_laws
-from virmalab.language.numeric import Evaluator, Values, array_law, close, floor
+from virmalab.language.laws import AGE, LAWS, Law, family_of, in_simpler_laws
+from virmalab.language.numeric import Evaluator, Values, array_law, close, compile_formula, floor
 from virmalab.language.operations import OPERATIONS
 from virmalab.language.special import Numbers
 from virmalab.network.case import Case
@@ -144,14 +144,12 @@ class Tangents:
         if (simpler := in_simpler_laws(expr)) is not None:
             return dict(self.of(simpler))
         if law.op in LAWS:
-            moving = {
-                position: tangent
+            arguments = [self.value(arg) for arg in law.args]
+            return combined(
+                (_law_partial(expr.op, law.op, position, self.value(age), arguments), tangent)
                 for position, arg in enumerate([age, *law.args])
                 if (tangent := self.of(arg))
-            }
-            arguments = [self.value(arg) for arg in law.args]
-            partials = law_partials(expr.op, law.op, moving, self.value(age), arguments)
-            return combined((partials[position], tangent) for position, tangent in moving.items())
+            )
         hazard, terms = self.value(expr), []
         if law.op == "mixture":
             for weight, part in zip(law.args[::2], law.args[1::2], strict=True):
@@ -214,52 +212,70 @@ def _of_extreme(extreme: Numbers, values: list[Numbers], tangents: list[Tangent]
     return total
 
 
-@cache
-def _risks(name: str) -> list[tuple[dict[Expr, int], Expr | None, Expr, Expr]]:
-    """For each risk of a law: the position of each input that it reads, the age being 0; its start; H; and h."""
-    law = LAWS[name].generic()
-    positions = {source: position for position, source in enumerate([AGE, *law.values])}
-    return [
-        (
-            {source: positions[source] for source in (AGE, *risk.values)},
-            risk.start(),
-            risk.accurate_hazard(AGE),
-            risk.hazard_rate(AGE),
+def _derivative(formula: Expr, source: Expr) -> Expr:
+    """Of a law's formula by one of its refs, for `compile_formula`."""
+    if source not in formula.refs or formula is source:
+        return ONE if formula is source else ZERO
+    args = formula.args
+    if formula.op == "if":
+        return op("if", args[0], *(_derivative(branch, source) for branch in args[1:]))
+    if formula.op in ("add", "mul"):
+        factors = [
+            op("mul", *args[:k], *args[k + 1 :]) if formula.op == "mul" else ONE for k in range(len(args))
+        ]
+    else:
+        assert not isinstance(OPERATIONS[formula.op].partials, str), f"`{formula.op}` is not smooth"
+        factors = [op("partial", formula, const(k)) for k in range(len(args))]
+    return op("add", *(factor * _derivative(arg, source) for factor, arg in zip(factors, args, strict=True)))
+
+
+class _RiskSlope:
+    """The derivative of one of a law's competing risks, by the age or by one of that risk's arguments."""
+
+    def __init__(self, risk: Law, inputs: list[Expr], source: Expr, of_rate: bool) -> None:
+        hazard, rate, start = risk.accurate_hazard(AGE), risk.hazard_rate(AGE), risk.start()
+        self._start = None if start is None else inputs.index(start) - 1
+        self._by_age, self._by_start, self._of_rate = source is AGE, source is start, of_rate
+        if self._by_age or self._by_start:
+            slope = _derivative(rate, AGE) if of_rate else rate
+        else:
+            slope = _derivative(rate if of_rate else hazard, source)
+        self._hazard, self._rate, self._slope = (
+            compile_formula(part, inputs) for part in (hazard, rate, slope)
         )
-        for risk in law.risks()
-    ]
 
-
-def law_partials(
-    function: str, law: str, wanted: Collection[int], age: Numbers, arguments: Sequence[Numbers]
-) -> dict[int, Numbers]:
-    """Derivatives of a `cumulative_hazard` or a `hazard_rate`: by the age (position 0), and by the arguments."""
-    age = np.asarray(array_law(law).snapped(age, arguments))
-    values, of_rate = [age, *arguments], function == "hazard_rate"
-    partials: dict[int, Numbers] = dict.fromkeys(wanted, 0.0)
-    for positions, start, hazard, rate in _risks(law):
-        worn = age if start is None else age - values[positions[start]]
-        columns = {source: values[position] for source, position in positions.items()} | {AGE: worn}
-        moving = {source: position for source, position in positions.items() if position in wanted}
-        seeds = {
-            AGE if source is start else source: {AGE if source is start else source: 1.0} for source in moving
-        }
-        formulas = Tangents({}, columns, seeds)
-        for source, position in moving.items():
-            if source in (AGE, start):
-                slope = formulas.of(rate).get(AGE, 0.0) if of_rate else formulas.value(rate)
-                at_start = (worn == 0) & ((age > 0) | (source is start))
-                slope = np.where(at_start & ((slope != 0) | (formulas.value(rate) != 0)), np.nan, slope)
-                slope = -slope if source is start else slope
+    def __call__(self, age: Numbers, arguments: Sequence[Numbers]) -> Numbers:
+        worn = age if self._start is None else age - arguments[self._start]
+        slope = self._slope(worn, *arguments)
+        if self._by_age or self._by_start:
+            # No age is below 0, so a law that starts there has no corner for the age to cross.
+            at_start = (worn == 0) & ((age > 0) | self._by_start)
+            corner = at_start & ((slope != 0) | (self._rate(worn, *arguments) != 0))
+            slope = np.where(corner, np.nan, slope if self._by_age else -slope)
+        elif not (finite := np.isfinite(slope)).all():
+            # The formulas give 0 * log(0) and the like where the function stays at 0, or where none survives.
+            if self._of_rate:
+                at_rest = self._rate(worn, *arguments) == 0
             else:
-                slope = formulas.of(rate if of_rate else hazard).get(source, 0.0)
-                if not (finite := np.isfinite(slope)).all():
-                    # The formulas give 0 * log(0) and the like where the function stays at 0, or none is left.
-                    at_rest = formulas.value(rate) == 0 if of_rate else worn <= 0
-                    none_left = False if of_rate else formulas.value(hazard) > _NO_SURVIVOR
-                    slope = np.where(none_left, 0.0, np.where(finite, slope, np.where(at_rest, 0.0, np.nan)))
-            partials[position] = partials[position] + np.where(worn < 0, 0.0, slope)
-    return partials
+                at_rest = (worn <= 0) | (self._hazard(worn, *arguments) > _NO_SURVIVOR)
+            slope = np.where(finite, slope, np.where(at_rest, 0.0, np.nan))
+        return np.where(worn < 0, 0.0, slope)
+
+
+@cache
+def _risk_slopes(function: str, name: str, position: int) -> list[_RiskSlope]:
+    law = LAWS[name].generic()
+    inputs = [AGE, *law.values]
+    moved = [risk for risk in law.risks() if inputs[position] in (AGE, *risk.values)]
+    return [_RiskSlope(risk, inputs, inputs[position], function == "hazard_rate") for risk in moved]
+
+
+def _law_partial(
+    function: str, name: str, position: int, age: Numbers, arguments: Sequence[Numbers]
+) -> Numbers:
+    """The derivative of a `cumulative_hazard` or a `hazard_rate` by the age (position 0) or by an argument."""
+    age = array_law(name).snapped(age, arguments)
+    return reduce(np.add, (slope(age, arguments) for slope in _risk_slopes(function, name, position)))
 
 
 def _share_partial(
@@ -301,7 +317,7 @@ def _averaged_slopes(
     law = array_law(name)
 
     def hazard(z: Numbers) -> Numbers:
-        slope = law_partials("cumulative_hazard", name, [position + 1], z, arguments)[position + 1]
+        slope = _law_partial("cumulative_hazard", name, position + 1, z, arguments)
         return law.cumulative_hazard(z, *arguments) + 1j * _COMPLEX_STEP * slope
 
     slope = np.imag(law.averaged(hazard, arguments, low, high).beyond) / _COMPLEX_STEP

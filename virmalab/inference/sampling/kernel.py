@@ -19,13 +19,15 @@ from virmalab.language.numeric import TOLERANCE
 
 Keys = NDArray[np.uint64]
 
-FRESH, DARING, HELD_IN_FIRST, HELD, FOLLOWED = range(5)
+FRESH, HEAVY_TAILED, HELD_IN_FIRST, HELD, SHARED_OUTCOMES = range(5)
 """How a stream gives its numbers in a row.
 
-`HELD` takes `Lanes.held` in every lane, and `HELD_IN_FIRST` in the first only. `DARING` is the same, once
-a number is held, with `variates.daring` numbers in the other lanes. With `FOLLOWED`, every lane makes
-the choices of the first, and is weighted by their probability.
+`HELD` takes `Lanes.held` in every lane, and `HELD_IN_FIRST` in the first only. `HEAVY_TAILED` is the same, once
+a number is held, with `variates.heavy_tailed` numbers in the other lanes. With `SHARED_OUTCOMES`, every lane
+makes the choices of the first, and is weighted by their probability.
 """
+DARING = HEAVY_TAILED  # forwarding
+FOLLOWED = SHARED_OUTCOMES  # forwarding
 NO_STREAM = 2**32 - 1
 SOUND = -1
 """In place of the number of a check that failed."""
@@ -113,7 +115,7 @@ class Lanes(NamedTuple):
     """By row and stream. Rows beyond its end are `FRESH`."""
     held: Floats
     intervals: Floats
-    """By row, `FOLLOWED` stream and lane: the two ends of the numbers that give the first lane's choices."""
+    """By row, `SHARED_OUTCOMES` stream and lane: the two ends of the numbers that give the first lane's choices."""
 
 
 @kernel
@@ -166,7 +168,9 @@ def _moments(registers: Floats, source: int) -> tuple[float, float]:
 
 
 @kernel
-def _follow(outcomes: Floats, parts: Floats, wholes: Floats, intervals: Floats, log_weights: Floats) -> bool:
+def _share_outcome(
+    outcomes: Floats, parts: Floats, wholes: Floats, intervals: Floats, log_weights: Floats
+) -> bool:
     """Give every lane the outcome of the first. Returns whether it is as likely in all of them."""
     outcomes[:] = is_below = outcomes[0]
     last, log_share, alike = 1.0, 0.0, True
@@ -242,8 +246,8 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
             elif op == Op.BELOW:
                 for i in range(count):
                     r[to, i] = r[a, i] * r[c, i] < r[b, i]
-                if row < len(holding) and d != NO_STREAM and holding[row, d] == FOLLOWED:
-                    weighed |= not _follow(r[to], r[b], r[c], lanes.intervals[row, d], log_weights)
+                if row < len(holding) and d != NO_STREAM and holding[row, d] == SHARED_OUTCOMES:
+                    weighed |= not _share_outcome(r[to], r[b], r[c], lanes.intervals[row, d], log_weights)
             elif op == Op.OUTSIDE:
                 for i in range(count):
                     r[to, i] = not ((r[b, i] <= r[a, i]) & (r[a, i] <= r[c, i]))
@@ -284,10 +288,10 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
                 key = subkey(program.streams[a], program.slices[row])
                 for i in range(count):
                     r[to, i] = uniform(keys[i], key)
-                if mode == DARING:
+                if mode == HEAVY_TAILED:
                     for i in range(count):
-                        r[to, i] = variates.daring(r[to, i])
-                if mode == HELD_IN_FIRST or (mode == DARING and lanes.held[row, a] > 0):
+                        r[to, i] = variates.heavy_tailed(r[to, i])
+                if mode == HELD_IN_FIRST or (mode == HEAVY_TAILED and lanes.held[row, a] > 0):
                     r[to, 0] = lanes.held[row, a]
             elif op == Op.CHECK:
                 if _moments(r, a)[0] != 0:

@@ -45,9 +45,12 @@ def another(number: float) -> float:
 
 
 @kernel
-def daring(number: float) -> float:
+def heavy_tailed(number: float) -> float:
     """A number that now and then is tiny, or all but 1, so that the rarest events happen."""
     return max(number**8, 1e-300) if number < 0.01 else 1 - 2.0**-53 if number > 0.998 else number
+
+
+daring = heavy_tailed  # forwarding
 
 
 @kernel

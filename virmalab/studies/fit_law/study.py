@@ -55,8 +55,9 @@ def fit_law(
     table
         A DataFrame, a file, or the name of a sample table.
     laws
-        The laws to try, among `exponential`, `weibull`, `shifted_weibull`, `gamma`, `lognormal`, `gompertz`,
-        `bertholon`, `modified_weibull`, `mixture` and `table`. By default, all but `table`.
+        The laws to try: any parametric law of a model file, `shifted_weibull`, `mixture` or `table`. By default
+        `exponential`, `weibull`, `shifted_weibull`, `gamma`, `lognormal`, `gompertz`, `bertholon`,
+        `modified_weibull` and `mixture`.
     process
         For wear: `gamma`, `wiener`, or `wear` for both. For repairs: `minimal`, `ara1`, `ara_inf`,
         `service_weibull`, `service_bertholon`, or `repair` for all.
