@@ -72,3 +72,16 @@ def test_the_gamma_law_holds_where_its_survival_underflows():
     with np.errstate(all="ignore"):
         found = array_law("gamma").cumulative_hazard(ages, 3.0, 1.0)
     assert found == pytest.approx(ages - np.log(1 + ages + ages**2 / 2), rel=1e-12)
+
+
+def test_the_formula_of_a_lognormal_law_holds_in_its_far_tail():
+    component = {
+        "states": ["ok", "failed"],
+        "initial_age": 1,
+        "sojourn": {"ok": "lognormal(mu=mu, sigma=10)"},
+    }
+    model = vl.Model(time={"horizon": 1}, parameters={"mu": 1}, components={"item": component})
+    law = stats.lognorm(10, scale=np.exp(-80))
+    assert vl.formula(model, "final(item == ok)", "mu")(-80) == pytest.approx(
+        law.sf(2) / law.sf(1), rel=1e-11
+    )

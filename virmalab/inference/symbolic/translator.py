@@ -20,6 +20,15 @@ from virmalab.language.special import Numbers
 from virmalab.network.case import Case
 from virmalab.network.requirements import Requirement, Rule
 
+
+class erfc(sp.erfc):  # type: ignore[misc]  # sympy finds how to print and compute a function by its name
+    """Keeps the sign of its argument. sympy writes erfc(-x) as 2 - erfc(x), which cancels to nothing in the tail."""
+
+    @classmethod
+    def eval(cls, arg: sp.Expr) -> sp.Expr | None:
+        return None if arg.could_extract_minus_sign() and not arg.is_infinite else super().eval(arg)
+
+
 _UPPER_GAMMA = sp.Function("upper_gamma")
 """Holds the place of `uppergamma`, which sympy would expand into a long sum when given a whole shape."""
 
@@ -33,7 +42,7 @@ FORMS: Mapping[str, Callable[..., sp.Expr]] = {
     "log": sp.log,
     "log1p": lambda x: sp.log(1 + x),
     "sqrt": sp.sqrt,
-    "normal_hazard": lambda score: -sp.log(sp.erfc(score / sp.sqrt(2)) / 2),
+    "normal_hazard": lambda score: -sp.log(erfc(score / sp.sqrt(2)) / 2),
     "gamma_hazard": lambda x, shape: -sp.log(_UPPER_GAMMA(shape, x) / sp.gamma(shape)),
 }
 """The smooth operations. One that has no form or case here is a number, and is refused if a symbol moves it."""
