@@ -20,6 +20,9 @@ SURVIVALS = {
         -0.02 * t - (np.maximum(t - 4, 0) / 5) ** 3
     ),
     "modified_weibull(a=0.1, b=0.5, c=0.15)": lambda t: np.exp(-0.1 * t**0.5 * np.exp(0.15 * t)),
+    "loglogistic(shape=3, scale=4)": stats.fisk(3, scale=4).sf,
+    "normal(mean=3, sigma=2)": stats.truncnorm(-1.5, np.inf, 3, 2).sf,
+    "normal(mean=-400, sigma=20)": stats.truncnorm(20, np.inf, -400, 20).sf,
     "fixed(3.2)": lambda t: 1.0 * (t < 3.2),
     "fixed(3)": lambda t: 1.0 * (t < 3),
     "table([0.2, 0, 0.8])": lambda t: np.select([t < 0.5, t < 1.5], [1, 0.8], 0),

@@ -87,6 +87,8 @@ LAW_EXAMPLES = {
     "gompertz": ([0.2, 0.5], stats.gompertz(0.2, scale=2)),
     "bertholon": ([0.1, 2.5, 3, 1], lambda t: -0.1 * t - (np.maximum(t - 1, 0) / 3) ** 2.5),
     "modified_weibull": ([0.1, 0.7, 0.3], lambda t: -0.1 * t**0.7 * np.exp(0.3 * t)),
+    "loglogistic": ([2.5, 2.2], stats.fisk(2.5, scale=2.2)),
+    "normal": ([1.8, 2], stats.truncnorm(-0.9, np.inf, 1.8, 2)),
 }
 """The arguments of each law, and SciPy's law or else the logarithm of its survival."""
 FUNCTIONS = ["cumulative_hazard", "hazard_rate"]
@@ -294,3 +296,47 @@ def test_nothing_moves_the_cumulative_hazard_at_age_zero(name):
     expr = op("cumulative_hazard", law, const(0), ONE)
     assert evaluate([expr], values)[0] == by_sympy(expr, values) == 0
     assert derivatives(expr, values) == approx(dict.fromkeys(values, 0), abs=1e-16)
+
+
+NORMALS = [(1e3, 1), (30, 1), (2, 1), (0, 1), (-0.01, 1), (-4, 1), (-40, 1), (-1e3, 1), (-1e7, 10)]
+
+
+def exact_normal_hazard(age, mean, sigma):
+    def hazard(at):
+        score = (mpmath.mpf(at) - mean) / sigma
+        return -mpmath.log(mpmath.ncdf(-score)) if score > 0 else -mpmath.log1p(-mpmath.ncdf(score))
+
+    return hazard(age) - hazard(0)
+
+
+@pytest.mark.parametrize(("mean", "sigma"), NORMALS)
+def test_the_normal_law_keeps_its_digits_in_both_tails(mean, sigma):
+    ages = np.array([*np.geomspace(1e-12, 1e4, 33), *(abs(mean) + sigma * np.array([0.1, 3, 50]))])
+    expr = op("cumulative_hazard", op("normal", param("mean"), param("sigma")), X, ONE)
+    values = {"mean": float(mean), "sigma": float(sigma)}
+    with mpmath.workdps(60):
+        expected = np.array([float(exact_normal_hazard(age, mean, sigma)) for age in ages])
+        some = [age for age in ages[::5] if exact_normal_hazard(age, mean, sigma) > 1e-290]
+        by_mean = [float(mpmath.diff(lambda m, t=t: exact_normal_hazard(t, m, sigma), mean)) for t in some]
+    assert evaluate([expr], values | {"x": ages})[0] == approx(expected, rel=1e-10, abs=1e-300)
+    assert in_the_kernel(expr, values | {"x": ages}) == approx(expected, rel=1e-10, abs=1e-300)
+    assert [derivatives(expr, values | {"x": t})["mean"] for t in some] == approx(by_mean, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("mean", "sigma"), NORMALS)
+def test_a_normal_variate_is_the_quantile_of_its_uniform_number(mean, sigma):
+    law, uniforms = op("normal", const(mean), const(sigma)), np.array([1e-300, 1e-9, 0.3, 0.9, 1 - 1e-9])
+    drawn = in_the_kernel(law, {"u": uniforms}, lambda stage, law: stage.variate(law, ref("level", "u")))
+    with mpmath.workdps(60):
+        hazards = [float(exact_normal_hazard(age, mean, sigma)) for age in drawn]
+    assert hazards == approx(-np.log(uniforms), rel=1e-9, abs=0)
+
+
+def test_the_loglogistic_law_holds_where_its_power_overflows():
+    law, ages = op("loglogistic", const(400), ONE), np.array([0, 1e-3, 0.5, 1e3])
+    for function, expected in zip(
+        FUNCTIONS, ([0.5**400, 400 * np.log(1e3)], [800 * 0.5**400, 0.4]), strict=True
+    ):
+        expr, expected = op(function, law, X, ONE), approx([0, 0, *expected], rel=1e-13, abs=0)
+        assert evaluate([expr], {"x": ages})[0] == expected
+        assert in_the_kernel(expr, {"x": ages}) == expected

@@ -64,6 +64,8 @@ SURVIVAL = {
         -rate * a - (max(a - onset, 0) / scale) ** shape
     ),
     "modified_weibull": lambda age, a, b, c: math.exp(-a * age**b * math.exp(c * age)),
+    "loglogistic": lambda a, shape, scale: 1 / (1 + (a / scale) ** shape),
+    "normal": lambda a, mean, sigma: float(special.ndtr((mean - a) / sigma) / special.ndtr(mean / sigma)),
 }
 
 

@@ -12,6 +12,14 @@ import virmalab as vl
 SEEDS = range(24)
 """Enough for every feature to occur."""
 STATES = ("ok", "worn", "failed")
+LOGNORMAL = "lognormal(mu=log({}), sigma={})"
+BELLS = (
+    LOGNORMAL,
+    "loglogistic(scale={}, shape=7 / {})",
+    "normal(mean={}, sigma=3 * {step} * {})",
+    LOGNORMAL,
+)
+"""Laws of a centre and a width. The seed chooses among them."""
 
 
 def random_model(seed, *, components=None, slices=None):
@@ -42,6 +50,7 @@ class _Generator:
         self.random = random.Random(seed)
         self.pick = self.random.choice
         self.name = f"Random model {seed}"
+        self.bell = BELLS[seed % len(BELLS)]
         self.step = self.pick([1, 1, 0.5, 2, 0.1])
         self.slices = slices or self.random.randint(4, 6)
         self.parameters, self.variables, self.inspections, self.actions = {}, {}, {}, {}
@@ -154,7 +163,7 @@ class _Generator:
             lambda: f"exponential(rate={self.varying(part, self.rate)})",
             lambda: f"exponential(mean={scale()})",
             lambda: f"gamma(shape={shape()}, scale={scale()})",
-            lambda: f"lognormal(mu=log({scale()}), sigma={self.number('sigma', 0.4, 1)})",
+            lambda: self.bell.format(scale(), self.number("sigma", 0.4, 1), step=self.step),
             lambda: f"gompertz(shape={self.probability()}, rate={self.rate()})",
             lambda: f"bertholon(rate={self.rate()}, shape=2, scale={scale()}, onset={self.steps(1.5)})",
             lambda: f"modified_weibull(a={self.probability()}, b={shape()}, c={0.1 / max(self.step, 1)})",

@@ -16,7 +16,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from virmalab.language import increments
-from virmalab.language.expr import INFINITY, ONE, STEP, ZERO, Expr, op, ref
+from virmalab.language.expr import INFINITY, ONE, STEP, ZERO, Expr, const, op, ref
 from virmalab.language.increments import PartialMeans
 from virmalab.language.special import Numbers as Numbers
 from virmalab.language.starts import (
@@ -349,6 +349,89 @@ class ModifiedWeibull(Law):
             [SearchRange("a", 1e-100, 1e6), shape_range("b", most=100), rate_range("c", c)],
             [{"a": a, "b": b, "c": 0}, {"a": a / math.e, "b": b / 2, "c": c}],
             lambda searched: {**searched, "a": searched["a"] / pilot.typical ** searched["b"]},
+        )
+
+
+class Loglogistic(Law):
+    """Survival is 1 / (1 + (age / scale)^shape). The median is `scale`; the mean is finite only if shape > 1."""
+
+    name, closed_survival = "loglogistic", True
+    shape: Expr = argument("positive", "shape")
+    scale: Expr = argument("positive", "time")
+
+    def cumulative_hazard(self, age: Expr) -> Expr:
+        return op("log1p", (age / self.scale) ** self.shape)
+
+    def accurate_hazard(self, age: Expr) -> Expr:
+        ratio = age / self.scale
+        without_overflow = self.shape * op("log", ratio) + op("log1p", ratio**-self.shape)
+        return op("if", op("lt", ONE, ratio), without_overflow, self.cumulative_hazard(age))
+
+    def hazard_rate(self, age: Expr) -> Expr:
+        return self.shape / (age + self.scale * (age / self.scale) ** (ONE - self.shape))
+
+    def inverse_hazard(self, hazard: Expr) -> Expr:
+        return self.scale * op("expm1", hazard) ** (1 / self.shape)
+
+    def near_start(self) -> tuple[Expr, Expr]:
+        return self.shape, 1 / self.scale
+
+    def peak(self) -> Expr:
+        return self.scale
+
+    @classmethod
+    def fit_plan(cls, pilot: Pilot) -> FitPlan:
+        starts = [{"shape": 1.3 * pilot.shape, "scale": pilot.scale}, {"shape": 1, "scale": pilot.typical}]
+        return FitPlan([shape_range(), time_range("scale", pilot.typical)], starts)
+
+
+class Normal(Law):
+    """The normal law cut at 0 and scaled back to 1. `mean` and `sigma` are those of the law before the cut."""
+
+    name, closed_survival = "normal", True
+    mean: Expr = argument("finite")
+    sigma: Expr = argument("positive", "time")
+
+    def _score(self, age: Expr) -> Expr:
+        return (age - self.mean) / self.sigma
+
+    def cumulative_hazard(self, age: Expr) -> Expr:
+        return op("normal_hazard", self._score(age)) - op("normal_hazard", self._score(ZERO))
+
+    def accurate_hazard(self, age: Expr) -> Expr:
+        """The plain difference cancels at a small age, and when the mean is far below 0.
+
+        The first takes the two-point Gauss rule on the rate r. For the second, -log Q(z) is z^2 / 2 + log r(z) and
+        a constant, and the squares are subtracted in closed form.
+        """
+        cut, span = self._score(ZERO), age / self.sigma
+        nodes = (cut + span * (0.5 + side / math.sqrt(12)) for side in (-1, 1))
+        by_gauss = span / 2 * op("add", *(op("normal_rate", node) for node in nodes))
+        rates = op("normal_rate", self._score(age)) / op("normal_rate", cut)
+        in_tail = span * (cut + span / 2) + op("log", rates)
+        is_small = op("lt", span * (op("abs", cut) + 1), const(3e-3))
+        return op(
+            "if", is_small, by_gauss, op("if", op("lt", ZERO, cut), in_tail, self.cumulative_hazard(age))
+        )
+
+    def hazard_rate(self, age: Expr) -> Expr:
+        return op("normal_rate", self._score(age)) / self.sigma
+
+    def inverse_hazard(self, hazard: Expr) -> Expr:
+        score = op("inverse_normal_hazard", hazard + op("normal_hazard", self._score(ZERO)))
+        age = op("max", self.mean + self.sigma * score, ZERO)
+        # That sum cancels where the plain H does, and one step of Newton's method gives the digits back.
+        return op("max", age - (self.accurate_hazard(age) - hazard) / self.hazard_rate(age), ZERO)
+
+    def peak(self) -> Expr:
+        return self.mean
+
+    @classmethod
+    def fit_plan(cls, pilot: Pilot) -> FitPlan:
+        unit = pilot.typical
+        return FitPlan(
+            [SearchRange("mean", -1e3, 1e6, unit, logarithmic=False), SearchRange("sigma", 1e-5, 1e6, unit)],
+            [{"mean": pilot.scale, "sigma": pilot.scale / pilot.shape}, {"mean": 0, "sigma": pilot.mean}],
         )
 
 
