@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import virmalab as vl
+from virmalab.inference.engines import Method
 from virmalab.model import compiled
-from virmalab.studies.common.measuring import measure_values
-from virmalab.studies.common.method import Method
 from virmalab.studies.extrapolate.richardson import limit_of
 
 SMALL_CASES = Path(__file__).parents[1] / "tests" / "inference" / "data"
@@ -165,7 +164,7 @@ def speed() -> Iterator[Row]:
 
 def _million_costs(model: vl.Model) -> None:
     inner = compiled(model)
-    measure_values(inner.case, [inner.measure("total(cost)")], method=Method("sample", 1_000_000))
+    prepare(inner, ["total(cost)"], Method("sample", 1_000_000)).run()
 
 
 GROUPS: dict[str, Callable[[], Iterator[Row]]] = {

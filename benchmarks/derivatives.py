@@ -8,10 +8,11 @@ from collections.abc import Callable
 from statistics import median
 
 import virmalab as vl
+from virmalab.inference.engines import ExactEngine
 from virmalab.inference.gradients import measure_gradients
 from virmalab.model import compiled
 from virmalab.network.case import Case
-from virmalab.studies.common.measuring import measure_values
+from virmalab.network.measures import reductions
 from virmalab.studies.common.parameters import single_numbers
 
 REPEATS = 15
@@ -55,7 +56,7 @@ def compare(model: vl.Model, text: str) -> None:
 
     pairs = [
         (
-            seconds(lambda case: measure_values(case, measures), 2 * repeat + 1),
+            seconds(lambda case: ExactEngine().reduce(case, reductions(measures)), 2 * repeat + 1),
             seconds(lambda case: measure_gradients(case, measures, names), 2 * repeat + 2),
         )
         for repeat in range(REPEATS)

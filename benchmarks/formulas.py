@@ -11,7 +11,6 @@ import numpy as np
 
 import virmalab as vl
 from virmalab.model import compiled
-from virmalab.studies.common.measuring import measure_values
 
 Outcome = TypeVar("Outcome")
 SLICES, POINTS = 200, 10_000
@@ -112,12 +111,10 @@ def calling() -> None:
         inner, points = compiled(model), {name: rng.uniform(*ends, POINTS) for name, ends in ranges.items()}
         found, build = timed(lambda model=model, text=text, ranges=ranges: vl.formula(model, text, ranges))
         first, again = (timed(lambda found=found, points=points: found(**points))[1] for _ in range(2))
-        measures, times = [inner.measure(text)], []
+        query, times = prepare(inner, [text]), []
         for index in range(50):
             began = time.process_time()
-            measure_values(
-                inner.case.with_values({name: float(own[index]) for name, own in points.items()}), measures
-            )
+            query.run({name: float(own[index]) for name, own in points.items()})
             times.append(time.process_time() - began)
         each = float(np.median(times))
         print(

@@ -11,9 +11,8 @@ from itertools import pairwise
 
 import virmalab as vl
 from benchmarks.ageing_cases import COST_RATE, Row, continuous, scenario, within
+from virmalab.inference.engines import Estimate, Method
 from virmalab.model import compiled
-from virmalab.studies.common.measuring import Estimate, measure_values
-from virmalab.studies.common.method import Method
 
 # The wear's shape and rate, the rate of shocks below the limit, and the price at which inspecting ties with blocks.
 BREAK_EVENS = ((1, 0.001, 3.3), (0.1, 0.001, 13.6), (1, 0.01, 9.3), (0.1, 0.01, 17.1))
@@ -22,7 +21,7 @@ NEIGHBOURS = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1))
 
 def sampled(model: vl.Model, measure: str, runs: int, seed: int = 0) -> Estimate:
     inner = compiled(model)
-    return measure_values(inner.case, [inner.measure(measure)], method=Method("sample", runs, seed=seed))[0]
+    return prepare(inner, [measure], Method("sample", runs, seed=seed)).run()[0]
 
 
 def cost_rate(model: vl.Model, runs: int) -> tuple[float, float]:

@@ -75,13 +75,12 @@ def fleet(components, slices):
 def _ours(case, everything):
     import virmalab as vl
     from virmalab.model import compiled
-    from virmalab.studies.common.measuring import measure_values
 
     def total(model, indicator="cost"):
         if everything:
             return vl.evaluate(model, method="exact").summary.loc[indicator, "total"]
         inner = compiled(model)
-        return measure_values(inner.case, [inner.measure(f"total({indicator})")])[0].value
+        return prepare(inner, [f"total({indicator})"]).run()[0].value
 
     if case in _SYSTEMS:
         source, name, _ = _SYSTEMS[case]

@@ -9,6 +9,7 @@ import pytest
 
 import virmalab as vl
 from virmalab.cli.commands import COMMANDS
+from virmalab.inference.query import prepare
 
 
 def test_examples_lists_what_load_opens(cli):
@@ -133,9 +134,10 @@ def test_compare_and_evaluate_have_the_same_rows():
 def test_a_measure_of_an_indicator_is_read_off_its_series(monkeypatch):
     texts = ["peak(cost)", "rate(cost.renewal) * year", "discounted(breaks)"]
     model = vl.load("rail").with_parameters(discount=0.01)
-    solved = {text: vl.evaluate(model).measure(text) for text in texts}
-    monkeypatch.setattr("virmalab.studies.common.measuring.reduce_exactly", None)
+    solved = {text: prepare(model, [text]).run()[0].value for text in texts}
+    monkeypatch.setattr("virmalab.inference.engines.ExactEngine._reduce", None)
     assert vl.evaluate(model, measures=texts).measures == pytest.approx(solved, rel=1e-12)
+    assert {text: vl.evaluate(model).measure(text) for text in texts} == pytest.approx(solved, rel=1e-12)
 
 
 def test_what_was_never_seen_is_noted_in_the_json():

@@ -14,7 +14,7 @@ from virmalab.description.schema import Description
 from virmalab.language.laws import LAWS, PROCESSES
 from virmalab.network.measures import _REDUCTIONS
 from virmalab.network.resolver import FUNCTIONS
-from virmalab.studies.evaluate.tables import StandardErrors
+from virmalab.studies.evaluate import StandardErrors
 
 RECORDS = Path(__file__).with_name("surface")
 

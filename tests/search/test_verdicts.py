@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import virmalab as vl
+from virmalab.inference.engines import Estimate
 from virmalab.studies.common.limits import is_doubtful
-from virmalab.studies.common.measuring import Estimate
 
 TANGLED = {
     "time": {"step": "dt", "horizon": "2 * T", "discount": 0.01},

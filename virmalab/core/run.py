@@ -105,7 +105,10 @@ def monitored(
     on_progress: ProgressListener | None = None, cancel: threading.Event | None = None
 ) -> AbstractContextManager[None]:
     """Send progress to `on_progress`; and once `cancel` is set, raise `Cancelled` at the next step of work."""
-    return _changed(on_progress=on_progress, cancel=cancel, inside_task=False)
+    outer = _context.get()
+    return _changed(
+        on_progress=on_progress or outer.on_progress, cancel=cancel or outer.cancel, inside_task=False
+    )
 
 
 def check_cancelled(amount: float = 0.0) -> None:
@@ -120,6 +123,7 @@ def task(label: str, total: float | None = None) -> AbstractContextManager[Advan
 
     A task of a single piece has nothing to show, so one inside it is shown in its place.
     """
+    check_cancelled()
     if total == 1 or _context.get().inside_task:
         return nullcontext(check_cancelled)
     return _shown_task(label, total)
@@ -127,12 +131,12 @@ def task(label: str, total: float | None = None) -> AbstractContextManager[Advan
 
 @contextmanager
 def _shown_task(label: str, total: float | None) -> Iterator[Advance]:
-    listener, done = _context.get().on_progress, 0.0
+    listener, completed = _context.get().on_progress, 0.0
 
     def advance(amount: float) -> None:
-        nonlocal done
-        done += amount
-        report(label, done, total)
+        nonlocal completed
+        completed += amount
+        report(label, completed, total)
         check_cancelled()
 
     with _changed(inside_task=True), ExitStack() as cleanup:
@@ -148,22 +152,22 @@ class _StandardErrorProgress:
         self._due = time.monotonic() + _QUIET_SECONDS
         self._bar: Progress | None = None
 
-    def __call__(self, label: str, done: float, total: float | None) -> None:
+    def __call__(self, label: str, completed: float, total: float | None) -> None:
         if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=done)
-        elif time.monotonic() >= self._due and done != total:
-            self._show(label, done, total)
+            self._bar.update(self._bar.task_ids[0], completed=completed)
+        elif time.monotonic() >= self._due and completed != total:
+            self._show(label, completed, total)
 
-    def _show(self, label: str, done: float, total: float | None) -> None:
+    def _show(self, label: str, completed: float, total: float | None) -> None:
         from rich.console import Console
         from rich.progress import Progress
 
         console = Console(stderr=True)
         if console.is_terminal or console.is_jupyter:
             self._bar = self._cleanup.enter_context(Progress(console=console, transient=True))
-            self._bar.add_task(label, total=total, completed=int(done))
+            self._bar.add_task(label, total=total, completed=int(completed))
         else:
-            print(f"{label}: {done:,.0f}" + (f" of {total:,.0f}" if total else ""), file=sys.stderr)
+            print(f"{label}: {completed:,.0f}" + (f" of {total:,.0f}" if total else ""), file=sys.stderr)
             self._due = time.monotonic() + _LOG_EVERY_SECONDS
 
 

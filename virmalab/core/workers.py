@@ -11,13 +11,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, Generic, Self, TypeVar
 
-from virmalab.core.run import collect_notes, collect_warnings, keep_notes, task, warn
+from virmalab.core.run import check_cancelled, collect_notes, collect_warnings, keep_notes, task, warn
 from virmalab.errors import VirmalabError
 from virmalab.version import __version__
 
@@ -149,6 +149,8 @@ class Workers(Generic[Item, Outcome]):
                     chunk = list(items[sent : sent + max(1, min(fair_share, quick))])
                     self._pending.append(executor.submit(_run_chunk, *self._parcel(), chunk))
                     sent += len(chunk)
+                while not wait([self._pending[0]], _CHUNK_SECONDS).done:
+                    check_cancelled()
                 outcomes, seconds, raised, notes = self._pending[0].result()
                 self._pending.popleft()
                 self._count(len(outcomes), seconds)

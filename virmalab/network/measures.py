@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from virmalab.language.syntax import Call, Operation, Syntax
 from virmalab.network import resolver
 from virmalab.network.case import Case
 from virmalab.network.lifetimes import arguments
-from virmalab.network.nodes import DISCOUNT_PARAMETER, Node
+from virmalab.network.nodes import DISCOUNT_PARAMETER, Network, Node
 from virmalab.network.requirements import Requirement, on_parameters, undefined_where_broken
 from virmalab.network.scope import Scope
 
@@ -39,10 +40,18 @@ class Measure:
     lasting: tuple[Node, ...] = ()
     """The contexts and components as it was read with them: one that never changes is written into `expr`."""
 
+    @cached_property
+    def reductions(self) -> tuple[Expr, ...]:
+        """Its distinct outermost reductions."""
+        outermost = parts([self.expr], lambda part: part.op in _REDUCTIONS)
+        return tuple(part for part in outermost if part.op in _REDUCTIONS)
+
     def value(self, case: Case, reduced: Mapping[Expr, float]) -> float:
         """The measure, given the value of each of its reductions."""
         if any(case.network.nodes[node.name].value is not node.value for node in self.lasting):
             raise AssertionError(f"`{self.text}` must be read again for other initial states")
+        if self.expr in reduced:
+            return float(reduced[self.expr])
         return float(evaluate([self.expr], case.values, reduced)[0])
 
 
@@ -87,8 +96,24 @@ def read_limit(scope: Scope, text: str) -> Limit:
 
 def reductions(measures: Iterable[Measure]) -> list[Expr]:
     """The distinct outermost reductions of some measures."""
-    found = parts((measure.expr for measure in measures), lambda part: part.op in _REDUCTIONS)
-    return [part for part in found if part.op in _REDUCTIONS]
+    return list(dict.fromkeys(reduction for measure in measures for reduction in measure.reductions))
+
+
+def indicator_rows(network: Network) -> dict[str, list[Expr]]:
+    """The terms of each indicator, then each alone as `indicator.term` unless it has no name."""
+    rows = {}
+    for name, indicator in network.indicators.items():
+        rows[name] = list(indicator.terms.values())
+        if list(indicator.terms) != ["value"]:
+            rows |= {f"{name}.{term}": [expr] for term, expr in indicator.terms.items()}
+    return rows
+
+
+def indicator_totals(network: Network) -> dict[str, Measure]:
+    """The total of each of those rows."""
+    return {
+        row: Measure(row, op("total", op("add", *terms))) for row, terms in indicator_rows(network).items()
+    }
 
 
 def slice_weights(reduction: str, case: Case) -> NDArray[np.float64]:

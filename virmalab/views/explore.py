@@ -17,11 +17,11 @@ import pandas as pd
 from virmalab.core.run import collect_warnings
 from virmalab.description.parameters import comment_on
 from virmalab.errors import VirmalabError, suggestion
+from virmalab.inference.engines import Method
 from virmalab.language.expr import param
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.studies.common.arguments import listed, listed_names
-from virmalab.studies.common.method import Method
 from virmalab.studies.common.result import STDERR_HEADING, Section, rounded_error, section_html, text_html
 from virmalab.studies.common.vary.entries import searched_variables, time_parameters
 from virmalab.studies.common.vary.variables import Choices, Interval, Steps, Variable, tidy

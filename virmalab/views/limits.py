@@ -4,11 +4,10 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
+from virmalab.inference.engines import Estimate, Method
 from virmalab.model import Model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.common.limits import excess, in_unit, is_doubtful
-from virmalab.studies.common.measuring import Estimate, measure_values
-from virmalab.studies.common.method import Method
 
 
 class LimitCheck(NamedTuple):
@@ -33,7 +32,7 @@ class LimitCheck(NamedTuple):
 def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[LimitCheck]:
     limits = [compiled(model).limit(text) for text in texts]
     sides = [side for limit in limits for side in (limit.measure, limit.bound)]
-    estimates = measure_values(compiled(model).case, sides, method=method)
+    estimates = prepare(model, sides, method).run()
     return list(map(partial(_check_limit, model), limits, estimates[::2], estimates[1::2]))
 
 

@@ -8,7 +8,7 @@ from virmalab.description.parameters import comment_on
 from virmalab.errors import quoted
 from virmalab.model import Model, compiled
 from virmalab.studies.common.labels import heading
-from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.limits import ERRORS_OF_DOUBT
 from virmalab.studies.common.result import format_number
 from virmalab.studies.optimize import Front, wording
 from virmalab.studies.optimize.findings import Findings

@@ -17,13 +17,13 @@ from virmalab.core.run import collect_warnings, warn
 from virmalab.core.storage import PathLike, write_text
 from virmalab.description.parameters import listed_parameters
 from virmalab.errors import TooLargeError, VirmalabError, suggestion
+from virmalab.inference.engines import Method
 from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.nodes import DISCOUNT_PARAMETER
 from virmalab.plots.style import image_html
 from virmalab.studies.check import Check, check
 from virmalab.studies.common.arguments import listed, listed_names
-from virmalab.studies.common.method import Method
 from virmalab.studies.common.result import (
     Result,
     Section,

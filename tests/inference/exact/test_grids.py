@@ -13,7 +13,6 @@ import virmalab as vl
 from virmalab.errors import ModelError, TooLargeError, VirmalabWarning
 from virmalab.inference.gradients.measures import measure_gradients
 from virmalab.model import compiled
-from virmalab.studies.common.measuring import measure_values
 
 GAMMA = "gamma_process(shape=1.5, rate=2)"
 
@@ -28,7 +27,7 @@ def measured(model, *texts):
     with warnings.catch_warnings():
         warnings.simplefilter("error", VirmalabWarning)
         warnings.filterwarnings("ignore", ".*exact inference blurs")
-        values = [own.value for own in measure_values(inner.case, [inner.measure(text) for text in texts])]
+        values = [own.value for own in prepare(inner, texts).run()]
     return values[0] if len(values) == 1 else values
 
 

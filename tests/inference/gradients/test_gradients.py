@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ from virmalab.inference.gradients import log_likelihood_gradient, measure_gradie
 from virmalab.model import compiled
 from virmalab.network.evidence import with_evidence
 from virmalab.studies.common.given import read_observations
-from virmalab.studies.common.measuring import measure_values
 
 
 def gradient(model, text):
@@ -32,7 +32,7 @@ def check(model, text, sides=None):
     inner, found = compiled(model), gradient(model, text)
 
     def value(case):
-        return measure_values(case, [inner.measure(text)])[0].value
+        return prepare(replace(inner, case=case), [text]).run()[0].value
 
     assert found.value == pytest.approx(value(inner.case), rel=1e-9, abs=0)
     for name, derivative in found.derivatives.items():

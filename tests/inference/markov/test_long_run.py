@@ -5,9 +5,9 @@ import pytest
 
 import virmalab as vl
 from tests.oracles.random_models import random_model
+from virmalab.inference.engines import ExactEngine
 from virmalab.inference.exact import exact_series
 from virmalab.inference.exact.long_run import stationary
-from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.refusals import NotExactError
 from virmalab.model import compiled
 from virmalab.network.measures import reductions
@@ -16,7 +16,7 @@ from virmalab.network.measures import reductions
 def value(model, text):
     model = compiled(model)
     measure = model.measure(text)
-    return measure.value(model.case, reduce_exactly(model.case, reductions([measure])))
+    return measure.value(model.case, ExactEngine().reduce(model.case, reductions([measure])))
 
 
 def late_mean(model, text, horizon, last):

@@ -10,11 +10,10 @@ from scipy.stats import binom
 import virmalab as vl
 from tests.oracles.random_models import SEEDS, random_model
 from tests.oracles.sampling_cases import load_sharing, scores, track_circuit
+from virmalab.inference.engines import Method
 from virmalab.inference.sampling import forward, long_run, simulator
 from virmalab.inference.sampling.long_run import longest_time_scale
 from virmalab.model import compiled
-from virmalab.studies.common.measuring import measure_values
-from virmalab.studies.common.method import Method
 
 DATA = Path(__file__).parents[2] / "data"
 EXPECTED = [case for case in json.loads((DATA / "expected.json").read_text()) if "metro" not in case["model"]]
@@ -138,7 +137,7 @@ def test_arithmetic_on_an_event_never_seen_keeps_its_bound():
         "1 / total(down)": (1 / (10 * chance), np.inf),
     }
     inner = compiled(item(rates={"ok": {"failed": 1e-12}}))
-    found = measure_values(inner.case, list(map(inner.measure, bounds)), method=Method("sample", 1000))
+    found = prepare(inner, bounds, Method("sample", 1000)).run()
     np.testing.assert_allclose([own.sampled.bounds for own in found], list(bounds.values()))
     np.testing.assert_allclose([own.stderr for own in found], [chance**0.5 / 2, 5 * chance**2, np.nan])
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from virmalab.core.arrays import Floats
+from virmalab.inference.engines import ExactEngine
 from virmalab.inference.exact import NEGLIGIBLE, Solution
-from virmalab.inference.exact.reductions import reduce_exactly
 from virmalab.inference.gradients.obstacles import Obstacle, breaking_a_sum
 from virmalab.inference.gradients.slopes import Slopes
 from virmalab.inference.gradients.solvers import Solvers
@@ -57,7 +57,7 @@ def measure_gradients(case: Case, measures: Sequence[Measure], names: Sequence[s
     if not runs.lifted:
         return gradients
     # What stood in for a probability of 0 must not show in the values.
-    reduced = reduce_exactly(case, found)
+    reduced = ExactEngine().reduce(case, found)
     return [
         Gradient(measure.value(case, reduced), own.derivatives, own.obstacles)
         for measure, own in zip(measures, gradients, strict=True)

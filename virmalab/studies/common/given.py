@@ -9,8 +9,7 @@ from virmalab.description.document import Plain, as_plain
 from virmalab.language.numeric import evaluate, floor
 from virmalab.model import Compiled
 from virmalab.network import resolver
-from virmalab.network.beliefs import refuse_evidence_on_beliefs
-from virmalab.network.evidence import Evidence, Observation, with_evidence
+from virmalab.network.evidence import Observation
 from virmalab.network.nodes import Node
 from virmalab.network.scope import Scope
 
@@ -25,13 +24,6 @@ def read_observations(model: Compiled, given: Given | None) -> tuple[Observation
         return tuple(_observation(model, str(where), seen) for where, seen in given.items())
     texts = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     return tuple(_observation(model, *str(text).partition("=")[::2]) for text in texts)
-
-
-def evidence_on(model: Compiled, observations: tuple[Observation, ...]) -> Evidence | None:
-    if not observations:
-        return None
-    refuse_evidence_on_beliefs(model.network)
-    return with_evidence(model.network, [observations], [model.case.slices])
 
 
 def _observation(model: Compiled, where: str, seen: Any) -> Observation:

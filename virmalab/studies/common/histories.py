@@ -7,13 +7,13 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
+from virmalab.inference.engines import Method
 from virmalab.inference.sampling.estimates import in_each_history
 from virmalab.inference.sampling.forward import Chunk, Sampler
 from virmalab.model import Compiled, ModelLike, compiled
+from virmalab.network.measures import indicator_totals
 from virmalab.network.nodes import UNMEASURED, Node
 from virmalab.studies.common.arguments import listed, whole_number
-from virmalab.studies.common.measuring import indicator_totals
-from virmalab.studies.common.method import Method
 
 _KEYS = ("unit", "time")
 _MOST_CELLS = 50_000_000

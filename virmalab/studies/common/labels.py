@@ -2,7 +2,7 @@
 
 from virmalab.model import Model, compiled
 from virmalab.network.measures import LONG_RUN, OVER_SLICES, Measure
-from virmalab.studies.common.measuring import indicators_in
+from virmalab.studies.common.parameters import indicators_in
 from virmalab.studies.common.vary.entries import time_parameters
 
 

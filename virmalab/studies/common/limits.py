@@ -2,14 +2,26 @@
 
 import math
 
+from virmalab.inference.engines import Estimate
 from virmalab.language.syntax import Name, Operation, parse
 from virmalab.language.units import UNIT_NAMES, length_of
 from virmalab.model import Model
 from virmalab.network.measures import Limit
-from virmalab.studies.common.measuring import ERRORS_OF_DOUBT, Estimate, nearly_equal
 from virmalab.studies.common.sections import format_number
 
+ERRORS_OF_DOUBT = 2
+"""A sampled difference counts only if it is over this many standard errors."""
+ROUNDING = 1e-12
 _EQUAL_WITHIN = 1e-9
+
+
+def nearly_equal(value: float, reference: float, tolerance: float) -> bool:
+    """Within a relative `tolerance`. Up to 1 that is of the complement: 1 - 1e-9 is not 1 - 2e-9, nor 1."""
+    is_near_one = 0.5 < reference < 1 or 0.5 < value < 1 <= reference
+    size = abs(1 - reference) if is_near_one else min(abs(value), abs(reference))
+    return math.isclose(
+        value, reference, rel_tol=ROUNDING, abs_tol=tolerance * size if size < math.inf else 0
+    )
 
 
 def margin(limit: Limit, value: float, bound: float) -> float:

@@ -4,8 +4,11 @@ import math
 from collections.abc import Iterable
 
 from virmalab.errors import VirmalabError, suggestion
+from virmalab.language.syntax import Name, parse, walk
 from virmalab.model import Compiled
-from virmalab.studies.common.arguments import listed_names
+from virmalab.network.measures import Measure
+from virmalab.network.nodes import Indicator
+from virmalab.studies.common.arguments import listed, listed_names
 
 
 def single_numbers(model: Compiled) -> list[str]:
@@ -34,3 +37,18 @@ def chosen_parameters(model: Compiled, chosen: str | Iterable[str]) -> list[str]
             )
         raise VirmalabError(f"the model has no parameter `{name}`; {suggestion(name, usable)}")
     return names
+
+
+def indicators_in(model: Compiled, measure: Measure) -> list[Indicator]:
+    named = {part.text for part in walk(parse(measure.text)) if isinstance(part, Name)}
+    return [indicator for name, indicator in model.network.indicators.items() if name in named]
+
+
+def asked_measures(model: Compiled, measures: str | Iterable[str]) -> list[str]:
+    """By default the total of each indicator; or with none, the chance of a failure."""
+    texts = listed(measures) or [f"total({name})" for name in model.network.indicators]
+    if not (texts or model.network.failure):
+        raise VirmalabError(
+            "there is nothing to measure: add `indicators` to the model, or ask for a measure"
+        )
+    return texts or ["unreliability()"]

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from virmalab.inference.engines import Method
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.network.nodes import Indicator
-from virmalab.studies.common.measuring import ERRORS_OF_DOUBT, nearly_equal
-from virmalab.studies.common.method import Method
+from virmalab.studies.common.limits import ERRORS_OF_DOUBT, nearly_equal
 from virmalab.studies.common.result import Result
 from virmalab.studies.common.sections import Section
 

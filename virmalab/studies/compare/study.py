@@ -12,12 +12,12 @@ import pandas as pd
 
 from virmalab.core.run import collect_notes, task, warn
 from virmalab.errors import VirmalabError, as_mapping, quoted, suggestion
+from virmalab.inference.engines import Estimate, Method
 from virmalab.model import Compiled, ModelLike, as_model, compiled
-from virmalab.network.measures import Measure
+from virmalab.network.measures import Measure, indicator_totals
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.bearing import signature
-from virmalab.studies.common.measuring import ROUNDING, Estimate, indicator_totals, measure_values
-from virmalab.studies.common.method import Method
+from virmalab.studies.common.limits import ROUNDING
 from virmalab.studies.compare.result import Comparison
 
 Scenarios = Mapping[str, Mapping[str, Any]] | Iterable[str]
@@ -70,7 +70,7 @@ def compare(
     found = {}
     with task("Scenarios", len(variants)) as advance, collect_notes() as cautions:
         for name, variant in variants.items():
-            found[name] = measure_values(variant.case, asked[name], method=way)
+            found[name] = prepare(variant, asked[name], way).run()
             advance(1)
     notes += cautions
 

@@ -12,12 +12,12 @@ import pandas as pd
 
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import VirmalabError, quoted
+from virmalab.inference.engines import Estimate, Method
 from virmalab.language.expr import parts
 from virmalab.model import Compiled, ModelLike, as_model, compiled
+from virmalab.network.measures import indicator_rows
 from virmalab.network.nodes import Network
 from virmalab.studies.common.arguments import listed
-from virmalab.studies.common.measuring import Estimate, indicator_rows, measure_values
-from virmalab.studies.common.method import Method
 from virmalab.studies.extrapolate.refining import refined, refuse_what_has_no_limit
 from virmalab.studies.extrapolate.result import Extrapolation
 from virmalab.studies.extrapolate.richardson import Limit, limit_of
@@ -108,7 +108,7 @@ def _by_halving(model: Compiled, texts: Sequence[str], method: Method, halvings:
     """The estimates, and the number of runs behind each one that is sampled."""
 
     def measured(own: Compiled, group: Sequence[str], how: Method) -> dict[str, Estimate]:
-        found = measure_values(own.case, [own.measure(text) for text in group], method=how)
+        found = prepare(own, group, how).run()
         return dict(zip(group, found, strict=True))
 
     def seeded(count: int) -> Method:
@@ -170,7 +170,7 @@ def _table(
     exact = [text for text in limits if text not in sampled]
     if exact and any(level.grid for level in model.network.levels.values()):
         finer = refined(model, 0, halvings)
-        found = measure_values(finer.case, [finer.measure(text) for text in exact], method=Method("exact"))
+        found = prepare(finer, exact, Method("exact")).run()
         grid_bias[exact] = modelled[exact] - [own.value for own in found]
     left_by_grids = _GRID_BIAS_LEFT * grid_bias.abs() / 2 ** (halvings - 2)
     return pd.DataFrame(

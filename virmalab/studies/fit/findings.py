@@ -9,11 +9,10 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import TooLargeError
+from virmalab.inference.engines import Method
 from virmalab.inference.sampling.diagnostics import effective_size, r_hat
 from virmalab.network.case import Case
 from virmalab.network.measures import Measure
-from virmalab.studies.common.measuring import measure_values
-from virmalab.studies.common.method import Method
 from virmalab.studies.fit import notes
 from virmalab.studies.fit.climbing import Landscape
 from virmalab.studies.fit.intervals import HigherPointError, Interval, intervals

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 
 from virmalab.core.run import warn
 from virmalab.errors import TooLargeError
-from virmalab.inference.exact.reductions import reduce_exactly
+from virmalab.inference.engines import ExactEngine
+from virmalab.inference.query import prepare
 from virmalab.inference.refusals import NotExactError
 from virmalab.inference.symbolic.budget import MAX_TERMS, FormulaTooLargeError
 from virmalab.inference.symbolic.measures import (
@@ -18,7 +19,7 @@ from virmalab.language.expr import ONE, Expr, op
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.network.measures import reductions
 from virmalab.studies.common.arguments import whole_number
-from virmalab.studies.common.given import Given, evidence_on, read_observations
+from virmalab.studies.common.given import Given, read_observations
 from virmalab.studies.common.parameters import chosen_parameters
 from virmalab.studies.formula.result import Formula
 
@@ -57,14 +58,14 @@ def formula(
     names = chosen_parameters(inner, symbols)
     order = None if order is None else whole_number("order", order, 0)
     max_terms = whole_number("max_terms", max_terms, 1)
-    evidence = evidence_on(inner, read_observations(inner, given))
+    evidence = prepare(inner, (), observations=read_observations(inner, given)).evidence
     case = inner.case.on(evidence.network) if evidence else inner.case
     request = Request(case, inner.measure(measure), names, evidence, filtered, max_terms)
     refuse_what_has_no_formula(request.measure, case)
     try:
         # The numeric engine names an observation that cannot hold, and warns of a grid that is too short.
-        reduced = reduce_exactly(
-            case, reductions([request.measure]) or [op("total", ONE)], evidence, filtered=filtered
+        reduced = ExactEngine(evidence, filtered).reduce(
+            case, reductions([request.measure]) or [op("total", ONE)]
         )
         form = closed_form(request) if order is None else taylor_polynomial(request, order)
     except FormulaTooLargeError as limit:

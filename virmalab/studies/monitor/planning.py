@@ -12,11 +12,10 @@ from scipy.special import ndtri
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
+from virmalab.inference.engines import Estimate, Method
 from virmalab.model import Compiled, Model, as_model
 from virmalab.network.measures import Limit
 from virmalab.studies.common.limits import excess, margin
-from virmalab.studies.common.measuring import Estimate, measure_values, settled
-from virmalab.studies.common.method import Method
 from virmalab.studies.fit.freeing import Freed
 from virmalab.studies.fit.space import Space
 from virmalab.studies.optimize import optimize
@@ -111,8 +110,7 @@ class Planner:
     @cached_property
     def method(self) -> Method:
         """Exact inference or sampling, chosen once for the whole replay."""
-        model = self.freed.model
-        return settled(self.work, model.case, [model.measure(text) for text in self._texts])
+        return prepare(self.freed.model, self._texts, self.work).settled().method
 
     @cached_property
     def _texts(self) -> list[str]:
@@ -120,8 +118,7 @@ class Planner:
 
     def values(self, x: Floats, plan: Plan) -> dict[str, Estimate]:
         model = _following(self.freed.model, plan)
-        case = model.case.with_values(self.space.named_at(x))
-        found = measure_values(case, [model.measure(text) for text in self._texts], method=self.method)
+        found = prepare(model, self._texts, self.method).run(self.space.named_at(x))
         return dict(zip(self._texts, found, strict=True))
 
     def outlook(self, x: Floats, spread: Floats, plan: Plan) -> Outlook:

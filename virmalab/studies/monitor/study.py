@@ -12,11 +12,11 @@ from virmalab.core.run import task
 from virmalab.errors import DataError, ModelError, VirmalabError, quoted
 from virmalab.files.records import Records, Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, read_table
+from virmalab.inference.engines import Method
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import reductions
 from virmalab.studies.common.arguments import listed_names
-from virmalab.studies.common.method import Method
 from virmalab.studies.common.parameters import single_numbers
 from virmalab.studies.fit.freeing import Freed, freed
 from virmalab.studies.fit.likelihood import Likelihood, exact_only, only_trying

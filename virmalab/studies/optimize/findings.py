@@ -10,7 +10,7 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError
 from virmalab.network.measures import Measure
-from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.limits import ERRORS_OF_DOUBT
 from virmalab.studies.optimize import pareto
 from virmalab.studies.optimize.confirming import holds_afresh
 from virmalab.studies.optimize.ledger import Ledger

@@ -16,7 +16,7 @@ from virmalab.model import Compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, reductions
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.limits import excess
-from virmalab.studies.common.measuring import indicators_in
+from virmalab.studies.common.parameters import indicators_in
 
 Texts = str | Sequence[str] | None
 Goal = TypeVar("Goal", Measure, Limit)

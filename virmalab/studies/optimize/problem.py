@@ -9,16 +9,14 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
+from virmalab.inference.engines import Estimate, Method
 from virmalab.language.expr import Expr, const, substitute
 from virmalab.language.numeric import evaluate
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, Model, compiled
 from virmalab.network.case import Case
 from virmalab.network.measures import Limit, Measure, reductions
-from virmalab.network.requirements import enforce
 from virmalab.studies.common.limits import excess
-from virmalab.studies.common.measuring import Estimate, measure_values
-from virmalab.studies.common.method import Method
 from virmalab.studies.common.vary.variables import Value
 from virmalab.studies.optimize.goals import Goals
 from virmalab.studies.optimize.space import Policy, Space
@@ -172,15 +170,14 @@ class Problem:
         return variant
 
     def _estimates(self, model: Compiled, measures: Sequence[Measure], trial: Trial) -> list[Estimate]:
-        case = model.case.with_values(self._numbers(trial.policy))
+        settings = self._numbers(trial.policy)
         if trial.horizon:
-            case = self._over(case, trial.horizon)
-        enforce((needed for measure in measures for needed in measure.requirements), case.values)
+            settings |= self._over(model.case.with_values(settings), trial.horizon)
         method = self.sampling.method(trial.fresh) if self.sampling else Method("exact")
-        return measure_values(case, measures, method=method)
+        return prepare(model, measures, method).run(settings)
 
-    def _over(self, case: Case, horizon: float) -> Case:
-        """The case over another horizon. The lists of dates that end with its own then run a second time."""
+    def _over(self, case: Case, horizon: float) -> dict[str, Any]:
+        """The settings for another horizon. The lists of dates that end with its own then run a second time."""
         end = case.slices * case.step
         lists = {name: dates for name in self.times if isinstance(dates := case.values[name], tuple)}
         repeated = {
@@ -188,7 +185,7 @@ class Problem:
             for name, dates in lists.items()
             if horizon > end and all(date <= end * (1 + 1e-9) or date == np.inf for date in dates)
         }
-        return case.with_values({"horizon": horizon, **repeated})
+        return {"horizon": horizon, **repeated}
 
     def _appraisal(self, estimates: Mapping[str, Estimate]) -> Appraisal:
         for goal in self.goals.objectives:

@@ -12,9 +12,9 @@ from virmalab.core.run import collect_notes, task
 from virmalab.core.storage import PathLike
 from virmalab.core.workers import Workers
 from virmalab.errors import TooLargeError, VirmalabError, suggestion
+from virmalab.inference.engines import Method
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.studies.common.arguments import whole_number
-from virmalab.studies.common.method import Method
 from virmalab.studies.common.vary.entries import time_parameters
 from virmalab.studies.common.vary.variables import Interval
 from virmalab.studies.optimize.algorithms import ALGORITHMS, Budget
@@ -227,7 +227,7 @@ def _settled(problem: Problem, method: Method) -> tuple[Problem, dict[Policy, Ap
         try:
             return problem, {problem.current: problem(Trial(problem.current))}
         except TooLargeError as refusal:
-            method.fall_back(refusal, "every policy", filtered=False)
+            method.fall_back(refusal, "every policy")
     if method.name == "exact":
         return problem, {}
     return replace(problem, sampling=Sampling(int(method.runs or DEFAULT_RUNS), int(method.seed))), {}

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from virmalab.errors import ModelError, VirmalabError
+from virmalab.inference.query import EstimateTable, Query, Settings
 from virmalab.model import Compiled
-from virmalab.studies.common.trials import Outcomes, Settings, Trials
 from virmalab.studies.common.vary.entries import read_vary
 from virmalab.studies.common.vary.variables import Choices, Interval, Steps
 
@@ -50,7 +50,7 @@ def described(own: Range) -> str:
     return f"from {_at(own, 0.0):g} to {_at(own, 1.0):g}{steps}"
 
 
-def swings(trials: Trials, ranges: Mapping[str, Range]) -> pd.DataFrame:
+def swings(trials: Query, ranges: Mapping[str, Range]) -> pd.DataFrame:
     """Each measure at the two ends of each range, the other parameters staying as they are."""
     columns = {}
     ends = [{name: _at(own, share)} for share in (0.0, 1.0) for name, own in ranges.items()]
@@ -82,7 +82,7 @@ def check_sobol(samples: object, ranges: Mapping[str, Range]) -> None:
         raise VirmalabError("Sobol indices need SALib: pip install 'virmalab[sobol]'")
 
 
-def sobol_indices(trials: Trials, ranges: Mapping[str, Range], samples: int) -> pd.DataFrame:
+def sobol_indices(trials: Query, ranges: Mapping[str, Range], samples: int) -> pd.DataFrame:
     """The largest total index first. A measure that does not vary, or is not finite, has none."""
     from SALib.analyze.sobol import analyze
     from SALib.sample.sobol import sample
@@ -115,12 +115,12 @@ def _at(own: Range, share: float) -> float:
     return float(own[position] if isinstance(own, tuple) else own.value(position))
 
 
-def _index(trials: Trials, ranges: Mapping[str, Range]) -> pd.MultiIndex:
+def _index(trials: Query, ranges: Mapping[str, Range]) -> pd.MultiIndex:
     return pd.MultiIndex.from_product([trials.texts, list(ranges)], names=["measure", "parameter"])
 
 
-def _evaluated(trials: Trials, label: str, points: Sequence[Settings]) -> Outcomes:
-    outcomes = trials.over(label, points)
+def _evaluated(trials: Query, label: str, points: Sequence[Settings]) -> EstimateTable:
+    outcomes = trials.run_many(label, points)
     for place, refusal in outcomes.refusals.items():
         where = ", ".join(f"{name} = {written(value)}" for name, value in points[place].items())
         raise ModelError(f"{refusal.problem}; the ranges reach {where}, so narrow them", refusal.location)

@@ -9,13 +9,13 @@ import pandas as pd
 
 from virmalab.core.run import task
 from virmalab.errors import ModelError, TooLargeError
+from virmalab.inference.engines import Estimate, defined
 from virmalab.inference.gradients import Gradient, Obstacle, measure_gradients
 from virmalab.inference.gradients.obstacles import stepped_anywhere
+from virmalab.inference.query import Query
 from virmalab.language.expr import Expr, parts
 from virmalab.model import Compiled, compiled
 from virmalab.network.measures import OF_FAILURE, Measure
-from virmalab.studies.common.measuring import Estimate, defined
-from virmalab.studies.common.trials import Trials
 from virmalab.studies.common.vary.entries import time_parameters
 
 DERIVATIVE, ONE_STEP, DIFFERENCE, NONE = "derivative", "one step", "difference", "none"
@@ -54,7 +54,7 @@ def exact_gradients(
 
 
 def slope_table(
-    trials: Trials, names: Sequence[str], current: Mapping[str, Estimate], gradients: Mapping[str, Gradient]
+    trials: Query, names: Sequence[str], current: Mapping[str, Estimate], gradients: Mapping[str, Gradient]
 ) -> pd.DataFrame:
     """By measure of `trials` and by parameter, the largest elasticity first."""
     slopes = {
@@ -93,7 +93,7 @@ class _Differences:
     """Each parameter is moved once, for all the measures."""
 
     def __init__(
-        self, trials: Trials, current: Mapping[str, Estimate], gradients: Mapping[str, Gradient]
+        self, trials: Query, current: Mapping[str, Estimate], gradients: Mapping[str, Gradient]
     ) -> None:
         self._trials, self._model = trials, compiled(trials.model)
         self._current = {text: current[text] for text in trials.texts}
@@ -114,7 +114,7 @@ class _Differences:
         move = self._move(name, value)
         for size in (move.size, -move.size):
             try:
-                moved = self._trials.at({name: float(f"{value + size:.15g}")})
+                moved = self._trials.run({name: float(f"{value + size:.15g}")})
             except ModelError as refusal:
                 problem = refusal.problem
                 continue

@@ -8,11 +8,10 @@ from typing import Any, Literal
 import pandas as pd
 
 from virmalab.core.run import collect_notes
+from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.model import ModelLike, as_model, compiled
-from virmalab.studies.common.measuring import Estimate
-from virmalab.studies.common.method import Method
-from virmalab.studies.common.parameters import chosen_parameters, single_numbers
-from virmalab.studies.common.trials import Trials, asked_measures
+from virmalab.studies.common.parameters import asked_measures, chosen_parameters, single_numbers
 from virmalab.studies.sensitivity.ranges import check_sobol, read_ranges, sobol_indices, swings
 from virmalab.studies.sensitivity.result import Sensitivity
 from virmalab.studies.sensitivity.slopes import exact_gradients, slope_table
@@ -66,10 +65,10 @@ def sensitivity(
         gradients = exact_gradients(inner, list(map(inner.measure, texts)), names) if way.may_be_exact else {}
         current = {text: Estimate(gradient.value) for text, gradient in gradients.items()}
         # What has derivatives stays exact throughout, even if the other measures must be sampled.
-        groups = [Trials(model, list(gradients), replace(way, name="exact", runs=None))] if gradients else []
+        groups = [prepare(model, gradients, replace(way, name="exact", runs=None))] if gradients else []
         if others := [text for text in texts if text not in gradients]:
-            groups.append(Trials.of(model, others, way))
-            current |= zip(others, groups[-1].at({}), strict=True)
+            groups.append(prepare(model, others, way).settled())
+            current |= zip(others, groups[-1].run(), strict=True)
 
     def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         """By measure, in the order in which they were asked."""
@@ -84,6 +83,6 @@ def sensitivity(
         _ranges=ranges,
         _swings=joined(swings(trials, ranges) for trials in groups) if ranges else None,
         _sobol=joined(sobol_indices(trials, ranges, sobol) for trials in groups) if sobol else None,
-        _how=groups[-1].how(is_sampled=bool(errors)),
+        _how=groups[-1].method.summary(is_sampled=bool(errors)),
         _cautions=tuple(cautions),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import collect_notes, task, warn
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted
+from virmalab.inference.engines import Method
 from virmalab.inference.exact import count_distributions, is_no_count
 from virmalab.inference.sampling.estimates import unseen_chance
 from virmalab.language.expr import STEP, Expr, const, op
@@ -24,7 +25,6 @@ from virmalab.network.nodes import TIME
 from virmalab.network.requirements import enforce
 from virmalab.network.timeline import calendar
 from virmalab.studies.common.arguments import listed
-from virmalab.studies.common.method import Method
 from virmalab.studies.spares.demand import fleet_demands
 from virmalab.studies.spares.result import Spares
 
@@ -144,7 +144,7 @@ def _exact(
             try:
                 found = count_distributions(case, count, *periods)
             except TooLargeError as refusal:
-                method.fall_back(refusal, quoted([text]), filtered=False)
+                method.fall_back(refusal, quoted([text]))
             else:
                 if found is None:
                     raise _no_count(text)

@@ -11,13 +11,13 @@ import pandas as pd
 
 from virmalab.core.run import collect_notes
 from virmalab.errors import ModelError, VirmalabError
+from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.model import ModelLike, as_model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.common.arguments import listed, whole_number
 from virmalab.studies.common.limits import excess, is_doubtful, margin
-from virmalab.studies.common.measuring import Estimate
-from virmalab.studies.common.method import Method
-from virmalab.studies.common.trials import Trials, asked_measures
+from virmalab.studies.common.parameters import asked_measures
 from virmalab.studies.common.vary.entries import read_vary
 from virmalab.studies.common.vary.variables import Interval, Value, Variable, tidy
 from virmalab.studies.sweep.result import Sweep
@@ -66,11 +66,11 @@ def sweep(
     limited = [limit.measure.text for limit in limits]
     shown = listed([*asked_measures(inner, measures), *(text for text in limited if text not in axes)])
     texts = listed([*shown, *limited, *(limit.bound.text for limit in limits)])
-    trials = Trials.of(model, texts, Method.of(method, runs, seed, executor, workers))
+    trials = prepare(model, texts, Method.of(method, runs, seed, executor, workers)).settled()
 
     grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     with collect_notes() as cautions:
-        outcomes = trials.over("Sweep", grid)
+        outcomes = trials.run_many("Sweep", grid)
     refusals = list(outcomes.refusals.values())
     if len(refusals) == len(grid):
         raise refusals[0]
@@ -80,7 +80,7 @@ def sweep(
     margins = pd.DataFrame({limit.text: _margins(limit, values) for limit in limits}, index)
     doubts = (note for limit in limits for note in _doubts(limit, values, errors.where(sampled, 0.0)))
     notes = [*_on_refusals(refusals), *cautions, *doubts]
-    how = trials.how(is_sampled=bool(outcomes.sampled.any()))
+    how = trials.method.summary(is_sampled=bool(outcomes.sampled.any()))
     errors = errors[[text for text in shown if sampled[text].any()]]
     return Sweep(model, tuple(notes), axes, values[shown], errors, margins, how)
 

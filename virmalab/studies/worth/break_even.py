@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from virmalab.errors import VirmalabError
+from virmalab.inference.engines import Estimate
 from virmalab.model import as_model, compiled
-from virmalab.studies.common.measuring import ERRORS_OF_DOUBT, Estimate
+from virmalab.studies.common.limits import ERRORS_OF_DOUBT
 from virmalab.studies.worth.searching import Best, Searcher, Vary
 
 _MOST_SEARCHES = 12

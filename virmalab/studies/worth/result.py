@@ -8,7 +8,7 @@ import pandas as pd
 
 from virmalab.errors import VirmalabError, quoted
 from virmalab.model import Model
-from virmalab.studies.common.measuring import ERRORS_OF_DOUBT
+from virmalab.studies.common.limits import ERRORS_OF_DOUBT
 from virmalab.studies.common.result import Result
 from virmalab.studies.common.sections import STDERR_HEADING, Section, format_number
 from virmalab.studies.worth.break_even import BreakEven

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from virmalab.errors import VirmalabError, quoted
+from virmalab.inference.engines import Estimate, Method, MethodName
 from virmalab.model import Compiled, Model, as_model, compiled
 from virmalab.network.measures import Limit, Measure
 from virmalab.network.nodes import Network
 from virmalab.studies.common.limits import excess, is_doubtful
-from virmalab.studies.common.measuring import Estimate, measure_values, settled
-from virmalab.studies.common.method import Method, MethodName
 from virmalab.studies.common.vary.entries import searched_variables
 from virmalab.studies.optimize import optimize
 from virmalab.studies.optimize.goals import Goals, Texts
@@ -121,12 +120,12 @@ class Searcher:
 
     def _afresh(self, model: Compiled, measures: Sequence[Measure]) -> list[Estimate]:
         fresh = replace(self._way(model), seed=self.method.seed + _SEEDS_APART)
-        return measure_values(model.case, measures, method=fresh)
+        return prepare(model, measures, fresh).run()
 
     def _way(self, model: Compiled) -> Method:
         if model.network not in self.ways:
             measures = list(self.goals.measures_on(model).values())
-            self.ways[model.network] = settled(self.method, model.case, measures).name
+            self.ways[model.network] = prepare(model, measures, self.method).settled().method.name
         if self.ways[model.network] == "sample":
             return replace(self.method, name="sample", runs=self.method.runs or DEFAULT_RUNS)
         return replace(self.method, name="exact", runs=None)

@@ -7,9 +7,9 @@ from typing import Literal
 from virmalab.core.run import collect_notes
 from virmalab.description.editing import with_changes
 from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
+from virmalab.inference.engines import Method
 from virmalab.model import Compiled, ModelLike, compiled
 from virmalab.network.nodes import BELIEF
-from virmalab.studies.common.method import Method
 from virmalab.studies.common.vary.entries import searched_variables
 from virmalab.studies.optimize.goals import Texts, read_goals
 from virmalab.studies.optimize.study import DEFAULT_RUNS

@@ -1,0 +1,416 @@
+"""The engines that evaluate a model, behind one interface, and the estimates that they give.
+
+An engine takes a `Request` and the `Answers` known so far, and adds what it can. The exact engine may leave a
+part unanswered, and then says why in `Answers.refusals`. The sampler answers all that is left. `query.py`
+decides who is asked.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar, get_args
+
+import numpy as np
+
+from virmalab.core.arrays import Floats
+from virmalab.core.run import collect_notes, keep_notes, warn
+from virmalab.core.workers import check_workers
+from virmalab.errors import ModelError, TooLargeError, VirmalabError, suggestion
+from virmalab.inference.exact import Series, Survival, exact_series, mean_sizes, survival
+from virmalab.inference.refusals import NotExactError
+from virmalab.inference.sampling.dynamics import SURVIVED
+from virmalab.inference.sampling.estimates import FAILED, Figure, Sample, sample
+from virmalab.inference.sampling.forward import Sampler
+from virmalab.language.expr import ZERO, Expr
+from virmalab.language.numeric import evaluate
+from virmalab.network.case import Case
+from virmalab.network.evidence import Evidence, with_evidence
+from virmalab.network.measures import (
+    LONG_RUN,
+    OF_FAILURE,
+    OVER_SLICES,
+    RESIDUAL_LIFE,
+    Measure,
+    reduce_series,
+    reductions,
+    slices_until,
+)
+
+MethodName = Literal["exact", "sample", "mcmc"]
+Solved = TypeVar("Solved")
+
+_HISTORIES, _SWEEPS = 10_000, 2_048
+_FEWEST_SWEEPS = 128
+_MOST_RUNS = 10**10
+# What a default, and a precision with no `runs`, may cost in slices of one history.
+_DEFAULT_WORK, _PRECISE_WORK = 5 * 10**8, 2 * 10**10
+_SWEEP_IN_HISTORIES = 2_000
+
+
+@dataclass(frozen=True)
+class Method:
+    """The options by which a user chooses an engine. With no `name`, what cannot be exact is sampled."""
+
+    name: MethodName | None = None
+    runs: int | None = None
+    """Histories, or sweeps of the chains. With `precision`, the most that may be made."""
+    precision: float | None = None
+    """The standard error to reach, relative to each figure."""
+    seed: int = 0
+    executor: Executor | None = None
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.name is not None and self.name not in (known := get_args(MethodName)):
+            raise VirmalabError(f"unknown method `{self.name}`; {suggestion(str(self.name), known)}")
+        if self.runs is not None and not (
+            isinstance(self.runs, Integral) and 2 <= int(self.runs) <= _MOST_RUNS
+        ):
+            raise VirmalabError(f"`runs` is a whole number from 2 to {_MOST_RUNS:,}, not {self.runs!r}")
+        if self.precision is not None and not (
+            isinstance(self.precision, Real) and 0 < float(self.precision) < 1
+        ):
+            advice = "for a standard error of 1%, write 0.01"
+            raise VirmalabError(f"`precision` is between 0 and 1, not {self.precision!r}; {advice}")
+        if not (isinstance(self.seed, int | Integral) and int(self.seed) >= 0):
+            raise VirmalabError(f"`seed` is a whole number, 0 or more, not {self.seed!r}")
+        if self.name == "exact" and (self.runs or self.precision):
+            raise VirmalabError("exact inference takes no `runs` or `precision`; use --method sample")
+        check_workers(self.executor, self.workers)
+
+    @classmethod
+    def of(
+        cls,
+        name: MethodName | None,
+        runs: int | None,
+        seed: int,
+        executor: Executor | None,
+        workers: int | None,
+    ) -> "Method":
+        """From the options of a study that takes no evidence."""
+        if name not in (None, "exact", "sample"):
+            raise VirmalabError(f"this study has no method `{name}`; choose from `exact`, `sample`")
+        return cls(name, runs, None, seed, executor, workers)
+
+    @property
+    def may_be_exact(self) -> bool:
+        return self.name in (None, "exact")
+
+    @property
+    def sampler(self) -> Sampler:
+        return Sampler(int(self.seed), self.executor, self.workers)
+
+    def runs_for(self, case: Case, *, chained: bool = False) -> int:
+        """How many runs are made, or made first if there is a `precision`."""
+        usual = _SWEEPS if chained else max(min(_HISTORIES, _DEFAULT_WORK // case.slices), 256)
+        runs = min(usual, self.runs or usual) if self.precision else self.runs or usual
+        return max(int(runs), _FEWEST_SWEEPS * chained)
+
+    def summary(self, is_sampled: bool) -> dict[str, Any]:
+        """The `method`, `runs` and `seed` of a result."""
+        if is_sampled:
+            return {"method": "sample", "runs": self.runs, "seed": self.seed}
+        return {"method": "exact", "runs": None, "seed": None}
+
+    def fall_back(self, refusal: TooLargeError, subject: str, *, filtered: bool = False) -> str:
+        """Warn that `subject` will be sampled, and return the warning; or raise the refusal if it may not be."""
+        if self.name == "exact":
+            raise refusal
+        cause = refusal.cause if isinstance(refusal, NotExactError) else str(refusal)
+        if filtered:
+            raise TooLargeError(f"{cause}; filtering is exact only, so drop --filtered to use --method mcmc")
+        warn(notice := f"Sampled {subject}, because {cause}.")
+        return notice
+
+
+class Estimate(NamedTuple):
+    """The value of a measure, with all that is known of its error."""
+
+    value: float
+    stderr: float | None = None
+    """None when nothing in it is sampled."""
+    sampled: Figure | None = None
+    """Its bounds if it was never seen to vary, and what pairs it with a sample on the same random numbers."""
+    dropped: float = 0.0
+    """The probability that exact inference dropped as negligible, in finding it and what was asked with it."""
+    notes: tuple[str, ...] = ()
+    """What the engines said may bias those figures by an amount that they do not know, such as a short grid."""
+
+    def error_of_difference(self, other: "Estimate") -> float:
+        """Two samples must have one seed and one number of runs: their common random numbers are counted."""
+        if self.sampled is None or other.sampled is None:
+            return self.stderr or other.stderr or 0.0
+        return self.sampled.error_of_difference(other.sampled)
+
+
+class Request(NamedTuple):
+    measures: Sequence[Measure] = ()
+    series: Sequence[Expr] = ()
+    """Expressions whose expected value is wanted in each slice."""
+    headline: Collection[Expr] = ()
+    """Those of the series that must be accurate however small they are."""
+    survival: bool = False
+    with_errors: Sequence[Expr] = ()
+    """Reductions that a sampler gives even if they are known, because their sampling error is wanted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    reduced: Mapping[Expr, float] = field(default_factory=dict)
+    """The reductions that are exact. The others are in `sample`."""
+    series: Mapping[Expr, Floats] = field(default_factory=dict)
+    survival: Survival | None = None
+    sample: Sample | None = None
+    dropped: float = 0.0
+    log_likelihood: float | None = None
+    notes: tuple[str, ...] = ()
+    refusals: Sequence[TooLargeError] = ()
+    """Why the latest engine left something unanswered."""
+
+    def is_exact(self, measure: Measure) -> bool:
+        return all(reduction in self.reduced for reduction in measure.reductions)
+
+    def estimate(self, case: Case, measure: Measure) -> Estimate:
+        if self.sample is None or self.is_exact(measure):
+            value = defined(measure.value(case, self.reduced), measure.text)
+            return Estimate(value, None, None, self.dropped, self.notes)
+        figure = self.sample.figure(case, measure, self.reduced)
+        if math.isnan(figure.value) and figure.bounds is not None:
+            problem = f"`{measure.text}` is not a number, because what it counts was never seen"
+            raise ModelError(f"{problem} in {self.sample.runs:,} runs; raise --runs")
+        notes = (*self.notes, *self.sample.notes)
+        return Estimate(defined(figure.value, measure.text), figure.stderr, figure, self.dropped, notes)
+
+
+NOTHING_KNOWN = Answers()
+
+
+def defined(value: float, name: str) -> float:
+    if math.isnan(value):
+        raise ModelError(f"`{name}` is not a number; look for 0 / 0, or the log or root of a negative")
+    return value
+
+
+class Engine(Protocol):
+    def answer(self, case: Case, request: Request, known: Answers = NOTHING_KNOWN) -> Answers:
+        """`known`, with all that this engine can add of the request. With evidence, `case` is on its network."""
+
+
+class ExactEngine(NamedTuple):
+    evidence: Evidence | None = None
+    filtered: bool = False
+    all_or_nothing: bool = False
+    """Do not look for the reductions that a refusal spares."""
+
+    def answer(self, case: Case, request: Request, known: Answers = NOTHING_KNOWN) -> Answers:
+        refusals: list[TooLargeError] = []
+        notes = list(known.notes)
+        series, curves, reduced = known.series, known.survival, dict(known.reduced)
+        dropped, log_likelihood = known.dropped, known.log_likelihood
+
+        def salvaged(asked: Sequence[Expr], solve: Callable[[Sequence[Expr]], Solved]) -> Solved | None:
+            """What `solve` gives for the most of `asked` that it does not refuse."""
+            while asked:
+                try:
+                    # The notes of a refused attempt are about no figure.
+                    with collect_notes() as given:
+                        solved = solve(asked)
+                except TooLargeError as refusal:
+                    refusals.append(refusal)
+                    spared = [expr for expr in asked if not _is_refused(case, expr, refusal)]
+                    is_final = len(spared) == len(asked) or (
+                        self.all_or_nothing and asked[0].op in _REDUCTIONS
+                    )
+                    asked = [] if is_final else spared
+                else:
+                    notes.extend(note for note in given if note not in notes)
+                    return solved
+            return None
+
+        missing = [expr for expr in request.series if expr not in series]
+        if solved := salvaged(missing, lambda asked: (asked, self._series(case, asked, request))):
+            answered, found = solved
+            series = {**series, **dict(zip(answered, found.values, strict=True))}
+            dropped, log_likelihood = found.dropped, found.log_likelihood
+        if request.survival and (failure := case.network.failure) is not None and failure in series:
+            curves = salvaged(
+                [failure], lambda _: survival(case, failure, self.evidence, filtered=self.filtered)
+            )
+        missing = [reduction for reduction in reductions(request.measures) if reduction not in reduced]
+        # A model may be small enough over its horizon, and too large for the long run.
+        for is_beyond in (False, True):
+            asked = [reduction for reduction in missing if (reduction.op in _BEYOND_THE_HORIZON) == is_beyond]
+            if figures := salvaged(asked, lambda asked: self._reduce(case, asked)):
+                reduced |= figures[0]
+                dropped = dropped if series else dropped + figures[1]
+        keep_notes(notes)
+        return Answers(reduced, series, curves, known.sample, dropped, log_likelihood, tuple(notes), refusals)
+
+    def reduce(self, case: Case, asked: Sequence[Expr]) -> dict[Expr, float]:
+        """The value of each reduction, or else a refusal."""
+        return self._reduce(case, asked)[0]
+
+    def _series(self, case: Case, exprs: Sequence[Expr], request: Request) -> Series:
+        # A state too rare to show in any indicator does not justify a finer, slower run.
+        slack = np.array([0.0 if expr in request.headline else np.inf for expr in exprs])
+        return exact_series(
+            case,
+            exprs,
+            self.evidence,
+            filtered=self.filtered,
+            sizes=lambda series: mean_sizes(series) + slack,
+        )
+
+    def _reduce(self, case: Case, asked: Sequence[Expr]) -> tuple[dict[Expr, float], float]:
+        """With the probability that was dropped."""
+        reduced: dict[Expr, float] = {}
+        dropped = 0.0
+        if over_slices := [reduction for reduction in asked if reduction.op in OVER_SLICES]:
+            reduced, dropped = self._over_slices(case, over_slices)
+        if of_failure := [reduction for reduction in asked if reduction.op in OF_FAILURE]:
+            reduced |= self._of_failure(case, of_failure)
+        if beyond := [reduction for reduction in asked if reduction.op in _BEYOND_THE_HORIZON]:
+            if self.evidence is not None:
+                raise ModelError(
+                    "`long_run`, `mttf` and `mean_residual_life` take no evidence; ask for them without it, "
+                    "or use `prognose`"
+                )
+            reduced |= _beyond_the_horizon(case, beyond)
+        return reduced, dropped
+
+    def _over_slices(self, case: Case, asked: Sequence[Expr]) -> tuple[dict[Expr, float], float]:
+        exprs = list(dict.fromkeys(reduction.args[0] for reduction in asked))
+        finals = {reduction.args[0] for reduction in asked if reduction.op == "final"}
+
+        def sizes(series: Floats) -> Floats:
+            return np.where([expr in finals for expr in exprs], np.abs(series[:, -1]), mean_sizes(series))
+
+        series = exact_series(
+            case, exprs, self.evidence, filtered=self.filtered, sizes=sizes if finals else mean_sizes
+        )
+        by_expr = dict(zip(exprs, series.values, strict=True))
+        reduced = {
+            reduction: reduce_series(reduction.op, by_expr[reduction.args[0]], case) for reduction in asked
+        }
+        return reduced, series.dropped
+
+    def _of_failure(self, case: Case, asked: Sequence[Expr]) -> dict[Expr, float]:
+        assert case.network.failure is not None
+        until = {reduction: slices_until(reduction, case) for reduction in asked}
+        risks = [slices for reduction, slices in until.items() if reduction.op == "unreliability" and slices]
+        latest = max(
+            (slices for reduction, slices in until.items() if reduction.op == "reliability"), default=0
+        )
+
+        def sizes(series: Floats) -> Floats:
+            """What is negligible over the horizon may show in an early risk, or in a late reliability."""
+            fails, survives = series
+            return np.array([fails[: min(risks, default=case.slices)].mean(), survives[:latest].prod()])
+
+        curves = survival(case, case.network.failure, self.evidence, filtered=self.filtered, sizes=sizes)
+        from_zero = {"reliability": [1.0, *curves.reliability], "unreliability": [0.0, *curves.unreliability]}
+        return {reduction: float(from_zero[reduction.op][slices]) for reduction, slices in until.items()}
+
+
+_BEYOND_THE_HORIZON = (LONG_RUN, RESIDUAL_LIFE)
+_REDUCTIONS = (*OVER_SLICES, *OF_FAILURE, *_BEYOND_THE_HORIZON)
+
+
+def _is_refused(case: Case, expr: Expr, refusal: TooLargeError) -> bool:
+    network = case.network
+    read = network.failure or ZERO if expr.op in (*OF_FAILURE, RESIDUAL_LIFE) else expr
+    return not isinstance(refusal, NotExactError) or refusal.culprits <= network.dependencies(
+        [read, *network.weights]
+    )
+
+
+def _beyond_the_horizon(case: Case, asked: Sequence[Expr]) -> dict[Expr, float]:
+    # Imported here, since the sparse solvers take a while to load.
+    from virmalab.inference.exact import long_run
+
+    reduced = {}
+    limits = [reduction for reduction in asked if reduction.op == LONG_RUN]
+    sums = [limit for limit in limits if limit.args[0].op == "discounted"]
+    means = [limit for limit in limits if limit not in sums]
+    for group, solve in ((sums, long_run.discounted_for_ever), (means, long_run.long_run_means)):
+        if group:
+            for limit, value in zip(
+                group, solve(case, [limit.args[0].args[0] for limit in group]), strict=True
+            ):
+                reduced[limit] = float(value / case.step if limit.args[0].op == "rate" else value)
+    for reduction in asked:
+        if reduction.op == RESIDUAL_LIFE and case.network.failure:
+            time = float(evaluate(reduction.args, case.values)[0])
+            reduced[reduction] = long_run.mean_residual_life(case, case.network.failure, time)
+    return reduced
+
+
+class SamplingEngine(NamedTuple):
+    """Independent histories, or with evidence Markov chains, until the measures reach the method's precision."""
+
+    method: Method
+    evidence: Evidence | None = None
+
+    def answer(self, case: Case, request: Request, known: Answers = NOTHING_KNOWN) -> Answers:
+        with collect_notes() as notes:
+            drawn = self._sample(case, request, known.reduced)
+        keep_notes(notes)
+        curves = known.survival
+        if request.survival and curves is None:
+            alive, failed = drawn.series[SURVIVED], drawn.series[FAILED]
+            with np.errstate(invalid="ignore"):
+                curves = Survival(
+                    alive, failed, np.diff(failed, prepend=0) / np.concatenate([[1], alive[:-1]])
+                )
+        series, all_notes = {**drawn.series, **known.series}, tuple(dict.fromkeys([*known.notes, *notes]))
+        return replace(known, series=series, survival=curves, sample=drawn, notes=all_notes, refusals=())
+
+    def _sample(self, case: Case, request: Request, exact: Mapping[Expr, float]) -> Sample:
+        method, evidence = self.method, self.evidence
+        if evidence is None and method.name == "mcmc":
+            evidence = with_evidence(case.network, [()], [case.slices])
+        unknown = [r for r in reductions(request.measures) if r not in exact or r in request.with_errors]
+        runs = method.runs_for(case, chained=evidence is not None)
+        cost = case.slices * (1 if evidence is None else _SWEEP_IN_HISTORIES)
+        most = method.runs or max(_PRECISE_WORK // (cost + 20), runs)
+        while True:
+            drawn = sample(
+                method.sampler, case, runs, request.series, [*unknown, *request.with_errors], evidence
+            )
+            if method.precision is None or not request.measures:
+                break
+            errors = {
+                goal.text: _relative_error(drawn.figure(case, goal, exact)) for goal in request.measures
+            }
+            worst = max(errors, key=errors.__getitem__)
+            if errors[worst] <= method.precision:
+                break
+            if runs >= most:
+                reached = f"{errors[worst]:.2g}" if math.isfinite(errors[worst]) else "none, being 0 so far"
+                warn(f"after {runs:,} runs the precision of `{worst}` is {reached}; allow more with --runs")
+                break
+            runs = min(most, int(runs * min(1.2 * (errors[worst] / method.precision) ** 2, 30)))
+        if drawn.mixing is not None and not drawn.mixing.has_mixed:
+            warn(drawn.mixing.verdict)
+        return drawn
+
+
+def _relative_error(figure: Figure) -> float:
+    if figure.stderr == 0 or (figure.bounds and figure.value):
+        return 0.0
+    return figure.stderr / abs(figure.value) if figure.value and math.isfinite(figure.stderr) else math.inf
+
+
+def survival_errors(reliability: Floats, hazard: Floats, histories: float) -> tuple[Floats, Floats]:
+    """The standard errors of a sampled hazard and of a residual life in steps, from those that have survived."""
+    with np.errstate(all="ignore"):
+        at_risk = histories * np.concatenate([[1], reliability[:-1]])
+        binomial = hazard * (1 - hazard)
+        steps = np.cumsum(reliability[::-1])[::-1]
+        squares = 2 * np.cumsum(steps[::-1])[::-1] - steps
+        variance = np.maximum(squares / reliability - (steps / reliability) ** 2, 0)
+        # Where none or all of them failed, the error is half the bound on what was not seen.
+        of_hazard = np.where(binomial > 0, np.sqrt(binomial / at_risk), 1.5 / at_risk)
+        return of_hazard, np.sqrt(variance / (histories * reliability))

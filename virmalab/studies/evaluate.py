@@ -1,0 +1,610 @@
+"""`evaluate`: what does this policy cost and risk?"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from virmalab.core.arrays import Floats
+from virmalab.errors import VirmalabError, suggestion
+from virmalab.inference.engines import Answers, Estimate, Method, MethodName, survival_errors
+from virmalab.inference.exact import Survival
+from virmalab.inference.query import Overview, Query, node_exprs, prepare, sampled_part, summary_columns
+from virmalab.inference.sampling.dynamics import SURVIVED
+from virmalab.inference.sampling.estimates import FAILED, Figure, Sample, peak_error, unseen_chance
+from virmalab.language.expr import ZERO, Expr, op
+from virmalab.language.units import format_time, length_of
+from virmalab.model import Model, ModelLike, as_model, compiled
+from virmalab.network.case import Case
+from virmalab.network.measures import Measure, indicator_rows, reduce_series, slice_weights
+from virmalab.network.nodes import Network
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.given import Given, read_observations
+from virmalab.studies.common.histories import distribution, quantile_table, simulated_records
+from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number, rounded_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NODES_SHOWN = 40
+_MOST_OBSERVATIONS_SHOWN = 8
+_NO_SURVIVORS = 1e-9
+_SELDOM_SEEN = 0.25
+"""The relative error of a figure that rests on 16 events."""
+
+
+def evaluate(
+    model: ModelLike,
+    *,
+    method: MethodName | None = None,
+    given: Given | None = None,
+    filtered: bool = False,
+    measures: str | Iterable[str] = (),
+    distributions: str | Iterable[str] = (),
+    runs: int | None = None,
+    precision: float | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    workers: int | None = None,
+) -> Evaluation:
+    """The indicators, the probability of every state, and reliability, in each slice.
+
+    Parameters
+    ----------
+    method
+        ``"exact"``, ``"sample"`` or ``"mcmc"``. By default, what can be exact is, and the rest is sampled
+        with a warning.
+    given
+        Evidence: texts such as ``"visit@10=worn|critical"``, or a mapping from ``"visit@10"`` to a state, a
+        set of states, or ``{state: likelihood}``.
+    filtered
+        Condition each slice on the evidence up to it only, instead of on all of it.
+    measures
+        Further figures to report, such as ``"rate(cost) * year"``.
+    distributions
+        Indicators or measures whose quantiles, from one history to another, are to be sampled and reported.
+    runs
+        How many histories to sample, or how many sweeps the Markov chains make in all.
+    precision
+        Sample until the standard error of each measure, or else of each indicator's total, is this share of
+        its value. `runs` is then the most that may be made.
+    seed
+        One seed gives one result, whoever does the work.
+    executor, workers
+        Who samples: any `concurrent.futures.Executor`, or that many threads. By default, one for each core.
+    """
+    options, model = Method(method, runs, precision, seed, executor, workers), as_model(model)
+    asked = [compiled(model).measure(text) for text in listed(measures)]
+    observations = read_observations(compiled(model), given)
+    query = prepare(model, asked, options, observations=observations, filtered=filtered)
+    overview = query.overview()
+    if (sample := overview.answers.sample) is not None:
+        options = replace(options, runs=sample.runs)
+        if overview.answers.series and not overview.is_partly_exact:
+            # Later measures need not find out again that exact inference does not fit.
+            options = replace(options, name="sample" if sample.mixing is None else "mcmc")
+    if precision or executor or sample:
+        # A later measure repeats this sample, and an executor could not be pickled with the result.
+        query = replace(query, method=replace(options, precision=None, executor=None))
+    result = Evaluation(model, query, overview)
+    if not distributions:
+        return result
+    with_executor = replace(result, _query=query.with_method(executor=executor))
+    quantiles = {text: quantile_table(with_executor.distribution(text)) for text in listed(distributions)}
+    return replace(result, _quantiles=quantiles)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Tables(ABC):
+    """What an evaluation and its standard errors share: the same tables, with other numbers in them."""
+
+    model: Model
+    _query: Query
+    _started: Overview
+    """It holds the series and the measures, but may await its reliability."""
+
+    @abstractmethod
+    def _of_sum(self, terms: Sequence[Expr]) -> Floats:
+        """The figure for a sum of terms, in each slice."""
+
+    @abstractmethod
+    def _of_reduction(self, reduction: str, terms: Sequence[Expr]) -> float: ...
+
+    @abstractmethod
+    def _of_estimate(self, estimate: Estimate) -> float: ...
+
+    @property
+    @abstractmethod
+    def reliability(self) -> pd.DataFrame: ...
+
+    @property
+    def times(self) -> Floats:
+        """The time of each slice, in the model's unit."""
+        return self._case.times
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """The measures that were asked of `evaluate`."""
+        return {text: self._of_estimate(estimate) for text, estimate in self._started.measures.items()}
+
+    @property
+    def series(self) -> pd.DataFrame:
+        """The expected value of each indicator, and of each `indicator.term`, in each slice."""
+        return self._by_time(
+            {row: self._of_sum(terms) for row, terms in indicator_rows(self._network).items()}
+        )
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each indicator and term: total, mean, rate and peak, and perhaps discounted."""
+        rows, columns = indicator_rows(self._network), summary_columns(self._case)
+        cells = [[self._of_reduction(column, terms) for column in columns] for terms in rows.values()]
+        return pd.DataFrame(cells, index=pd.Index(list(rows), name="indicator"), columns=columns, dtype=float)
+
+    def marginal(self, node: str) -> pd.DataFrame:
+        """The probability of each state of a node in each slice. For a number, its mean."""
+        return self._by_time(self._marginal(node))
+
+    def measure(self, text: str, /) -> float:
+        """Any measure, such as ``"rate(breaks) * year"`` or ``"mean(weld == broken)"``."""
+        if text in self._started.measures:
+            return self._of_estimate(self._started.measures[text])
+        query = replace(self._query, measures=(compiled(self.model).measure(text),))
+        # Only the series are passed on: a sample was sized for other measures, and its notes are about them.
+        series, sample = self._started.answers.series, self._started.answers.sample
+        exact = (
+            series
+            if sample is None
+            else {expr: series[expr] for expr in series.keys() - sample.series.keys()}
+        )
+        return self._of_estimate(query.run(known=Answers(series=exact))[0])
+
+    @cached_property
+    def _overview(self) -> Overview:
+        return self._query.overview(self._started) if self._started.awaits_survival else self._started
+
+    @property
+    def _sample(self) -> Sample | None:
+        return self._overview.answers.sample
+
+    @property
+    def _curves(self) -> Survival | None:
+        return self._overview.answers.survival
+
+    @property
+    def _case(self) -> Case:
+        return compiled(self.model).case
+
+    @property
+    def _network(self) -> Network:
+        return self._case.network
+
+    def _expected(self, terms: Sequence[Expr]) -> Floats:
+        unknown = np.full(self._case.slices, np.nan)
+        return np.asarray(np.sum([self._started.answers.series.get(term, unknown) for term in terms], axis=0))
+
+    def _survival(self) -> tuple[Survival, Expr]:
+        curves, failure = self._curves, self._network.failure
+        if curves is None or failure is None:
+            raise VirmalabError(" ".join(self._overview.gaps) if failure else "this model has no `failure`")
+        return curves, failure
+
+    def _by_time(self, columns: Mapping[str, Floats]) -> pd.DataFrame:
+        return pd.DataFrame(dict(columns), index=pd.Index(self.times, name="time"), copy=True)
+
+    def _marginal(self, name: str) -> dict[str, Floats]:
+        nodes = self._network.nodes
+        if name not in nodes:
+            raise VirmalabError(f"the model has no node `{name}`; {suggestion(name, nodes)}")
+        if name in self._network.measurements:
+            advice = "ask for what it reads, or see its readings in simulated records"
+            raise VirmalabError(f"`{name}` is a number that is measured, so it has no marginal; {advice}")
+        series = (self._of_sum([expr]) for expr in node_exprs(nodes[name]))
+        pairs = list(zip(nodes[name].states or ["mean"], series, strict=True))
+        return dict(pairs[::-1] if nodes[name].is_condition else pairs)
+
+    def _marginals(self) -> dict[str, dict[str, Floats]]:
+        network = self._network
+        return {name: self._marginal(name) for name in network.nodes if name not in network.measurements}
+
+    def _sheets(self) -> dict[str, pd.DataFrame]:
+        marginals = self._marginals().items()
+        states = {
+            f"{name}={state}": series for name, marginal in marginals for state, series in marginal.items()
+        }
+        sheets = {"summary": self.summary, "series": self.series, "states": self._by_time(states)}
+        if self._curves is not None:
+            sheets["reliability"] = self.reliability
+        if self.measures:
+            sheets["measures"] = pd.Series(self.measures, name="value").rename_axis("measure").to_frame()
+        return sheets
+
+    def _figures_json(self) -> dict[str, Any]:
+        series, summary = self.series, self.summary.to_dict("index")
+        indicators = {
+            name: {
+                **summary[name],
+                "series": series[name].to_numpy(),
+                "terms": {term: summary.get(f"{name}.{term}", summary[name]) for term in indicator.terms},
+            }
+            for name, indicator in self._network.indicators.items()
+        }
+        figures = {"reliability": [], "measures": self.measures, "indicators": indicators}
+        if self._curves is not None:
+            figures |= {str(name): column.to_numpy() for name, column in self.reliability.items()}
+        return figures | {"marginals": self._marginals()}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StandardErrors(_Tables):
+    """The standard error of each figure of an evaluation of `model`, under the same name: 0 where that is exact."""
+
+    @property
+    def reliability(self) -> pd.DataFrame:
+        """By time: the error of each column of the evaluation's `reliability`."""
+        curves, failure = self._survival()
+        hazard = residual = error = self._of_sum([FAILED])
+        if self._sample is not None and FAILED in self._sample.series:
+            hazard, residual = survival_errors(curves.reliability, curves.hazard, self._sample.histories)
+        columns = {"reliability": error, "unreliability": error, "hazard": hazard}
+        others = {
+            "availability": self._of_sum([failure]),
+            "residual_life_at_least": self.model.step * residual,
+        }
+        return self._by_time(columns | others)
+
+    def __repr__(self) -> str:
+        return f"Standard errors\n{self.summary}"
+
+    def _of_sum(self, terms: Sequence[Expr]) -> Floats:
+        sample, part = self._sample, sampled_part(terms, self._overview.sampled)
+        return np.zeros(self._case.slices) if sample is None or part is ZERO else sample.errors[part]
+
+    def _sampled_figure(self, reduction: str, terms: Sequence[Expr]) -> Figure | None:
+        """Of the terms that are sampled, if any is."""
+        sample, part = self._sample, sampled_part(terms, self._overview.sampled)
+        if sample is None or part is ZERO:
+            return None
+        return sample.figure(self._case, Measure(reduction, op(reduction, part)))
+
+    def _of_reduction(self, reduction: str, terms: Sequence[Expr]) -> float:
+        if reduction == "peak":
+            errors = self._of_sum(terms)
+            return peak_error(self._expected(terms), errors) if errors.any() else 0.0
+        if reduction in ("mean", "rate"):
+            return self._of_reduction("total", terms) * float(slice_weights(reduction, self._case)[0])
+        return 0.0 if (figure := self._sampled_figure(reduction, terms)) is None else figure.stderr
+
+    def _of_estimate(self, estimate: Estimate) -> float:
+        return estimate.stderr or 0.0
+
+    @property
+    def _mean_time_to_failure(self) -> float:
+        return self.model.step * self._of_reduction("total", [SURVIVED])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(_Tables, Result):
+    """What the policy of `model` costs and risks. Every table is a new DataFrame, indexed by time or by name."""
+
+    _quantiles: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def method(self) -> str:
+        """`exact`, or else how the figures that are not were found: `sample` or `mcmc`."""
+        return "exact" if self._sample is None else "sample" if self._sample.mixing is None else "mcmc"
+
+    @property
+    def runs(self) -> int | None:
+        """How many histories were sampled, or how many sweeps the chains made."""
+        return None if self._sample is None else self._sample.runs
+
+    @property
+    def stderr(self) -> StandardErrors:
+        """Standard errors: `stderr.summary`, `stderr.marginal(node)`, `stderr.measure(text)` and so on."""
+        return StandardErrors(self.model, self._query, self._overview)
+
+    @property
+    def diagnostics(self) -> dict[str, float] | None:
+        """For Markov chains: `chains`, the worst `r_hat` and `effective_size`, and whether they `mixed`."""
+        mixing = None if self._sample is None else self._sample.mixing
+        return None if mixing is None else {**vars(mixing), "mixed": mixing.has_mixed}
+
+    @property
+    def dropped(self) -> float:
+        """The probability, in all, of the joint states that were dropped as negligible."""
+        return self._started.answers.dropped
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """Of the evidence, if there is any and exact inference could take it."""
+        return self._started.answers.log_likelihood
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What is not exact and why, what a grid biases, and which sampled figures were never seen or are rough."""
+        on_figures = (
+            *self._on_measures(),
+            *self._on_indicators(),
+            *self._on_quantiles(),
+            *self._on_failure(),
+        )
+        return tuple(dict.fromkeys([*self._on_method(), *on_figures]))
+
+    @property
+    def reliability(self) -> pd.DataFrame:
+        """By time: reliability, unreliability, hazard per step, availability, and the mean residual life.
+
+        The residual life counts only up to the horizon, so it is a lower bound. Filtered figures rest on
+        other evidence in each slice, so they give none.
+        """
+        curves, failure = self._survival()
+        with np.errstate(invalid="ignore"):
+            residual = self.model.step * np.cumsum(curves.reliability[::-1])[::-1] / curves.reliability
+        if self._is_filtered:
+            residual[:] = np.nan
+        others = {"availability": 1 - self._expected([failure]), "residual_life_at_least": residual}
+        return self._by_time(vars(curves) | others)
+
+    def distribution(self, measure: str) -> "pd.Series[float]":
+        """The value of a measure, or the total of an indicator, in each of the sampled histories."""
+        self._refuse_evidence("a distribution")
+        return distribution(compiled(self.model), measure, self._query.method)
+
+    def records(self, units: int = 100, *, nodes: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """The first histories as a table of records. `nodes` are by default the inspections and actions."""
+        self._refuse_evidence("records")
+        return simulated_records(self.model, units, nodes=nodes, seed=self._query.method.seed)
+
+    def plot(self, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """An indicator's running total by term, a node's states, or ``"reliability"``.
+
+        By default, the indicator with the most terms. What was sampled has its 95% interval.
+        """
+        from virmalab.plots import over_time
+
+        network, unit = self._network, self.model.unit
+        choices = sorted(network.indicators, key=lambda name: -len(network.indicators[name].terms))
+        choices += ["reliability"] if network.failure else []
+        choices += [name for name in network.nodes if name not in network.measurements]
+        what = what or choices[0]
+        if what not in choices:
+            raise VirmalabError(f"there is no `{what}` to plot; {suggestion(what, choices)}")
+        if what in network.indicators:
+            indicator = network.indicators[what]
+            terms = self._by_time({term: self._expected([expr]) for term, expr in indicator.terms.items()})
+            error = self.stderr._of_reduction("total", list(indicator.terms.values()))
+            return over_time.plot_running_total(
+                terms, error=error, name=what, amount_unit=indicator.unit, unit=unit, ax=ax
+            )
+        if what in network.nodes:
+            return over_time.plot_states(
+                self.marginal(what), self.stderr.marginal(what), name=what, unit=unit, ax=ax
+            )
+        curves = self.reliability[["reliability", "availability"]]
+        return over_time.plot_reliability(curves, self.stderr.reliability, unit=unit, ax=ax)
+
+    def _refuse_evidence(self, subject: str) -> None:
+        if self._query.observations:
+            raise VirmalabError(f"independent histories ignore evidence; ask for {subject} without it")
+
+    def _of_sum(self, terms: Sequence[Expr]) -> Floats:
+        return self._expected(terms)
+
+    def _of_reduction(self, reduction: str, terms: Sequence[Expr]) -> float:
+        return reduce_series(reduction, self._expected(terms).astype(np.float64), self._case)
+
+    def _of_estimate(self, estimate: Estimate) -> float:
+        return estimate.value
+
+    @property
+    def _is_filtered(self) -> bool:
+        return self._query.filtered and bool(self._query.observations)
+
+    @property
+    def _mean_time_to_failure(self) -> float:
+        steps = np.nan if self._is_filtered else 1 + self._survival()[0].reliability.sum()
+        return float(self.model.step * steps)
+
+    # Notes
+
+    def _on_method(self) -> Iterator[str]:
+        sample = self._sample
+        if sample is not None and sample.mixing is not None:
+            yield sample.mixing.verdict
+        yield from self._overview.gaps
+        yield from dict.fromkeys(
+            [*self._overview.answers.notes, *(sample.notes if sample is not None else ())]
+        )
+
+    def _on_measures(self) -> Iterator[str]:
+        return _on_sampled({text: estimate.sampled for text, estimate in self._started.measures.items()})
+
+    def _on_indicators(self) -> Iterator[str]:
+        totals = {
+            f"total({row})": self.stderr._sampled_figure("total", terms)
+            for row, terms in indicator_rows(self._network).items()
+            if self._overview.sampled >= set(terms)
+        }
+        return _on_sampled(totals)
+
+    def _on_quantiles(self) -> Iterator[str]:
+        if self._quantiles and self.runs is None:
+            runs, seed = self._query.method.runs_for(self._case), self._query.method.seed
+            yield f"The quantiles are not exact: they are from {runs:,} histories (seed {seed})."
+
+    def _on_failure(self) -> Iterator[str]:
+        sample = self._sample
+        if sample is not None and FAILED in sample.series and not sample.series[FAILED][-1]:
+            bound = unseen_chance(sample.histories)
+            yield f"No failure was seen: with 95% confidence its risk is under {bound:.2g}."
+
+    # As it is shown
+
+    def _sections(self) -> list[Section]:
+        network = self._network
+        shown = [Section(self.model.name, notes=self._conditions())]
+        if self.measures:
+            table = self._with_errors(self.measures, self.stderr.measures, "measure", "value")
+            shown.append(Section("Measures", table, tuple(self._on_measures())))
+        if network.indicators:
+            shown.append(self._indicators_section())
+        for text, table in self._quantiles.items():
+            notes = ("`low` and `high` bound each with 95% confidence.", *self._on_quantiles())
+            shown.append(Section(f"Quantiles of {text}", table, notes))
+        if network.failure is not None:
+            shown.append(self._failure_section(network.failure))
+        if self._query.observations or len(self.times) == 1 or not network.indicators:
+            shown.append(self._states_section())
+        return shown
+
+    def _conditions(self) -> tuple[str, ...]:
+        unit, count, sample, query = self.model.unit, len(self.times), self._sample, self._query
+        span = f"{count:,} slices of {format_time(self.model.step, unit)}, to {format_time(self.times[-1], unit)}"
+        source = "Exact"
+        if sample is not None:
+            runs = f"{sample.runs:,} {'histories' if sample.mixing is None else 'sweeps of Markov chains'}"
+            opening = "Partly exact, partly from" if self._overview.is_partly_exact else "From"
+            source = f"{opening} {runs} (seed {query.method.seed})"
+        dropped = f"; probability dropped as negligible: {self.dropped:.1g}" if self.dropped else ""
+        notes = [f"{source}, over {span if count > 1 else 'one slice'}{dropped}."]
+        if labels := [seen.label for seen in query.observations]:
+            if len(labels) > _MOST_OBSERVATIONS_SHOWN:
+                labels[_MOST_OBSERVATIONS_SHOWN:] = ["..."]
+            likelihood = (
+                ""
+                if self.log_likelihood is None
+                else f"; log-likelihood {format_number(self.log_likelihood)}"
+            )
+            notes.append(
+                f"{'Filtered' if query.filtered else 'Smoothed'} on {', '.join(labels)}{likelihood}."
+            )
+        return (*notes, *self._on_method())
+
+    def _with_errors(
+        self, values: Mapping[str, float], errors: Mapping[str, float], index: str, heading: str
+    ) -> pd.DataFrame:
+        table = pd.Series(values, name=heading).rename_axis(index).to_frame()
+        if self.runs is not None:
+            table[STDERR_HEADING] = list(map(rounded_error, errors.values()))
+        return table
+
+    def _indicators_section(self) -> Section:
+        summary, unit, indicators = self.summary, self.model.unit, self._network.indicators
+        if len(self.times) == 1:
+            summary = summary[["total"]].rename(columns={"total": "expected"})
+        elif unit is None and self.model.step == 1:
+            summary = summary.drop(columns="rate")
+        else:
+            year = length_of("year", unit)
+            summary["rate"] *= float(year or 1)
+            summary = summary.rename(columns={"rate": f"per {'year' if year else unit or 'unit of time'}"})
+        summary = summary.rename(columns={"mean": "mean per slice", "peak": "peak slice"})
+        if self._overview.sampled:
+            summary.insert(1, STDERR_HEADING, self.stderr.summary["total"].map(rounded_error))
+        units = [indicators[name.partition(".")[0]].unit for name in summary.index]
+        table = summary.assign(unit=units) if any(units) else summary
+        return Section("Indicators", table, tuple(self._on_indicators()))
+
+    def _failure_section(self, failure: Expr) -> Section:
+        curves, unit, down, notes = self._curves, self.model.unit, self._of_reduction("mean", [failure]), []
+        figures = {"mean availability": 1 - down, "mean unavailability": down}
+        errors = dict.fromkeys(figures, self.stderr._of_reduction("mean", [failure]))
+        if curves is not None:
+            end = format_time(self.times[-1], unit)
+            at_end = {
+                f"reliability at {end}": curves.reliability[-1],
+                f"risk of a failure by {end}": curves.unreliability[-1],
+            }
+            figures |= at_end
+            errors |= dict.fromkeys(at_end, self.stderr._of_sum([FAILED])[-1])
+            mean = format_time(self._mean_time_to_failure, unit)
+            if curves.reliability[-1] > _NO_SURVIVORS:
+                mean = f"over {mean} (cut short by the horizon)"
+            elif error := self.stderr._mean_time_to_failure:
+                mean += f", with a standard error of {format_time(rounded_error(error), unit)}"
+            notes += [] if self._is_filtered else [f"Mean time to the first failure: {mean}."]
+        table = self._with_errors(figures, errors, "figure", "probability")
+        return Section("Failure", table, (*notes, *self._on_failure()))
+
+    def _states_section(self) -> Section:
+        times, network = self.times, self._network
+        last_observed = max((seen.slice for seen in self._query.observations), default=0)
+        marginals, errors = self._marginals(), self.stderr._marginals()
+        names = list(marginals)
+        if len(times) > 1 and network.components:
+            names = [name for name in names if network.nodes[name].role in ("context", "component", "level")]
+        rows = [(name, state) for name in names[:_MOST_NODES_SHOWN] for state in marginals[name]]
+        index = pd.MultiIndex.from_arrays([[row[k] for row in rows] for k in (0, 1)], names=["node", "state"])
+        table = pd.DataFrame(index=index)
+        for at in dict.fromkeys(number - 1 for number in (last_observed, len(times)) if number):
+            heading = f"at {format_time(times[at], self.model.unit)}" if len(times) > 1 else "probability"
+            table[heading] = [marginals[name][state][at] for name, state in rows]
+            if self._overview.sampled:
+                column = [rounded_error(errors[name][state][at]) for name, state in rows]
+                table.insert(len(table.columns), STDERR_HEADING, column, allow_duplicates=True)
+        hidden = len(names) - _MOST_NODES_SHOWN
+        return Section(
+            "States", table, (f"And {hidden} more nodes: see --json or --out.",) if hidden > 0 else ()
+        )
+
+    # As it is saved
+
+    def _tables(self) -> Mapping[str, pd.DataFrame]:
+        tables = self._sheets()
+        if self.runs is not None:
+            errors = self.stderr._sheets()
+            tables = {name: table.join(errors[name].add_suffix(" stderr")) for name, table in tables.items()}
+        if self._quantiles:
+            tables["quantiles"] = pd.concat(dict(self._quantiles), names=["measure"])
+        # A CSV file holds the first, which must not be empty.
+        return {name: table for name, table in tables.items() if not table.empty} or tables
+
+    def _json(self) -> Mapping[str, Any]:
+        """A sampled result repeats its figures' keys under `stderr`."""
+        figures, failure = self._figures_json(), self._network.failure
+        if failure is not None:
+            figures["availability"] = 1 - self._expected([failure])
+        if self._curves is not None:
+            figures["mean_time_to_failure_at_least"] = self._mean_time_to_failure
+        figures["quantiles"] = {text: table.to_dict("index") for text, table in self._quantiles.items()}
+        heading = {"method": self.method, "unit": self.model.unit, "times": self.times}
+        ending = {"dropped": self.dropped, "log_likelihood": self.log_likelihood, "notes": self.notes}
+        if self.runs is None:
+            return heading | figures | ending
+        errors = self.stderr._figures_json()
+        if self._curves is not None:
+            errors["mean_time_to_failure_at_least"] = self.stderr._mean_time_to_failure
+        for name, indicator in self._network.indicators.items():
+            entry = figures["indicators"][name]
+            entry["stderr"] = errors["indicators"][name]["total"]
+            total = self.stderr._sampled_figure("total", list(indicator.terms.values()))
+            if total is not None and total.bounds is not None:
+                entry["upper_bound"] = entry["total"] + total.bounds[1] - total.value
+        sampled = {text: estimate.sampled for text, estimate in self._started.measures.items()}
+        bounds = {text: figure.bounds for text, figure in sampled.items() if figure and figure.bounds}
+        sampling = {"runs": self.runs, "seed": self._query.method.seed, "diagnostics": self.diagnostics}
+        return heading | figures | {"stderr": errors, "bounds": bounds} | sampling | ending
+
+
+def _on_sampled(figures: Mapping[str, Figure | None]) -> Iterator[str]:
+    """What was never seen, or too seldom for its error to be trusted."""
+    for name, figure in figures.items():
+        if figure is None:
+            continue
+        if figure.bounds is not None and math.isinf(figure.value):
+            ends = " and ".join(map(format_number, figure.bounds))
+            yield f"`{name}` rests on what was never seen: with 95% confidence it lies between {ends}."
+        elif figure.bounds is not None and figure.value in (0, 1):
+            low, high = figure.bounds
+            bound = f"under {high:.2g}" if high > figure.value else f"over {format_number(low)}"
+            known = f"with 95% confidence it is {bound}" if high - low < math.inf else "it may still occur"
+            yield f"`{name}` was {figure.value:g} in every run: {known}."
+        elif figure.bounds is None and figure.stderr > _SELDOM_SEEN * abs(figure.value) > 0:
+            yield f"`{name}` is rough, and so is its error; raise --runs."
