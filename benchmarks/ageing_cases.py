@@ -13,6 +13,7 @@ import numpy as np
 
 import virmalab as vl
 from virmalab.inference.engines import Method
+from virmalab.inference.query import prepare
 from virmalab.model import compiled
 from virmalab.studies.extrapolate.richardson import limit_of
 

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 import virmalab as vl
+from virmalab.inference.query import prepare
 from virmalab.model import compiled
 
 Outcome = TypeVar("Outcome")

@@ -12,6 +12,7 @@ from itertools import pairwise
 import virmalab as vl
 from benchmarks.ageing_cases import COST_RATE, Row, continuous, scenario, within
 from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.model import compiled
 
 # The wear's shape and rate, the rate of shocks below the limit, and the price at which inspecting ties with blocks.

@@ -10,7 +10,8 @@ import pandas as pd
 
 from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.errors import DataError, VirmalabError, quoted
-from virmalab.files.tables import BLANK, Column, Table, Vocabulary, fold, teach
+from virmalab.files.tables import BLANK, Column, Vocabulary, fold, teach
+from virmalab.files.tables.table import DataTable
 
 FAILURE, SERVICE, END = range(3)
 """Events, in the order in which those of one moment are taken."""
@@ -110,7 +111,7 @@ class Lifetimes:
         return np.asarray(np.quantile(ages, shares, weights=weights, method="inverted_cdf"))
 
 
-def groups_of(table: Table) -> Groups:
+def groups_of(table: DataTable) -> Groups:
     """The rows of each group, or all of them under None."""
     column = table.find("group")
     if column is None:
@@ -123,12 +124,12 @@ def groups_of(table: Table) -> Groups:
     return {str(name): np.flatnonzero(codes == code) for code, name in enumerate(names)}
 
 
-def time_unit(table: Table) -> str | None:
+def time_unit(table: DataTable) -> str | None:
     columns = (table.find(name) for name in ("time", "left", "right"))
     return next((column.unit for column in columns if column and column.unit), None)
 
 
-def _events(table: Table, synonyms: dict[str, str], *, required: bool) -> Integers:
+def _events(table: DataTable, synonyms: dict[str, str], *, required: bool) -> Integers:
     """FAILURE, SERVICE, END or BLANK for each row."""
     column = table.require("event")
     listed = {event: words.split(", ") for event, words in synonyms.items()}
@@ -156,7 +157,7 @@ def _ages(column: Column, unit: str | None, *, required: bool = False, infinite:
     return ages
 
 
-def read_lifetimes(table: Table) -> Lifetimes:
+def read_lifetimes(table: DataTable) -> Lifetimes:
     unit, blank = time_unit(table), np.full(len(table), np.nan)
     left, right = blank, blank
     if table.find("left") or table.find("right"):
@@ -185,7 +186,7 @@ def read_lifetimes(table: Table) -> Lifetimes:
     return Lifetimes(entry, np.nan_to_num(left), right, count)
 
 
-def _counts(table: Table) -> Floats:
+def _counts(table: DataTable) -> Floats:
     if not (column := table.find("count")):
         return np.ones(len(table))
     count = column.numbers(required=True)
@@ -193,7 +194,7 @@ def _counts(table: Table) -> Floats:
     return count
 
 
-def _entries(table: Table, unit: str | None) -> Floats:
+def _entries(table: DataTable, unit: str | None) -> Floats:
     if not (column := table.find("entry")):
         return np.zeros(len(table))
     entry = _ages(column, unit)
@@ -202,14 +203,14 @@ def _entries(table: Table, unit: str | None) -> Floats:
     return np.nan_to_num(entry)
 
 
-def _names_column(table: Table) -> Column | None:
+def _names_column(table: DataTable) -> Column | None:
     try:
         return table.find("unit")
     except DataError:  # lifetimes need no names, so two headings that could be `unit` do no harm
         return None
 
 
-def _warn_of_repeated_units(table: Table, column: Column | None, entry: Floats) -> None:
+def _warn_of_repeated_units(table: DataTable, column: Column | None, entry: Floats) -> None:
     if column and pd.Series(column.text()[entry == 0]).dropna().duplicated().any():
         table.warn(
             f"one `{column.heading}` has several rows, and each is taken as a life of its own from new; if the "
@@ -217,7 +218,7 @@ def _warn_of_repeated_units(table: Table, column: Column | None, entry: Floats) 
         )
 
 
-def _with_times(table: Table, left: Floats, right: Floats, unit: str | None) -> tuple[Floats, Floats]:
+def _with_times(table: DataTable, left: Floats, right: Floats, unit: str | None) -> tuple[Floats, Floats]:
     """Fill from `time` and `event` the rows that have neither `left` nor `right`."""
     timed = np.isnan(left) & np.isnan(right)
     right = np.where(np.isnan(right), np.inf, right)
@@ -245,7 +246,7 @@ def _with_times(table: Table, left: Floats, right: Floats, unit: str | None) -> 
     return np.where(timed, times, left), np.where(timed & (events != END), times, right)
 
 
-def _units(table: Table, groups: Groups) -> Integers:
+def _units(table: DataTable, groups: Groups) -> Integers:
     """A number for each row's unit. One name in two groups is two units."""
     named, names = pd.factorize(table.require("unit").text(required=True), sort=True)
     units = named.copy()
@@ -269,7 +270,7 @@ class RepairEvents(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RepairTable:
-    table: Table
+    table: DataTable
     units: Integers
     ages: Floats
     events: Integers
@@ -285,7 +286,7 @@ class RepairTable:
         return RepairEvents(units, self.ages[rows], events)
 
 
-def read_repairs(table: Table, groups: Groups) -> RepairTable:
+def read_repairs(table: DataTable, groups: Groups) -> RepairTable:
     for name, usual, rule in (("entry", 0, "units are watched from new"), ("count", 1, "a row is one event")):
         if other := table.find(name):
             other.refuse(
@@ -306,7 +307,13 @@ class WearReadings:
     """The readings of one group, in order of unit and time. `first` and `last` are the places of each unit's."""
 
     def __init__(
-        self, table: Table, rows: Integers, units: Integers, times: Floats, values: Floats, direction: float
+        self,
+        table: DataTable,
+        rows: Integers,
+        units: Integers,
+        times: Floats,
+        values: Floats,
+        direction: float,
     ) -> None:
         self._table, self._rows, self.times, self.values = table, rows, times, values
         opens = np.append(True, units[1:] != units[:-1])
@@ -337,7 +344,7 @@ class WearReadings:
 
 @dataclass(frozen=True, eq=False)
 class WearTable:
-    table: Table
+    table: DataTable
     units: Integers
     times: Floats
     values: Floats
@@ -366,7 +373,7 @@ class WearTable:
         return WearReadings(self.table, rows, units, times, self.values[rows], self.direction)
 
 
-def read_wear(table: Table, groups: Groups) -> WearTable:
+def read_wear(table: DataTable, groups: Groups) -> WearTable:
     times, column = _ages(table.require("time"), None, required=True), table.require("value")
     values = column.numbers()
     column.refuse(np.abs(values) > _AGES[1], f"is over {_AGES[1]:g}; use another unit")

@@ -20,11 +20,10 @@ from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.compiler import compile_network, read_parameter
 from virmalab.network.measures import Limit, Measure, read_limit, read_measure
-from virmalab.network.namespace import Namespace
 from virmalab.network.nodes import DISCOUNT, DISCOUNT_PARAMETER, Network
 from virmalab.network.policy import with_policy
 from virmalab.network.requirements import enforce
-from virmalab.network.scope import Scope
+from virmalab.network.scope import Namespace, Scope
 
 _TIME_SETTINGS = {"step": "step", "horizon": "horizon", DISCOUNT: DISCOUNT_PARAMETER}
 _MAX_VARIANTS = 64

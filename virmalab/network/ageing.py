@@ -17,11 +17,10 @@ from virmalab.language.expr import (
     ref,
     substitute,
 )
-from virmalab.language.laws import is_memoryless as is_memoryless  # forwarding
 from virmalab.network import resolver
 from virmalab.network.distributions import Distribution, certainly, read_chances, read_distribution
 from virmalab.network.nodes import TIME, Grid, Stay
-from virmalab.network.scope import Findings, Scope
+from virmalab.network.scope import Scope, Usage
 
 DYNAMICS = ("sojourn", "hazard", "transitions", "rates")
 
@@ -74,7 +73,7 @@ def grid(scope: Scope, written: schema.Grid | None) -> Grid | None:
 
 
 def _stay(outer: Scope, name: str, body: schema.Component, state: str, section: str) -> Stay:
-    scope = replace(outer, findings=Findings(reads=outer.findings.reads))
+    scope = replace(outer, findings=Usage(reads=outer.findings.reads))
     pace = None
     if state in body.pace:
         inner = replace(scope, stage="parameters").at("pace", state)

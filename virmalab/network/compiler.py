@@ -22,7 +22,7 @@ from virmalab.errors import ModelError, quoted, suggestion
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, chance_within, const, equals, op, ref
 from virmalab.language.syntax import Name, Operation, Syntax, walk
 from virmalab.language.units import singular
-from virmalab.network import ageing, lifetimes, resolver
+from virmalab.network import ageing, resolver
 from virmalab.network.distributions import Distribution, by_case, certainly, read_distribution, with_chances
 from virmalab.network.nodes import (
     DISCOUNT,
@@ -270,7 +270,7 @@ class _Compiler:
         place = replace(scope, stage="parameters").at("initial")
         start = resolver.number(place, place.parse(body.initial))
         place.require("finite", start, "the initial level")
-        growth = lifetimes.growth(scope.at("growth"), scope.at("growth").parse(body.growth))
+        growth = resolver.growth(scope.at("growth"), scope.at("growth").parse(body.growth))
         effects = []
         for place, action, written in self._effects_on(entry):
             if not isinstance(written, str):
@@ -421,7 +421,7 @@ class _ReadingStage:
                 f"`{body.of}` is a number, so it is read with `noise`, not `states` or `readings`"
             )
         place = scope.at("noise")
-        bias, sigma = (ZERO, ZERO) if body.noise is None else lifetimes.noise(place, place.parse(body.noise))
+        bias, sigma = (ZERO, ZERO) if body.noise is None else resolver.noise(place, place.parse(body.noise))
         mean = op("add", truth, bias)
         self.measurements[entry.name] = Measurement(mean, sigma, scope.findings.on_states)
         read = op("add", mean, op("mul", sigma, ref("noise", entry.name)))

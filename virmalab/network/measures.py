@@ -13,9 +13,9 @@ from virmalab.language.numeric import evaluate, floor
 from virmalab.language.syntax import Call, Operation, Syntax
 from virmalab.network import resolver
 from virmalab.network.case import Case
-from virmalab.network.lifetimes import arguments
 from virmalab.network.nodes import DISCOUNT_PARAMETER, Network, Node
 from virmalab.network.requirements import Requirement, on_parameters, undefined_where_broken
+from virmalab.network.resolver import arguments
 from virmalab.network.scope import Scope
 
 OVER_SLICES = ("total", "mean", "rate", "peak", "final", "discounted")

@@ -16,8 +16,8 @@ import numpy as np
 from virmalab.core.arrays import Integers
 from virmalab.errors import DataError
 from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, parts, ref
+from virmalab.language.laws import is_memoryless
 from virmalab.language.numeric import evaluate
-from virmalab.network.ageing import is_memoryless
 from virmalab.network.case import Case
 from virmalab.network.evidence import AT_START, Encoder
 from virmalab.network.nodes import BELIEF, TIME, TIME_BEFORE, Component, Draw, Network

@@ -30,10 +30,9 @@ from virmalab.language.laws import LAWS, PROCESSES, Argument
 from virmalab.language.syntax import Call, Items, Name, Number, Operation, Quoted, Syntax, walk
 from virmalab.language.units import UNIT_NAMES, length_of, meant_by
 from virmalab.network.comparisons import compared
-from virmalab.network.namespace import Entry
 from virmalab.network.nodes import BELIEF, TIME, TRUTH, UNMEASURED, Indicator, Node
 from virmalab.network.requirements import Rule, undefined_where_broken
-from virmalab.network.scope import Scope
+from virmalab.network.scope import Entry, Scope
 
 
 class Typed(NamedTuple):

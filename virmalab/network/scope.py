@@ -316,6 +316,3 @@ class Scope:
         if state not in states:
             self.fail(f"unknown state `{state}`; {suggestion(state, states)}")
         return states.index(state)
-
-
-Findings = Usage  # forwarding

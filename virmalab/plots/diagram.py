@@ -26,8 +26,8 @@ from matplotlib.textpath import text_to_path
 
 from virmalab.errors import TooLargeError
 from virmalab.language.syntax import Call, Name, Syntax, parse, walk
-from virmalab.network.namespace import Entry, Namespace
 from virmalab.network.nodes import Mentions, Network, Node
+from virmalab.network.scope import Entry, Namespace
 from virmalab.plots.style import COLOURS, GREY, axes
 
 MAX_NODES = 200

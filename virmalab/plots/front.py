@@ -98,6 +98,3 @@ def _choose_scale(ax: Axes, axis: Axis, values: Floats) -> None:
         axis.set_label_text(f"{axis.get_label_text()} (log scale)")
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
-
-
-Search = SearchPoints  # forwarding

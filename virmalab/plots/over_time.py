@@ -265,8 +265,3 @@ def _with_alarms(ax: Axes | None, title: str, y: str, time_axis: TimeAxis) -> Ax
 def _steps(values: "pd.Series[float]", time_axis: TimeAxis) -> tuple[list[Any], list[float]]:
     """The x and y of a step curve whose last value lasts to the end of the records."""
     return [*values.index, time_axis.end], [*values, values.iloc[-1]]
-
-
-running_total = plot_running_total  # forwarding
-states = plot_states  # forwarding
-reliability = plot_reliability  # forwarding

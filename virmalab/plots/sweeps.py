@@ -153,7 +153,3 @@ def _text(label: object) -> str:
     if isinstance(label, float):
         return "never" if label == np.inf else f"{label:g}"
     return str(label)
-
-
-curves = plot_curve  # forwarding
-heat_map = plot_heat_map  # forwarding

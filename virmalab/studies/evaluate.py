@@ -52,7 +52,7 @@ def evaluate(
     seed: int = 0,
     executor: Executor | None = None,
     workers: int | None = None,
-) -> Evaluation:
+) -> "Evaluation":
     """The indicators, the probability of every state, and reliability, in each slice.
 
     Parameters

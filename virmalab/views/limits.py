@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.model import Model, compiled
 from virmalab.network.measures import Limit
 from virmalab.studies.common.limits import excess, in_unit, is_doubtful

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 import virmalab as vl
 from virmalab.errors import ModelError, TooLargeError, VirmalabWarning
 from virmalab.inference.gradients.measures import measure_gradients
+from virmalab.inference.query import prepare
 from virmalab.model import compiled
 
 GAMMA = "gamma_process(shape=1.5, rate=2)"

@@ -9,6 +9,7 @@ from virmalab import Model, evaluate, load, sensitivity
 from virmalab.errors import ModelError
 from virmalab.inference.exact import log_likelihoods
 from virmalab.inference.gradients import log_likelihood_gradient, measure_gradients
+from virmalab.inference.query import prepare
 from virmalab.model import compiled
 from virmalab.network.evidence import with_evidence
 from virmalab.studies.common.given import read_observations

@@ -11,6 +11,7 @@ import virmalab as vl
 from tests.oracles.random_models import SEEDS, random_model
 from tests.oracles.sampling_cases import load_sharing, scores, track_circuit
 from virmalab.inference.engines import Method
+from virmalab.inference.query import prepare
 from virmalab.inference.sampling import forward, long_run, simulator
 from virmalab.inference.sampling.long_run import longest_time_scale
 from virmalab.model import compiled

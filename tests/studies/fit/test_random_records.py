@@ -12,8 +12,8 @@ import virmalab as vl
 from tests.oracles.plain_evaluator import Moment, PlainModel, jointly, label
 from tests.oracles.random_models import random_sections
 from virmalab.files.records import read_records
-from virmalab.files.records.roles import Roles
 from virmalab.model import compiled
+from virmalab.network.records import Roles
 from virmalab.studies.fit.likelihood import Likelihood
 
 AHEAD = 3

@@ -11,7 +11,6 @@ from virmalab.files.tables.cells import DateOrder, DecimalMark, fold
 from virmalab.files.tables.reader import read_table
 from virmalab.files.tables.sources import TableSource
 from virmalab.files.tables.table import BLANK, Column, DataTable
-from virmalab.files.tables.table import DataTable as Table  # noqa: F401  # forwarding
 from virmalab.files.tables.words import Vocabulary, Words, teach
 
 __all__ = [

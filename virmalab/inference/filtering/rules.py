@@ -13,8 +13,8 @@ import numpy as np
 
 from virmalab.errors import ModelError
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, ref, refs_of, substitute
+from virmalab.language.laws import is_memoryless
 from virmalab.language.numeric import close, evaluate
-from virmalab.network.ageing import is_memoryless
 from virmalab.network.beliefs import Draws, FilterStep, HiddenGroup, known_ref, substitute_draws
 from virmalab.network.case import Case
 from virmalab.network.levels import LevelGrid

@@ -98,7 +98,7 @@ class Program(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """The histories under mode, and what is gathered from them."""
+    """The histories under way, and what is gathered from them."""
 
     registers: Floats
     keys: Keys

@@ -18,7 +18,7 @@ from virmalab.inference.symbolic.closed_form import ClosedForm
 from virmalab.inference.symbolic.rings import ClosedRing, Ring
 from virmalab.inference.symbolic.solving import Number, Ratio, ring_series
 from virmalab.inference.symbolic.taylor_ring import TaylorRing
-from virmalab.inference.symbolic.translating import Translator
+from virmalab.inference.symbolic.translator import Translator
 from virmalab.inference.symbolic.vectors import WORK_PER_EDGE, Exact, FloatSeries, Reach, Vectors
 from virmalab.inference.symbolic.walking import Arithmetic
 from virmalab.language.expr import STEP, Expr, param, parts

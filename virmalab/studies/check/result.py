@@ -10,8 +10,7 @@ import pandas as pd
 from virmalab.errors import quoted
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from virmalab.language.syntax import Name, Operation, parse
 from virmalab.language.units import UNIT_NAMES, length_of
 from virmalab.model import Model
 from virmalab.network.measures import Limit
-from virmalab.studies.common.sections import format_number
+from virmalab.studies.common.result import format_number
 
 ERRORS_OF_DOUBT = 2
 """A sampled difference counts only if it is over this many standard errors."""

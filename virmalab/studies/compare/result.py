@@ -11,8 +11,7 @@ from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.network.nodes import Indicator
 from virmalab.studies.common.limits import ERRORS_OF_DOUBT, nearly_equal
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,12 +71,12 @@ class Comparison(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each indicator and measure under each scenario, against the baseline."""
-        from virmalab.plots.scenarios import against_baseline
+        from virmalab.plots.bars import plot_scenarios
 
         indicators = compiled(self.model).network.indicators
         terms = [f"{name}.{term}" for name, indicator in indicators.items() for term in indicator.terms]
         values, errors = (own.drop(index=terms, errors="ignore") for own in (self._values, self._errors))
-        return against_baseline(values, errors, baseline=self.baseline, ax=ax)
+        return plot_scenarios(values, errors, baseline=self.baseline, ax=ax)
 
     def _side(self, scenario: str, indicator: Indicator) -> str | None:
         if self._sampling and self._unaffected[scenario][indicator.name]:

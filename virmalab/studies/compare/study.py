@@ -13,6 +13,7 @@ import pandas as pd
 from virmalab.core.run import collect_notes, task, warn
 from virmalab.errors import VirmalabError, as_mapping, quoted, suggestion
 from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure, indicator_totals
 from virmalab.studies.common.arguments import listed
@@ -84,7 +85,7 @@ def compare(
             f"{quoted(endless)}: infinite in some scenario, where it is null in JSON and has no change."
         )
     is_sampled = any(own.stderr is not None for estimates in found.values() for own in estimates)
-    sampling = way.fixed(way.runs) if is_sampled else None
+    sampling = replace(way, executor=None) if is_sampled else None
     signatures = {
         name: [signature(own.case, measure) for measure in asked[name]] for name, own in variants.items()
     }

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from virmalab.model import Model
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import STDERR_HEADING, Section, rounded_error
+from virmalab.studies.common.result import STDERR_HEADING, Result, Section, rounded_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,9 +44,11 @@ class Extrapolation(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw how far each measure is from its continuous value at each step, on `ax` if it is given."""
-        from virmalab.plots.convergence import towards_limit
+        from virmalab.plots.sweeps import plot_convergence
 
-        return towards_limit(self._values, self._stderrs, self._clear_of_zero(), unit=self.model.unit, ax=ax)
+        return plot_convergence(
+            self._values, self._stderrs, self._clear_of_zero(), unit=self.model.unit, ax=ax
+        )
 
     def _clear_of_zero(self) -> "pd.Series[float]":
         """The continuous values of which a percentage means something."""

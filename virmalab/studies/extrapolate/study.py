@@ -13,6 +13,7 @@ import pandas as pd
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import VirmalabError, quoted
 from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.language.expr import parts
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network.measures import indicator_rows

@@ -10,8 +10,8 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.errors import TooLargeError
 from virmalab.inference.engines import Method
+from virmalab.inference.query import prepare
 from virmalab.inference.sampling.diagnostics import effective_size, r_hat
-from virmalab.network.case import Case
 from virmalab.network.measures import Measure
 from virmalab.studies.fit import notes
 from virmalab.studies.fit.climbing import Landscape
@@ -121,20 +121,18 @@ def under_posterior(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The median and the credible interval of each measure, and notes on any that is left out."""
 
-    def case_at(values: Floats) -> Case:
-        return landscape.likelihood.case.with_values(landscape.space.named(values))
-
     assert found.draws is not None
+    model, named = landscape.likelihood.model, landscape.space.named
     exact, kept, said, rows = Method("exact"), [], [], []
     for measure in measures:
         try:
-            measure_values(case_at(found.values), [measure], method=exact)
+            prepare(model, [measure], exact).run(named(found.values))
             kept.append(measure)
         except TooLargeError as refusal:
             said.append(notes.on_measure_left_out(measure.text, refusal))
     with only_trying():
         for values in found.draws.to_numpy()[:: max(len(found.draws) // _DRAWS_MEASURED, 1)]:
-            rows.append([own.value for own in measure_values(case_at(values), kept, method=exact)])
+            rows.append([own.value for own in prepare(model, kept, exact).run(named(values))])
             landscape.advance(1)
     # Draws are not interpolated, since some may be infinite.
     columns = {name: np.quantile(rows, share, axis=0, method="nearest") for name, share in _QUANTILES.items()}

@@ -11,22 +11,22 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.run import collect_warnings
 from virmalab.errors import ModelError, TooLargeError
-from virmalab.files.records import History, LaidOut, Records
-from virmalab.files.records.histories import batches
-from virmalab.files.records.roles import Roles
+from virmalab.files.records import Records
 from virmalab.inference.exact import Solver, log_likelihoods
 from virmalab.inference.gradients import log_likelihood_gradient, stepped_names
 from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
+from virmalab.model import Compiled
 from virmalab.network.case import Case
+from virmalab.network.records import EncodedRecords, History, Roles, batches
 
 # The backward pass keeps the belief of every row, and beliefs over ages are large.
 _ROWS_WITH_AGES = 40_000
 
 
 class Batch(NamedTuple):
-    laid_out: LaidOut
+    laid_out: EncodedRecords
     counts: Floats
     """How often each history occurs. It is negative for the first entries on which others are conditional."""
 
@@ -78,7 +78,8 @@ class Likelihood:
     """Each method takes the values that differ from the model's."""
 
     def __init__(self, records: Records) -> None:
-        self.case = records.roles.model.case
+        assert isinstance(records.roles.model, Compiled)
+        self.model, self.case = records.roles.model, records.roles.model.case
         self._histories, counts = records.histories, _counted(records)
         histories = sorted(counts, key=lambda history: history.last - history.first)
         runs = batches(histories) if records.roles.markov_components else batches(histories, _ROWS_WITH_AGES)

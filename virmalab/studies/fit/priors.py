@@ -11,7 +11,7 @@ from virmalab.language.numeric import evaluate
 from virmalab.language.syntax import Call
 from virmalab.model import Compiled
 from virmalab.network import resolver
-from virmalab.network.lifetimes import arguments
+from virmalab.network.resolver import arguments
 from virmalab.network.scope import Scope
 from virmalab.studies.fit.intervals import NORMAL_QUANTILE
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from virmalab.model import Model
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +53,7 @@ class Fit(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each interval and each former value, in proportion to the estimate; on `ax` if it is given."""
-        from virmalab.plots.estimates import plot_estimates
+        from virmalab.plots.bars import plot_estimates
 
         return plot_estimates(self.table, self.model.name, ax=ax)
 

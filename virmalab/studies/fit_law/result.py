@@ -9,8 +9,7 @@ import pandas as pd
 
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.estimation.lifetimes.fits import FitCurve, FittedLaw, misfits, name_of
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

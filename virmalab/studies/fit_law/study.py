@@ -13,7 +13,8 @@ from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, sugges
 from virmalab.estimation.lifetimes import parametric, repairs, wear
 from virmalab.estimation.lifetimes.fits import MISFIT, FitSample, FittedLaw, NoFit, misfits, name_of, noted
 from virmalab.files import lifetimes as layouts
-from virmalab.files.tables import DecimalMark, Table, TableSource, Words, fold, read_table
+from virmalab.files.tables import DecimalMark, TableSource, Words, fold, read_table
+from virmalab.files.tables.table import DataTable
 from virmalab.studies.common.arguments import listed_names
 from virmalab.studies.fit_law.result import AxisLabels, LawFits, Unfitted
 
@@ -156,7 +157,7 @@ def _layout(name: str, threshold: float | None, *, is_process: bool) -> tuple[st
     return layouts.REPAIR_COLUMNS
 
 
-def _time_label(table: Table, noun: str) -> str:
+def _time_label(table: DataTable, noun: str) -> str:
     column = table.find("time")
     if unit := layouts.time_unit(table):
         return f"{noun} ({unit})"
@@ -164,7 +165,7 @@ def _time_label(table: Table, noun: str) -> str:
 
 
 def _lifetime_setup(
-    table: Table, groups: layouts.Groups, threshold: float | None, step: float, *, insist: bool
+    table: DataTable, groups: layouts.Groups, threshold: float | None, step: float, *, insist: bool
 ) -> _Setup:
     notes: tuple[str, ...] = ()
     if threshold is None:
@@ -189,7 +190,7 @@ def _lifetime_setup(
     )
 
 
-def _process_setup(table: Table, groups: layouts.Groups, process: str, threshold: float | None) -> _Setup:
+def _process_setup(table: DataTable, groups: layouts.Groups, process: str, threshold: float | None) -> _Setup:
     if process in repairs.ARGUMENTS:
         events = layouts.read_repairs(table, groups)
         return _Setup(
@@ -257,7 +258,7 @@ def _refusals(unfitted: Sequence[Unfitted]) -> str:
     )
 
 
-def _notes(table: Table, fits: Sequence[FittedLaw]) -> list[str]:
+def _notes(table: DataTable, fits: Sequence[FittedLaw]) -> list[str]:
     unit = layouts.time_unit(table)
     notes = [f"Times are in the table's unit{f' ({unit})' if unit else ''}; a model must use the same."]
     if unused := table.unused():

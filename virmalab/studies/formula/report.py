@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from virmalab.studies.common.result import Result, sections_of
-from virmalab.studies.common.sections import Section, format_number
+from virmalab.studies.common.result import Result, Section, format_number, sections_of
 from virmalab.studies.formula.result import Formula
 
 if TYPE_CHECKING:

@@ -17,8 +17,7 @@ from virmalab.errors import VirmalabError, quoted, suggestion
 from virmalab.inference.symbolic.closed_form import ClosedForm
 from virmalab.model import Model
 from virmalab.studies.common.labels import parameter_label
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section, format_number, section_html
+from virmalab.studies.common.result import Result, Section, format_number, section_html
 from virmalab.studies.formula.printing import latex_text, parsable_text, readable_text
 from virmalab.studies.formula.roots import crossings, search_points, with_edges
 
@@ -131,7 +130,7 @@ class Formula(Result):
 
         `between` is the range of the curve, or one for each symbol by name.
         """
-        from virmalab.plots.sweeps import curves, heat_map
+        from virmalab.plots.sweeps import plot_curve, plot_heat_map
 
         names = list(self._current)[:2] if symbol is None else [self._chosen(symbol)]
         if not isinstance(between, Mapping):
@@ -149,9 +148,9 @@ class Formula(Result):
         values = self._form.values(points).reshape(shape)
         title = self.measure if self.order is None else f"{self.measure}, to order {self.order}"
         if len(names) == 1:
-            return curves(pd.DataFrame({title: values}, axes[0]), current=self._current[names[0]], ax=ax)
+            return plot_curve(pd.DataFrame({title: values}, axes[0]), current=self._current[names[0]], ax=ax)
         current = (self._current[names[0]], self._current[names[1]])
-        return heat_map(pd.DataFrame(values, axes[1], axes[0]), title=title, current=current, ax=ax)
+        return plot_heat_map(pd.DataFrame(values, axes[1], axes[0]), title=title, current=current, ax=ax)
 
     @property
     def _current(self) -> dict[str, float]:

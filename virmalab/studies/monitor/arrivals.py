@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats, Integers
-from virmalab.files.records import Entry, History, Records
+from virmalab.files.records import Records
 from virmalab.files.records.records import elapsed, slices_of
 from virmalab.language.units import length_of
+from virmalab.network.records import History, SliceRecord
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,17 +118,19 @@ def _filled(records: Records, history: History, announced: dict[str, set[int]]) 
     for name, loud in announced.items():
         others = tuple(k for k in range(len(records.roles.network.nodes[name].states or ())) if k not in loud)
         for number, following in _silent_slices(records, history, name, loud) if others else ():
-            entry = entries.get(number) or Entry(number, (), (), (), following.row, following.time)
+            entry = entries.get(number) or SliceRecord(number, (), (), (), following.row, following.time)
             if name not in dict(entry.seen):
                 entries[number] = replace(entry, seen=(*entry.seen, (name, others)))
     return replace(history, entries=tuple(entries[number] for number in sorted(entries)))
 
 
-def _silent_slices(records: Records, history: History, name: str, loud: set[int]) -> list[tuple[int, Entry]]:
+def _silent_slices(
+    records: Records, history: History, name: str, loud: set[int]
+) -> list[tuple[int, SliceRecord]]:
     """Those in which the node is known to be in no announced state, each with the entry that follows it."""
     targets = records.roles.model.network.targets
-    silent: list[tuple[int, Entry]] = []
-    pending: list[tuple[int, Entry]] = []
+    silent: list[tuple[int, SliceRecord]] = []
+    pending: list[tuple[int, SliceRecord]] = []
     previous, is_clear = 0, history.opening == "new"
     for entry in history.entries:
         pending += [(number, entry) for number in range(previous + 1, entry.slice + 1) if is_clear]

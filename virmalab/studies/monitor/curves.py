@@ -12,9 +12,8 @@ from scipy.interpolate import CubicSpline
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, ModelError
-from virmalab.files.records import History, LaidOut
-from virmalab.files.records.histories import batches
 from virmalab.inference.exact import log_likelihoods
+from virmalab.network.records import EncodedRecords, History, batches
 from virmalab.studies.fit.space import Space
 from virmalab.studies.monitor.arrivals import Arrivals
 
@@ -26,7 +25,7 @@ _ENTANGLED = 0.25
 
 
 class _Batch(NamedTuple):
-    laid_out: LaidOut
+    laid_out: EncodedRecords
     rows: Integers
     """Each row of the timeline, once for each history that shares it."""
     looks: Integers

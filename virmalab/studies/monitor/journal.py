@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from virmalab.errors import quoted
-from virmalab.studies.common.sections import format_number
+from virmalab.studies.common.result import format_number
 from virmalab.studies.fit.intervals import NORMAL_QUANTILE
 from virmalab.studies.monitor.planning import Outlook, Planner
 from virmalab.studies.monitor.result import shown_date

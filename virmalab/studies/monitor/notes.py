@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from virmalab.errors import quoted
-from virmalab.studies.common.sections import format_number
+from virmalab.studies.common.result import format_number
 from virmalab.studies.fit.problem import Problem
 from virmalab.studies.monitor.arrivals import Arrivals
 from virmalab.studies.monitor.planning import Outlook

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError
 from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.model import Compiled, Model, as_model
 from virmalab.network.measures import Limit
 from virmalab.studies.common.limits import excess, margin

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from virmalab.files.records import History, Records
+from virmalab.files.records import Records
+from virmalab.network.records import History
 from virmalab.studies.fit.likelihood import Likelihood
 from virmalab.studies.fit.problem import Problem
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model import Model
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,10 +68,10 @@ class Monitoring(Result):
 
         By default, the first measure.
         """
-        from virmalab.plots import drift
+        from virmalab.plots import over_time
 
         what = what or next(iter(self._bounds), "tests")
-        dating = drift.Dating(self.tests.index[-1], self.alarms.index.unique(), self.model.unit)
+        dating = over_time.TimeAxis(self.tests.index[-1], self.alarms.index.unique(), self.model.unit)
         estimated, planned = (
             list(self.estimates["parameter"].unique()),
             list(self.plans.select_dtypes("number")),
@@ -82,16 +81,16 @@ class Monitoring(Result):
                 name: own["statistic"] / own["threshold"]
                 for name, own in self.tests.groupby("test", sort=False)
             }
-            return drift.plot_tests(pd.DataFrame(shares), dating, ax)
+            return over_time.plot_tests(pd.DataFrame(shares), dating, ax)
         if what in self._bounds:
             rows = self.measures[self.measures["measure"] == what]
             updated, fixed, previous = rows["updated_plan"], rows["fixed_plan"], rows["previous_plan"]
-            return drift.plot_plans(updated.rename(what), fixed, previous, self._bounds[what], dating, ax)
+            return over_time.plot_plans(updated.rename(what), fixed, previous, self._bounds[what], dating, ax)
         if what in estimated:
             rows = self.estimates[self.estimates["parameter"] == what]
-            return drift.plot_steps(rows["estimate"].rename(what), rows["low"], rows["high"], dating, ax)
+            return over_time.plot_steps(rows["estimate"].rename(what), rows["low"], rows["high"], dating, ax)
         if what in planned:
-            return drift.plot_steps(self.plans[what], None, None, dating, ax)
+            return over_time.plot_steps(self.plans[what], None, None, dating, ax)
         known = [*self._bounds, *estimated, *map(str, planned), "tests"]
         raise VirmalabError(f"there is no plot of `{what}`; {suggestion(what, known)}")
 

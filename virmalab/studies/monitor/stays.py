@@ -10,14 +10,14 @@ from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import warn
 from virmalab.description.document import Document
 from virmalab.errors import DataError, ModelError, VirmalabError, quoted, suggestion
-from virmalab.files.records import Entry, History, Records
+from virmalab.files.lifetimes import read_lifetimes
+from virmalab.files.records import Records
 from virmalab.files.records.records import elapsed, slices_of
-from virmalab.files.records.roles import Roles
-from virmalab.files.tables import Table
+from virmalab.files.tables.table import DataTable
 from virmalab.language.units import length_of
 from virmalab.model import Compiled
 from virmalab.network.case import MAX_SLICES
-from virmalab.studies.fit_law.layouts import read_lifetimes
+from virmalab.network.records import History, Roles, SliceRecord
 from virmalab.studies.monitor.arrivals import Arrivals
 
 _OF_PARTIAL_STAYS = ("event", "left", "right", "entry", "count")
@@ -49,7 +49,7 @@ class Stays:
         return float(abs(ndtri(max(ks_2samp(earlier, later, method=method).pvalue, 1e-300) / 2)))
 
 
-def stay_records(model: Compiled, stay: str, table: Table) -> Records:
+def stay_records(model: Compiled, stay: str, table: DataTable) -> Records:
     """Each row is a history of a model that holds that one stay."""
     component, alone = _alone(model, stay)
     case, dates = alone.case, table.require("date").dates(required=True)
@@ -68,12 +68,14 @@ def stay_records(model: Compiled, stay: str, table: Table) -> Records:
     origins = dates.min() + np.round((ends - slices) * seconds).astype("timedelta64[s]")
     histories = []
     for row, length, last, origin in zip(table.rows, lengths.tolist(), slices.tolist(), origins, strict=True):
-        entries = [Entry(last - 1 + left, ((component, (left,)),), (), (), row, length) for left in (0, 1)]
+        entries = [
+            SliceRecord(last - 1 + left, ((component, (left,)),), (), (), row, length) for left in (0, 1)
+        ]
         histories.append(History(tuple(entries[last == 1 :]), "new", last, str(row), origin))
     return Records(table.name, Roles(alone, (component,)), tuple(histories), len(table))
 
 
-def _refuse_partial_stays(table: Table) -> None:
+def _refuse_partial_stays(table: DataTable) -> None:
     lifetimes = read_lifetimes(table)
     if len(lifetimes.left) != len(table) or (lifetimes.count != 1).any():
         raise DataError(f"{table.name}: --stay takes one row for each stay, with no `count`")

@@ -14,8 +14,7 @@ from virmalab.network.measures import Limit
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.limits import margin
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 from virmalab.studies.optimize import pareto, wording
 from virmalab.studies.optimize.algorithms import ALGORITHMS
 from virmalab.studies.optimize.findings import Findings
@@ -177,7 +176,7 @@ class Front(Result):
             rows = [[part[columns] for part in appraisals[policy]] for policy in policies]
             return np.array(rows).reshape(len(policies), 2, len(columns)).transpose(1, 0, 2)
 
-        search = plots.Search(
+        search = plots.SearchPoints(
             title=f"{problem.model.name}: {self._title.lower()}",
             labels=[heading(problem.model, objective) for objective in objectives],
             evaluated=points(list(found.evaluated), found.evaluated)[0],

@@ -14,7 +14,7 @@ from virmalab.language.units import format_time
 from virmalab.model import compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, reductions
 from virmalab.studies.common.limits import ERRORS_OF_DOUBT, excess, is_doubtful
-from virmalab.studies.common.sections import format_number
+from virmalab.studies.common.result import format_number
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.goals import Goals
 from virmalab.studies.optimize.ledger import Evaluate, Ledger

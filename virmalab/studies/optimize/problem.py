@@ -10,6 +10,7 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
 from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
 from virmalab.language.expr import Expr, const, substitute
 from virmalab.language.numeric import evaluate
 from virmalab.language.units import format_time

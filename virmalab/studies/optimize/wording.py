@@ -8,7 +8,7 @@ import pandas as pd
 from virmalab.language.units import format_time
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.limits import excess, in_unit, is_doubtful, margin
-from virmalab.studies.common.sections import STDERR_HEADING, Section, rounded_error
+from virmalab.studies.common.result import STDERR_HEADING, Section, rounded_error
 from virmalab.studies.optimize.findings import Findings
 from virmalab.studies.optimize.pareto import spread
 from virmalab.studies.optimize.space import Policy

@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from virmalab.core.arrays import Integers
-from virmalab.files.records import History
-from virmalab.files.records.encoding import lay_out
-from virmalab.files.records.roles import Roles, is_set
 from virmalab.language.expr import ONE, ZERO, Expr, op, ref
 from virmalab.model import Compiled
 from virmalab.network.case import Case
 from virmalab.network.nodes import Network
+from virmalab.network.records import History, Roles, encode_records, is_set
 from virmalab.network.timeline import Timeline
 
 _FLAG = ref("input", "in the future")
@@ -77,7 +75,7 @@ def stopping_roles(model: Compiled, columns: tuple[str, ...]) -> Roles:
 
 
 def course(roles: Roles, histories: Sequence[History], future_slices: int) -> Course:
-    laid_out = lay_out(roles, [*histories, History((), "new", future_slices, "")])
+    laid_out = encode_records(roles, [*histories, History((), "new", future_slices, "")])
     past, timeline = laid_out.network, laid_out.timeline
     first = int(timeline.bounds[-2])
     network = past.cached(

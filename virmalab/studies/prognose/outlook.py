@@ -9,8 +9,6 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.run import task
 from virmalab.errors import quoted
-from virmalab.files.records import History
-from virmalab.files.records.roles import Roles
 from virmalab.inference.exact import MarkovChain, markov_chain
 from virmalab.inference.exact.long_run.ages import Ages, Reach
 from virmalab.inference.exact.long_run.patterns import (
@@ -23,6 +21,7 @@ from virmalab.inference.exact.long_run.walking import MOST_STEPS
 from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import ZERO, Expr
 from virmalab.model import Compiled
+from virmalab.network.records import History, Roles
 from virmalab.studies.prognose.ahead import Calendar, time_to_failure
 from virmalab.studies.prognose.backwards import Backwards
 from virmalab.studies.prognose.filtering import ForbiddenError, beliefs_after, marginals

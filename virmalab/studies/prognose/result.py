@@ -9,11 +9,10 @@ import pandas as pd
 
 from virmalab.core.run import warn
 from virmalab.errors import VirmalabError, quoted, suggestion
-from virmalab.files.records import History
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.network.records import History
+from virmalab.studies.common.result import Result, Section
 from virmalab.studies.prognose.lives import QUANTILES, Lives
 from virmalab.studies.prognose.outlook import Outlook, outlook
 
@@ -74,7 +73,7 @@ class Prognosis(Result):
 
         By default the unit is the most urgent one that may still be working.
         """
-        from virmalab.plots.prognosis import plot_narrowing
+        from virmalab.plots.over_time import plot_narrowing
 
         history = self._history(self._in_service().index[0] if unit is None else unit)
         moments = _moments(history)

@@ -3,19 +3,20 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import DataError, ModelError, TooLargeError, quoted
-from virmalab.files.records import History, Records, Start, read_records
-from virmalab.files.records.roles import Roles
+from virmalab.files.records import Records, Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import ZERO
 from virmalab.language.numeric import close
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, ModelLike, as_model, compiled
+from virmalab.network.records import History, Roles
 from virmalab.studies.prognose.filtering import ForbiddenError
 from virmalab.studies.prognose.future import idle_network
 from virmalab.studies.prognose.lives import Lives
@@ -106,7 +107,9 @@ def _latest(
         latest = {history.unit: history for history in pieces}
         histories = [history.until(seen_from[unit]) for unit, history in latest.items()]
         try:
-            return histories, outlook(records.roles.model, records.roles.columns, histories, within)
+            return histories, outlook(
+                cast(Compiled, records.roles.model), records.roles.columns, histories, within
+            )
         except ForbiddenError as error:
             raise _forbidden(records, histories[error.place]) from None
 

@@ -11,8 +11,7 @@ import pandas as pd
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted, suggestion
 from virmalab.model import Model, compiled
 from virmalab.studies.common.labels import measure_label
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section, format_number
+from virmalab.studies.common.result import Result, Section, format_number
 from virmalab.studies.sensitivity.importance import importance
 from virmalab.studies.sensitivity.ranges import ERRORS_IN_95, Range, described, written
 from virmalab.studies.sensitivity.slopes import DERIVATIVE, DIFFERENCE, ONE_STEP
@@ -100,10 +99,10 @@ class Sensitivity(Result):
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw on `ax` the tornado of a measure, by default the first; or "importance", "sobol" or "sobol MEASURE"."""
-        from virmalab.plots.rankings import ranked_bars
+        from virmalab.plots.bars import plot_ranking
 
         if what == "importance":
-            return ranked_bars(
+            return plot_ranking(
                 self.importance[["birnbaum", "criticality"]],
                 title="Importance for failure",
                 x="importance",
@@ -117,7 +116,7 @@ class Sensitivity(Result):
         if kind != "sobol":
             return self._tornado(text, ax)
         indices = _rows_of(self.sobol, text)
-        return ranked_bars(
+        return plot_ranking(
             indices[["first_order", "total"]].set_axis(["alone", "with its interactions"], axis=1),
             errors=ERRORS_IN_95 * indices[["first_order_stderr", "total_stderr"]],
             title=f"Sobol indices of {text}",
@@ -126,7 +125,7 @@ class Sensitivity(Result):
         )
 
     def _tornado(self, text: str, ax: "Axes | None") -> "Axes":
-        from virmalab.plots.rankings import tornado
+        from virmalab.plots.bars import plot_tornado
 
         if math.isinf(self._values[text]):
             raise VirmalabError(f"`{text}` is infinite, so it has no tornado")
@@ -134,7 +133,9 @@ class Sensitivity(Result):
         title, ends, errors = bars(text)
         ends = ends.set_axis(["lower", "higher"], axis=1).replace([math.inf, -math.inf], math.nan)
         label = measure_label(self.model, text)
-        return tornado(ends, centre=self._values[text], title=title, x=label, errors=errors.fillna(0), ax=ax)
+        return plot_tornado(
+            ends, centre=self._values[text], title=title, x=label, errors=errors.fillna(0), ax=ax
+        )
 
     def _over_the_ranges(self, text: str) -> tuple[str, pd.DataFrame, pd.DataFrame]:
         own = _rows_of(self.swings, text)

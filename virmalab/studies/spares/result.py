@@ -10,8 +10,7 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model import Model
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 from virmalab.studies.spares.demand import Demand
 
 if TYPE_CHECKING:
@@ -64,13 +63,13 @@ class Spares(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the spares in each period, or the distribution of one count in one period, on `ax` if given."""
-        from virmalab.plots import stocks
+        from virmalab.plots import over_time
 
         table = self.table
         if len(table) > 1:
-            return stocks.by_period(table, title=self._title, unit=self.model.unit, ax=ax)
+            return over_time.plot_spares(table, title=self._title, unit=self.model.unit, ax=ax)
         chances = self.distribution().iloc[:, 0]
-        return stocks.demand(chances, int(table["spares"].iloc[0]), name=table.index[0][0], ax=ax)
+        return over_time.plot_demand(chances, int(table["spares"].iloc[0]), name=table.index[0][0], ax=ax)
 
     def _stderr(self, name: str, demand: Demand) -> float:
         return math.sqrt(self._fleet * demand.variance / (self._runs - 1)) if name in self._sampled else 0.0

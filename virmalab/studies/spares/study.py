@@ -20,9 +20,9 @@ from virmalab.language.units import format_time
 from virmalab.model import Compiled, ModelLike, as_model, compiled
 from virmalab.network import resolver
 from virmalab.network.case import Case
-from virmalab.network.namespace import Stage
 from virmalab.network.nodes import TIME
 from virmalab.network.requirements import enforce
+from virmalab.network.scope import Stage
 from virmalab.network.timeline import calendar
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.spares.demand import fleet_demands

@@ -11,8 +11,7 @@ import pandas as pd
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.model import Model
 from virmalab.studies.common.labels import measure_label, parameter_label
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import Section
+from virmalab.studies.common.result import Result, Section
 from virmalab.studies.common.vary.variables import Value
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ class Sweep(Result):
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a measure, by default the first, on `ax`: a curve, or a map with the boundary of each limit."""
-        from virmalab.plots.sweeps import curves, heat_map
+        from virmalab.plots.sweeps import plot_curve, plot_heat_map
 
         text = self._values.columns[0] if what is None else what
         if text not in self._values:
@@ -60,9 +59,9 @@ class Sweep(Result):
         if len(current) == 1:
             errors = self._errors[[text]] if text in self._errors else None
             broken = (self._margins < 0).any(axis=1).to_numpy()
-            return curves(values.to_frame(), current=current[0], errors=errors, broken=broken, ax=ax)
+            return plot_curve(values.to_frame(), current=current[0], errors=errors, broken=broken, ax=ax)
         margins = {str(limit): column.unstack(0) for limit, column in self._margins.items()}
-        return heat_map(
+        return plot_heat_map(
             values.unstack(0), title=label, current=(current[0], current[1]), margins=margins, ax=ax
         )
 

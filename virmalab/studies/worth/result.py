@@ -9,8 +9,7 @@ import pandas as pd
 from virmalab.errors import VirmalabError, quoted
 from virmalab.model import Model
 from virmalab.studies.common.limits import ERRORS_OF_DOUBT
-from virmalab.studies.common.result import Result
-from virmalab.studies.common.sections import STDERR_HEADING, Section, format_number
+from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number
 from virmalab.studies.worth.break_even import BreakEven
 from virmalab.studies.worth.searching import Best
 
@@ -85,13 +84,13 @@ class Worth(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The objective of the best policy against the price, beside that without the inspection."""
-        from virmalab.plots.prices import against_price
+        from virmalab.plots.sweeps import plot_worth
 
         if self._break_even is None or self.price is None:
             raise VirmalabError(f"there is no price to plot against. {self._no_break_even}")
         curve = pd.Series(self._break_even.by_price, name=self.objective).rename_axis(self.price).sort_index()
         today = self._with.model.parameters[self.price]
-        return against_price(curve, self._without.found.value, today, self._break_even.price, ax=ax)
+        return plot_worth(curve, self._without.found.value, today, self._break_even.price, ax=ax)
 
     @property
     def _cases(self) -> dict[str, Best]:

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from virmalab.errors import VirmalabError, quoted
 from virmalab.inference.engines import Estimate, Method, MethodName
+from virmalab.inference.query import prepare
 from virmalab.model import Compiled, Model, as_model, compiled
 from virmalab.network.measures import Limit, Measure
 from virmalab.network.nodes import Network

@@ -1,1 +1,0 @@
-from virmalab.inference.symbolic.translator import Translator as Translator  # forwarding

@@ -1,1 +1,0 @@
-from virmalab.plots.sweeps import plot_worth as against_price  # noqa: F401  # forwarding

@@ -1,1 +1,0 @@
-from virmalab.plots.over_time import plot_narrowing  # noqa: F401  # forwarding

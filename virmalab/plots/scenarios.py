@@ -1,1 +1,0 @@
-from virmalab.plots.bars import plot_scenarios as against_baseline  # noqa: F401  # forwarding

@@ -1,1 +1,0 @@
-from virmalab.files.lifetimes import read_lifetimes as read_lifetimes  # forwarding
