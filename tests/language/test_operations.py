@@ -298,6 +298,18 @@ def test_nothing_moves_the_cumulative_hazard_at_age_zero(name):
     assert derivatives(expr, values) == approx(dict.fromkeys(values, 0), abs=1e-16)
 
 
+@pytest.mark.parametrize("score", [7, 8, 20])
+def test_the_derivatives_of_a_lognormal_law_in_its_far_tail(score):
+    expr = op("cumulative_hazard", op("lognormal", X, Y), ONE, ONE)
+    rate = hazard_rate(stats.norm, score)
+    assert derivatives(expr, {"x": -score, "y": 1.0}) == approx({"x": -rate, "y": -score * rate}, rel=1e-11)
+
+
+def test_the_rate_of_a_gamma_law_of_shape_1_moves_with_its_scale_at_age_zero():
+    expr = op("hazard_rate", op("gamma", ONE, X), const(0), ONE)
+    assert derivatives(expr, {"x": 2.0}) == approx({"x": -1 / 4})
+
+
 NORMALS = [(1e3, 1), (30, 1), (2, 1), (0, 1), (-0.01, 1), (-4, 1), (-40, 1), (-1e3, 1), (-1e7, 10)]
 
 

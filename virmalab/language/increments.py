@@ -85,10 +85,15 @@ def _normal(z: Numbers, mean: Numbers, sigma: Numbers) -> Tails:
     return Tails(*(np.where(sigma > 0, *both) for both in zip(spread, _certain(z, mean), strict=True)))
 
 
-def _normal_slope(position: int, z: Numbers, mean: Numbers, sigma: Numbers) -> Tails:
-    score = np.divide(z - mean, sigma)
-    tails, density = _normal_tails(score), normal_density(score)
-    return Tails(-tails.short, tails.beyond) if position == 0 else Tails(density, density)
+def _wiener_slope(position: int, z: Numbers, step: Numbers, drift: Numbers, sigma: Numbers) -> Tails:
+    score = np.divide(z - drift * step, sigma * np.sqrt(step))
+    tails, by_sigma = _normal_tails(score), np.sqrt(step) * normal_density(score)
+    return Tails(-step * tails.short, step * tails.beyond) if position == 0 else Tails(by_sigma, by_sigma)
+
+
+def _gamma_process_slope(position: int, z: Numbers, step: Numbers, shape: Numbers, rate: Numbers) -> Tails:
+    slope = _gamma_slope(position, z, shape * step, np.divide(1.0, rate))
+    return slope.times(step if position == 0 else -np.power(rate, -2.0))
 
 
 def _lognormal_slope(position: int, z: Numbers, mu: Numbers, sigma: Numbers) -> Tails:
@@ -149,16 +154,10 @@ WEIBULL = _of_law(_weibull, _weibull_slope)
 FIXED = PartialMeans(lambda z, step, amount: _certain(z, amount))
 FLOW = PartialMeans(lambda z, step, speed: _certain(z, speed * step))
 GAMMA_PROCESS = PartialMeans(
-    lambda z, step, shape, rate: _gamma(z, shape * step, np.divide(1.0, rate)),
-    lambda position, z, step, shape, rate: _gamma_slope(
-        position, z, shape * step, np.divide(1.0, rate)
-    ).times((step, -np.power(rate, -2.0))[position]),
+    lambda z, step, shape, rate: _gamma(z, shape * step, np.divide(1.0, rate)), _gamma_process_slope
 )
 WIENER_PROCESS = PartialMeans(
-    lambda z, step, drift, sigma: _normal(z, drift * step, sigma * np.sqrt(step)),
-    lambda position, z, step, drift, sigma: _normal_slope(
-        position, z, drift * step, sigma * np.sqrt(step)
-    ).times((step, np.sqrt(step))[position]),
+    lambda z, step, drift, sigma: _normal(z, drift * step, sigma * np.sqrt(step)), _wiener_slope
 )
 
 

@@ -96,19 +96,14 @@ class ArrayLaw:
     If it is `unshifted`, an argument that has a default is not read, which spares the work of a shift by 0.
     """
 
-    def __init__(self, name: str, unshifted: bool) -> None:
+    def __init__(self, name: str, unshifted: bool = False) -> None:
         family, generic = LAWS[name], LAWS[name].generic()
-        defaults = [argument.default if unshifted else None for argument in family.arguments.values()]
-        law = family(*(v if d is None else const(d) for v, d in zip(generic.values, defaults, strict=True)))
-        inputs, rate, start, peak = (
-            [AGE, *generic.values],
-            law.at("hazard_rate", AGE),
-            law.start(),
-            law.peak(),
-        )
-        self.cumulative_hazard = compile_formula(law.at("cumulative_hazard", AGE), inputs)
-        self.hazard_rate = on_arrays = compile_formula(rate, inputs)
-        if AGE not in rate.refs:
+        held = {key: const(arg.default) for key, arg in family.arguments.items() if arg.default is not None}
+        law = family(*(held.get(value.name, value) for value in generic.values)) if unshifted else generic
+        rate, start, peak = law.at("hazard_rate", AGE), law.start(), law.peak()
+        self.cumulative_hazard = compile_formula(law.at("cumulative_hazard", AGE), [AGE, *generic.values])
+        self.hazard_rate = on_arrays = compile_formula(rate, [AGE, *generic.values])
+        if AGE not in rate.refs:  # A constant rate must still have the shape of the ages.
             self.hazard_rate = lambda age, *arguments: on_arrays(age, *arguments) + 0 * age
         self.peak = None if peak is None else compile_formula(peak, generic.values)
         self.start = generic.values.index(start) if start in generic.values else None
@@ -129,9 +124,7 @@ class ArrayLaw:
         return increments.averaged_around(self.peak(*arguments), hazard, low, high)
 
 
-@cache
-def array_law(name: str, unshifted: bool = False) -> ArrayLaw:
-    return ArrayLaw(name, unshifted)
+array_law = cache(ArrayLaw)
 
 
 class Evaluator:
@@ -153,10 +146,8 @@ class Evaluator:
                 return float(expr.value)
             case "param":
                 return self._values[expr.value]
-            case "cumulative_hazard":
-                return self._cumulative_hazard(expr.args[0], *map(self.value, expr.args[1:]))
-            case "hazard_rate":
-                return self._hazard_rate(expr.args[0], *map(self.value, expr.args[1:]))
+            case "cumulative_hazard" | "hazard_rate":
+                return self._of_law(expr.op, expr.args[0], *map(self.value, expr.args[1:]))
             case "share":
                 step, *distances = map(self.value, expr.args[1:])
                 return increments.share(partial(self._averaged, expr.args[0], step), *distances)
@@ -190,50 +181,34 @@ class Evaluator:
         arguments = [self.value(arg) for arg in growth.args]
         if means := family_of(growth.op).partial_means:
             return closed(means, *arguments)
-        hazard = partial(self._cumulative_hazard, growth, width=step)
+        hazard = partial(self._of_law, "cumulative_hazard", growth, width=step)
         return array_law(growth.op).averaged(hazard, arguments, low, high)
 
-    def _cumulative_hazard(self, law: Expr, age: Numbers, width: Numbers) -> Numbers:
+    def _of_law(self, function: str, law: Expr, age: Numbers, width: Numbers) -> Numbers:
+        """Its `cumulative_hazard` or its `hazard_rate`. The compiler refuses the rate of `fixed` and of `table`."""
+        of_rate = function == "hazard_rate"
         match law.op:
             case "never":
                 return 0.0 * age
             case "if":
-                branches = (self._cumulative_hazard(branch, age, width) for branch in law.args[1:])
+                branches = (self._of_law(function, branch, age, width) for branch in law.args[1:])
                 return select(1 - self.value(law.args[0]), *branches)
-            case "fixed":
+            case "fixed" if not of_rate:
                 return np.where(_VALUES["lt"](age, self.value(law.args[0])), 0.0, np.inf)
-            case "table":
-                chances = self.value(law.args[0])
-                return _table_hazard(chances, floor(age / width))
+            case "table" if not of_rate:
+                return _table_hazard(self.value(law.args[0]), floor(age / width))
             case "mixture":
-                return _mixed_hazard(self._mixture_parts(law, age, width))
-        on_arrays, arguments = self._parametric(law)
-        return on_arrays.cumulative_hazard(on_arrays.snapped(age, arguments), *arguments)
-
-    def _hazard_rate(self, law: Expr, age: Numbers, width: Numbers) -> Numbers:
-        match law.op:
-            case "never":
-                return 0.0 * age
-            case "if":
-                branches = (self._hazard_rate(branch, age, width) for branch in law.args[1:])
-                return select(1 - self.value(law.args[0]), *branches)
-            case "mixture":
-                parts = self._mixture_parts(law, age, width)
-                return _mixed_rate(parts, [self._hazard_rate(part, age, width) for part in law.args[1::2]])
-        on_arrays, arguments = self._parametric(law)
-        return on_arrays.hazard_rate(on_arrays.snapped(age, arguments), *arguments)
-
-    def _parametric(self, law: Expr) -> tuple[ArrayLaw, list[Numbers]]:
-        on_arrays = array_law(law.op)
-        if on_arrays.start is not None and law.args[on_arrays.start] is ZERO:
-            on_arrays = array_law(law.op, True)
-        return on_arrays, [self.value(arg) for arg in law.args]
-
-    def _mixture_parts(self, law: Expr, age: Numbers, width: Numbers) -> list[tuple[Numbers, Numbers]]:
-        return [
-            (self.value(weight), self._cumulative_hazard(part, age, width))
-            for weight, part in zip(law.args[::2], law.args[1::2], strict=True)
-        ]
+                weights, laws = map(self.value, law.args[::2]), law.args[1::2]
+                hazards = (self._of_law("cumulative_hazard", part, age, width) for part in laws)
+                weighted = list(zip(weights, hazards, strict=True))
+                if not of_rate:
+                    return _mixed_hazard(weighted)
+                return _mixed_rate(weighted, [self._of_law(function, part, age, width) for part in laws])
+        on_arrays, arguments = array_law(law.op), [self.value(arg) for arg in law.args]
+        if on_arrays.start is not None:
+            on_arrays = array_law(law.op, law.args[on_arrays.start] is ZERO)
+            age = on_arrays.snapped(age, arguments)
+        return (on_arrays.hazard_rate if of_rate else on_arrays.cumulative_hazard)(age, *arguments)
 
 
 def _table_hazard(chances: tuple[Numbers, ...], steps: Numbers) -> Numbers:
@@ -248,16 +223,16 @@ def _table_hazard(chances: tuple[Numbers, ...], steps: Numbers) -> Numbers:
     return np.where(over < 0.5, -np.log1p(-over), -np.log(left))
 
 
-def _mixed_rate(parts: list[tuple[Numbers, Numbers]], rates: list[Numbers]) -> Numbers:
+def _mixed_rate(weighted: list[tuple[Numbers, Numbers]], rates: list[Numbers]) -> Numbers:
     """The mean rate of those that survive. A part that has none left counts for nothing, whatever its rate."""
-    logs = [np.log(weight) - hazard for weight, hazard in parts]
+    logs = [np.log(weight) - hazard for weight, hazard in weighted]
     largest = reduce(np.maximum, logs)
     shares = [np.exp(log - largest) for log in logs]
     terms = (np.where(share == 0, 0.0, share * rate) for share, rate in zip(shares, rates, strict=True))
     return sum(terms) / sum(shares)
 
 
-def _mixed_hazard(parts: list[tuple[Numbers, Numbers]]) -> Numbers:
-    over = sum(-weight * np.expm1(-hazard) for weight, hazard in parts)
-    log_left = reduce(np.logaddexp, (np.log(weight) - hazard for weight, hazard in parts))
-    return np.where(over < 0.5, -np.log1p(-over), -log_left)
+def _mixed_hazard(weighted: list[tuple[Numbers, Numbers]]) -> Numbers:
+    failed = sum(-weight * np.expm1(-hazard) for weight, hazard in weighted)
+    log_survival = reduce(np.logaddexp, (np.log(weight) - hazard for weight, hazard in weighted))
+    return np.where(failed < 0.5, -np.log1p(-failed), -log_survival)

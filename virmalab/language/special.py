@@ -73,7 +73,7 @@ def gamma_rate(x: Numbers, shape: Numbers) -> Numbers:
 
 def gamma_rate_by_x(x: Numbers, shape: Numbers) -> Numbers:
     rate = gamma_rate(x, shape)
-    return rate * (np.divide(shape - 1, x) - 1 + rate)
+    return rate * (np.where(shape == 1, 0.0, np.divide(shape - 1, x)) - 1 + rate)
 
 
 def gamma_rate_by_shape(x: Numbers, shape: Numbers) -> Numbers:

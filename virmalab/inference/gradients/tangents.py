@@ -252,13 +252,12 @@ class _RiskSlope:
             at_start = (worn == 0) & ((age > 0) | self._by_start)
             corner = at_start & ((slope != 0) | (self._rate(worn, *arguments) != 0))
             slope = np.where(corner, np.nan, slope if self._by_age else -slope)
-        elif not (finite := np.isfinite(slope)).all():
-            # The formulas give 0 * log(0) and the like where the function stays at 0, or where none survives.
-            if self._of_rate:
-                at_rest = self._rate(worn, *arguments) == 0
-            else:
-                at_rest = (worn <= 0) | (self._hazard(worn, *arguments) > _NO_SURVIVOR)
-            slope = np.where(finite, slope, np.where(at_rest, 0.0, np.nan))
+        elif not (np.abs(slope) < _NO_SURVIVOR).all():
+            # The formulas give 0 * log(0) and the like where the function stays at 0, and overflow where none survives.
+            at_rest = self._rate(worn, *arguments) == 0 if self._of_rate else worn <= 0
+            slope = np.where(np.isfinite(slope), slope, np.where(at_rest, 0.0, np.nan))
+            if not self._of_rate:
+                slope = np.where(self._hazard(worn, *arguments) > _NO_SURVIVOR, 0.0, slope)
         return np.where(worn < 0, 0.0, slope)
 
 
