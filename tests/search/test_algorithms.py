@@ -6,12 +6,11 @@ import pandas as pd
 import pytest
 
 import virmalab as vl
-from virmalab.studies.common.vary.calendars import Calendar
-from virmalab.studies.common.vary.variables import Steps
-from virmalab.studies.optimize import pareto
-from virmalab.studies.optimize.algorithms import archived
-from virmalab.studies.optimize.ledger import Ledger
-from virmalab.studies.optimize.study import read_problem
+from virmalab.search import pareto
+from virmalab.search.algorithms import epsilon_front
+from virmalab.search.archive import Archive
+from virmalab.search.domains import FreeCalendar, Steps
+from virmalab.search.problem import read_problem
 
 UNIT_SQUARE = {"x": {"from": 0, "to": 1}, "y": {"from": 0, "to": 1}}
 
@@ -84,9 +83,9 @@ def test_the_seed_decides_the_search(pump):
 
 def test_the_archive_holds_the_ends_and_at_most_one_policy_a_box(plain):
     problem = read_problem(plain(vary={"x": {"from": 0, "to": 503, "step": 1}}, minimize=["x", "-x"]))
-    ledger = Ledger(problem, lambda trials: map(problem, trials))
-    ledger.score(policies := list(problem.space.policies()))
-    kept = sorted(x for (x,) in archived(ledger, policies))
+    archive = Archive(problem, lambda tasks: map(problem.evaluate, tasks))
+    archive.visit(policies := list(problem.space.policies()))
+    kept = sorted(x for (x,) in epsilon_front(archive, policies))
     # Of the 50 boxes along the line, the first and the last are dominated by those of the ends.
     assert kept == [0, *(round((box + 0.5) * 503 / 50) for box in range(1, 49)), 503]
 
@@ -114,7 +113,7 @@ def test_two_fronts_are_compared_on_one_scale(plain):
 
 @pytest.mark.parametrize(("slots", "at_most"), [(1, 1), (5, 5), (7, 2)])
 def test_the_operators_reach_every_calendar_and_no_other(slots, at_most):
-    calendar, rng = Calendar(Steps(0.1, 0.1, slots), at_most), np.random.default_rng(0)
+    calendar, rng = FreeCalendar(Steps(0.1, 0.1, slots), at_most), np.random.default_rng(0)
     dates = [round(0.1 * slot, 1) for slot in range(1, slots + 1)]
     allowed = {chosen for count in range(at_most + 1) for chosen in itertools.combinations(dates, count)}
     walk = list(itertools.accumulate(range(1500), lambda last, _: calendar.mutate(last, rng), initial=()))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import virmalab as vl
-from virmalab.studies.optimize.problem import Problem
+from virmalab.search.problem import SearchProblem
 
 # (years between renewals, months between ultrasonic runs): (breaks a year, normalised cost)
 PUBLISHED = {
@@ -55,9 +55,9 @@ def test_nsga2_finds_the_same_front_without_seeing_everything(grid):
 
 
 def test_the_command_evaluates_each_policy_once_and_prints_what_to_do(cli, monkeypatch, tmp_path):
-    trials, evaluate = [], Problem.__call__
+    trials, evaluate = [], SearchProblem.evaluate
     monkeypatch.setattr(
-        Problem, "__call__", lambda self, trial: trials.append(trial) or evaluate(self, trial)
+        SearchProblem, "evaluate", lambda self, trial: trials.append(trial) or evaluate(self, trial)
     )
     run = cli("optimize", "rail", "--workers", 1, "--save", tmp_path / "knee.yaml", "--choose", "knee")
     assert run.status == 0

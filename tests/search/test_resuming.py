@@ -1,5 +1,6 @@
 """Checkpoints, interruptions and workers change nothing in what a search finds."""
 
+import functools
 import json
 import os
 import shutil
@@ -12,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import virmalab as vl
+from virmalab.search.problem import SearchProblem
 from virmalab.studies.optimize import SearchInterrupted
-from virmalab.studies.optimize.problem import Problem
 
 DATA = Path(__file__).parents[1] / "release"
 SEARCH = (
@@ -34,17 +35,17 @@ OPTIONS = {"population": 8, "generations": 20, "patience": 0, "seed": 3}
 DIES_IN_MID_SEARCH = """
 import itertools, os, signal, sys
 from virmalab.cli import main
-from virmalab.studies.optimize import checkpoint, problem
+from virmalab.search import archive, problem
 
-checkpoint._SECONDS_BETWEEN_SAVES = checkpoint._WORK_PER_SAVE = 0
-evaluate, calls = problem.Problem.__call__, itertools.count()
+archive._SECONDS_BETWEEN_SAVES = archive._WORK_PER_SAVE = 0
+evaluate, calls = problem.SearchProblem.evaluate, itertools.count()
 
 def dying(self, trial):
     if next(calls) == 43:
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     return evaluate(self, trial)
 
-problem.Problem.__call__ = dying
+problem.SearchProblem.evaluate = dying
 main(sys.argv[1:])
 """
 
@@ -57,13 +58,14 @@ def straight(pump):
 @pytest.fixture
 def trials(monkeypatch):
     """The policies of the search that this process evaluates."""
-    made, evaluate = [], Problem.__call__
+    made, evaluate = [], SearchProblem.evaluate
 
+    @functools.wraps(evaluate)  # Workers find the method by its name.
     def counted(self, trial):
         made.extend([] if trial.horizon else [trial.policy])
         return evaluate(self, trial)
 
-    monkeypatch.setattr(Problem, "__call__", counted)
+    monkeypatch.setattr(SearchProblem, "evaluate", counted)
     return made
 
 
@@ -86,7 +88,7 @@ def test_a_search_killed_outright_resumes_where_it_was(cli, pump_file, straight,
 def test_ctrl_c_gives_the_front_so_far(cli, pump, pump_file, straight, monkeypatch, tmp_path, swallowed):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals go to the main thread")
-    evaluate, calls = Problem.__call__, []
+    evaluate, calls = SearchProblem.evaluate, []
 
     def interrupted(self, trial):
         calls.append(trial)
@@ -101,7 +103,7 @@ def test_ctrl_c_gives_the_front_so_far(cli, pump, pump_file, straight, monkeypat
     arguments = ["optimize", pump_file, *SEARCH, "--workers", "1", "--checkpoint", tmp_path / "search.json"]
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch:
-        patch.setattr(Problem, "__call__", interrupted)
+        patch.setattr(SearchProblem, "evaluate", interrupted)
         run = cli(*arguments)
         with pytest.raises(SearchInterrupted) as caught:
             vl.optimize(pump, workers=1, **OPTIONS)
@@ -193,7 +195,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(
                 cli(command, pump_file, *options, "--json", "--scheduler", cluster.scheduler_address).json
                 == local
             )
-        ruled_out, calls = Problem.ruled_out, []
+        ruled_out, calls = SearchProblem.ruled_out, []
 
         def killing(self, policy):
             calls.append(policy)
@@ -201,7 +203,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(
                 os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
             return ruled_out(self, policy)
 
-        monkeypatch.setattr(Problem, "ruled_out", killing)
+        monkeypatch.setattr(SearchProblem, "ruled_out", killing)
         run = cli("optimize", pump_file, *SEARCH, "--scheduler", cluster.scheduler_address)
     assert run.json == straight
     assert len(calls) > 60 and trials == []

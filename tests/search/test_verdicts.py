@@ -8,7 +8,7 @@ from scipy import stats
 
 import virmalab as vl
 from virmalab.inference.engines import Estimate
-from virmalab.studies.common.limits import is_doubtful
+from virmalab.search.goals import is_doubtful
 
 TANGLED = {
     "time": {"step": "dt", "horizon": "2 * T", "discount": 0.01},

@@ -1,1 +1,21 @@
-"""Searching for policies: spaces, goals, algorithms, the archive of evaluations, and checkpoints."""
+"""The search for policies: minimise f_1(x), ..., f_m(x) over the policies x of a space, subject to limits.
+
+    problem = read_problem(model, vary={"T_us": "1:12:1"})     # search.problem
+    outcome = run_search(problem, Method(seed=1))              # search.driver
+    for policy in outcome.front or [outcome.nearest]:          # best first in the first objective
+        problem.named(policy), outcome.value(policy, problem.goals.objectives[0]), problem.with_policy(policy)
+
+For other limits, such as a `scaled_limit`, search `replace(problem, goals=replace(problem.goals, limits=...))`.
+
+A module imports only those above it. None is imported here, so that reading a `vary` stays quick.
+
+    domains      the values of one variable, with its crossover and mutation
+    space        `vary`, read into a space of policies
+    goals        objectives and limits; margins, and the doubt that sampling leaves
+    problem      the evaluation of one policy, through a prepared query
+    pareto       dominance, the knee, and figures of merit for fronts
+    archive      every evaluation so far, and its checkpoint on disk
+    algorithms   NSGA-II, ev-MOGA, simulated annealing, enumeration; and when they stop
+    outcome      the front; its confirmation on new histories, and over other horizons
+    driver       a whole search, on any workers; and the break-even price, which takes several
+"""

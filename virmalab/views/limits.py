@@ -1,14 +1,12 @@
 """Whether a model as it stands meets the limits of a search, which the report and the sliders both tell."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import NamedTuple
 
-from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import prepare
+from virmalab.inference.engines import Method
 from virmalab.model import Model, compiled
-from virmalab.network.measures import Limit
-from virmalab.studies.common.limits import excess, in_unit, is_doubtful
+from virmalab.search.goals import JudgedLimit, judge_limits
+from virmalab.studies.optimize.front import in_unit
 
 
 class LimitCheck(NamedTuple):
@@ -32,15 +30,9 @@ class LimitCheck(NamedTuple):
 
 def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[LimitCheck]:
     limits = [compiled(model).limit(text) for text in texts]
-    sides = [side for limit in limits for side in (limit.measure, limit.bound)]
-    estimates = prepare(model, sides, method).run()
-    return list(map(partial(_check_limit, model), limits, estimates[::2], estimates[1::2]))
+    return [_check_limit(model, judged) for judged in judge_limits(compiled(model), limits, method, {})]
 
 
-def _check_limit(model: Model, limit: Limit, measure: Estimate, bound: Estimate) -> LimitCheck:
-    return LimitCheck(
-        limit.text,
-        in_unit(model, limit, measure.value, measure.stderr or 0.0),
-        broken=bool(excess(limit, measure.value, bound.value)),
-        doubtful=is_doubtful(measure, bound),
-    )
+def _check_limit(model: Model, judged: JudgedLimit) -> LimitCheck:
+    value = in_unit(model, judged.limit, judged.measure.value, judged.measure.stderr or 0.0)
+    return LimitCheck(judged.limit.text, value, judged.is_broken, judged.is_doubtful)

@@ -1,4 +1,4 @@
-"""What a report says of a search. This is the only view that reads what a `Front` keeps to itself."""
+"""What a report says of a search."""
 
 import math
 from collections.abc import Iterator
@@ -7,38 +7,34 @@ from typing import Literal
 from virmalab.description.parameters import comment_on
 from virmalab.errors import quoted
 from virmalab.model import Model, compiled
+from virmalab.search.algorithms import default_algorithm
+from virmalab.search.outcome import SearchOutcome
+from virmalab.search.problem import read_problem
+from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
-from virmalab.studies.common.limits import ERRORS_OF_DOUBT
 from virmalab.studies.common.result import format_number
-from virmalab.studies.optimize import Front, wording
-from virmalab.studies.optimize.findings import Findings
-from virmalab.studies.optimize.space import Policy
-from virmalab.studies.optimize.study import read_problem
+from virmalab.studies.optimize import Front
+from virmalab.studies.optimize.front import doubts, outcome_of
 
 _ROUNDING = 1e-9
 """A relative gain under this is no gain."""
-_MOST_ENUMERATED = 500
 _MOST_DECIMALS = 7
 
 
 def algorithm_for(model: Model) -> Literal["grid", "nsga2"]:
-    return "grid" if read_problem(model).space.size <= _MOST_ENUMERATED else "nsga2"
+    return default_algorithm(read_problem(model).space)
 
 
 def is_front_of(front: object, model: Model) -> bool:
-    return isinstance(front, Front) and _search_behind(front).problem.model == model
-
-
-def _search_behind(front: Front) -> Findings:
-    return front._found
+    return isinstance(front, Front) and front.model == model
 
 
 def search_sentences(front: Front) -> Iterator[str]:
     """The verdict first, then the doubts on it, the rest of the front, and what was asked of the search."""
-    search = _search_behind(front)
+    search = outcome_of(front)
     if search.front:
         yield from _on_best(search, optimal=front.optimal)
-        yield from wording.doubts(search, {"1": search.front[0]})
+        yield from doubts(search, {"1": search.front[0]})
         yield from _on_others(search)
     else:
         yield f"No policy {'of the search' if front.optimal else 'that was tried'} meets the limits."
@@ -53,7 +49,7 @@ def search_sentences(front: Front) -> Iterator[str]:
         yield "The choice changes with the horizon: see Policies."
 
 
-def _on_best(search: Findings, *, optimal: bool) -> Iterator[str]:
+def _on_best(search: SearchOutcome, *, optimal: bool) -> Iterator[str]:
     """The policy that is best in the first objective, against the current one."""
     problem, goals = search.problem, search.problem.goals
     best, current, first = search.front[0], problem.current, goals.objectives[0]
@@ -63,7 +59,7 @@ def _on_best(search: Findings, *, optimal: bool) -> Iterator[str]:
         yield f"The current policy has {aim}: {problem.describe(best)}."
         return
     gain = goals.signs[0] * (search.value(current, first) - search.value(best, first))
-    noise = ERRORS_OF_DOUBT * math.hypot(search.error(current, first), search.error(best, first))
+    noise = search.noise(current, best, first)
     if current in search.front and len(goals.objectives) > 1:
         settings = problem.describe(current)
         yield f"The current policy is on the front, so none found does better in every objective: {settings}."
@@ -77,7 +73,7 @@ def _on_best(search: Findings, *, optimal: bool) -> Iterator[str]:
     yield f"Against the current one ({problem.describe(current)}), {_changes(search, best)}."
 
 
-def _on_others(search: Findings) -> Iterator[str]:
+def _on_others(search: SearchOutcome) -> Iterator[str]:
     """The knee of the front, or else how many other policies it has."""
     problem = search.problem
     if search.knee is not None:
@@ -93,7 +89,7 @@ def _on_others(search: Findings) -> Iterator[str]:
         yield f"{subject} better in {others}, at a price: see Policies."
 
 
-def _on_problem(search: Findings) -> Iterator[str]:
+def _on_problem(search: SearchOutcome) -> Iterator[str]:
     """The limits of the search, and the meaning of what it varies."""
     problem, model = search.problem, compiled(search.problem.model)
     required = [limit.text for limit in problem.goals.limits]
@@ -106,7 +102,7 @@ def _on_problem(search: Findings) -> Iterator[str]:
         yield f"The search varies {', '.join(meanings + [f'`{name}`' for name in notes if not notes[name]])}."
 
 
-def _changes(search: Findings, policy: Policy) -> str:
+def _changes(search: SearchOutcome, policy: Policy) -> str:
     problem, changes = search.problem, []
     for objective in problem.goals.objectives:
         new, old = search.value(policy, objective), search.value(problem.current, objective)

@@ -1,0 +1,198 @@
+"""The archive of a search's evaluations, and its checkpoint on disk.
+
+A search is decided by its seed and by its evaluations, so it resumes by running again from the start with their
+answers at hand. No algorithm's state is saved, and a later release can read any checkpoint.
+"""
+
+import heapq
+import json
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from virmalab.core.run import warn
+from virmalab.core.storage import PathLike, decode, read_bytes, write_text
+from virmalab.errors import VirmalabError
+from virmalab.model import compiled
+from virmalab.search.pareto import Score, Scores
+from virmalab.search.problem import EvaluationTask, PolicyEstimates, SearchProblem
+from virmalab.search.space import Policy
+from virmalab.version import __version__
+
+_RULED_OUT = 1e6
+"""Added to the violation of a policy that is not evaluated, so that any other counts as nearer."""
+
+FORMAT, VERSION = "virmalab checkpoint", 1
+MAX_BYTES = 2**30
+_SECONDS_BETWEEN_SAVES = 1.0
+_WORK_PER_SAVE = 20
+"""A long checkpoint is saved less often, so that saving takes a twentieth of the time at most."""
+
+_OF_NO_EFFECT = ("name", "description", "scenarios", "search", "priors")
+"""The sections of a model file that change no evaluation."""
+_DIFFERENCES = {
+    "model": "another model, or this one with other values",
+    "varied": "a search over other parameters",
+    "measures": "a search with other objectives or limits",
+    "sampling": "a search with another method, number of runs or seed",
+}
+_NEVER = {"number": "never"}
+"""JSON has no infinity, and text would be read back as a state."""
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    """Algorithms ask it for scores, so no policy is evaluated twice."""
+
+    problem: SearchProblem
+    evaluate: Callable[[Sequence[EvaluationTask]], Iterator[PolicyEstimates]]
+    known: dict[Policy, PolicyEstimates] = field(default_factory=dict)
+    """It may come from a checkpoint."""
+    after_each: Callable[[], None] = lambda: None
+    visited: dict[Policy, Score] = field(default_factory=dict)
+    """What this run has asked for, in order. Only this steers the search, which is why resuming is exact."""
+
+    def visit(self, policies: Sequence[Policy]) -> Scores:
+        """The scores of some policies, evaluating those that need it."""
+        goals = self.problem.goals
+        new = {policy: self.problem.ruled_out(policy) for policy in policies if policy not in self.visited}
+        estimates = self.estimates([policy for policy, ruled_out in new.items() if ruled_out is None])
+        for policy, ruled_out in new.items():
+            if ruled_out is None:
+                values = next(estimates).values
+                self.visited[policy] = goals.costs(values), goals.violation(values)
+            else:
+                violation = _RULED_OUT + goals.violation(ruled_out.values)
+                self.visited[policy] = (np.inf,) * len(goals.signs), violation
+            self.after_each()
+        return self.scores(policies)
+
+    def estimates(self, policies: Sequence[Policy]) -> Iterator[PolicyEstimates]:
+        """For each of some different policies, as soon as it is known."""
+        evaluated = self.evaluate([EvaluationTask(policy) for policy in policies if policy not in self.known])
+        for policy in policies:
+            if policy not in self.known:
+                self.known[policy] = next(evaluated)
+            yield self.known[policy]
+
+    def scores(self, policies: Iterable[Policy]) -> Scores:
+        return Scores.of([self.visited[policy] for policy in policies], len(self.problem.goals.signs))
+
+    def front(self, among: Iterable[Policy] | None = None) -> list[Policy]:
+        policies = list(self.visited if among is None else among)
+        return [policies[row] for row in self.scores(policies).best()]
+
+    def nearest(self, among: Iterable[Policy]) -> list[Policy]:
+        """The one that misses its limits by the least, if there is any."""
+        return heapq.nsmallest(1, among, key=lambda policy: self.visited[policy][::-1])
+
+    def evaluated(self) -> dict[Policy, PolicyEstimates]:
+        """The policies visited, but for those that were ruled out."""
+        return {
+            policy: self.known[policy] for policy, (costs, _) in self.visited.items() if costs[0] < np.inf
+        }
+
+
+class _CheckpointFile(BaseModel):
+    model_config = ConfigDict(ser_json_inf_nan="strings")
+
+    format: str
+    version: int
+    release: str
+    """That of virmalab when the first evaluations were made."""
+    model: str
+    varied: list[str]
+    measures: list[str]
+    sampling: dict[str, int] | None
+    evaluations: list[tuple[tuple[Any, ...], list[float], list[float]]]
+    """Each policy, the value of each measure, and its standard error."""
+
+
+class Checkpoint:
+    """Every evaluation so far, as JSON. `known` starts as what the file holds, and is saved as it grows."""
+
+    def __init__(self, path: PathLike, problem: SearchProblem) -> None:
+        self._path, self._stated = path, len(problem.goals.stated)
+        self._identity: dict[str, Any] = {
+            "model": compiled(problem.model).fingerprint_without(_OF_NO_EFFECT),
+            "varied": list(problem.space.names),
+            "measures": list(problem.goals.columns),
+            "sampling": problem.sampling or None,
+        }
+        self._release = __version__
+        self.known = self._read() if Path(path).exists() else {}
+        self._saved, self._due = len(self.known), 0.0
+        if not self.known:
+            self._write()
+
+    def save(self, *, only_if_due: bool = False) -> None:
+        began = time.monotonic()
+        if len(self.known) > self._saved and (began >= self._due or not only_if_due):
+            self._write()
+            now = time.monotonic()
+            self._due = now + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - began))
+
+    def _write(self) -> None:
+        rows = [(_encoded(x), row.values.tolist(), row.errors.tolist()) for x, row in self.known.items()]
+        header = {"format": FORMAT, "version": VERSION, "release": self._release, **self._identity}
+        content = _CheckpointFile(evaluations=rows, **header)
+        write_text(self._path, content.model_dump_json() + "\n")
+        self._saved = len(rows)
+
+    def _read(self) -> dict[Policy, PolicyEstimates]:
+        content = self._content()
+        for key, difference in _DIFFERENCES.items():
+            if getattr(content, key) != self._identity[key]:
+                raise VirmalabError(f"{self._path} is the checkpoint of {difference}; name another file")
+        self._release = content.release
+        if content.release != __version__:
+            origin = f"the evaluations in {self._path} are from virmalab {content.release}"
+            warn(f"{origin}; remove it to work them out again")
+        shape = (len(content.varied), len(content.measures), len(content.measures))
+        with suppress(TypeError):  # A policy that cannot be hashed.
+            if all(
+                tuple(map(len, row)) == shape and not np.isnan(row[1][: self._stated]).any()
+                for row in content.evaluations
+            ):
+                return {
+                    tuple(map(_decoded, policy)): PolicyEstimates(np.array(values), np.array(errors))
+                    for policy, values, errors in content.evaluations
+                }
+        raise self._damaged()
+
+    def _content(self) -> _CheckpointFile:
+        try:
+            data = json.loads(decode(read_bytes(self._path, limit=MAX_BYTES), str(self._path)))
+        except (ValueError, RecursionError):
+            data = None
+        if not isinstance(data, dict) or data.get("format") != FORMAT:
+            problem = f"{self._path} is not a whole checkpoint, and is left as it is"
+            raise VirmalabError(f"{problem}; name another file")
+        if data.get("version") != VERSION:
+            versions = f"version {data.get('version')}, and this virmalab reads version {VERSION}"
+            raise VirmalabError(f"the checkpoint {self._path} has {versions}; use a later release")
+        try:
+            return _CheckpointFile.model_validate(data)
+        except ValidationError:
+            raise self._damaged() from None
+
+    def _damaged(self) -> VirmalabError:
+        return VirmalabError(f"the checkpoint {self._path} is damaged; remove it to start again")
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_encoded, value)) if np.inf in value or tuple in map(type, value) else value
+    return _NEVER if value == np.inf else value
+
+
+def _decoded(written: Any) -> Any:
+    if isinstance(written, list):
+        return tuple(map(_decoded, written))
+    return np.inf if written == _NEVER else written

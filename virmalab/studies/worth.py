@@ -1,0 +1,379 @@
+"""What is an inspection or a sensor worth, once the policy makes the best use of it?"""
+
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from virmalab.core.run import collect_notes
+from virmalab.description.editing import with_changes
+from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
+from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
+from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
+from virmalab.network.nodes import BELIEF, Network
+from virmalab.search.algorithms import default_algorithm
+from virmalab.search.driver import BestPolicy, BreakEven, break_even, run_search
+from virmalab.search.goals import (
+    ERRORS_OF_DOUBT,
+    Given,
+    Goals,
+    JudgedLimit,
+    judge_limits,
+    read_goals,
+    sides_of,
+)
+from virmalab.search.problem import DEFAULT_RUNS, read_problem, settled_method
+from virmalab.search.space import Vary, searched_variables
+from virmalab.studies.common.arguments import listed
+from virmalab.studies.common.bearing import behaviour, parameters_read
+from virmalab.studies.common.parameters import single_numbers
+from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_VARIANTS = 256
+_SEEDS_APART = 1_000_003
+
+
+def worth(
+    model: ModelLike,
+    inspection: str | None = None,
+    *,
+    price: str | None = None,
+    without: Mapping[str, object] | None = None,
+    vary: Mapping[str, object] | None = None,
+    vary_without: Mapping[str, object] | None = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    subject_to: str | Sequence[str] | None = None,
+    algorithm: Literal["nsga2", "evmoga", "annealing", "grid"] | None = None,
+    method: Literal["exact", "sample"] | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> "Worth":
+    """Search for the best policy with an inspection and without it, and find the price at which they tie.
+
+    Parameters
+    ----------
+    inspection
+        Its name. Without it, it is never made.
+    price
+        The parameter that holds its price. By default the one that counts in the objective only with it.
+    without
+        Settings that hold without it, as for `with_parameters`. They may stand in for `inspection`.
+    vary, vary_without
+        As for `optimize`: for both searches, and then for the one without alone.
+    minimize, maximize, subject_to
+        In place of the file's objective, of which there must be one, and of its limits.
+    algorithm
+        By default `grid` up to 500 policies, and `nsga2` beyond.
+    method, runs, seed, workers, executor
+        As for `optimize`. Sampled figures come from other histories than those that chose the policies.
+    """
+    without, vary_without = as_mapping("without", without), as_mapping("vary_without", vary_without)
+    having = compiled(model)
+    lacking = _lacking(having, inspection, without)
+    texts = [None if given is None else listed(given) for given in (minimize, maximize, subject_to)]
+    goals = read_goals(having, *texts)
+    if len(goals.objectives) > 1:
+        named, advice = quoted(goal.text for goal in goals.objectives), "choose with --minimize or --maximize"
+        raise VirmalabError(f"a worth is measured in one objective, not {named}; {advice}")
+    objective, sign = goals.objectives[0].text, goals.signs[0]
+    searcher = _Searcher(goals, texts, algorithm, Method.of(method, runs, seed, executor, workers))
+    varied = searched_variables(having, vary)
+    held = {name: [value] for name, value in without.items() if name in varied}
+    vary_without = {**(vary or {}), **held, **vary_without}
+    models = _variants(having, vary)
+    price = _find_price(models, _variants(lacking, vary_without), objective, price, varied, without)
+    with collect_notes() as cautions:
+        best, rival = searcher.best(having, vary), searcher.best(lacking, vary_without, "without")
+    even = None
+    if price is None:
+        why_not = "No parameter was found to be its price; name one with --price for a break-even."
+    elif price in _read_by(models, [side.text for side in sides_of(goals.limits)]):
+        why_not = f"There is no break-even, since `{price}` also counts in a limit, and so decides what is feasible."
+    else:
+        even = break_even(
+            price, sign, best, rival.objective, partial(searcher.best, vary=vary), searcher.measure
+        )
+        why_not = f"There is no break-even: a policy that never pays `{price}` is best, and does not tie."
+    return Worth(
+        objective=objective,
+        price=price,
+        gain=sign * (rival.objective.value - best.objective.value),
+        gain_stderr=best.objective.error_of_difference(rival.objective),
+        _subject=f"`{inspection}`" if inspection else "the inspection",
+        _with=best,
+        _without=rival,
+        _break_even=even,
+        _no_break_even=None if even else why_not,
+        _sampling={"runs": runs or DEFAULT_RUNS, "seed": seed},
+        _cautions=tuple(cautions),
+        _blind=() if without else _acting_on(having, inspection),
+    )
+
+
+def _acting_on(model: Compiled, inspection: str | None) -> tuple[str, ...]:
+    """The actions whose `when` names the reading, or a variable that does. A belief adapts by itself."""
+    nodes = model.network.nodes
+    told = {name for name, node in nodes.items() if node.location.keys[1] == inspection}
+    variables = [node for node in nodes.values() if node.role == "variable"]
+    while more := {node.name for node in variables if node.reads & told} - told:
+        told |= more
+    acting = (node for node in nodes.values() if node.role == "action" and node.reads & told)
+    return tuple(dict.fromkeys(node.location.keys[1] for node in acting if BELIEF not in node.value.refs))
+
+
+def _lacking(model: Compiled, inspection: str | None, settings: Mapping[str, object]) -> Compiled:
+    if inspection is None and not settings:
+        raise VirmalabError("name the inspection to do without, or give the settings that hold --without it")
+    if inspection is None:
+        return model.with_settings(settings)
+    if inspection not in model.description.inspections:
+        advice = suggestion(str(inspection), model.description.inspections)
+        raise ModelError(f"the model has no inspection `{inspection}`; {advice}")
+    document = model.with_settings(settings).document
+    return Compiled.of(with_changes(document, {("inspections", inspection, "when"): "false"}))
+
+
+def _variants(model: Compiled, vary: Vary) -> list[Compiled]:
+    """The model under each combination of the states that are varied. Each may read other parameters."""
+    variables = searched_variables(model, vary)
+    states = {name: domain for name, domain in variables.items() if name not in model.description.parameters}
+    if math.prod(domain.size for domain in states.values()) > _MOST_VARIANTS:
+        raise VirmalabError(f"{quoted(states)} take over {_MOST_VARIANTS} combinations of states; vary fewer")
+    combinations = itertools.product(*(domain.values() for domain in states.values()))
+    return [model.with_settings(dict(zip(states, chosen, strict=True))) for chosen in combinations]
+
+
+def _read_by(models: Sequence[Compiled], texts: Sequence[str]) -> set[str]:
+    """The parameters that some measures read themselves, in any of the variants of a model."""
+    read = (parameters_read(model.case, [model.measure(text).expr for text in texts]) for model in models)
+    return set().union(*read)
+
+
+def _steering(models: Sequence[Compiled]) -> set[str]:
+    """The parameters that decide what happens, in any of them."""
+    return set().union(*(parameters_read(model.case, behaviour(model.network)) for model in models))
+
+
+def _find_price(
+    having: Sequence[Compiled],
+    lacking: Sequence[Compiled],
+    objective: str,
+    name: str | None,
+    varied: Collection[str],
+    settings: Collection[str],
+) -> str | None:
+    """The one named, if it is a price; or else the one that is paid only with the inspection."""
+    only_paid, still_paid = _read_by(having, [objective]) - _steering(having), _read_by(lacking, [objective])
+    costs = [cost for cost in single_numbers(having[0]) if cost in only_paid and cost not in varied]
+    if name is None:
+        waived = {cost for cost in costs if cost in settings and not lacking[0].case.values[cost]}
+        prices = [cost for cost in costs if cost in waived or cost not in still_paid]
+        if len(prices) > 1:
+            raise VirmalabError(
+                f"{quoted(prices)} are paid only with the inspection; choose one with --price"
+            )
+        return prices[0] if prices else None
+    if name not in costs:
+        problem = f"a price counts in `{objective}`, changes nothing that happens, and is not searched"
+        raise VirmalabError(f"{problem}, unlike `{name}`; {suggestion(str(name), costs)}")
+    if name in still_paid and name not in settings:
+        advice = f"give the inspection a price of its prices, or add --without {name}=0"
+        raise VirmalabError(f"`{name}` is still paid without the inspection; {advice}")
+    return name
+
+
+@dataclass(frozen=True)
+class _Searcher:
+    """Finds the best policy of a model, with the inspection or without it, at any price."""
+
+    goals: Goals
+    texts: Sequence[Given]
+    """What to minimise, to maximise and to be subject to, which each model reads for itself."""
+    algorithm: str | None
+    method: Method
+    _settled: dict[Network, Method] = field(default_factory=dict)
+
+    def best(self, model: Compiled, vary: Vary, side: str = "with") -> BestPolicy:
+        """What has no bearing on this model, such as a limit on a reading that is never made, is not searched."""
+        varied = list(searched_variables(model, vary))
+        idle = self._idle(_variants(model, vary), varied)
+        if len(idle) == len(varied):
+            if any(judged.is_broken for judged in self._judge(model)):
+                raise _infeasible(side)
+            return BestPolicy(as_model(model), {}, self.measure(model), doubtful=self._doubtful(model))
+        held, method = {name: [model.case.values[name]] for name in idle}, self._method_for(model)
+        problem = read_problem(as_model(model), {**(vary or {}), **held}, *self.texts)
+        outcome = run_search(problem, method, self.algorithm or default_algorithm(problem.space))
+        if not outcome.front:
+            raise _infeasible(side)
+        chosen, policy = compiled(problem.with_policy(outcome.front[0])), problem.named(outcome.front[0])
+        idle, enumerated = self._idle([chosen], varied), outcome.stopped == "exhausted"
+        parameters = {name: chosen.case.values.get(name, policy[name]) for name in varied if name not in idle}
+        return BestPolicy(
+            as_model(chosen), parameters, self.measure(chosen), enumerated, self._doubtful(chosen)
+        )
+
+    def measure(self, model: Compiled) -> Estimate:
+        """The objective, on other histories than those that chose the policy."""
+        return prepare(model, [self.goals.objectives[0].text], self._method_for(model, fresh=True)).run()[0]
+
+    def _idle(self, models: Sequence[Compiled], varied: Sequence[str]) -> list[str]:
+        used = _steering(models) | _read_by(models, [measure.text for measure in self.goals.stated])
+        return [name for name in varied if name in models[0].description.parameters and name not in used]
+
+    def _judge(self, model: Compiled) -> list[JudgedLimit]:
+        limits = [model.limit(limit.text) for limit in self.goals.limits]
+        return judge_limits(model, limits, self._method_for(model, fresh=True), {})
+
+    def _doubtful(self, model: Compiled) -> tuple[str, ...]:
+        limits = self._judge(model) if self._method_for(model).name == "sample" else []
+        return tuple(judged.limit.text for judged in limits if judged.is_doubtful or judged.is_broken)
+
+    def _method_for(self, model: Compiled, *, fresh: bool = False) -> Method:
+        """The engine is chosen once for the model with the inspection, and once for that without."""
+        if model.network not in self._settled:
+            query = prepare(model, self.goals.measures_on(model).values(), self.method)
+            self._settled[model.network] = settled_method(query, "every case")
+        return replace(self._settled[model.network], seed=self.method.seed + _SEEDS_APART * fresh)
+
+
+def _infeasible(side: str) -> VirmalabError:
+    advice = (
+        "widen the search, or see the nearest with `optimize`"
+        if side == "with"
+        else "say what would be done instead with --without or --vary-without, or loosen --subject-to"
+    )
+    return VirmalabError(
+        f"no policy meets the limits {side} the inspection, so there is no gain to measure; {advice}"
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Worth(Result):
+    """The `gain` in the `objective` that an inspection brings after paying for it, with its `gain_stderr`.
+
+    `price` names the parameter that holds its price, if there is one.
+    """
+
+    objective: str
+    price: str | None
+    gain: float
+    gain_stderr: float
+    _subject: str
+    _with: BestPolicy
+    _without: BestPolicy
+    _break_even: BreakEven | None
+    _no_break_even: str | None
+    """Why there is none."""
+    _sampling: Mapping[str, int]
+    _cautions: tuple[str, ...]
+    _blind: tuple[str, ...]
+    """The actions that read the inspection, if nothing was given to take its place."""
+
+    @property
+    def break_even(self) -> float | None:
+        """The price at which the best policy with the inspection only ties with the best without, if any."""
+        return None if self._break_even is None else self._break_even.price
+
+    @property
+    def break_even_stderr(self) -> float | None:
+        """Its standard error, which is 0 if nothing was sampled."""
+        return None if self._break_even is None else self._break_even.stderr
+
+    @property
+    def models(self) -> dict[str, Model]:
+        """The best policy `with` the inspection, `without` it, and at the `break_even` price."""
+        return {name: best.model for name, best in self._cases.items()}
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """For each of `models`: the objective, its standard error, and the policy."""
+        rows = [
+            {self.objective: best.objective.value, "stderr": best.objective.stderr or 0.0, **best.parameters}
+            for best in self._cases.values()
+        ]
+        return pd.DataFrame(rows, index=pd.Index(list(self._cases), name="case"))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the figures leave open."""
+        notes = list(self._cautions)
+        # Its error is 0 if no history showed a difference, and NaN if an amount with no bound was never seen.
+        if self._is_sampled and not abs(self.gain) > ERRORS_OF_DOUBT * self.gain_stderr:
+            notes.append("The gain is within two standard errors of nothing; raise --runs to tell.")
+        if self._blind:
+            notes.append(
+                f"Without it, there is no reading for {quoted(self._blind)} to act on. If something else would "
+                "be done then, the gain is overstated: set that with --without."
+            )
+        for side, best in (("with", self._with), ("without", self._without)):
+            if not best.enumerated:
+                notes.append(f"The policy {side} it is the best found, and may not be optimal.")
+            if best.doubtful:
+                notes.append(f"The runs are too few to be sure of {quoted(best.doubtful)} {side} it.")
+        return (*notes, self._no_break_even) if self._no_break_even else tuple(notes)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The objective of the best policy against the price, beside that without the inspection."""
+        from virmalab.plots.sweeps import plot_worth
+
+        if self._break_even is None or self.price is None:
+            raise VirmalabError(f"there is no price to plot against. {self._no_break_even}")
+        curve = pd.Series(self._break_even.by_price, name=self.objective).rename_axis(self.price).sort_index()
+        today = self._with.model.parameters[self.price]
+        return plot_worth(curve, self._without.objective.value, today, self._break_even.price, ax=ax)
+
+    @property
+    def _cases(self) -> dict[str, BestPolicy]:
+        at_break_even = {"break_even": self._break_even.best} if self._break_even else {}
+        return {"with": self._with, "without": self._without, **at_break_even}
+
+    @property
+    def _is_sampled(self) -> bool:
+        return any(best.objective.stderr is not None for best in self._cases.values())
+
+    def _sections(self) -> list[Section]:
+        share = f" ({abs(self.gain / base):.1%})" if (base := self._without.objective.value) else ""
+        verb, amount = "gains" if self.gain >= 0 else "loses", _amount(abs(self.gain), self.gain_stderr)
+        answer = [f"After paying for it, {self._subject} {verb} {amount}{share} in `{self.objective}`."]
+        if self._break_even is not None and self.price is not None:
+            even = _amount(self._break_even.price, self._break_even.stderr)
+            today = format_number(self._with.model.parameters[self.price])
+            answer.append(f"It breaks even at `{self.price}` = {even}; today that is {today}.")
+        table = self.table if self._is_sampled else self.table.drop(columns="stderr")
+        table = table.rename(columns={"stderr": STDERR_HEADING}, index={"break_even": "break-even"})
+        return [Section("Best policies", table, (*answer, *self.notes))]
+
+    def _tables(self) -> Mapping[str, pd.DataFrame]:
+        return {"policies": self.table}
+
+    def _json(self) -> Mapping[str, Any]:
+        cases = {
+            name: {
+                "parameters": best.parameters,
+                "value": best.objective.value,
+                "stderr": best.objective.stderr or 0.0,
+            }
+            for name, best in self._cases.items()
+        }
+        keys = ("objective", "gain", "gain_stderr", "price", "break_even", "break_even_stderr", "notes")
+        method = {"method": "sample", **self._sampling} if self._is_sampled else {"method": "exact"}
+        return method | {key: getattr(self, key) for key in keys} | {"cases": cases}
+
+
+def _amount(value: float, stderr: float) -> str:
+    if not stderr:
+        return format_number(value)
+    return f"{format_number(value, digits=4)} ± {format_number(stderr, digits=2) or 'unknown'}"
