@@ -96,17 +96,18 @@ class RealRange:
         return value if self.low <= value <= self.high else None
 
     def draw(self, rng: Generator) -> float:
-        return self.rounded(rng.uniform(self.low, self.high))
+        return self.kept(rng.uniform(self.low, self.high))
 
     def cross(self, mothers: Sequence[float], fathers: Sequence[float], rng: Generator) -> list[float]:
         return [
-            self.rounded(child) for child in _binary_crossover([mothers, fathers], self.low, self.high, rng)
+            self.kept(child) for child in _binary_crossover([mothers, fathers], self.low, self.high, rng)
         ]
 
     def mutate(self, value: float, rng: Generator) -> float:
-        return self.rounded(value + rng.normal() * (self.high - self.low) * _FINEST_MOVE ** rng.random())
+        return self.kept(value + rng.normal() * (self.high - self.low) * _FINEST_MOVE ** rng.random())
 
-    def rounded(self, number: float) -> float:
+    def kept(self, number: float) -> float:
+        """Rounded, and within the range."""
         shared_digits = int(math.log10(max(abs(self.low), abs(self.high)) / (self.high - self.low)))
         return float(min(max(float(f"{number:.{_DIGITS + shared_digits}g}"), self.low), self.high))
 

@@ -153,7 +153,7 @@ class PolicySpace:
             return child
         reach, moved = rng.standard_cauchy(), list(child)
         for place, domain in reals.items():
-            moved[place] = domain.rounded(mother[place] + reach * (father[place] - mother[place]))
+            moved[place] = domain.kept(mother[place] + reach * (father[place] - mother[place]))
         return tuple(moved)
 
 

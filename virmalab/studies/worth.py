@@ -189,7 +189,7 @@ def _find_price(
         problem = f"a price counts in `{objective}`, changes nothing that happens, and is not searched"
         raise VirmalabError(f"{problem}, unlike `{name}`; {suggestion(str(name), costs)}")
     if name in still_paid and name not in settings:
-        advice = f"give the inspection a price of its prices, or add --without {name}=0"
+        advice = f"give the inspection a price of its own, or add --without {name}=0"
         raise VirmalabError(f"`{name}` is still paid without the inspection; {advice}")
     return name
 
