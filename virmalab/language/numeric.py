@@ -87,6 +87,8 @@ def _call_for(part: Expr) -> tuple[Any, Sequence[Expr]]:
         return OPERATIONS[first.op].partials[int(last.value)], first.args
     if len(part.args) == 2 and part.op == "add" and last.op == "mul" and last.args[:-1] == (const(-1),):
         return operator.sub, (first, last.args[1])
+    if part.op == "pow" and first.op == "div":
+        return operator.pow, part.args  # Quicker on one number, and safe, since a quotient is numpy's.
     return (len(part.args) == 2 and _PAIRWISE.get(part.op)) or _IN_LAWS[part.op], part.args
 
 
