@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy.special import gamma
 
 import virmalab as vl
-from virmalab.studies.prognose import ahead
+from virmalab.inference.markov import time_to_failure
 
 LIFE = "weibull(shape=2, scale=life)"
 CURED = f"mixture((0.9, {LIFE}), (0.1, never))"
@@ -191,8 +191,8 @@ def test_a_prognosis_is_the_same_forwards_and_backwards(ok, failure, monkeypatch
         {"unit": [1, 2, 3, 4], "time": [3, 9, 18, 18], "look": ["ok", "worn", "ok", "failed"]}
     )
     backwards = vl.prognose(model, seen, within=7).table
-    monkeypatch.setattr(ahead, "_LONG_CALENDAR", 0)
-    monkeypatch.delattr(ahead._Future, "backwards")
+    monkeypatch.setattr(time_to_failure, "_LONG_CALENDAR", 0)
+    monkeypatch.delattr(time_to_failure.BackwardRecursion, "advance")
     pd.testing.assert_frame_equal(vl.prognose(model, seen, within=7).table, backwards, rtol=1e-9)
 
 

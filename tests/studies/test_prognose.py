@@ -7,11 +7,11 @@ from scipy import stats
 
 import virmalab as vl
 from benchmarks.prognosis import calibration
-from virmalab.studies.prognose import lives
+from virmalab.inference.markov import time_to_failure
 
 
 def visited(**units):
-    rows = [(unit, 5 * k, seen) for unit, own in units.items() for k, seen in enumerate(own.split(), 1)]
+    rows = [(unit, 5 * k, seen) for unit, text in units.items() for k, seen in enumerate(text.split(), 1)]
     return pd.DataFrame(rows, columns=["unit", "time", "visit"])
 
 
@@ -83,6 +83,17 @@ def test_an_action_without_a_column_follows_the_model_in_the_past_only():
     assert renewed.marginal("item")["ok"].item() == 1
 
 
+def test_an_action_whose_condition_is_checked_on_the_states_also_stops():
+    model = vl.Model(
+        components={"item": item("weibull(shape=2, scale=30)")},
+        actions={"renew": {"when": "item == ok and 12 / age(item) <= 2", "effect": {"item": "ok"}}},
+        failure="item == failed",
+    )
+    # It was renewed at the age of 6.
+    assert_survival(one(model, time=[8], item="ok"), weibull(30, 2))
+    assert_survival(one(model, time=[6, 8], item="ok", renew=["yes", "no"]), weibull(30, 2))
+
+
 def test_a_part_that_is_not_recorded_is_as_old_as_its_unit():
     model = vl.Model(
         time={"horizon": 5},
@@ -152,7 +163,7 @@ def test_a_random_failure_and_a_tiny_risk(monkeypatch):
         failure="shock or item == failed",
     )
     assert_survival(one(model, time=[4], item="ok"), weibull(30, 4) * 0.98 ** np.arange(4000))
-    monkeypatch.setattr(lives, "_MOST_SLICES", 1000)
+    monkeypatch.setattr(time_to_failure, "_MOST_SLICES", 1000)
     rare = vl.Model(components={"item": item("exponential(rate=1e-13)")}, failure="item == failed")
     with pytest.warns(vl.VirmalabWarning, match="too many slices"):
         row = one(rare, time=[4], item="ok").table.iloc[0]
@@ -162,7 +173,7 @@ def test_a_random_failure_and_a_tiny_risk(monkeypatch):
 
 
 def test_a_life_too_long_to_follow_still_has_its_mean_and_its_risk(monkeypatch):
-    monkeypatch.setattr(lives, "_MOST_WORK", 1e7)
+    monkeypatch.setattr(time_to_failure, "_MOST_WORK", 1e7)
     mended = {"states": ["ok", "failed"], "transitions": {"ok": {"failed": 1e-5}, "failed": {"ok": 0.1}}}
     model = vl.Model(components={"a": mended, "b": mended}, failure="a == failed and b == failed")
     moves = np.kron(*[np.array([[1 - 1e-5, 1e-5], [0.1, 0.9]])] * 2)[:3, :3]

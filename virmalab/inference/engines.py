@@ -328,7 +328,7 @@ def _is_refused(case: Case, expr: Expr, refusal: TooLargeError) -> bool:
 
 def _beyond_the_horizon(case: Case, asked: Sequence[Expr]) -> dict[Expr, float]:
     # Imported here, since the sparse solvers take a while to load.
-    from virmalab.inference.exact import long_run
+    from virmalab.inference.markov import long_run
 
     reduced = {}
     limits = [reduction for reduction in asked if reduction.op == LONG_RUN]

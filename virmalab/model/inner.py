@@ -21,7 +21,6 @@ from virmalab.network.case import Case
 from virmalab.network.compiler import compile_network, read_parameter
 from virmalab.network.measures import Limit, Measure, read_limit, read_measure
 from virmalab.network.nodes import DISCOUNT, DISCOUNT_PARAMETER, Network
-from virmalab.network.policy import with_policy
 from virmalab.network.requirements import enforce
 from virmalab.network.scope import Namespace, Scope
 
@@ -79,9 +78,6 @@ class Compiled:
 
     def limit(self, text: str, keys: Keys | None = None) -> Limit:
         return read_limit(self.scope(keys or (f"`{text}`",), in_file=keys is not None), str(text))
-
-    def with_conditions(self, conditions: Mapping[str, Expr]) -> Case:  # forwarding
-        return self.case.on(with_policy(self.network, conditions))  # forwarding
 
     def with_settings(self, settings: Mapping[str, object], keys: Keys | None = None) -> "Compiled":
         """New values by name, as in `--set`; or from the file, if `keys` say where."""

@@ -173,8 +173,6 @@ class Roles:
 
     def following(self, conditions: Mapping[str, Expr]) -> Network:
         """The model under these conditions in the past, and under the policy of `future` after it."""
-        if type(self.model).__name__ == "_Stopping":  # forwarding
-            return self.model.with_conditions(conditions).network  # type: ignore  # forwarding
         if self.future is None:
             return with_policy(self.model.network, conditions)
         return with_switch(self.model.network, conditions, is_set(FUTURE_INPUT), self.future)

@@ -7,7 +7,7 @@ import virmalab as vl
 from tests.oracles.random_models import random_model
 from virmalab.inference.engines import ExactEngine
 from virmalab.inference.exact import exact_series
-from virmalab.inference.exact.long_run import stationary
+from virmalab.inference.markov import algebra
 from virmalab.inference.refusals import NotExactError
 from virmalab.model import compiled
 from virmalab.network.measures import reductions
@@ -244,7 +244,7 @@ def test_the_solvers_agree_on_coupled_ages(monkeypatch):
     model, text = coupled(12), "long_run(mean(a == failed))"
     expected = late_mean(model, "a == failed", 600, 1)
     for work in (0, 1e12):
-        monkeypatch.setattr(stationary, "_CHEAP_ELIMINATION", work)
+        monkeypatch.setattr(algebra, "_CHEAP_ELIMINATION", work)
         assert value(model, text) == pytest.approx(expected, rel=1e-9)
 
 

@@ -254,6 +254,8 @@ class _Forecast:
 
     def _solve(self, modes: Integers) -> None:
         """Solve on these modes alone, and keep the lives of those from which almost nothing escapes them."""
+        from virmalab.inference.markov.algebra import mean_passage_times
+
         failing, edges = self._surviving(modes)
         places = np.full(len(self._space), -1)
         places[modes] = np.arange(len(modes))
@@ -261,7 +263,8 @@ class _Forecast:
         inside, escaping = edges.targets >= 0, np.zeros_like(failing)
         np.add.at(escaping, edges.sources[~inside], edges.weights[~inside])
         moves = self._joint(ModeEdges._make(column[inside] for column in edges), len(modes))
-        slices, escapes = (x.reshape(failing.shape) for x in _until_failure(moves, failing, escaping))
+        solved = mean_passage_times(moves, failing.ravel(), escaping.ravel())
+        slices, escapes = (column.reshape(failing.shape) for column in solved)
         for mode, life, escaped in zip(modes.tolist(), slices, escapes, strict=True):
             if escaped.max() < _UNEXPLORED:
                 self._lives.setdefault(mode, life * self._space.values["step"])
@@ -282,22 +285,3 @@ class _Forecast:
             blocks.append((chances[edge, entry], sources + rows[entry], targets + columns[entry]))
         chances, sources, targets = map(np.concatenate, zip(*blocks, strict=True))
         return coo_array((chances, (sources, targets)), shape=(count * width, count * width)).tocsr()
-
-
-def _until_failure(moves: "csr_array", failing: Floats, escaping: Floats) -> tuple[Floats, Floats]:
-    """From each mode and point, the mean number of slices before failure, and the chance of escaping first."""
-    from scipy.sparse import eye_array
-    from scipy.sparse.linalg import splu
-
-    from virmalab.inference.exact.long_run.stationary import leading_to
-
-    failing, escaping = failing.ravel(), escaping.ravel()
-    ends = (failing + escaping > 0) | (np.diff(moves.indptr) == 0)
-    endless = leading_to(moves, ~leading_to(moves, ends))
-    slices, escapes = np.where(endless, np.inf, 0.0), np.zeros(len(failing))
-    if len(solved := np.flatnonzero(~endless & (failing < 1))):
-        system = (eye_array(len(solved)) - moves[solved][:, solved]).tocsc()
-        # In order of discovery the system is almost triangular, which pivoting would spoil.
-        factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.0)
-        slices[solved], escapes[solved] = factors.solve(np.column_stack([1 - failing, escaping])[solved]).T
-    return slices, escapes

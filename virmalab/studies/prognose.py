@@ -1,0 +1,383 @@
+"""What state each unit is in, given its records, and how long it has left if nothing more is done."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from virmalab.core.run import collect_notes, warn
+from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabError, quoted, suggestion
+from virmalab.files.records import Records, Start, read_records
+from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
+from virmalab.inference.markov.prognosis import ForbiddenError, Prediction, idle_network, predict
+from virmalab.inference.markov.time_to_failure import QUANTILES, Lives
+from virmalab.inference.refusals import NotExactError
+from virmalab.language.expr import ZERO
+from virmalab.language.numeric import close, floor
+from virmalab.language.units import format_time
+from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
+from virmalab.network.case import MAX_SLICES
+from virmalab.network.measures import reductions
+from virmalab.network.records import History, Roles
+from virmalab.studies.common.result import Result, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Moment = float | date | np.datetime64
+
+_QUANTILE_OF = {f"q{100 * share:02.0f}": share for share in QUANTILES}
+_UNITS_SHOWN, _NODES_SHOWN, _MOST_POINTS = 20, 6, 80
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prognosis(Result):
+    """What `prognose` returns: each unit's state, and its time left before failure if nothing more is done.
+
+    `model` is the one that was given, and `notes` holds the caveats on the figures.
+    """
+
+    model: Model
+    notes: tuple[str, ...]
+    _table: pd.DataFrame
+    _marginals: Mapping[str, pd.DataFrame]
+    _within: int | None  # in slices
+    _columns: tuple[str, ...]
+    _histories: Mapping[str, History]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By unit, the most urgent first: the `time` that it is seen from, the probability that it has `failed`
+        already, the `mean` and the quantiles `q05`, `q50` and `q95` of the time left, and the `risk` if `within`
+        was given. A time is infinite if the unit may never fail, and NaN if it lies too far to be followed."""
+        return self._table.copy()
+
+    def marginal(self, node: str, /) -> pd.DataFrame:
+        """By unit: the probability of each state of a component or a context, or a level's `mean` and `sd`."""
+        if node not in self._marginals:
+            raise VirmalabError(f"there is no posterior of `{node}`; {suggestion(node, self._marginals)}")
+        return self._marginals[node].copy()
+
+    def distribution(self, unit: object, /) -> pd.DataFrame:
+        """By time left: the `probability` that a unit fails just then, and the `risk` that it has by then."""
+        lives, _, curve = predict(
+            compiled(self.model), self._columns, [self._history(unit)], 0, keep_curve=True
+        )
+        if np.isfinite(lives.followed[0]):
+            warn(f"the life of `{unit}` is too long to follow to its end, so this is only its beginning")
+        risk = curve[: np.searchsorted(curve, curve[-1] * (1 - 1e-12)) + 1]
+        times = pd.Index(np.arange(len(risk)) * self.model.step, name="time_left")
+        return pd.DataFrame({"probability": np.diff(risk, prepend=0), "risk": risk}, times)
+
+    def evolution(self, unit: object, /) -> pd.DataFrame:
+        """The figures of `table` for one unit, as they stood when it was new and after each of its records."""
+        return self._evolution(self._history(unit))
+
+    def plot(self, unit: object = None, /, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw how the prognosis of a unit has narrowed, on `ax` if it is given.
+
+        By default the unit is the most urgent one that may still be working.
+        """
+        from virmalab.plots.over_time import plot_narrowing
+
+        history = self._history(self._in_service().index[0] if unit is None else unit)
+        table = self._evolution(history, _MOST_POINTS)
+        quantiles = table[list(_QUANTILE_OF)].to_numpy()
+        return plot_narrowing(table.index.to_numpy(), quantiles, history.unit, self.model.unit, ax)
+
+    def _evolution(self, history: History, most_rows: int | None = None) -> pd.DataFrame:
+        opening = [0] if history.opening == "new" else []
+        slices = sorted({*opening, *(entry.slice for entry in history.entries), history.last})
+        chosen = np.unique(np.linspace(0, len(slices) - 1, most_rows or len(slices)).round().astype(int))
+        histories = [history.until(slices[index]) for index in chosen]
+        lives = predict(compiled(self.model), self._columns, histories, self._within or 0).lives
+        return _figures(self.model, histories, lives, self._within).set_index("time")
+
+    def _history(self, unit: object) -> History:
+        if str(unit) not in self._histories:
+            raise VirmalabError(f"there is no unit `{unit}`; {suggestion(str(unit), self._histories)}")
+        return self._histories[str(unit)]
+
+    def _in_service(self) -> pd.DataFrame:
+        """Units known to have failed would crowd out those that can still be saved, unless there is no other."""
+        working = self._table[self._table["failed"] < 1]
+        return working if len(working) else self._table
+
+    def _sections(self) -> list[Section]:
+        listed = self._table if len(self._table) <= _UNITS_SHOWN else self._in_service()
+        shown = listed.head(_UNITS_SHOWN)
+        notes = ["time: when the unit is seen from. failed: the probability that it has failed already."]
+        if self._within is not None:
+            span = format_time(self._within * self.model.step, self.model.unit)
+            notes.append(f"risk: the probability that it has failed within {span} from then.")
+        notes += self.notes
+        if len(failed := self._table.index.difference(listed.index)):
+            notes.append(f"Not listed, as they have failed for certain: {quoted(failed)}.")
+        if len(shown) < len(self._table):
+            total = len(self._table)
+            notes.append(f"These are {len(shown)} of {total:,} units; a saved table holds them all.")
+        unit = f" (unit of time: {self.model.unit})" if self.model.unit else ""
+        title = f"Time left if nothing more is done, the most urgent first{unit}"
+        headings = {column: f"{share:.0%}" for column, share in _QUANTILE_OF.items()}
+        sections = [Section(title, shown.rename(columns=headings), tuple(notes))]
+        if nodes := list(self._marginals)[:_NODES_SHOWN]:
+            likeliest = pd.DataFrame({name: self._in_brief(name, shown.index) for name in nodes}, shown.index)
+            more = len(self._marginals) - len(nodes)
+            rest = (f"--out writes those of {more} more nodes.",) if more else ()
+            sections.append(Section("Likeliest states", likeliest, rest))
+        return sections
+
+    def _in_brief(self, name: str, units: "pd.Index[str]") -> list[str]:
+        table = self._marginals[name].loc[units]
+        if name in compiled(self.model).network.levels:
+            return ["" if np.isnan(mean) else f"{mean:.4g} ± {sd:.2g}" for mean, sd in table.to_numpy()]
+        chances = ["over 0.999" if 0.999 < top < 1 - 1e-12 else f"{top:.3g}" for top in table.max(axis=1)]
+        return [f"{state} ({chance})" for state, chance in zip(table.idxmax(axis=1), chances, strict=True)]
+
+    def _tables(self) -> Mapping[str, pd.DataFrame]:
+        posteriors = [table.add_prefix(f"{name}: ") for name, table in self._marginals.items()]
+        return {"Prognosis": pd.concat([self._table, *posteriors], axis=1)}
+
+    def _json(self) -> Mapping[str, Any]:
+        marginals = {name: table.to_dict("index") for name, table in self._marginals.items()}
+        units = {
+            unit: {
+                **{key: row.get(key) for key in ("time", "failed", "mean", "risk")},
+                "quantiles": {str(share): row[column] for column, share in _QUANTILE_OF.items()},
+                "marginals": {name: by_unit[unit] for name, by_unit in marginals.items()},
+            }
+            for unit, row in self._table.to_dict("index").items()
+        }
+        within = None if self._within is None else self._within * self.model.step
+        return {"unit": self.model.unit, "within": within, "units": units, "notes": self.notes}
+
+
+def prognose(
+    model: ModelLike,
+    records: TableSource,
+    *,
+    within: float | str | None = None,
+    as_of: Moment | str | None = None,
+    start: Start = "new",
+    split: bool = False,
+    columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
+    sheet: str | None = None,
+    decimal: DecimalMark | None = None,
+    date_order: DateOrder | None = None,
+) -> Prognosis:
+    """For each unit, the posterior of its states and the time to `failure` if nothing more is done.
+
+    Parameters
+    ----------
+    within
+        A time, such as 6 or "6 months": also give the risk of failure within it, and rank the units by that.
+        It is cut to whole steps.
+    as_of
+        A time, or a date such as "2025-03-31", from which all units are seen. Later records are left out.
+        By default each unit is seen from its last record.
+    start, split, columns, words, sheet, decimal, date_order
+        How the records are read, as in `fit`.
+    """
+    model = as_model(model)
+    compiled_model = compiled(model)
+    _refuse_what_cannot_fail(compiled_model)
+    span = 0.0 if within is None else _read_time(compiled_model, within, "--within")
+    slices = int(floor(min(span / model.step, 1e18)))
+    if span and not slices:
+        raise VirmalabError(
+            f"--within is less than one step, {format_time(model.step, model.unit)}, and nothing fails between "
+            "two slices; lengthen it, or shorten the step"
+        )
+    moment = None if as_of is None else _read_moment(compiled_model, as_of)
+    table = read_records(
+        compiled_model,
+        records,
+        start=start,
+        whole_unit=True,
+        columns=columns,
+        words=words,
+        sheet=sheet,
+        decimal=decimal,
+        date_order=date_order,
+    )
+    seen_from = _slices_as_of(table, moment)
+    try:
+        with collect_notes() as cautions:
+            histories, prediction = _predict_latest(compiled_model, table, seen_from, split, slices)
+    except NotExactError as refusal:
+        problem = _why_not_exact(table.roles, refusal)
+        raise TooLargeError(f"a prognosis is exact, and cannot be made here: {problem}") from None
+
+    units = pd.Index([history.unit for history in histories], name="unit")
+    gaps = list(_gaps(model, table, units, prediction.lives))
+    for gap in gaps:
+        warn(gap)
+    notes = [*_caveats(compiled_model, units, prediction), *cautions, *(f"{gap}." for gap in gaps)]
+    if not close(span, slices * model.step):
+        notes.append(f"The risk covers only the whole steps within {format_time(span, model.unit)}.")
+    asked = None if within is None else slices
+    figures = _by_urgency(_figures(model, histories, prediction.lives, asked).set_axis(units))
+    marginals = {
+        name: pd.DataFrame(prediction.marginals[name], units, node.states or ("mean", "sd")).loc[
+            figures.index
+        ]
+        for name, node in compiled_model.network.nodes.items()
+        if name in prediction.marginals
+    }
+    by_unit = dict(zip(units, histories, strict=True))
+    return Prognosis(model, tuple(notes), figures, marginals, asked, table.roles.columns, by_unit)
+
+
+def _refuse_what_cannot_fail(model: Compiled) -> None:
+    if model.network.failure is None:
+        raise ModelError("a prognosis needs the model to have a `failure`, such as failure: item == failed")
+    if idle_network(model.network).failure is ZERO:
+        raise ModelError(
+            "`failure` can never hold once the actions stop, as they do in a prognosis; "
+            "write it on states or levels, such as failure: item == failed",
+            model.document.locate("failure"),
+        )
+
+
+def _read_time(model: Compiled, written: float | str, option: str) -> float:
+    measure = model.measure(str(written))
+    time = math.nan if reductions([measure]) else measure.value(model.case, {})
+    if not 0 <= time < math.inf:
+        raise VirmalabError(f"{option} takes a time of 0 or more, not `{written}`")
+    return time
+
+
+def _read_moment(model: Compiled, written: Moment | str) -> Moment:
+    if isinstance(written, date | np.datetime64):
+        return written
+    if isinstance(written, str) and re.match(r"\s*\d+([-/.])\d+\1\d+", written):
+        # Read as arithmetic, 31/03/2025 would be a time.
+        if re.match(r"\s*\d{4}-\d\d-\d\d", written):
+            with suppress(ValueError):
+                return np.datetime64(written.strip(), "s")
+        raise VirmalabError(f"--as-of takes a date as year-month-day, such as 2025-03-31, not `{written}`")
+    return _read_time(model, written, "--as-of")
+
+
+def _slices_as_of(records: Records, moment: Moment | None) -> dict[str, int]:
+    """The slice that each unit is seen from, by default its last. Those that had not started are left out."""
+    if moment is None:
+        return {history.unit: history.last for history in records.histories}
+    if isinstance(moment, float) and 1900 <= moment <= 2200 and records.histories[0].origin is not None:
+        age = format_time(moment, records.roles.model.network.unit)
+        warn(f"--as-of is read as an age of {age}; for a date, write it as {moment:.0f}-12-31")
+    seen_from = {}
+    for history in records.histories:
+        unit, last = history.unit, records.slice_at(history, moment)
+        if last > MAX_SLICES:
+            raise VirmalabError(f"--as-of is over {MAX_SLICES:,} slices after the start of unit {unit}")
+        if last >= (0 if history.opening == "new" else history.entries[0].slice):
+            seen_from[unit] = last
+    if not seen_from:
+        raise DataError(f"{records.name}: no unit was in service yet at the time of --as-of")
+    return seen_from
+
+
+def _predict_latest(
+    model: Compiled, records: Records, seen_from: Mapping[str, int], split: bool, within: int
+) -> tuple[list[History], Prediction]:
+    """Each unit's last history, up to the slice that it is seen from, and the prediction from it."""
+
+    def attempt(pieces: Sequence[History]) -> tuple[list[History], Prediction]:
+        latest = {history.unit: history for history in pieces}
+        histories = [history.until(seen_from[unit]) for unit, history in latest.items()]
+        try:
+            return histories, predict(model, records.roles.columns, histories, within)
+        except ForbiddenError as error:
+            raise _forbidden(records, *error.args) from None
+
+    started = [history for history in records.histories if history.unit in seen_from]
+    # Checking costs as much as filtering, so it waits until it has something to say.
+    if all(history.opening == "new" for history in started):
+        with suppress(DataError):
+            return attempt(started)
+    # The wait after a unit's last row is left out of the check, which would blame it on that row.
+    recorded = tuple(history.until(_last_record(history, seen_from[history.unit])) for history in started)
+    with suppress(NotExactError):
+        recorded = replace(records, histories=recorded).checked(split=split).histories
+    return attempt(recorded)
+
+
+def _last_record(history: History, last: int) -> int:
+    """The slice of its last record up to that one."""
+    return max((entry.slice for entry in history.entries if entry.slice <= last), default=0)
+
+
+def _forbidden(records: Records, history: History) -> DataError:
+    if _last_record(history, history.last) == history.last:
+        return DataError(f"{records.name}: the model forbids the records of unit {history.unit}")
+    forced = [name for name in records.roles.events if name not in records.roles.overridden]
+    return DataError(
+        f"{records.name}: the model forbids unit {history.unit} to last until --as-of with no record of "
+        f"{quoted(forced)}; add the rows that are missing, or give an earlier time"
+    )
+
+
+def _why_not_exact(roles: Roles, refusal: NotExactError) -> str:
+    """Name the decision that exact inference cannot follow, if that is the reason."""
+    unknown = {source for source in refusal.culprits if source.kind in ("belief", "noise")}
+    for name, node in roles.network.nodes.items():
+        if node.happens is None or not (read := unknown & roles.network.when(name).refs):
+            continue
+        source = read.pop()
+        what = f"the noisy number `{source.name}`" if source.kind == "noise" else "a belief"
+        if name in Roles(roles.model, (*roles.columns, name)).overridden:
+            return f"the `when` of `{name}` reads {what}; give the records a column `{name}` that says when it was done"
+        return (
+            f"the `when` of `{name}` reads both {what} and something that the records do not show; give that "
+            f"decision an {node.role} of its own, which reads no hidden state, and a column in the records"
+        )
+    return str(refusal.without_sampling())
+
+
+def _gaps(model: Model, records: Records, units: "pd.Index[str]", lives: Lives) -> Iterator[str]:
+    """What is missing from the table, which is also given as a warning."""
+    listed = set(units)
+    if absent := [history.unit for history in records.histories if history.unit not in listed]:
+        yield f"{quoted(absent)} had not started yet at the time of --as-of, and are left out"
+    is_blank = np.isnan(np.column_stack([lives.mean, lives.quantiles, lives.risk])).any(axis=1)
+    if is_blank.any():
+        followed = format_time(lives.followed[is_blank].min() * model.step, model.unit)
+        yield (
+            f"{quoted(units[is_blank])} may last too many slices to follow, so the figures that lie over "
+            f"{followed} ahead are blank; use a longer step, or go by the risk --within a nearer time"
+        )
+
+
+def _caveats(model: Compiled, units: "pd.Index[str]", prediction: Prediction) -> Iterator[str]:
+    if actions := [name for name, node in model.network.nodes.items() if node.role == "action"]:
+        yield f"These actions are taken never to fire again: {quoted(actions)}."
+    if len(lasting := units[np.isinf(prediction.lives.mean)]):
+        yield f"These may never fail, which makes their mean infinite: {quoted(lasting)}."
+    for name, marginal in prediction.marginals.items():
+        if len(blank := units[np.isnan(marginal[:, 0])]):
+            yield f"`{name}` may have left its grid in {quoted(blank)}, so its mean is blank; widen the grid."
+
+
+def _figures(model: Model, histories: Sequence[History], lives: Lives, within: int | None) -> pd.DataFrame:
+    figures = {
+        "time": np.array([history.last for history in histories]) * model.step,
+        "failed": lives.failed,
+        "mean": lives.mean * model.step,
+        **dict(zip(_QUANTILE_OF, lives.quantiles.T * model.step, strict=True)),
+    }
+    return pd.DataFrame(figures if within is None else figures | {"risk": lives.risk})
+
+
+def _by_urgency(figures: pd.DataFrame) -> pd.DataFrame:
+    keys = [key for key in ("risk", "q05", "q50", "mean") if key in figures]
+    # Rounded, so that the last bits of two certainties do not decide between them.
+    rounded = figures[keys].astype(np.float32)
+    return figures.loc[rounded.sort_values(keys, ascending=[key != "risk" for key in keys]).index]
