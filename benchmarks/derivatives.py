@@ -43,13 +43,12 @@ def fleet(count: int) -> vl.Model:
 
 
 def compare(model: vl.Model, text: str) -> None:
-    inner = compiled(model)
-    measures = [inner.measure(text)]
-    names = list(measure_gradients(inner.case, measures, single_numbers(inner))[0].derivatives)
-    free = [name for name in names if not inner.case.definitions[name].params]
+    base, measures = compiled(model).case, [compiled(model).measure(text)]
+    names = list(measure_gradients(base, measures, single_numbers(compiled(model)))[0].derivatives)
+    free = [name for name in names if not base.definitions[name].params]
 
     def seconds(work: Callable[[Case], object], repeat: int) -> float:
-        case = inner.case.with_values({name: inner.case.values[name] * (1 - 1e-6 * repeat) for name in free})
+        case = base.with_values({name: base.values[name] * (1 - 1e-6 * repeat) for name in free})
         began = time.process_time()
         work(case)
         return time.process_time() - began

@@ -11,7 +11,6 @@ import numpy as np
 
 import virmalab as vl
 from virmalab.inference.query import prepare
-from virmalab.model import compiled
 
 Outcome = TypeVar("Outcome")
 SLICES, POINTS = 200, 10_000
@@ -78,8 +77,8 @@ def by_storm(period: int) -> float:
     chain = stormpy.build_model[stormpy.RationalFunction](program, properties)
     function = stormpy.model_checking(chain, properties[0]).get_value(chain.initial_states[0])
     point = {
-        own: stormpy.RationalFunctionCoefficient(str(Fraction(str(VALUES[own.name]))))
-        for own in function.gather_variables()
+        symbol: stormpy.RationalFunctionCoefficient(str(Fraction(str(VALUES[symbol.name]))))
+        for symbol in function.gather_variables()
     }
     return float(function.evaluate(point))
 
@@ -88,14 +87,14 @@ def building() -> None:
     print("inspected every  terms  virmalab s  Storm s  difference")
     vl.formula(duration_model(5, 10), "total(item == failed)", VALUES)()
     for period in (20, 10, 5):
-        found, own = timed(
+        formula, ours = timed(
             lambda period=period: vl.formula(duration_model(period), "total(item == failed)", VALUES)
         )
-        own += timed(lambda found=found: found.expression)[1]
+        ours += timed(lambda formula=formula: formula.expression)[1]
         reference, theirs = timed(lambda period=period: by_storm(period))
-        terms = len(found.expression.args)
+        terms = len(formula.expression.args)
         print(
-            f"{period:15}  {terms:5}  {own:10.2f}  {theirs:7.2f}  {abs(found() / reference - 1):10.0e}",
+            f"{period:15}  {terms:5}  {ours:10.2f}  {theirs:7.2f}  {abs(formula() / reference - 1):10.0e}",
             flush=True,
         )
 
@@ -109,13 +108,13 @@ def calling() -> None:
         (vl.load("doors"), "total(cost)", {"v_life": (50, 200)}),
         (duration_model(10), "total(item == failed)", dict.fromkeys(VALUES, (0, 1))),
     ):
-        inner, points = compiled(model), {name: rng.uniform(*ends, POINTS) for name, ends in ranges.items()}
-        found, build = timed(lambda model=model, text=text, ranges=ranges: vl.formula(model, text, ranges))
-        first, again = (timed(lambda found=found, points=points: found(**points))[1] for _ in range(2))
-        query, times = prepare(inner, [text]), []
+        points = {name: rng.uniform(*ends, POINTS) for name, ends in ranges.items()}
+        formula, build = timed(lambda model=model, text=text, ranges=ranges: vl.formula(model, text, ranges))
+        first, again = (timed(lambda formula=formula, points=points: formula(**points))[1] for _ in range(2))
+        query, times = prepare(model, [text]), []
         for index in range(50):
             began = time.process_time()
-            query.run({name: float(own[index]) for name, own in points.items()})
+            query.run({name: float(column[index]) for name, column in points.items()})
             times.append(time.process_time() - began)
         each = float(np.median(times))
         print(

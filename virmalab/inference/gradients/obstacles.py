@@ -1,6 +1,6 @@
-"""Why a parameter may have no derivative."""
+"""Why a parameter may have no derivative. One that is *stepped* acts in jumps, as a period or a threshold does."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -13,27 +13,28 @@ from virmalab.network.measures import OF_FAILURE
 from virmalab.network.nodes import Network
 from virmalab.network.requirements import Requirement
 
+Names = frozenset[str]
 Obstacle = Literal["stepped", "sum", "corner"]
 """It acts in jumps; it cannot move alone without breaking a sum to 1; or the slope is infinite or has two sides."""
 
 
-def stepped_names(case: Case, solver: Solver, also: Sequence[Expr] = ()) -> frozenset[str]:
-    """The parameters that make the solver's answers or `also` jump, and those that they are defined from."""
+def stepped_names(case: Case, solver: Solver, also: Sequence[Expr] = ()) -> Names:
+    """The parameters that make the solver's series or `also` jump, and those that they are defined from."""
     stepped, read = solver.network.cached(
-        (stepped_names, solver), lambda: _bearing_on(solver.network, solver.exprs, solver.stepped_params)
+        (stepped_names, solver), lambda: _dependencies(solver.network, solver.exprs, solver.stepped_params)
     )
-    return _with_their_sources(case, {*stepped, *_jumping(also)}, read.union(*(expr.params for expr in also)))
+    return _with_their_sources(case, stepped | _stepped_in(also), read.union(*(expr.params for expr in also)))
 
 
-def stepped_anywhere(case: Case, measures: Sequence[Expr]) -> frozenset[str]:
-    """The same for measures that no solver can take."""
+def stepped_anywhere(case: Case, measures: Sequence[Expr]) -> Names:
+    """The same from the expressions alone, for measures that the exact engine refuses."""
     failure = [case.network.failure] if case.network.failure else []
-    stepped, read = _bearing_on(case.network, [*measures, *failure], frozenset({"step", "horizon"}))
-    return _with_their_sources(case, set(stepped), read)
+    stepped, read = _dependencies(case.network, [*measures, *failure], frozenset({"step", "horizon"}))
+    return _with_their_sources(case, stepped, read)
 
 
 def breaking_a_sum(requirements: Iterable[Requirement], tangents: Tangents) -> set[object]:
-    """The keys of the tangents that would take probabilities away from their sum of 1."""
+    """The parameters, as keys of the tangents, that would take probabilities away from their sum of 1."""
     return {
         key
         for needed in requirements
@@ -43,20 +44,19 @@ def breaking_a_sum(requirements: Iterable[Requirement], tangents: Tangents) -> s
     }
 
 
-def _with_their_sources(case: Case, stepped: set[str], read: frozenset[str]) -> frozenset[str]:
+def _with_their_sources(case: Case, stepped: Names, read: Names) -> Names:
+    """With `period: 2 * a`, `a` is stepped too. So it is with `scale: floor(a)`, if `scale` is read."""
     for name, definition in reversed(list(case.definitions.items())):
         if name in stepped:
             stepped |= definition.params
         elif name in read and definition.params:
             stepped |= definition.stepped
             read |= definition.params
-    return frozenset(stepped)
+    return stepped
 
 
-def _bearing_on(
-    network: Network, asked: Sequence[Expr], known: frozenset[str]
-) -> tuple[frozenset[str], frozenset[str]]:
-    """The parameters that make some expressions jump, and all those that they depend on."""
+def _dependencies(network: Network, asked: Sequence[Expr], known: Names) -> tuple[Names, Names]:
+    """The parameters that make some expressions jump, with those `known` to; and all that they depend on."""
     exprs, stepped = [*asked, *network.weights], set(known)
     for source in network.ancestors(exprs):
         exprs += network.definition(source)
@@ -65,13 +65,13 @@ def _bearing_on(
         if source.kind == "state":
             component = network.components[source.name]
             exprs += [*component.start, *(expr for pair in component.start_ages for expr in pair)]
-            if any(
-                part.op in ("fixed", "table") for part in parts(own.law for own in component.stays if own.law)
-            ):
+            # These laws are step functions of the age, and so of the initial age.
+            laws = parts(stay.law for stay in component.stays if stay.law)
+            if any(law.op in ("fixed", "table") for law in laws):
                 stepped.update(*(age.params for age, _ in component.start_ages))
-    return frozenset({*stepped, *_jumping(exprs)}), frozenset().union(*(expr.params for expr in exprs))
+    return _stepped_in(exprs) | stepped, frozenset().union(*(expr.params for expr in exprs))
 
 
-def _jumping(exprs: Sequence[Expr]) -> Iterator[str]:
-    for part in parts(exprs, lambda part: not part.params):
-        yield from part.params if part.op in ("fixed", *OF_FAILURE) else part.stepped
+def _stepped_in(exprs: Sequence[Expr]) -> Names:
+    moving = parts(exprs, lambda part: not part.params)
+    return frozenset().union(*(p.params if p.op in ("fixed", *OF_FAILURE) else p.stepped for p in moving))

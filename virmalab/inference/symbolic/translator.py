@@ -11,7 +11,7 @@ from virmalab.errors import ModelError, quoted
 from virmalab.inference.exact.coefficients import CoefficientBlock, CoefficientTable
 from virmalab.inference.gradients.obstacles import breaking_a_sum
 from virmalab.inference.gradients.tangents import Tangents, moves, seeds_of
-from virmalab.inference.symbolic.rounding import as_written, finite, rounded, rounded_exp
+from virmalab.inference.symbolic.rings import as_written, finite, rounded, rounded_exp
 from virmalab.language.expr import Expr, op, param
 from virmalab.language.laws import AGE, LAWS, in_simpler_laws
 from virmalab.language.numeric import Evaluator, floor

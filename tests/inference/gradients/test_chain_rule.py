@@ -248,7 +248,7 @@ def test_a_shared_peak_has_a_derivative_only_where_the_slices_agree():
 
 def observed(model, histories, lengths):
     inner = compiled(model)
-    evidence = with_evidence(inner.network, [read_observations(inner, own) for own in histories], lengths)
+    evidence = with_evidence(inner.network, [read_observations(inner, seen) for seen in histories], lengths)
     return inner.case.on(evidence.network), evidence.timeline
 
 
