@@ -99,9 +99,7 @@ class RealRange:
         return self.kept(rng.uniform(self.low, self.high))
 
     def cross(self, mothers: Sequence[float], fathers: Sequence[float], rng: Generator) -> list[float]:
-        return [
-            self.kept(child) for child in _binary_crossover([mothers, fathers], self.low, self.high, rng)
-        ]
+        return [self.kept(child) for child in _binary_crossover([mothers, fathers], self.low, self.high, rng)]
 
     def mutate(self, value: float, rng: Generator) -> float:
         return self.kept(value + rng.normal() * (self.high - self.low) * _FINEST_MOVE ** rng.random())

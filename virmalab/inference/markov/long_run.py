@@ -111,6 +111,7 @@ def _whole_periods(cycle: Cycle, slices: int) -> int:
 
 
 def _regime(model: ClusterModel, values: Values, by_phase: bool) -> _Regime:
+    """A cluster that is joined with others is wanted `by_phase`: in each slice of a period, not only on average."""
     cycle, solve = _cycle_of(model, values), partial(_limit, by_phase=by_phase)
     while isinstance(regime := solve_truncated(model, values, cycle, solve), Cycle):
         cycle = require_cycle((), values, [cycle, regime])
@@ -218,6 +219,7 @@ def _mean_of_one_cause(survived: int, truncated: TruncatedChain) -> tuple[float,
 
 
 def _whole_curve(survived: int, truncated: TruncatedChain) -> tuple[_LogSurvival, float]:
+    """A survival curve with its tail, as is needed to multiply it by those of other causes."""
     curve = _survival_curve(truncated, survived, work=_MOST_WORK, rounds=0)[0]
     if not len(curve.tail):
         raise OverBudgetError("the size up to which a life this long can be followed")

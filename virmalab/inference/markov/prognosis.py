@@ -49,6 +49,8 @@ class ForbiddenError(Exception):
 
 
 class Prediction(NamedTuple):
+    """By history: the time to failure, and the posterior of each node."""
+
     lives: Lives
     marginals: dict[str, Floats]  # (histories, states) for a component; for a level, its mean and deviation
     curve: Floats  # if it is kept: the first history's probability of having failed by each slice ahead
@@ -107,6 +109,7 @@ def _deciding_failure(network: Network) -> list[Expr]:
 
 
 def _batches(histories: Sequence[History]) -> list[list[History]]:
+    """Runs of histories that are short enough, and hold few enough noisy numbers, for one timeline."""
     batches: list[list[History]] = []
     filled = 1.0
     for history in histories:
@@ -122,6 +125,7 @@ def _batches(histories: Sequence[History]) -> list[list[History]]:
 def _predict_batch(
     roles: Roles, values: Values, histories: Sequence[History], within: int, keep_curve: bool
 ) -> Prediction:
+    """Filter each cluster, follow the lives, and start again with a longer future for the causes that need it."""
     exprs = _deciding_failure(idle_network(roles.model.network))
     latest, repeating = max(history.last for history in histories), find_cycle(exprs, values)
     extensions: Counter[Expr] = Counter()  # how often the future of each cause has proved too short
@@ -130,6 +134,7 @@ def _predict_batch(
         if repeating:
             # A node is also read in the slice behind it, which must be past the transient too.
             cycle = Cycle(repeating.transient + (repeating.slices > 1), repeating.period)
+        # The last history of the timeline is the future, with one row for each phase of the calendar.
         network, timeline, last_rows = encoded = encode_records(roles, histories, cycle.slices)
         rows, phases = timeline.bounds[-2] + np.arange(cycle.slices), cycle.phases(timeline.slices[last_rows])
         tree = time_to_failure.structure(network, network.failure or ZERO, values)
@@ -164,6 +169,7 @@ def _predict_batch(
 
 
 def _extended(model: ClusterModel, ages: AgeBounds, least_steps: int, extensions: int) -> AgeLimit:
+    """The limit on the ages of a cause, after so many limits have proved too low."""
     limit = ages.first_limit(_FIRST_HAZARD, MOST_STEPS // 8)
     limit = limit._replace(steps=max(limit.steps, least_steps))
     for _ in range(extensions):

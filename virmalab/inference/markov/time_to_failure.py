@@ -129,6 +129,7 @@ class CauseChain(NamedTuple):
     cut_short: Booleans  # and not merely far in the tail of a law: what comes after may be anything
 
     def recursion(self) -> "Recursion":
+        """Backwards, unless the calendar has more phases than there are units to carry forwards."""
         is_long = self.repeats and len(self.rows) > max(_LONG_CALENDAR, len(self.phases))
         if is_long and not self.chain.model.grids:
             # Slices in any order may reach states that the calendar does not, which are too many or invalid.
@@ -137,10 +138,22 @@ class CauseChain(NamedTuple):
         return BackwardRecursion(self)
 
     def explore(self, rows: Integers, phases: Integers, states: Indices, loop: int = 0) -> HomogeneousChain:
+        """The chain on (phase, joint state) from these pairs, up to a failure or the limit of an age."""
         ends = self.failed | self.at_limit
         return homogeneous_chain(
             self.chain, rows, phases, states, never_entered=np.zeros_like(ends), never_left=ends, loop=loop
         )
+
+    def matrices(self, rows: Integers, states: Indices) -> tuple[list[csr_array], Indices]:
+        """One slice of each row, on all the states that they reach in any order. The given ones come first."""
+        while True:
+            matrices, known = [], len(states)
+            for row in rows:
+                matrix, _, states = self.explore(np.array([row]), np.zeros(len(states), np.int64), states)
+                matrices.append(matrix)
+            if len(states) == known:
+                check_memory(sum(matrix.nnz for matrix in matrices), 48)
+                return matrices, states
 
     def ends(self, states: Indices, unknown: Booleans | bool = False) -> tuple[Booleans, Booleans, Booleans]:
         """Whether each state has failed, is lost, and is cut short, as are those whose future is `unknown`."""
@@ -154,7 +167,11 @@ class CauseChain(NamedTuple):
 
 
 class BackwardRecursion:
-    """F_k for all units, from the chain on (phase, joint state) whose first `width` nodes the beliefs hold."""
+    """F_k for all units, from the chain on (phase, joint state) whose first `width` nodes the beliefs hold.
+
+    Several columns go through the recursion side by side. They mark the nodes that have failed, those that may
+    still fail, those that are lost, and for each end of a grid the probability of passing it in one slice.
+    """
 
     def __init__(self, cause: CauseChain) -> None:
         beliefs, loop = cause.beliefs, cause.cycle.transient
@@ -171,6 +188,7 @@ class BackwardRecursion:
         self._running = running = ~(failed | lost)
         self._transitions = transitions = csr_array(diags_array(1.0 * running) @ transitions)
         transitions.eliminate_zeros()
+        # Failure is certain unless the chain can get to a cycle from which it cannot fail.
         may_fail = can_reach(transitions, failed | cut_short)
         may_last = can_reach(transitions, on_cycles(transitions) & ~may_fail)
         self._is_certain = 1.0 * (self._beliefs @ (1.0 * may_last[:width]) == 0)
@@ -257,6 +275,7 @@ class ForwardRecursion:
     width = 1
 
     def __init__(self, cause: CauseChain) -> None:
+        # What has failed or is lost already is counted apart; the chain is explored from the rest.
         count, probs, held = len(cause.phases), cause.beliefs.data, as_indices(cause.beliefs.indices)
         units = np.repeat(np.arange(count), np.diff(cause.beliefs.indptr))
         failed, lost, _ = cause.ends(held)
@@ -266,17 +285,12 @@ class ForwardRecursion:
         examples, kinds = cause.chain.slice_kinds(cause.rows)
         if len(examples) > _MOST_KINDS or not len(states):
             raise OverBudgetError("the number of kinds of slice")
-        known = 0
-        while known < len(states):  # until the kinds, in any order, reach no new state
-            matrices, known = [], len(states)
-            for row in cause.rows[examples]:
-                matrix, _, states = cause.explore(np.array([row]), np.zeros(len(states), np.int64), states)
-                matrices.append(matrix)
-        check_memory(sum(matrix.nnz for matrix in matrices), 48)
+        matrices, states = cause.matrices(cause.rows[examples], states)
         check_memory(count * len(states), 16)
         beliefs = np.zeros((count, len(states)))
         beliefs[units[running], places] = probs[running]
         ended = (1.0 * np.bincount(units, probs * is_end, count) for is_end in (failed, lost & ~failed))
+
         is_failed, is_lost, cut_short = cause.ends(states)
         matrices = [csr_array(diags_array(1.0 * ~(is_failed | is_lost)) @ matrix) for matrix in matrices]
         is_idle = np.array([each.count_nonzero() == np.count_nonzero(each.diagonal()) for each in matrices])
