@@ -13,9 +13,9 @@ import numpy as np
 
 import virmalab as vl
 from virmalab.inference.engines import Method
+from virmalab.inference.extrapolation import richardson
 from virmalab.inference.query import prepare
 from virmalab.model import compiled
-from virmalab.studies.extrapolate.richardson import limit_of
 
 SMALL_CASES = Path(__file__).parents[1] / "tests" / "inference" / "data"
 COST_RATE = "long_run(rate(cost))"
@@ -93,7 +93,7 @@ def track() -> Iterator[Row]:
         [vl.spares(own, "failures", method="exact").table["variance"].iloc[0] for own in finer]
     )
     yield within(
-        0.01, "Track circuit, corrective, variance", (limit_of(variances, np.zeros(3)).value, 0), 3.38
+        0.01, "Track circuit, corrective, variance", (richardson(variances, np.zeros(3)).value, 0), 3.38
     )
     periodic = continuous(scenario("track_circuit", "periodic"), "total(cost)", method="exact")
     yield within(3e-3, "Track circuit, periodic", periodic, 21_444)

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import virmalab as vl
+from virmalab.inference.extrapolation import richardson
 from virmalab.studies.extrapolate import extrapolate
-from virmalab.studies.extrapolate.richardson import limit_of
 
 
 def repairable(**sections):
@@ -94,7 +94,7 @@ def test_a_sum_of_states_and_events_is_given_by_term(price):
 
 @pytest.mark.parametrize("values", [[1.0, 1.01, 0.995], [1.0, 1.0, 1.02]])
 def test_uneven_values_get_a_wide_uncertainty(values):
-    limit = limit_of(np.array(values), np.zeros(3))
+    limit = richardson(np.array(values), np.zeros(3))
     assert limit.uncertainty >= 0.03
     assert "unevenly" in limit.note
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from virmalab.errors import VirmalabError, quoted
+from virmalab.inference.sensitivity import ONE_STEP
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, Model, compiled
 from virmalab.studies.check import Check
@@ -15,7 +16,6 @@ from virmalab.studies.compare import Comparison
 from virmalab.studies.evaluate import Evaluation
 from virmalab.studies.optimize import Front
 from virmalab.studies.sensitivity import Sensitivity
-from virmalab.studies.sensitivity.slopes import ONE_STEP
 from virmalab.views.limits import LimitCheck
 from virmalab.views.policies import percentage, rounded, search_sentences
 

@@ -1,9 +1,17 @@
-"""The forms that the arguments of every study may take."""
+"""The arguments that several studies take: lists, numbers, parameters, measures and scenarios."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
-from virmalab.errors import VirmalabError
+from virmalab.errors import VirmalabError, as_mapping, suggestion
+
+if TYPE_CHECKING:  # `fit_law` takes no model, and starts faster without the compiler.
+    from virmalab.model import Compiled
+
+Scenarios = Mapping[str, Mapping[str, Any]] | Iterable[str]
+"""The settings of each scenario, or names from the model's `scenarios`."""
 
 
 def listed(texts: str | Iterable[str] | None) -> list[str]:
@@ -27,3 +35,56 @@ def whole_number(name: str, value: object, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise VirmalabError(f"`{name}` must be a whole number, {least} or more, not {value!r}")
     return int(value)
+
+
+def single_numbers(model: "Compiled") -> list[str]:
+    """The parameters that are one finite number: no list, and no `never`."""
+    values = model.case.values
+    return [
+        name
+        for name in model.description.parameters
+        if isinstance(values[name], float) and math.isfinite(values[name])
+    ]
+
+
+def chosen_parameters(model: "Compiled", chosen: str | Iterable[str]) -> list[str]:
+    """Distinct names of parameters that are single numbers, from `"a,b"` or from several names."""
+    names, usable = listed_names(chosen), single_numbers(model)
+    if not names:
+        raise VirmalabError(f"name at least one parameter; {suggestion('', usable)}")
+    for name in (name for name in names if name not in usable):
+        if name in model.description.parameters:
+            is_never = isinstance(model.case.values[name], float)
+            advice = "give it a value with --set" if is_never else "for a list, make its members parameters"
+            raise VirmalabError(f"`{name}` is not one finite number; {advice}")
+        if name in ("step", "horizon"):
+            raise VirmalabError(
+                f"`{name}` shapes the calendar, so it cannot vary smoothly; set it with --set"
+            )
+        raise VirmalabError(f"the model has no parameter `{name}`; {suggestion(name, usable)}")
+    return names
+
+
+def asked_measures(model: "Compiled", measures: str | Iterable[str]) -> list[str]:
+    """By default the total of each indicator; or with none, the chance of a failure."""
+    texts = listed(measures) or [f"total({name})" for name in model.network.indicators]
+    if not (texts or model.network.failure):
+        raise VirmalabError(
+            "there is nothing to measure: add `indicators` to the model, or ask for a measure"
+        )
+    return texts or ["unreliability()"]
+
+
+def read_scenarios(
+    model: "Compiled", scenarios: Scenarios | None
+) -> tuple[dict[str, Mapping[str, Any]], dict[str, "Compiled"]]:
+    """The settings of each scenario, by default of all those in the file, and the model under them."""
+    in_file, settings = model.description.scenarios, dict[str, Mapping[str, Any]]()
+    if isinstance(scenarios, Mapping):
+        settings |= {str(name): dict(as_mapping(f"scenario {name}", scenarios[name])) for name in scenarios}
+        return settings, {name: model.with_settings(settings[name]) for name in settings}
+    for name in in_file if scenarios is None else listed(scenarios):
+        if name not in in_file:
+            raise VirmalabError(f"the model has no scenario `{name}`; {suggestion(name, in_file)}")
+        settings[name] = in_file[name]
+    return settings, {name: model.with_settings(settings[name], ("scenarios", name)) for name in settings}

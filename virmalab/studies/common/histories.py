@@ -28,14 +28,12 @@ def simulated_records(
     `nodes` are by default the inspections and the actions, or every node if there are none.
     A node that is neither is recorded in every slice.
     """
-    inner = compiled(model)
-    declared, case = inner.network.nodes, inner.case
+    case, families = compiled(model).case, compiled(model).names.families
+    declared = case.network.nodes
     if nodes is None:
         names = [name for name, node in declared.items() if node.happens is not None] or list(declared)
     else:
-        families = inner.names.families
-        written = listed(nodes)
-        names = list(dict.fromkeys(name for family in written for name in families.get(family, [family])))
+        names = listed(name for family in listed(nodes) for name in families.get(family, [family]))
     for name in names:
         if name not in declared:
             raise VirmalabError(f"the model has no node `{name}`; {suggestion(name, declared)}")

@@ -1,9 +1,15 @@
 """The labels of axes and columns, in the model's units."""
 
-from virmalab.model import Model, compiled
+from virmalab.language.syntax import Name, parse, walk
+from virmalab.model import Compiled, Model, compiled
 from virmalab.network.measures import LONG_RUN, OVER_SLICES, Measure
-from virmalab.studies.common.parameters import indicators_in
+from virmalab.network.nodes import Indicator
 from virmalab.studies.common.vary.entries import time_parameters
+
+
+def indicators_in(model: Compiled, measure: Measure) -> list[Indicator]:
+    named = {part.text for part in walk(parse(measure.text)) if isinstance(part, Name)}
+    return [indicator for name, indicator in model.network.indicators.items() if name in named]
 
 
 def heading(model: Model, measure: Measure) -> str:

@@ -1,0 +1,255 @@
+"""What a measure is sensitive to: its slope by each parameter, Sobol indices, and the importance of components."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from virmalab.core.arrays import Floats
+from virmalab.core.run import task
+from virmalab.errors import ModelError, TooLargeError
+from virmalab.inference.engines import Estimate, defined
+from virmalab.inference.exact import exact_series
+from virmalab.inference.gradients import Gradient, measure_gradients
+from virmalab.inference.gradients.obstacles import stepped_anywhere
+from virmalab.inference.query import Query
+from virmalab.language.expr import Expr, const, parts, ref, refs_of, substitute
+from virmalab.model import compiled
+from virmalab.network.case import Case
+from virmalab.network.measures import OF_FAILURE, Measure
+from virmalab.network.nodes import Draw, Network, Node
+
+DERIVATIVE, ONE_STEP, DIFFERENCE, NO_SLOPE = "derivative", "one step", "difference", "none"
+"""The kinds of slope. A period or a threshold acts in jumps, so it is moved by one step."""
+ERRORS_IN_95 = NormalDist().inv_cdf(0.975)
+_EXACT_SHARE, _SAMPLED_SHARE = 1e-3, 0.05
+"""How much of its value a parameter is moved by. A sample needs more, to show the change above its noise."""
+_SIZE_OF_ZERO = 1e-3
+_MOST_STEPS = 200
+_ROUNDING = 1e-12
+
+
+class Slope(NamedTuple):
+    """Of a measure f by a parameter x: the derivative, or else (f(x + moved_by) - f(x)) / moved_by."""
+
+    kind: str
+    slope: float = math.nan
+    moved_by: float = math.nan
+    stderr: float = math.nan
+    note: str | None = None
+
+
+def exact_gradients(case: Case, measures: Sequence[Measure], names: Sequence[str]) -> dict[str, Gradient]:
+    """By text, for the measures that the exact engine can differentiate."""
+    # A ModelError may come from a probability of 0 that would lead to something forbidden if it grew.
+    with suppress(TooLargeError, ModelError):
+        texts = (measure.text for measure in measures)
+        gradients = dict(zip(texts, measure_gradients(case, measures, names), strict=True))
+        for text, gradient in gradients.items():
+            defined(gradient.value, text)
+        return gradients
+    alone = (exact_gradients(case, [measure], names) for measure in measures if len(measures) > 1)
+    return {text: gradient for single in alone for text, gradient in single.items()}
+
+
+def slopes(
+    query: Query,
+    names: Sequence[str],
+    current: Mapping[str, Estimate],
+    gradients: Mapping[str, Gradient],
+    is_time: Callable[[str], bool],
+) -> dict[tuple[str, str], Slope]:
+    """By measure of the query and by parameter: from `gradients` where it can be, or else a forward difference.
+
+    `current` holds the measures at the model's own values. Each parameter is moved once, for all the measures.
+    """
+    known = {
+        (text, name): _known_slope(current[text], gradients.get(text), name)
+        for text in query.texts
+        for name in names
+    }
+    differences: dict[tuple[str, str], Slope] = {}
+    if lacking := [name for name in names if any(known[text, name] is None for text in query.texts)]:
+        case, exprs = compiled(query.model).case, [measure.expr for measure in query.measures]
+        obstacles = {text: gradients[text].obstacles for text in query.texts if text in gradients}
+        stepped = {name for reasons in obstacles.values() for name in reasons if reasons[name] == "stepped"}
+        if len(obstacles) < len(query.texts):
+            stepped |= stepped_anywhere(case, exprs)
+        share = _EXACT_SHARE if all(current[text].stderr is None for text in query.texts) else _SAMPLED_SHARE
+        with task("Differences", len(lacking)) as advance:
+            for name in lacking:
+                value = case.values[name]
+                if name not in stepped:
+                    move = Slope(DIFFERENCE, moved_by=float(f"{share * (abs(value) or _SIZE_OF_ZERO):.2g}"))
+                else:
+                    is_duration = is_time(name) or name in _durations(case.network, exprs)
+                    move = _jump(value, case.step if is_duration else None)
+                for text, slope in zip(
+                    query.texts, _differences(query, name, move, current, gradients), strict=True
+                ):
+                    differences[text, name] = slope
+                advance(1)
+    return {key: slope or differences[key] for key, slope in known.items()}
+
+
+def _known_slope(current: Estimate, gradient: Gradient | None, name: str) -> Slope | None:
+    """None if it takes another evaluation."""
+    if math.isinf(current.value):
+        return Slope(NO_SLOPE, note="the measure is infinite")
+    if gradient and name in gradient.derivatives:
+        return Slope(DERIVATIVE, gradient.derivatives[name])
+    if gradient and gradient.obstacles[name] == "sum":
+        return Slope(NO_SLOPE, note="it cannot move alone, since some probabilities must sum to 1")
+    return None
+
+
+def _durations(network: Network, measures: Sequence[Expr]) -> set[str]:
+    """The parameters that are a pace, a `fixed` duration, or the date of a reliability."""
+    stays = [stay for component in network.components.values() for stay in component.stays]
+    read = parts([*measures, *(stay.law for stay in stays if stay.law)])
+    timings = [part.args[0] for part in read if part.op in ("fixed", *OF_FAILURE)]
+    timings += [stay.pace for stay in stays if stay.pace]
+    return {timing.value for timing in timings if timing.op == "param"}
+
+
+def _jump(value: float, step: float | None) -> Slope:
+    """How far to move a parameter that acts in jumps. `step` is the model's, if the parameter is a time."""
+    if step is None:
+        return Slope(ONE_STEP, moved_by=1.0 if value.is_integer() else float(f"{abs(value) / 10:.2g}"))
+    if abs(value) <= _MOST_STEPS * step:
+        return Slope(ONE_STEP, moved_by=step)
+    # An hour more between yearly visits shows only which dates fall in line, and can even show nothing.
+    note = f"it spans over {_MOST_STEPS} steps, so it was moved by a tenth"
+    return Slope(DIFFERENCE, moved_by=step * round(abs(value) / step / 10), note=note)
+
+
+def _differences(
+    query: Query, name: str, move: Slope, current: Mapping[str, Estimate], gradients: Mapping[str, Gradient]
+) -> Iterator[Slope]:
+    """`move` completed for each measure: upwards, or downwards if the model does not allow that."""
+    for size in (move.moved_by, -move.moved_by):
+        try:
+            moved = query.run({name: float(f"{query.model.parameters[name] + size:.15g}")})
+            break
+        except ModelError as refusal:
+            problem = refusal.problem
+    else:
+        yield from (Slope(NO_SLOPE, note=f"it cannot move: {problem}") for _ in query.texts)
+        return
+    for text, after in zip(query.texts, moved, strict=True):
+        before, note = current[text], move.note
+        is_sampled = before.stderr is not None or after.stderr is not None
+        stderr = after.error_of_difference(before) / abs(size) if is_sampled else math.nan
+        if math.isinf(after.value):
+            note = "the move makes the measure infinite"
+        elif text in gradients and gradients[text].obstacles.get(name) == "corner":
+            note = "the measure has a corner here, or a probability that rises abruptly from 0"
+        elif stderr == 0 and after.value == before.value:
+            note = "no sampled history changed, so the slope is 0 or too small for these runs"
+        yield Slope(move.kind, (after.value - before.value) / size + 0.0, size, stderr, note)
+
+
+def sobol_indices(function: Callable[[Floats], Floats], inputs: int, samples: int, seed: int) -> Floats:
+    """The shares of the variance of each output Y that come from each input X_i, by Saltelli's scheme.
+
+        first order = Var(E[Y | X_i]) / Var(Y)        total = E[Var(Y | all but X_i)] / Var(Y)
+
+    `function` takes (points, inputs) in the unit cube to (points, outputs). The result is (outputs, inputs, 4):
+    the two indices, then their standard errors. It is NaN for an output that does not vary or is not finite.
+    """
+    from SALib.analyze.sobol import analyze
+    from SALib.sample.sobol import sample
+
+    problem = {"num_vars": inputs, "names": list(map(str, range(inputs))), "bounds": [[0, 1]] * inputs}
+    outputs = function(sample(problem, samples, calc_second_order=False, seed=seed)).T
+    indices = np.full((len(outputs), inputs, 4), math.nan)
+    for rows, values in zip(indices, outputs, strict=True):
+        size = np.abs(values).max()
+        if math.isfinite(size) and np.ptp(values) > _ROUNDING * size:
+            # SALib takes a seed of 0 for none.
+            shares = analyze(problem, values / size, calc_second_order=False, seed=seed + 1)
+            errors = (shares[key] / ERRORS_IN_95 for key in ("S1_conf", "ST_conf"))
+            rows[:] = np.column_stack([shares["S1"], shares["ST"], *errors])
+    return indices
+
+
+class Importance(NamedTuple):
+    """With q the probability of failure averaged over the slices, and q(s) the same with the component held in s:
+
+    birnbaum = max q(s) - min q(s), and criticality = 1 - min q(s) / q.
+    """
+
+    component: str
+    worst_state: str | None = None
+    birnbaum: float = math.nan
+    criticality: float = math.nan
+
+
+def importances(case: Case, failure: Expr) -> list[Importance]:
+    """Of each component. In a network of variables alone, the random ones stand for components."""
+    network, failing, ranked = case.network, _mean_probabilities(case, [failure])[0], []
+    members = [node for node in network.nodes.values() if node.role == "component"] or [
+        node
+        for node in network.nodes.values()
+        if node.role == "variable" and node.name in network.draws and node.states
+    ]
+    with task("Components", len(members)) as advance:
+        for node in members:
+            ranked.append(_importance(node, case, failure, failing))
+            advance(1)
+    return ranked
+
+
+def _importance(node: Node, case: Case, failure: Expr, failing: float) -> Importance:
+    if node.value.op == "const":
+        # The state of one that never changes is written into `failure`, where it cannot be held at another.
+        return Importance(node.name)
+    network, failures = _held_in_each_state(case.network, failure, node)
+    by_state = _mean_probabilities(case.on(network), failures)
+    best, worst = by_state.min(), by_state.max()
+    if worst == best:
+        return Importance(node.name, None, 0.0, 0.0 if failing else math.nan)
+    worst_state = (node.states or ())[np.flatnonzero(by_state == worst)[-1]]
+    criticality = max(1 - best / failing, 0.0) if failing else math.nan
+    return Importance(node.name, worst_state, worst - best, criticality)
+
+
+def _mean_probabilities(case: Case, conditions: list[Expr]) -> Floats:
+    distinct = list(dict.fromkeys(conditions))
+    means = exact_series(case, distinct).values.mean(axis=1)
+    return np.array([means[distinct.index(condition)] for condition in conditions])
+
+
+def _held_in_each_state(network: Network, failure: Expr, node: Node) -> tuple[Network, list[Expr]]:
+    """`failure` as it would be read in a slice with the node in each state, the past being as it was.
+
+    The draws between the node and `failure` are copied, so that no action reads what is drawn for a held state.
+    """
+    source = ref("state" if node.name in network.components else "draw", node.name)
+    between, pending = set[Expr](), [failure]
+    while (
+        fresh := {read for read in refs_of(pending) if read.kind == "draw" and read is not source} - between
+    ):
+        between |= fresh
+        pending = [expr for read in fresh for expr in network.definition(read)]
+    draws, failures = dict(network.draws), []
+    for state in range(len(node.states or ())):
+        held = {source: const(state)}
+        for name, draw in network.draws.items():
+            if ref("draw", name) in between and not refs_of(draw.exprs).isdisjoint(held):
+                copy = _copied(draw, f"{name} with {node.name} held at {state}", held)
+                draws[copy.name], held[ref("draw", name)] = copy, ref("draw", copy.name)
+        failures.append(substitute(failure, held))
+    return (replace(network, draws=draws) if len(draws) > len(network.draws) else network), failures
+
+
+def _copied(draw: Draw, name: str, held: dict[Expr, Expr]) -> Draw:
+    requirements = tuple(
+        replace(needed, value=substitute(needed.value, held), guard=substitute(needed.guard, held))
+        for needed in draw.requirements
+    )
+    return Draw(name, tuple(substitute(chance, held) for chance in draw.chances), requirements)

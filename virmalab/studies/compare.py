@@ -1,0 +1,232 @@
+"""`compare`: which scenario is better, and where?"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from virmalab.core.run import add_note, collect_notes, task
+from virmalab.errors import VirmalabError, quoted, suggestion
+from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
+from virmalab.language.units import format_time
+from virmalab.model import Model, ModelLike, as_model, compiled
+from virmalab.network.dependencies import signature
+from virmalab.network.measures import indicator_totals
+from virmalab.network.nodes import Indicator
+from virmalab.studies.common.arguments import Scenarios, listed, read_scenarios
+from virmalab.studies.common.limits import ERRORS_OF_DOUBT, ROUNDING, nearly_equal
+from virmalab.studies.common.result import Result, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SAME = 1e-6
+_SIDES = ("better", "worse", "undecided")
+
+
+def compare(
+    model: ModelLike,
+    scenarios: Scenarios | None = None,
+    *,
+    baseline: str | None = None,
+    measures: str | Iterable[str] = (),
+    method: Literal["exact", "sample"] | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    workers: int | None = None,
+) -> "Comparison":
+    """Evaluate scenarios side by side, and judge each against a baseline.
+
+    Parameters
+    ----------
+    scenarios
+        ``{name: {parameter: value}}``, or names from the model's own `scenarios`; by default all of those.
+    baseline
+        By default the first scenario.
+    measures
+        Further rows, such as ``"peak(safety_risk)"``.
+    method, runs, seed, executor, workers
+        As in `evaluate`. Sampled scenarios share their random numbers, which sharpens their differences.
+    """
+    model, texts = as_model(model), listed(measures)
+    settings, variants = read_scenarios(compiled(model), scenarios)
+    if not variants:
+        raise VirmalabError(
+            "there is no scenario to compare: add `scenarios` to the model, or give --scenario"
+        )
+    baseline = next(iter(variants)) if baseline is None else baseline
+    if baseline not in variants:
+        raise VirmalabError(f"there is no scenario `{baseline}`; {suggestion(baseline, variants)}")
+    options = Method.of(method, runs, seed, executor, workers)
+    if method != "exact":
+        options = replace(options, runs=options.runs_for(variants[baseline].case))
+    queries = {
+        name: prepare(variant, [*indicator_totals(variant.network).values(), *texts], options)
+        for name, variant in variants.items()
+    }
+    if not (rows := queries[baseline].texts):
+        raise VirmalabError(
+            "there is nothing to compare: add `indicators` to the model, or ask for a measure"
+        )
+
+    timing = {name: (variant.case.step, variant.case.slices) for name, variant in variants.items()}
+    estimates, signatures = {}, {}
+    with collect_notes() as notes, task("Scenarios", len(queries)) as advance:
+        if unlike := [name for name in timing if timing[name] != timing[baseline]]:
+            problem = f"{quoted(unlike)} and `{baseline}` differ in step or horizon"
+            add_note(f"{problem}, so their totals may not compare.")
+        for name, query in queries.items():
+            estimates[name] = query.run()
+            signatures[name] = [signature(variants[name].case, measure) for measure in query.measures]
+            advance(1)
+
+    def table(column: Callable[[str], Iterable[object]]) -> pd.DataFrame:
+        return pd.DataFrame({name: list(column(name)) for name in queries}, pd.Index(rows, name="indicator"))
+
+    values = table(lambda name: (estimate.value for estimate in estimates[name]))
+    errors = table(lambda name: (estimate.stderr or 0.0 for estimate in estimates[name]))
+    unaffected = table(lambda name: map(operator.eq, signatures[name], signatures[baseline]))
+    paired = table(lambda name: map(_paired_error, estimates[name], estimates[baseline], unaffected[name]))
+    if endless := quoted(row for row in rows if np.isinf(values.loc[row]).any()):
+        notes.append(f"{endless}: infinite in some scenario, where it is null in JSON and has no change.")
+    is_sampled = any(estimate.stderr is not None for column in estimates.values() for estimate in column)
+    sampling = replace(options, executor=None) if is_sampled else None
+    return Comparison(model, baseline, tuple(notes), settings, values, errors, paired, unaffected, sampling)
+
+
+def _paired_error(estimate: Estimate, reference: Estimate, is_unaffected: bool) -> float:
+    """Of the difference. It is unknown if the scenario could make one, and no history has shown any."""
+    error = estimate.error_of_difference(reference)
+    if not math.isclose(estimate.value, reference.value, rel_tol=ROUNDING):
+        return error
+    if is_unaffected:
+        return 0.0
+    return math.nan if estimate.stderr and error <= ROUNDING * abs(estimate.value) else error
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """The figures of `model` under each scenario, against those under the scenario named `baseline`.
+
+    `notes` say what makes the scenarios hard to compare.
+    """
+
+    model: Model
+    baseline: str
+    notes: tuple[str, ...]
+    _settings: Mapping[str, Mapping[str, Any]]
+    _values: pd.DataFrame
+    _errors: pd.DataFrame
+    _difference_errors: pd.DataFrame
+    _unaffected: pd.DataFrame
+    """Where a figure reads nothing in which the scenario differs from the baseline."""
+    _sampling: Method | None
+    """None if every figure is exact."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A column for each scenario: the total of each indicator and term, then each measure asked."""
+        return self._values.copy()
+
+    @property
+    def stderr(self) -> pd.DataFrame:
+        """The standard errors of `table`: 0 where a figure is exact."""
+        return self._errors.copy()
+
+    @property
+    def verdicts(self) -> pd.DataFrame:
+        """By the GAME rule, whether each scenario `passes`, and the indicators on which it is `better`,
+        `worse` and `undecided`. It is empty if no indicator has a better side.
+
+        A scenario passes if it is at least as good as the baseline on every indicator that has such a side.
+        A sampled difference that is within two standard errors, or that no history has shown, is undecided, and
+        the scenario does not pass.
+        """
+        indicators = compiled(self.model).network.indicators.values()
+        judged = [indicator for indicator in indicators if indicator.better != "neither"]
+        rows = {}
+        for scenario in self._values.columns.drop(self.baseline) if judged else ():
+            side_of = {indicator.name: self._side(scenario, indicator) for indicator in judged}
+            sides = {side: [name for name in side_of if side_of[name] == side] for side in _SIDES}
+            rows[scenario] = {"passes": not (sides["worse"] or sides["undecided"]), **sides}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["passes", *_SIDES])
+        return table.rename_axis("scenario")
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each indicator and measure under each scenario, against the baseline."""
+        from virmalab.plots.bars import plot_scenarios
+
+        indicators = compiled(self.model).network.indicators
+        terms = [f"{name}.{term}" for name, indicator in indicators.items() for term in indicator.terms]
+        values, errors = (table.drop(terms, errors="ignore") for table in (self._values, self._errors))
+        return plot_scenarios(values, errors, baseline=self.baseline, ax=ax)
+
+    def _side(self, scenario: str, indicator: Indicator) -> str | None:
+        if self._sampling and self._unaffected[scenario][indicator.name]:
+            return None
+        value, reference = (self._values[name][indicator.name] for name in (scenario, self.baseline))
+        error = self._difference_errors[scenario][indicator.name]
+        # The error is NaN where no history has shown a difference, or an amount that has no bound.
+        if error and not abs(value - reference) > ERRORS_OF_DOUBT * error:
+            return "undecided"
+        # As means, so that an availability is judged by its downtime.
+        slices = compiled(self.model).case.slices
+        if nearly_equal(value / slices, reference / slices, _SAME):
+            return None
+        return "better" if (value < reference) == (indicator.better == "lower") else "worse"
+
+    def _sections(self) -> list[Section]:
+        horizon = format_time(self.model.horizon, self.model.unit)
+        settings = (
+            f"{name}: {', '.join(f'{key} = {value}' for key, value in changes.items()) or 'as the model stands'}"
+            for name, changes in self._settings.items()
+        )
+        title = f"{self.model.name}: totals over {horizon}"
+        sections = [Section(title, self._values, (*settings, *self.notes))]
+        if self._sampling:
+            sections.append(Section("Standard errors", self._errors))
+        return [*sections, *self._against_baseline()] if len(self._settings) > 1 else sections
+
+    def _against_baseline(self) -> Iterator[Section]:
+        reference = self._values[self.baseline]
+        size = reference.abs().where(reference != 0)
+
+        def in_percent(table: pd.DataFrame) -> pd.DataFrame:
+            return (100 * table.drop(columns=self.baseline).div(size, axis=0)).round(2)
+
+        yield Section(f"Change from {self.baseline}, in %", in_percent(self._values.sub(reference, axis=0)))
+        verdicts = self.verdicts.map(lambda cell: ", ".join(cell) if isinstance(cell, list) else cell)
+        if self._sampling:
+            yield Section("Standard errors of the changes, in %", in_percent(self._difference_errors))
+            failing = "worse or undecided (raise --runs)"
+        else:
+            verdicts = verdicts.drop(columns="undecided")
+            failing = "worse by more than a millionth"
+        if len(verdicts):
+            rule = "A scenario passes the GAME rule (globally at least as good) if no indicator is"
+            yield Section(f"Verdict against {self.baseline}", verdicts, (f"{rule} {failing}.",))
+
+    def _json(self) -> Mapping[str, Any]:
+        verdicts = self.verdicts.to_dict("index")
+        scenarios = {
+            name: {
+                "settings": settings,
+                "values": self._values[name].to_dict(),
+                "verdict": verdicts.get(name),
+            }
+            for name, settings in self._settings.items()
+        }
+        content = {"method": "exact", "baseline": self.baseline, "scenarios": scenarios, "notes": self.notes}
+        if self._sampling is None:
+            return content
+        for name, scenario in scenarios.items():
+            scenario["stderr"] = self._errors[name].to_dict()
+            scenario["stderr_of_difference"] = self._difference_errors[name].to_dict()
+        return content | self._sampling.summary(is_sampled=True)

@@ -1,0 +1,197 @@
+"""`sweep`: how do the results change over one or two parameters?"""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from virmalab.core.arrays import Floats
+from virmalab.core.run import collect_notes
+from virmalab.errors import VirmalabError, suggestion
+from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import prepare
+from virmalab.model import Model, ModelLike, as_model, compiled
+from virmalab.studies.common.arguments import asked_measures, listed, whole_number
+from virmalab.studies.common.labels import measure_label, parameter_label
+from virmalab.studies.common.limits import excess, is_doubtful, margin
+from virmalab.studies.common.result import Result, Section
+from virmalab.studies.common.vary.entries import read_vary
+from virmalab.studies.common.vary.variables import Interval, Value, Variable, tidy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_POINTS = 250_000
+_MOST_ROWS_SHOWN = 150
+
+
+def sweep(
+    model: ModelLike,
+    vary: Mapping[str, Any],
+    *,
+    measures: str | Iterable[str] = (),
+    subject_to: str | Iterable[str] = (),
+    points: int = 21,
+    method: Literal["exact", "sample"] | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    workers: int | None = None,
+) -> "Sweep":
+    """Evaluate measures at every combination of the values of one or two parameters.
+
+    Parameters
+    ----------
+    model
+        A `Model`, the path of a model file, or the name of a bundled model.
+    vary
+        By name, as for `optimize`: ``"FROM:TO:STEP"``, ``"FROM:TO"``, or a list of values or of states.
+    measures
+        By default the total of each indicator.
+    subject_to
+        Limits such as ``"peak(safety_risk) <= 0.02"``, to check at each point and to draw.
+    points
+        How many values a range with no step takes.
+    method, runs, seed
+        ``"exact"`` or ``"sample"``, by default exact where it fits. Every point has the same random numbers.
+    executor, workers
+        Who evaluates the points: any `concurrent.futures.Executor`, or that many processes.
+    """
+    model = as_model(model)
+    if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
+        raise VirmalabError("a sweep varies one parameter or two, as in --vary T_us=1:12:1")
+    axes = _axes(read_vary(compiled(model), vary), whole_number("points", points, 2))
+    limits = [compiled(model).limit(text) for text in listed(subject_to)]
+    limited = [limit.measure.text for limit in limits]
+    shown = listed([*asked_measures(compiled(model), measures), *(t for t in limited if t not in axes)])
+    texts = listed([*shown, *limited, *(limit.bound.text for limit in limits)])
+    query = prepare(model, texts, Method.of(method, runs, seed, executor, workers)).settled()
+
+    grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    with collect_notes() as notes:
+        values, stderr, sampled, refused = query.run_many("Sweep", grid)
+    if refusals := list(refused.values()):
+        if len(refusals) == len(grid):
+            raise refusals[0]
+        count, first = len(refusals), refusals[0].problem
+        notes.insert(0, f"The model does not allow {count:,} of the points. At the first, {first}.")
+    margins = {}
+    for limit in limits:
+        sides = [texts.index(limit.measure.text), texts.index(limit.bound.text)]
+        # A strict limit is broken on its bound, where the margin is 0.
+        pairs = values[:, sides].tolist()
+        margins[limit.text] = np.array([margin(limit, *pair) or -excess(limit, *pair) for pair in pairs])
+        errors = np.where(sampled, stderr, 0.0)[:, sides].tolist()
+        if count := sum(is_doubtful(*map(Estimate, *point)) for point in zip(pairs, errors, strict=True)):
+            doubt = f"the sample cannot tell whether `{limit.text}` holds"
+            notes.append(f"At {count:,} of the points {doubt}; raise --runs.")
+    columns = {text: values[:, k] for k, text in enumerate(shown)}
+    stderrs = {text: stderr[:, k] for k, text in enumerate(shown) if sampled[:, k].any()}
+    return Sweep(
+        model, tuple(notes), axes, columns, stderrs, margins, query.method.summary(bool(sampled.any()))
+    )
+
+
+def _axes(domains: Mapping[str, Variable], points: int) -> dict[str, list[Value]]:
+    """The values of each parameter: numbers in order, and states as they were listed."""
+    sizes = (points if isinstance(domain, Interval) else domain.size for domain in domains.values())
+    if math.prod(sizes) > _MOST_POINTS:
+        raise VirmalabError(f"this sweep is over the limit of {_MOST_POINTS:,} points; take longer steps")
+    axes: dict[str, list[Value]] = {}
+    for name, domain in domains.items():
+        if isinstance(domain, Interval):
+            values: list[Any] = list(map(tidy, np.linspace(domain.low, domain.high, points)))
+        else:
+            values = list(domain.values())
+        axes[name] = values if any(isinstance(value, str) for value in values) else sorted(set(values))
+    return axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result):
+    """Some measures at every point of a grid of one or two parameters: what `sweep` gives.
+
+    `model` is the model that was swept, and `notes` are the caveats on the numbers.
+    """
+
+    model: Model
+    notes: tuple[str, ...]
+    _axes: Mapping[str, Sequence[Value]]
+    _values: Mapping[str, Floats]
+    """By measure, at each point, the last axis moving fastest. Tables are slow to build, so they wait."""
+    _errors: Mapping[str, Floats]
+    """For each measure that was sampled."""
+    _margins: Mapping[str, Floats]
+    """By limit: how far inside it each point is."""
+    _method: Mapping[str, Any]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each point: the measures, the standard errors of those sampled, and whether each limit is met.
+
+        A point that the model does not allow is blank throughout.
+        """
+        errors = {f"{text} stderr": column for text, column in self._errors.items()}
+        return pd.concat([self._frame(self._values), self._frame(errors), self._met], axis=1)
+
+    def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw a measure, by default the first, on `ax`: a curve, or a map with the boundary of each limit."""
+        from virmalab.plots.sweeps import plot_curve, plot_heat_map
+
+        text = next(iter(self._values)) if what is None else what
+        if text not in self._values:
+            raise VirmalabError(f"`{text}` was not swept; {suggestion(text, self._values)}")
+        current = [self.model.parameters.get(name) for name in self._axes]
+        label = measure_label(self.model, text)
+        sides = [parameter_label(self.model, name) for name in self._axes]
+        values = self._frame(self._values)[text].rename(label).rename_axis(sides)
+        margins = self._frame(self._margins)
+        if len(current) == 1:
+            errors = self._frame(self._errors)[[text]] if text in self._errors else None
+            broken = (margins < 0).any(axis=1).to_numpy()
+            return plot_curve(values.to_frame(), current=current[0], errors=errors, broken=broken, ax=ax)
+        maps, here = {limit: margins[limit].unstack(0) for limit in self._margins}, (current[0], current[1])
+        return plot_heat_map(values.unstack(0), title=label, current=here, margins=maps, ax=ax)
+
+    @cached_property
+    def _index(self) -> "pd.Index[Any]":
+        labels = [[str(list(x)) if isinstance(x, tuple) else x for x in axis] for axis in self._axes.values()]
+        index = pd.MultiIndex.from_product(labels, names=list(self._axes))
+        return index if len(labels) > 1 else index.get_level_values(0)
+
+    def _frame(self, columns: Mapping[str, Floats]) -> pd.DataFrame:
+        return pd.DataFrame(dict(columns), self._index, pd.Index(list(columns), dtype=str))
+
+    @property
+    def _met(self) -> pd.DataFrame:
+        margins = self._frame(self._margins)
+        return (margins >= 0).astype("boolean").mask(margins.isna())
+
+    def _sections(self) -> list[Section]:
+        table, notes = self.table, self.notes
+        if len(table) > _MOST_ROWS_SHOWN:
+            cut = f"These are {_MOST_ROWS_SHOWN} of {len(table):,} points; --out or --json gives them all."
+            table = table.iloc[np.linspace(0, len(table) - 1, _MOST_ROWS_SHOWN).astype(int)]
+            notes = (cut, *notes)
+        return [Section(f"{self.model.name}: sweep of {' and '.join(self._axes)}", table, notes)]
+
+    def _tables(self) -> Mapping[str, pd.DataFrame]:
+        return {"Sweep": self.table}
+
+    def _json(self) -> Mapping[str, Any]:
+        columns = zip(*itertools.product(*self._axes.values()), strict=True)
+        return {
+            "parameters": dict(zip(self._axes, columns, strict=True)),
+            "measures": self._values,
+            "stderr": self._errors,
+            "limits": self._met.to_dict("list"),
+            "unit": self.model.unit,
+            **self._method,
+            "notes": self.notes,
+        }
