@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from virmalab.core.run import task
 from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.inference.engines import Method
 from virmalab.inference.exact import count_distributions, is_no_count
-from virmalab.inference.sampling.forward import Sampler
 from virmalab.language.expr import STEP, Expr, const, op
 from virmalab.network.case import Case
 from virmalab.network.nodes import TIME
@@ -71,40 +70,32 @@ def system_demands(
     with task("Counts", len(counts)) as advance:
         for text, count in counts.items() if method.may_be_exact else ():
             try:
-                tables[text] = _checked(text, count_distributions(case, count, *periods))
+                tables[text] = count_distributions(case, count, *periods) or _refuse_as_count(text)
             except TooLargeError as refusal:
                 method.fall_back(refusal, quoted([text]))
             advance(1)
     sampled = [text for text in counts if text not in tables]
-    for text in sampled:
-        tables[text] = _checked(
-            text, _frequencies(case, text, counts[text], periods.ends, method.sampler, runs)
-        )
+    tables |= {text: _sampled(case, text, counts[text], periods.ends, method, runs) for text in sampled}
     return {text: list(map(Demand.of, table)) for text, table in tables.items()}, sampled
 
 
-def _checked(text: str, table: list[Floats] | None) -> list[Floats]:
-    if table is None:
-        raise ModelError(f"`{text}` is not a count: it must be a whole number, 0 or more, in every slice")
-    return table
+def _refuse_as_count(text: str) -> NoReturn:
+    raise ModelError(f"`{text}` is not a count: it must be a whole number, 0 or more, in every slice")
 
 
-def _frequencies(
-    case: Case, text: str, count: Expr, ends: Integers, sampler: Sampler, runs: int
-) -> list[Floats] | None:
+def _sampled(case: Case, text: str, count: Expr, ends: Integers, method: Method, runs: int) -> list[Floats]:
     """What `count_distributions` gives, from sampled histories."""
     if len(ends) * case.slices > _MOST_WEIGHTS:
-        raise TooLargeError(
-            f"{len(ends):,} periods in {case.slices:,} slices are too many to sample; lengthen the period or the step"
-        )
+        problem = f"{len(ends):,} periods in {case.slices:,} slices are too many to sample"
+        raise TooLargeError(f"{problem}; lengthen the period or the step")
     period_of = np.searchsorted(ends, np.arange(case.slices))
     tallies = [(count, 1.0 * (period_of == period)) for period in range(len(ends))]
     tallies.append((is_no_count(count), np.ones(case.slices)))
     histograms: list[Floats] = [np.zeros(1) for _ in ends]
-    for chunk in sampler.chunks(case, range(runs), tallies=tallies):
+    for chunk in method.sampler.chunks(case, range(runs), tallies=tallies):
         totals, faults = chunk.tallies[:-1], chunk.tallies[-1]
         if faults.any():
-            return None
+            _refuse_as_count(text)
         if not totals.max() <= _LARGEST_COUNT:
             raise TooLargeError(f"`{text}` goes over {_LARGEST_COUNT:,} in one period, the limit on a count")
         for period, used in enumerate(np.rint(totals).astype(np.int64)):
@@ -119,10 +110,8 @@ def fleet_demands(of_one: Sequence[Demand], fleet: int, text: str) -> Sequence[D
     if fleet == 1:
         return of_one
     if sum(2 * _reach(demand, fleet) for demand in of_one) > _WIDEST_IN_ALL:
-        raise TooLargeError(
-            f"the fleet's demands for `{text}` span over {_WIDEST_IN_ALL:,} values in all; "
-            "count in larger lots, or ask for fewer periods"
-        )
+        problem = f"the fleet's demands for `{text}` span over {_WIDEST_IN_ALL:,} values in all"
+        raise TooLargeError(f"{problem}; count in larger lots, or ask for fewer periods")
     return [_convolution_power(demand, fleet) for demand in of_one]
 
 

@@ -75,9 +75,7 @@ def estimates_by_step(
     return estimates, runs
 
 
-def continuous_values(
-    model: Compiled, estimates: EstimatesByStep, halvings: int
-) -> dict[str, ContinuousValue]:
+def continuous_values(model: Compiled, estimates: EstimatesByStep) -> dict[str, ContinuousValue]:
     """Extrapolate each measure. One more evaluation, with only the cells refined, gives the bias of the grids."""
     limits, may_be_slow = {}, bool(wiener_levels(model.network))
     for text, by_step in estimates.items():
@@ -85,6 +83,7 @@ def continuous_values(
         limits[text] = richardson(values, stderrs, may_be_slow=may_be_slow)
     exact = [text for text, by_step in estimates.items() if not by_step[-1].sampled]
     if exact and any(level.grid for level in model.network.levels.values()):
+        halvings = len(estimates[exact[0]]) - 1
         on_fine_cells = prepare(refined(model, 0, halvings), exact, Method("exact")).run()
         for text, fine in zip(exact, on_fine_cells, strict=True):
             bias = estimates[text][0].value - fine.value
@@ -128,9 +127,8 @@ def _apparent_limit(values: Floats, stderrs: Floats) -> ContinuousValue:
     value, stderr = _intercept(values, stderrs, powers)
     simpler, simpler_stderr = _intercept(values, stderrs, powers[:-1])
     uncertainty = abs(value - simpler)
-    if stderrs.any() and uncertainty <= _SIGNIFICANT_ERRORS * math.sqrt(
-        max(stderr**2 - simpler_stderr**2, 0)
-    ):
+    added_noise = math.sqrt(max(stderr**2 - simpler_stderr**2, 0))
+    if stderrs.any() and uncertainty <= _SIGNIFICANT_ERRORS * added_noise:
         # A curve that the samples cannot tell from a simpler one would only magnify their noise.
         return ContinuousValue(simpler, uncertainty, simpler_stderr)
     if 0.1 < ratio < 0.9:
@@ -154,10 +152,8 @@ def refined(model: Compiled, step_halvings: int, cell_halvings: int) -> Compiled
         return repr(float(evaluate([width], model.case.values)[0]) / 2**times)
 
     entries = model.names.entries
-    changes: dict[Keys, Plain] = {
-        ("time", "step"): halved(STEP, step_halvings),
-        ("time", "horizon"): repr(float(model.case.values["horizon"])),
-    }
+    changes: dict[Keys, Plain] = {("time", "step"): halved(STEP, step_halvings)}
+    changes["time", "horizon"] = repr(float(model.case.values["horizon"]))
     for name, level in model.network.levels.items():
         if level.grid is not None:
             changes[(*entries[name].keys, "grid", "cell")] = halved(level.grid.cell, cell_halvings)
@@ -176,10 +172,8 @@ def refuse_what_has_no_limit(model: Compiled) -> None:
     for location, problem in _tied_to_step(model):
         raise ModelError(f"the step is part of this model, which has no continuous time: {problem}", location)
     if not close(covered := case.slices * case.step, case.values["horizon"]):
-        raise ModelError(
-            f"the horizon is no multiple of the step, so finer steps would cover more time; set it to {covered:.10g}",
-            case.network.parameter_locations["horizon"],
-        )
+        problem = "the horizon is no multiple of the step, so finer steps would cover more time"
+        raise ModelError(f"{problem}; set it to {covered:.10g}", case.network.parameter_locations["horizon"])
 
 
 def _tied_to_step(model: Compiled) -> Iterator[tuple[Location, str]]:

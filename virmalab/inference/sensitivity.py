@@ -1,11 +1,12 @@
 """What a measure is sensitive to: its slope by each parameter, Sobol indices, and the importance of components."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -23,9 +24,7 @@ from virmalab.network.case import Case
 from virmalab.network.measures import OF_FAILURE, Measure
 from virmalab.network.nodes import Draw, Network, Node
 
-DERIVATIVE, ONE_STEP, DIFFERENCE, NO_SLOPE = "derivative", "one step", "difference", "none"
-"""The kinds of slope. A period or a threshold acts in jumps, so it is moved by one step."""
-ERRORS_IN_95 = NormalDist().inv_cdf(0.975)
+Z_95 = NormalDist().inv_cdf(0.975)
 _EXACT_SHARE, _SAMPLED_SHARE = 1e-3, 0.05
 """How much of its value a parameter is moved by. A sample needs more, to show the change above its noise."""
 _SIZE_OF_ZERO = 1e-3
@@ -36,7 +35,7 @@ _ROUNDING = 1e-12
 class Slope(NamedTuple):
     """Of a measure f by a parameter x: the derivative, or else (f(x + moved_by) - f(x)) / moved_by."""
 
-    kind: str
+    kind: Literal["derivative", "one step", "difference", "none"]
     slope: float = math.nan
     moved_by: float = math.nan
     stderr: float = math.nan
@@ -65,45 +64,47 @@ def slopes(
 ) -> dict[tuple[str, str], Slope]:
     """By measure of the query and by parameter: from `gradients` where it can be, or else a forward difference.
 
-    `current` holds the measures at the model's own values. Each parameter is moved once, for all the measures.
+    `current` holds the measures at the model's own values. Each parameter is moved once, for all the measures:
+    by a small share of its value, or by one step if it acts in jumps, as a period or a threshold does.
     """
-    known = {
-        (text, name): _known_slope(current[text], gradients.get(text), name)
-        for text in query.texts
-        for name in names
-    }
-    differences: dict[tuple[str, str], Slope] = {}
-    if lacking := [name for name in names if any(known[text, name] is None for text in query.texts)]:
-        case, exprs = compiled(query.model).case, [measure.expr for measure in query.measures]
-        obstacles = {text: gradients[text].obstacles for text in query.texts if text in gradients}
-        stepped = {name for reasons in obstacles.values() for name in reasons if reasons[name] == "stepped"}
-        if len(obstacles) < len(query.texts):
-            stepped |= stepped_anywhere(case, exprs)
-        share = _EXACT_SHARE if all(current[text].stderr is None for text in query.texts) else _SAMPLED_SHARE
-        with task("Differences", len(lacking)) as advance:
-            for name in lacking:
-                value = case.values[name]
-                if name not in stepped:
-                    move = Slope(DIFFERENCE, moved_by=float(f"{share * (abs(value) or _SIZE_OF_ZERO):.2g}"))
-                else:
-                    is_duration = is_time(name) or name in _durations(case.network, exprs)
-                    move = _jump(value, case.step if is_duration else None)
-                for text, slope in zip(
-                    query.texts, _differences(query, name, move, current, gradients), strict=True
-                ):
-                    differences[text, name] = slope
-                advance(1)
-    return {key: slope or differences[key] for key, slope in known.items()}
+    case, exprs = compiled(query.model).case, [measure.expr for measure in query.measures]
+    obstacles = [gradients[text].obstacles for text in query.texts if text in gradients]
+    stepped = {name for reasons in obstacles for name in reasons if reasons[name] == "stepped"}
+    if len(obstacles) < len(exprs):
+        stepped |= stepped_anywhere(case, exprs)
+    share = _EXACT_SHARE if all(current[text].stderr is None for text in query.texts) else _SAMPLED_SHARE
+
+    def move(name: str, value: float) -> Slope:
+        """The kind of the difference, and how far to move."""
+        if name not in stepped:
+            return Slope("difference", moved_by=float(f"{share * (abs(value) or _SIZE_OF_ZERO):.2g}"))
+        if not (is_time(name) or name in _durations(case.network, exprs)):
+            return Slope("one step", moved_by=1.0 if value.is_integer() else float(f"{abs(value) / 10:.2g}"))
+        if abs(value) <= _MOST_STEPS * case.step:
+            return Slope("one step", moved_by=case.step)
+        # An hour more between yearly visits shows only which dates fall in line, and can even show nothing.
+        note = f"it spans over {_MOST_STEPS} steps, so it was moved by a tenth"
+        return Slope("difference", moved_by=case.step * round(abs(value) / case.step / 10), note=note)
+
+    pairs = list(product(query.texts, names))
+    known = {(text, name): _known_slope(current[text], gradients.get(text), name) for text, name in pairs}
+    lacking = [name for name in names if any(known[text, name] is None for text in query.texts)]
+    differences = {}
+    with task("Differences", len(lacking)) as advance:
+        for name in lacking:
+            differences[name] = _differences(query, name, move(name, case.values[name]), current, gradients)
+            advance(1)
+    return {(text, name): known[text, name] or differences[name][text] for text, name in pairs}
 
 
 def _known_slope(current: Estimate, gradient: Gradient | None, name: str) -> Slope | None:
     """None if it takes another evaluation."""
     if math.isinf(current.value):
-        return Slope(NO_SLOPE, note="the measure is infinite")
+        return Slope("none", note="the measure is infinite")
     if gradient and name in gradient.derivatives:
-        return Slope(DERIVATIVE, gradient.derivatives[name])
+        return Slope("derivative", gradient.derivatives[name])
     if gradient and gradient.obstacles[name] == "sum":
-        return Slope(NO_SLOPE, note="it cannot move alone, since some probabilities must sum to 1")
+        return Slope("none", note="it cannot move alone, since some probabilities must sum to 1")
     return None
 
 
@@ -116,20 +117,9 @@ def _durations(network: Network, measures: Sequence[Expr]) -> set[str]:
     return {timing.value for timing in timings if timing.op == "param"}
 
 
-def _jump(value: float, step: float | None) -> Slope:
-    """How far to move a parameter that acts in jumps. `step` is the model's, if the parameter is a time."""
-    if step is None:
-        return Slope(ONE_STEP, moved_by=1.0 if value.is_integer() else float(f"{abs(value) / 10:.2g}"))
-    if abs(value) <= _MOST_STEPS * step:
-        return Slope(ONE_STEP, moved_by=step)
-    # An hour more between yearly visits shows only which dates fall in line, and can even show nothing.
-    note = f"it spans over {_MOST_STEPS} steps, so it was moved by a tenth"
-    return Slope(DIFFERENCE, moved_by=step * round(abs(value) / step / 10), note=note)
-
-
 def _differences(
     query: Query, name: str, move: Slope, current: Mapping[str, Estimate], gradients: Mapping[str, Gradient]
-) -> Iterator[Slope]:
+) -> dict[str, Slope]:
     """`move` completed for each measure: upwards, or downwards if the model does not allow that."""
     for size in (move.moved_by, -move.moved_by):
         try:
@@ -138,8 +128,8 @@ def _differences(
         except ModelError as refusal:
             problem = refusal.problem
     else:
-        yield from (Slope(NO_SLOPE, note=f"it cannot move: {problem}") for _ in query.texts)
-        return
+        return dict.fromkeys(query.texts, Slope("none", note=f"it cannot move: {problem}"))
+    by_measure = {}
     for text, after in zip(query.texts, moved, strict=True):
         before, note = current[text], move.note
         is_sampled = before.stderr is not None or after.stderr is not None
@@ -150,7 +140,8 @@ def _differences(
             note = "the measure has a corner here, or a probability that rises abruptly from 0"
         elif stderr == 0 and after.value == before.value:
             note = "no sampled history changed, so the slope is 0 or too small for these runs"
-        yield Slope(move.kind, (after.value - before.value) / size + 0.0, size, stderr, note)
+        by_measure[text] = Slope(move.kind, (after.value - before.value) / size + 0.0, size, stderr, note)
+    return by_measure
 
 
 def sobol_indices(function: Callable[[Floats], Floats], inputs: int, samples: int, seed: int) -> Floats:
@@ -172,7 +163,7 @@ def sobol_indices(function: Callable[[Floats], Floats], inputs: int, samples: in
         if math.isfinite(size) and np.ptp(values) > _ROUNDING * size:
             # SALib takes a seed of 0 for none.
             shares = analyze(problem, values / size, calc_second_order=False, seed=seed + 1)
-            errors = (shares[key] / ERRORS_IN_95 for key in ("S1_conf", "ST_conf"))
+            errors = (shares[key] / Z_95 for key in ("S1_conf", "ST_conf"))
             rows[:] = np.column_stack([shares["S1"], shares["ST"], *errors])
     return indices
 
@@ -191,12 +182,9 @@ class Importance(NamedTuple):
 
 def importances(case: Case, failure: Expr) -> list[Importance]:
     """Of each component. In a network of variables alone, the random ones stand for components."""
-    network, failing, ranked = case.network, _mean_probabilities(case, [failure])[0], []
-    members = [node for node in network.nodes.values() if node.role == "component"] or [
-        node
-        for node in network.nodes.values()
-        if node.role == "variable" and node.name in network.draws and node.states
-    ]
+    nodes, failing, ranked = case.network.nodes.values(), _mean_probabilities(case, [failure])[0], []
+    drawn = [node for node in nodes if node.role == "variable" and node.name in case.network.draws]
+    members = [node for node in nodes if node.role == "component"] or [node for node in drawn if node.states]
     with task("Components", len(members)) as advance:
         for node in members:
             ranked.append(_importance(node, case, failure, failing))
@@ -231,9 +219,7 @@ def _held_in_each_state(network: Network, failure: Expr, node: Node) -> tuple[Ne
     """
     source = ref("state" if node.name in network.components else "draw", node.name)
     between, pending = set[Expr](), [failure]
-    while (
-        fresh := {read for read in refs_of(pending) if read.kind == "draw" and read is not source} - between
-    ):
+    while fresh := {read for read in refs_of(pending) if read.kind == "draw"} - between - {source}:
         between |= fresh
         pending = [expr for read in fresh for expr in network.definition(read)]
     draws, failures = dict(network.draws), []
@@ -248,8 +234,8 @@ def _held_in_each_state(network: Network, failure: Expr, node: Node) -> tuple[Ne
 
 
 def _copied(draw: Draw, name: str, held: dict[Expr, Expr]) -> Draw:
-    requirements = tuple(
-        replace(needed, value=substitute(needed.value, held), guard=substitute(needed.guard, held))
-        for needed in draw.requirements
-    )
-    return Draw(name, tuple(substitute(chance, held) for chance in draw.chances), requirements)
+    def fixed(expr: Expr) -> Expr:
+        return substitute(expr, held)
+
+    needs = (replace(need, value=fixed(need.value), guard=fixed(need.guard)) for need in draw.requirements)
+    return Draw(name, tuple(map(fixed, draw.chances)), tuple(needs))

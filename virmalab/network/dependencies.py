@@ -1,6 +1,6 @@
 """The expressions and the parameters on which a figure depends, as far as the model's structure tells."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from virmalab.language.expr import Expr, param, parts, ref, refs_of
 from virmalab.network.case import Case
@@ -13,11 +13,8 @@ def behaviour(network: Network) -> list[Expr]:
     sources = [ref("state", name) for name in network.components]
     sources += [ref("level", name) for name in network.levels]
     sources += [ref("draw", name) for name in network.draws]
-    return [
-        *(node.value for node in network.nodes.values()),
-        *(expr for source in sources for expr in _start_and_transition(network, source)),
-        *([network.failure] if network.failure else []),
-    ]
+    exprs = [*(node.value for node in network.nodes.values()), *_dynamics(network, sources)]
+    return [*exprs, network.failure] if network.failure else exprs
 
 
 def parameters_read(case: Case, exprs: Iterable[Expr]) -> set[str]:
@@ -36,23 +33,19 @@ def signature(case: Case, measure: Measure) -> tuple[Sequence[Expr], dict[str, o
         read.append(param(DISCOUNT_PARAMETER))
     if network.failure and operations.intersection([*OF_FAILURE, RESIDUAL_LIFE]):
         read.append(network.failure)
-    read += [
-        expr
-        for source in sorted(network.ancestors(read), key=repr)
-        for expr in _start_and_transition(network, source)
-    ]
+    read += _dynamics(network, sorted(network.ancestors(read), key=repr))
     if BELIEF in refs_of(read):
         read += behaviour(network)
     return read, {name: case.values[name] for expr in read for name in expr.params}
 
 
-def _start_and_transition(network: Network, source: Expr) -> tuple[Expr, ...]:
-    """The expressions that give a source its first value and its later ones."""
-    start: tuple[Expr, ...] = ()
-    if source.kind == "state":
-        component = network.components[source.name]
-        start = (*component.start, *(expr for pair in component.start_ages for expr in pair))
-    elif source.kind == "level":
-        level = network.levels[source.name]
-        start = (level.start, *(vars(level.grid).values() if level.grid else ()))
-    return (*start, *network.definition(source))
+def _dynamics(network: Network, sources: Iterable[Expr]) -> Iterator[Expr]:
+    """The expressions that give each source its first value and its later ones."""
+    for source in sources:
+        if source.kind == "state":
+            component = network.components[source.name]
+            yield from (*component.start, *(expr for pair in component.start_ages for expr in pair))
+        elif source.kind == "level":
+            level = network.levels[source.name]
+            yield from (level.start, *(vars(level.grid).values() if level.grid else ()))
+        yield from network.definition(source)

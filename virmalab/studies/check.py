@@ -21,11 +21,11 @@ from virmalab.network.case import Case
 from virmalab.network.clusters import Cluster, clusters
 from virmalab.network.nodes import UNMEASURED, Component
 from virmalab.network.timeline import Timeline
+from virmalab.search.goals import read_goals
+from virmalab.search.space import searched_variables
 from virmalab.studies.common.arguments import read_scenarios
 from virmalab.studies.common.result import Result, Section
-from virmalab.studies.common.vary.entries import searched_variables
 from virmalab.studies.fit.priors import read_priors
-from virmalab.studies.optimize.goals import read_goals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,10 +48,9 @@ def check(model: ModelLike) -> "Check":
     finders = (_unmeasured_traps, _unreached_states, _short_stays, _short_periods, _wide_priors)
     pitfalls = [pitfall for find in finders for pitfall in find(checked)]
     network, sizes, refusals = checked.network, [], []
-    nodes = [node.value for name, node in network.nodes.items() if name not in network.measurements]
-    for cluster in clusters(
-        network, [*nodes, *(indicator.value for indicator in network.indicators.values())]
-    ):
+    exprs = [node.value for name, node in network.nodes.items() if name not in network.measurements]
+    exprs += [indicator.value for indicator in network.indicators.values()]
+    for cluster in clusters(network, exprs):
         try:
             sizes.append(_cluster_size(checked.case, cluster))
         except NotExactError as refusal:
@@ -166,15 +165,10 @@ def _cluster_size(case: Case, cluster: Cluster) -> _ClusterSize:
         tried = min(case.slices, _GROWTH * tried)
 
 
-# Pitfalls: what is valid, and yet often a mistake
-
-
 def _unmeasured_traps(model: Compiled) -> Iterator[str]:
     """`D != ok` is true in every slice where the inspection is not made."""
-    nodes = model.network.nodes.values()
-    intermittent = {
-        node.location.keys[1] for node in nodes if node.role == "inspection" and node.happens is not ONE
-    }
+    inspections = (node for node in model.network.nodes.values() if node.role == "inspection")
+    intermittent = {node.location.keys[1] for node in inspections if node.happens is not ONE}
     for section in ("variables", "inspections", "actions", "indicators", "failure"):
         for keys, syntax in _expressions(model.document.data.get(section, ""), (section,)):
             everything = list(walk(syntax))
@@ -214,6 +208,7 @@ def _unreached(model: Compiled, component: Component) -> list[str]:
 
 
 def _short_stays(model: Compiled) -> Iterator[str]:
+    """Stays are rounded up to whole steps, which biases those that last only a few."""
     values, unit = model.case.values, model.network.unit
     for name, component in model.network.components.items():
         for state, stay in zip(component.states, component.stays, strict=True):

@@ -19,8 +19,8 @@ from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import signature
 from virmalab.network.measures import indicator_totals
 from virmalab.network.nodes import Indicator
+from virmalab.search.goals import ERRORS_OF_DOUBT, ROUNDING, nearly_equal
 from virmalab.studies.common.arguments import Scenarios, listed, read_scenarios
-from virmalab.studies.common.limits import ERRORS_OF_DOUBT, ROUNDING, nearly_equal
 from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
@@ -58,9 +58,8 @@ def compare(
     model, texts = as_model(model), listed(measures)
     settings, variants = read_scenarios(compiled(model), scenarios)
     if not variants:
-        raise VirmalabError(
-            "there is no scenario to compare: add `scenarios` to the model, or give --scenario"
-        )
+        advice = "add `scenarios` to the model, or give --scenario"
+        raise VirmalabError(f"there is no scenario to compare: {advice}")
     baseline = next(iter(variants)) if baseline is None else baseline
     if baseline not in variants:
         raise VirmalabError(f"there is no scenario `{baseline}`; {suggestion(baseline, variants)}")
@@ -72,9 +71,8 @@ def compare(
         for name, variant in variants.items()
     }
     if not (rows := queries[baseline].texts):
-        raise VirmalabError(
-            "there is nothing to compare: add `indicators` to the model, or ask for a measure"
-        )
+        advice = "add `indicators` to the model, or ask for a measure"
+        raise VirmalabError(f"there is nothing to compare: {advice}")
 
     timing = {name: (variant.case.step, variant.case.slices) for name, variant in variants.items()}
     estimates, signatures = {}, {}
@@ -214,19 +212,12 @@ class Comparison(Result):
             yield Section(f"Verdict against {self.baseline}", verdicts, (f"{rule} {failing}.",))
 
     def _json(self) -> Mapping[str, Any]:
-        verdicts = self.verdicts.to_dict("index")
-        scenarios = {
-            name: {
-                "settings": settings,
-                "values": self._values[name].to_dict(),
-                "verdict": verdicts.get(name),
-            }
-            for name, settings in self._settings.items()
-        }
+        verdicts, scenarios = self.verdicts.to_dict("index"), dict[str, dict[str, Any]]()
+        for name, settings in self._settings.items():
+            values = self._values[name].to_dict()
+            scenarios[name] = {"settings": settings, "values": values, "verdict": verdicts.get(name)}
+            if self._sampling:
+                scenarios[name]["stderr"] = self._errors[name].to_dict()
+                scenarios[name]["stderr_of_difference"] = self._difference_errors[name].to_dict()
         content = {"method": "exact", "baseline": self.baseline, "scenarios": scenarios, "notes": self.notes}
-        if self._sampling is None:
-            return content
-        for name, scenario in scenarios.items():
-            scenario["stderr"] = self._errors[name].to_dict()
-            scenario["stderr_of_difference"] = self._difference_errors[name].to_dict()
-        return content | self._sampling.summary(is_sampled=True)
+        return content | self._sampling.summary(is_sampled=True) if self._sampling else content

@@ -14,6 +14,7 @@ from virmalab.core.run import collect_notes, warn
 from virmalab.errors import VirmalabError, quoted
 from virmalab.inference import extrapolation
 from virmalab.inference.engines import Method
+from virmalab.inference.extrapolation import EstimatesByStep
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.measures import indicator_rows
 from virmalab.network.nodes import Network
@@ -74,7 +75,7 @@ def extrapolate(
             "For a total, multiply by `step` the terms whose mean is shown."
             for name in mixed
         ]
-    limits = extrapolation.continuous_values(compiled(model), estimates, halvings)
+    limits = extrapolation.continuous_values(compiled(model), estimates)
     for text, limit in limits.items():
         if math.isnan(limit.value):
             warn(f"`{text}` {limit.note}")
@@ -95,9 +96,7 @@ def extrapolate(
     return Extrapolation(model, tuple(notes), table, values, stderrs, sampled, summary)
 
 
-def _usual_measures(
-    network: Network, estimates: extrapolation.EstimatesByStep
-) -> tuple[list[str], list[str]]:
+def _usual_measures(network: Network, estimates: EstimatesByStep) -> tuple[list[str], list[str]]:
     """The total or the mean of each indicator; and those that have neither, whose terms are given instead."""
 
     def kind(row: str) -> str:
@@ -120,10 +119,7 @@ def _usual_measures(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Extrapolation(Result):
-    """What `extrapolate` returns: each measure as modelled, at shorter steps, and in continuous time.
-
-    `model` is the one that was given, and `notes` holds the caveats on the figures.
-    """
+    """Some measures of `model` as modelled, at shorter steps and in continuous time, with caveats in `notes`."""
 
     model: Model
     notes: tuple[str, ...]
@@ -174,16 +170,7 @@ class Extrapolation(Result):
         return {"In continuous time": self._table, "By step": self._values}
 
     def _json(self) -> Mapping[str, Any]:
-        rows = zip(self._table.to_dict("index").items(), self._values.to_numpy(), strict=True)
-        measures = {
-            name: {**row, "exact": name not in self._sampled, "by_step": values}
-            for (name, row), values in rows
-        }
-        steps = self._values.columns.to_numpy()
-        return {
-            "unit": self.model.unit,
-            **self._method,
-            "steps": steps,
-            "measures": measures,
-            "notes": self.notes,
-        }
+        is_exact, by_step = ~self._table.index.isin(self._sampled), list(self._values.to_numpy())
+        measures = self._table.assign(exact=is_exact, by_step=by_step).to_dict("index")
+        figures = {"steps": self._values.columns.to_numpy(), "measures": measures}
+        return {"unit": self.model.unit, **self._method, **figures, "notes": self.notes}

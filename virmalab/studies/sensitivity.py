@@ -19,39 +19,29 @@ from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.gradients import Gradient
 from virmalab.inference.query import EstimateTable, Query, Settings, prepare
 from virmalab.inference.refusals import NotExactError
-from virmalab.inference.sensitivity import (
-    DERIVATIVE,
-    DIFFERENCE,
-    ERRORS_IN_95,
-    ONE_STEP,
-    Slope,
-    exact_gradients,
-    importances,
-    slopes,
-    sobol_indices,
-)
+from virmalab.inference.sensitivity import Z_95, Slope, exact_gradients, importances, slopes, sobol_indices
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
+from virmalab.search.domains import Choices, RealRange, Steps
+from virmalab.search.space import read_vary, time_parameters
 from virmalab.studies.common.arguments import asked_measures, chosen_parameters, single_numbers
 from virmalab.studies.common.labels import measure_label
 from virmalab.studies.common.result import Result, Section, format_number
-from virmalab.studies.common.vary.entries import read_vary, time_parameters
-from virmalab.studies.common.vary.variables import Choices, Interval, Steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_Span = Interval | Steps | tuple[float, ...]
+_Span = RealRange | Steps | tuple[float, ...]
 """The values that a parameter of `vary` takes, all equally likely. A tuple lists them in order."""
 
 _FEWEST_SAMPLES = 8
 _MOST_EVALUATIONS = 1_000_000
 _ELASTICITY = "An elasticity is the change of the measure in %, for a rise of 1% in the parameter."
 _CAVEATS = {
-    ONE_STEP: (
+    "one step": (
         "One step: a period or a threshold has no derivative; its slope is the change over `moved_by`, per unit.",
         "Calendars that fall in or out of line can dominate it: `sweep` shows the trend.",
     ),
-    DIFFERENCE: (
+    "difference": (
         "Difference: there is no exact derivative here; the slope is the change over `moved_by`, per unit.",
     ),
 }
@@ -82,8 +72,6 @@ def sensitivity(
 
     Parameters
     ----------
-    model
-        A `Model`, the path of a model file, or the name of a bundled model.
     measures
         By default the total of each indicator.
     parameters
@@ -119,9 +107,8 @@ def sensitivity(
 
     def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         """By measure, in the order in which they were asked."""
-        return pd.concat(tables).sort_values(
-            "measure", key=lambda level: level.map(texts.index), kind="stable"
-        )
+        table = pd.concat(tables)
+        return table.sort_values("measure", key=lambda level: level.map(texts.index), kind="stable")
 
     errors = {text: estimate.stderr for text, estimate in current.items() if estimate.stderr is not None}
     return Sensitivity(
@@ -133,7 +120,7 @@ def sensitivity(
         _swings=joined(_swing_table(query, ranges) for query in queries) if ranges else None,
         _sobol=joined(_sobol_table(query, ranges, sobol) for query in queries) if sobol else None,
         _method=queries[-1].method.summary(is_sampled=bool(errors)),
-        _engine_notes=tuple(notes),
+        _run_notes=tuple(notes),
     )
 
 
@@ -146,7 +133,7 @@ def _read_ranges(model: Compiled, vary: Mapping[str, Any]) -> dict[str, _Span]:
             raise VirmalabError(f"give `{name}` two values or more: FROM:TO, FROM:TO:STEP, or a list")
         if isinstance(domain, Choices):
             ranges[name] = tuple(np.sort(np.array(domain.options, dtype=float)).tolist())
-        elif isinstance(domain, Interval | Steps):
+        elif isinstance(domain, RealRange | Steps):
             ranges[name] = domain
     return ranges
 
@@ -182,11 +169,11 @@ def _slope_table(
 
 def _swing_table(query: Query, ranges: Mapping[str, _Span]) -> pd.DataFrame:
     """Each measure at the two ends of each range, the other parameters staying as they are."""
-    ends = [(name, _quantile(span, share)) for share in (0.0, 1.0) for name, span in ranges.items()]
-    table = _run_within_ranges(query, "Ranges", [{name: value} for name, value in ends])
-    settings = np.array([[value] * len(query.texts) for _, value in ends])
+    ends = [{name: _quantile(span, share)} for share in (0.0, 1.0) for name, span in ranges.items()]
+    table = _run_within_ranges(query, "Ranges", ends)
+    settings = np.array([[*end.values()] * len(query.texts) for end in ends])
     # From (3 figures, 2 ends, parameters, measures) to a row for each measure and parameter.
-    cells = np.reshape([settings, table.values, table.stderr], (6, len(ranges), -1)).T.reshape(-1, 6)
+    cells = np.array([settings, table.values, table.stderr]).reshape(6, len(ranges), -1).T.reshape(-1, 6)
     columns = ["low", "high", "at_low", "at_high", "at_low_stderr", "at_high_stderr"]
     return pd.DataFrame(cells, _index(query, ranges), columns)
 
@@ -218,7 +205,7 @@ def _run_within_ranges(query: Query, label: str, points: Sequence[Settings]) -> 
 
 def _quantile(span: _Span, share: float) -> float:
     """The value that has this share of the range below it."""
-    if isinstance(span, Interval):
+    if isinstance(span, RealRange):
         return float((1 - share) * span.low + share * span.high)
     size = len(span) if isinstance(span, tuple) else span.size
     position = min(int(share * size), size - 1)
@@ -238,10 +225,7 @@ def _described(span: _Span) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
-    """How some measures move with each parameter, and how much each component matters: what `sensitivity` gives.
-
-    `model` is the model that was studied.
-    """
+    """How some measures of `model` move with each parameter, and how much each component matters."""
 
     model: Model
     _values: Mapping[str, float]
@@ -252,7 +236,7 @@ class Sensitivity(Result):
     _swings: pd.DataFrame | None
     _sobol: pd.DataFrame | None
     _method: Mapping[str, Any]
-    _engine_notes: tuple[str, ...]
+    _run_notes: tuple[str, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -294,13 +278,7 @@ class Sensitivity(Result):
     def notes(self) -> tuple[str, ...]:
         """The caveats on the numbers. Those on one slope are in the column `note` of `table`."""
         on_measures = (note for text in self._values for note in self._on_measure(text))
-        return (
-            *self._engine_notes,
-            *on_measures,
-            *self._on_kinds(),
-            *self._on_sobol(),
-            *self._on_importance(),
-        )
+        return (*self._run_notes, *on_measures, *self._on_kinds(), *self._on_sobol(), *self._on_importance())
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw on `ax` the tornado of a measure, by default the first; or "importance", "sobol" or "sobol MEASURE"."""
@@ -319,7 +297,7 @@ class Sensitivity(Result):
         indices = _rows_of(self.sobol, text)
         return plot_ranking(
             indices[["first_order", "total"]].set_axis(["alone", "with its interactions"], axis=1),
-            errors=ERRORS_IN_95 * indices[["first_order_stderr", "total_stderr"]],
+            errors=Z_95 * indices[["first_order_stderr", "total_stderr"]],
             title=f"Sobol indices of {text}",
             x="share of the variance, with its 95% interval",
             ax=ax,
@@ -346,7 +324,7 @@ class Sensitivity(Result):
     def _to_first_order(self, text: str) -> tuple[str, pd.DataFrame, pd.DataFrame]:
         rows = _rows_of(self._table, text).dropna(subset="slope")
         # One step says nothing of a longer move, nor of one the other way.
-        is_stepped, step = rows["kind"] == ONE_STEP, rows["moved_by"]
+        is_stepped, step = rows["kind"] == "one step", rows["moved_by"]
         move = _TORNADO_SHARE * rows["value"].abs()
         moves = (-move).mask(is_stepped, step.clip(upper=0)), move.mask(is_stepped, step.clip(lower=0))
         ends = pd.concat([self._values[text] + rows["slope"] * by for by in moves], axis=1)
@@ -357,7 +335,7 @@ class Sensitivity(Result):
 
     @property
     def _derivatives(self) -> pd.DataFrame:
-        return self._table[self._table["kind"] == DERIVATIVE]
+        return self._table[self._table["kind"] == "derivative"]
 
     @cached_property
     def _importance(self) -> pd.DataFrame | str:
@@ -382,9 +360,7 @@ class Sensitivity(Result):
 
     def _sections(self) -> list[Section]:
         sections = [self._measure_section(text) for text in self._values]
-        sections.append(
-            Section("How to read it", None, (*self._engine_notes, _ELASTICITY, *self._on_kinds()))
-        )
+        sections.append(Section("How to read it", None, (*self._run_notes, _ELASTICITY, *self._on_kinds())))
         if self._swings is not None:
             sections.append(Section("At the ends of each range", self._swings.dropna(axis=1, how="all")))
         if self._sobol is not None:
@@ -403,7 +379,7 @@ class Sensitivity(Result):
         if math.isinf(self._values[text]):
             return Section(title, None, tuple(notes))
         notes += [f"{', '.join(same.index)}: {note}." for note, same in rows.groupby("note", sort=False)]
-        is_idle = (rows["slope"] == 0) & (rows["kind"] == DERIVATIVE)
+        is_idle = (rows["slope"] == 0) & (rows["kind"] == "derivative")
         if is_idle.any():
             notes.append(f"The derivative is 0 for {', '.join(rows.index[is_idle])}.")
         if rows.empty:
@@ -444,13 +420,11 @@ class Sensitivity(Result):
         return {name: table for name, table in sheets if isinstance(table, pd.DataFrame)}
 
     def _json(self) -> Mapping[str, Any]:
-        def nested(table: pd.DataFrame | None, column: str | None = None) -> dict[str, Any] | None:
+        def nested(table: pd.DataFrame | None, key: str | None = None) -> dict[str, Any] | None:
             if table is None:
                 return None
-            groups = ((text, _rows_of(table, text)) for text in self._values)
-            return {
-                text: rows[column].to_dict() if column else rows.to_dict("index") for text, rows in groups
-            }
+            rows = {text: _rows_of(table, text) for text in self._values}
+            return {text: rows[text][key].to_dict() if key else rows[text].to_dict("index") for text in rows}
 
         return {
             "measures": self._values,

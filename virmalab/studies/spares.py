@@ -110,9 +110,8 @@ def _periods(model: Compiled, period: float | str | None) -> Periods:
     if not length >= case.step * (1 - TOLERANCE):
         raise VirmalabError(f"the period must be at least one step, {format_time(case.step, unit)}")
     if length > horizon * (1 + TOLERANCE):
-        raise VirmalabError(
-            f"the period is longer than the horizon, {format_time(horizon, unit)}; lengthen that with --set"
-        )
+        problem = f"the period is longer than the horizon, {format_time(horizon, unit)}"
+        raise VirmalabError(f"{problem}; lengthen that with --set")
     periods = Periods.of(case, length)
     if (count := len(periods.ends)) > _MOST_PERIODS:
         raise VirmalabError(f"{count:,} periods is over the limit, {_MOST_PERIODS:,}; lengthen the period")
@@ -146,10 +145,7 @@ def _on_sampling(sampled: Mapping[str, Sequence[Demand]], runs: int, wanted: int
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spares(Result):
-    """What `spares` returns: for each count and period, the fleet's demand and the stock that covers it.
-
-    `model` is the one that was given, and `notes` holds the caveats on the figures.
-    """
+    """For each count of `model` and each period, the fleet's demand and the stock that covers it, with `notes`."""
 
     model: Model
     notes: tuple[str, ...]
@@ -218,10 +214,8 @@ class Spares(Result):
         return table[chances >= min(1e-5, (1 - self._confidence) / 100)]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
-        series = {
-            (name, end): column for name in self._demands for end, column in self._by_period(name).items()
-        }
-        long = pd.concat(series, names=["count", "to", "demand"]).to_frame("probability")
+        by_count = {name: pd.concat(self._by_period(name)) for name in self._demands}
+        long = pd.concat(by_count, names=["count", "to", "demand"]).to_frame("probability")
         return {"Spares": self.table, "Distribution": long}
 
     def _json(self) -> Mapping[str, Any]:
@@ -231,13 +225,7 @@ class Spares(Result):
             name = row.pop("count")
             distribution = {"demand": list(demand.numbers), "probability": demand.probabilities}
             counts[name].append({**row, "exact": name not in self._sampled, "distribution": distribution})
-        sampling = {"runs": self._runs, "seed": self._seed} if self._sampled else {}
-        return {
-            "unit": self.model.unit,
-            "method": "sample" if self._sampled else "exact",
-            **sampling,
-            "fleet": self._fleet,
-            "confidence": self._confidence,
-            "counts": counts,
-            "notes": self.notes,
-        }
+        method = {"method": "sample", "runs": self._runs, "seed": self._seed}
+        heading = {"unit": self.model.unit, **(method if self._sampled else {"method": "exact"})}
+        stock = {"fleet": self._fleet, "confidence": self._confidence, "counts": counts}
+        return {**heading, **stock, "notes": self.notes}

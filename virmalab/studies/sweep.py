@@ -17,12 +17,12 @@ from virmalab.errors import VirmalabError, suggestion
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import prepare
 from virmalab.model import Model, ModelLike, as_model, compiled
+from virmalab.search.domains import Domain, RealRange, Value, tidy
+from virmalab.search.goals import excess, is_doubtful, margin
+from virmalab.search.space import read_vary
 from virmalab.studies.common.arguments import asked_measures, listed, whole_number
 from virmalab.studies.common.labels import measure_label, parameter_label
-from virmalab.studies.common.limits import excess, is_doubtful, margin
 from virmalab.studies.common.result import Result, Section
-from virmalab.studies.common.vary.entries import read_vary
-from virmalab.studies.common.vary.variables import Interval, Value, Variable, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,8 +48,6 @@ def sweep(
 
     Parameters
     ----------
-    model
-        A `Model`, the path of a model file, or the name of a bundled model.
     vary
         By name, as for `optimize`: ``"FROM:TO:STEP"``, ``"FROM:TO"``, or a list of values or of states.
     measures
@@ -84,28 +82,26 @@ def sweep(
     margins = {}
     for limit in limits:
         sides = [texts.index(limit.measure.text), texts.index(limit.bound.text)]
+        pairs, errors = values[:, sides].tolist(), np.where(sampled, stderr, 0.0)[:, sides].tolist()
         # A strict limit is broken on its bound, where the margin is 0.
-        pairs = values[:, sides].tolist()
         margins[limit.text] = np.array([margin(limit, *pair) or -excess(limit, *pair) for pair in pairs])
-        errors = np.where(sampled, stderr, 0.0)[:, sides].tolist()
         if count := sum(is_doubtful(*map(Estimate, *point)) for point in zip(pairs, errors, strict=True)):
             doubt = f"the sample cannot tell whether `{limit.text}` holds"
             notes.append(f"At {count:,} of the points {doubt}; raise --runs.")
     columns = {text: values[:, k] for k, text in enumerate(shown)}
     stderrs = {text: stderr[:, k] for k, text in enumerate(shown) if sampled[:, k].any()}
-    return Sweep(
-        model, tuple(notes), axes, columns, stderrs, margins, query.method.summary(bool(sampled.any()))
-    )
+    summary = query.method.summary(is_sampled=bool(sampled.any()))
+    return Sweep(model, tuple(notes), axes, columns, stderrs, margins, summary)
 
 
-def _axes(domains: Mapping[str, Variable], points: int) -> dict[str, list[Value]]:
+def _axes(domains: Mapping[str, Domain], points: int) -> dict[str, list[Value]]:
     """The values of each parameter: numbers in order, and states as they were listed."""
-    sizes = (points if isinstance(domain, Interval) else domain.size for domain in domains.values())
+    sizes = (points if isinstance(domain, RealRange) else domain.size for domain in domains.values())
     if math.prod(sizes) > _MOST_POINTS:
         raise VirmalabError(f"this sweep is over the limit of {_MOST_POINTS:,} points; take longer steps")
     axes: dict[str, list[Value]] = {}
     for name, domain in domains.items():
-        if isinstance(domain, Interval):
+        if isinstance(domain, RealRange):
             values: list[Any] = list(map(tidy, np.linspace(domain.low, domain.high, points)))
         else:
             values = list(domain.values())
@@ -115,10 +111,7 @@ def _axes(domains: Mapping[str, Variable], points: int) -> dict[str, list[Value]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Result):
-    """Some measures at every point of a grid of one or two parameters: what `sweep` gives.
-
-    `model` is the model that was swept, and `notes` are the caveats on the numbers.
-    """
+    """Some measures of `model` at every point of a grid of one or two parameters, with caveats in `notes`."""
 
     model: Model
     notes: tuple[str, ...]

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from virmalab.errors import VirmalabError, quoted
-from virmalab.inference.sensitivity import ONE_STEP
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, Model, compiled
 from virmalab.studies.check import Check
@@ -120,7 +119,7 @@ def _on_scenarios(comparison: Comparison) -> Iterator[str]:
 def _on_inputs(ranking: Sensitivity) -> Iterator[str]:
     table = ranking.table
     # A period has no slope that a reader could trust beyond one step, and a sampled one may be noise.
-    is_stepped, is_noise = table["kind"] == ONE_STEP, table["slope"].abs() < 2 * table["stderr"]
+    is_stepped, is_noise = table["kind"] == "one step", table["slope"].abs() < 2 * table["stderr"]
     clear = table.loc[~is_stepped & ~is_noise & (table["elasticity"].abs() > _LEAST_ELASTICITY), "elasticity"]
     for measure, elasticities in list(clear.groupby("measure", sort=False))[:_MOST_MEASURES]:
         largest = elasticities.droplevel("measure").head(_MOST_INPUTS)

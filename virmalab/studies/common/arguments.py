@@ -39,12 +39,8 @@ def whole_number(name: str, value: object, least: int) -> int:
 
 def single_numbers(model: "Compiled") -> list[str]:
     """The parameters that are one finite number: no list, and no `never`."""
-    values = model.case.values
-    return [
-        name
-        for name in model.description.parameters
-        if isinstance(values[name], float) and math.isfinite(values[name])
-    ]
+    values = {name: model.case.values[name] for name in model.description.parameters}
+    return [name for name, value in values.items() if isinstance(value, float) and math.isfinite(value)]
 
 
 def chosen_parameters(model: "Compiled", chosen: str | Iterable[str]) -> list[str]:
@@ -58,9 +54,8 @@ def chosen_parameters(model: "Compiled", chosen: str | Iterable[str]) -> list[st
             advice = "give it a value with --set" if is_never else "for a list, make its members parameters"
             raise VirmalabError(f"`{name}` is not one finite number; {advice}")
         if name in ("step", "horizon"):
-            raise VirmalabError(
-                f"`{name}` shapes the calendar, so it cannot vary smoothly; set it with --set"
-            )
+            problem = f"`{name}` shapes the calendar, so it cannot vary smoothly"
+            raise VirmalabError(f"{problem}; set it with --set")
         raise VirmalabError(f"the model has no parameter `{name}`; {suggestion(name, usable)}")
     return names
 
@@ -69,9 +64,8 @@ def asked_measures(model: "Compiled", measures: str | Iterable[str]) -> list[str
     """By default the total of each indicator; or with none, the chance of a failure."""
     texts = listed(measures) or [f"total({name})" for name in model.network.indicators]
     if not (texts or model.network.failure):
-        raise VirmalabError(
-            "there is nothing to measure: add `indicators` to the model, or ask for a measure"
-        )
+        advice = "add `indicators` to the model, or ask for a measure"
+        raise VirmalabError(f"there is nothing to measure: {advice}")
     return texts or ["unreliability()"]
 
 

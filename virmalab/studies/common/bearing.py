@@ -1,3 +1,3 @@
-from virmalab.network.dependencies import behaviour as behaviour  # forwarding
-from virmalab.network.dependencies import parameters_read as parameters_read  # forwarding
-from virmalab.network.dependencies import signature as signature  # forwarding
+# ruff: noqa: I001  # forwarding
+from virmalab.network.dependencies import behaviour  # noqa: F401  # forwarding
+from virmalab.network.dependencies import parameters_read  # noqa: F401  # forwarding

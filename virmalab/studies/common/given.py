@@ -54,9 +54,8 @@ def _slice(model: Compiled, scope: Scope, name: str, time: str) -> int:
         return 1
     steps = _number(model, scope, time) / case.step
     if not (steps >= 0 and -floor(-steps) <= case.slices):
-        scope.fail(
-            f"the slices run from 0 to {case.slices * case.step:g}; set a longer `horizon` to go further"
-        )
+        end = case.slices * case.step
+        scope.fail(f"the slices run from 0 to {end:g}; set a longer `horizon` to go further")
     return int(-floor(-steps))
 
 
@@ -66,9 +65,8 @@ def _seen(model: Compiled, scope: Scope, node: Node, written: Any) -> tuple[floa
             scope.fail(f"`{node.name}` gives one number")
         return _number(model, scope, written)
     if isinstance(written, str):
-        written = (
-            [written.strip()] if written.strip() in node.states else [s.strip() for s in written.split("|")]
-        )
+        states = [written] if written.strip() in node.states else written.split("|")
+        written = [state.strip() for state in states]
     weights = written if isinstance(written, dict) else dict.fromkeys(map(str, written), "1")
     likelihoods = [0.0] * len(node.states)
     for state, weight in weights.items():

@@ -45,9 +45,8 @@ def simulated_records(
         tables.append(_rows(chunk, chosen, case.times, first))
         first, cells = first + chunk.records.shape[2], cells + tables[-1].size
         if cells > _MOST_CELLS:
-            raise VirmalabError(
-                f"these records would pass {_MOST_CELLS:,} cells; ask for fewer units or nodes"
-            )
+            advice = "ask for fewer units or nodes"
+            raise VirmalabError(f"these records would pass {_MOST_CELLS:,} cells; {advice}")
     return pd.concat(tables, ignore_index=True)
 
 
@@ -87,9 +86,8 @@ def distribution(model: Compiled, text: str, method: Method) -> "pd.Series[float
         raise VirmalabError(f"a distribution holds at most {_MOST_CELLS:,} histories; lower --runs")
     values = in_each_history(method.sampler, model.case, runs, measure)
     if undefined := np.isnan(values).sum():
-        raise VirmalabError(
-            f"`{text}` is not a number in {undefined:,} of {runs:,} histories; look for 0 / 0"
-        )
+        problem = f"`{text}` is not a number in {undefined:,} of {runs:,} histories"
+        raise VirmalabError(f"{problem}; look for 0 / 0")
     return pd.Series(values, index=pd.RangeIndex(1, runs + 1, name="unit"), name=text)
 
 

@@ -1,4 +1,3 @@
-from virmalab.studies.common.arguments import asked_measures as asked_measures  # forwarding
-from virmalab.studies.common.arguments import chosen_parameters as chosen_parameters  # forwarding
-from virmalab.studies.common.arguments import single_numbers as single_numbers  # forwarding
-from virmalab.studies.common.labels import indicators_in as indicators_in  # forwarding
+# ruff: noqa: I001  # forwarding
+from virmalab.studies.common.arguments import chosen_parameters  # noqa: F401  # forwarding
+from virmalab.studies.common.arguments import single_numbers  # noqa: F401  # forwarding
