@@ -90,7 +90,7 @@ def track() -> Iterator[Row]:
         yield within(1e-3, f"Track circuit, corrective, {name}", found, target)
     finer = (corrective.with_parameters(step=1 / steps) for steps in (12, 24, 48))
     variances = np.array(
-        [vl.spares(own, "failures", method="exact").table["variance"].iloc[0] for own in finer]
+        [vl.spares(model, "failures", method="exact").table["variance"].iloc[0] for model in finer]
     )
     yield within(
         0.01, "Track circuit, corrective, variance", (richardson(variances, np.zeros(3)).value, 0), 3.38

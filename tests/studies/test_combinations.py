@@ -150,7 +150,7 @@ def test_a_decision_on_a_noisy_reading_is_learnt_from_once_it_is_an_action_of_it
 def test_a_grid_that_is_too_short_is_pointed_out(study):
     with warnings.catch_warnings(record=True, action="always") as caught:
         study(wearing(top=2))
-    assert any("`wear` goes above its grid" in str(own.message) for own in caught)
+    assert any("`wear` goes above its grid" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("pace", [1, 2])
@@ -231,7 +231,7 @@ def test_only_a_long_front_is_thinned(count, is_whole):
 def test_never_has_its_place_on_the_plot_of_a_sweep():
     for others in ({}, {"dates": [[1], [2, 3]]}):
         swept = vl.sweep(KINDS["dated"](), {"limit": [2, "never"], **others})
-        assert [own.get_text() for own in drawn(swept).get_xticklabels()] == ["2", "never"]
+        assert [label.get_text() for label in drawn(swept).get_xticklabels()] == ["2", "never"]
     with pytest.raises(vl.VirmalabError, match="give it a value with --set"):
         vl.sensitivity(KINDS["dated"](), parameters="limit")
 
@@ -239,7 +239,7 @@ def test_never_has_its_place_on_the_plot_of_a_sweep():
 def test_plots_show_the_intervals_of_what_was_sampled():
     sampled = vl.evaluate(plant(), method="sample", runs=400)
     band = drawn(sampled, "reliability").collections[0].get_paths()[0].vertices
-    last, error = (own.reliability["reliability"].iloc[-1] for own in (sampled, sampled.stderr))
+    last, error = (tables.reliability["reliability"].iloc[-1] for tables in (sampled, sampled.stderr))
     assert band[band[:, 0] == 6, 1].min() == pytest.approx(last - 1.96 * error)
     (bar,) = drawn(sampled, "cost").collections[0].get_segments()
     assert np.ptp(bar[:, 1]) == pytest.approx(2 * 1.96 * sampled.stderr.summary.loc["cost", "total"])

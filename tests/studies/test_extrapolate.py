@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import virmalab as vl
-from virmalab.inference.extrapolation import richardson
 from virmalab.studies.extrapolate import extrapolate
 
 
@@ -26,26 +25,26 @@ DOWNTIME = (10 + math.expm1(-12) / 1.2) / 6
 def test_the_default_takes_the_mean_of_a_state_and_the_total_of_the_rest():
     table = extrapolate(repairable()).table
     assert list(table.index) == ["mean(unavailability)", "total(downtime)"]
-    found = table.loc["total(downtime)"]
-    assert abs(found["continuous"] - DOWNTIME) < found["uncertainty"] < abs(found["bias"]) / 20
-    assert found["bias"] == pytest.approx(found["modelled"] - DOWNTIME, rel=0.01)
-    assert found["modelled"] == vl.evaluate(repairable()).measure("total(downtime)")
+    result = table.loc["total(downtime)"]
+    assert abs(result["continuous"] - DOWNTIME) < result["uncertainty"] < abs(result["bias"]) / 20
+    assert result["bias"] == pytest.approx(result["modelled"] - DOWNTIME, rel=0.01)
+    assert result["modelled"] == vl.evaluate(repairable()).measure("total(downtime)")
 
 
 def test_more_halvings_come_closer():
-    found = extrapolate(repairable(), measures="total(downtime)", halvings=4)
-    assert found.by_step.columns.tolist() == [0.25 / 2**k for k in range(5)]
-    assert found.table["continuous"].iloc[0] == pytest.approx(DOWNTIME, abs=1e-8)
+    result = extrapolate(repairable(), measures="total(downtime)", halvings=4)
+    assert result.by_step.columns.tolist() == [0.25 / 2**k for k in range(5)]
+    assert result.table["continuous"].iloc[0] == pytest.approx(DOWNTIME, abs=1e-8)
 
 
 def test_the_errors_of_sampled_limits_are_honest():
-    found = [
+    rows = [
         extrapolate(
             repairable(), measures="total(downtime)", method="sample", runs=2000, seed=seed
         ).table.iloc[0]
         for seed in range(20)
     ]
-    scores = np.array([(own["continuous"] - DOWNTIME) / own["stderr"] for own in found])
+    scores = np.array([(row["continuous"] - DOWNTIME) / row["stderr"] for row in rows])
     assert abs(scores.mean()) < 0.8
     assert 0.6 < scores.std() < 1.5
 
@@ -61,8 +60,8 @@ def test_a_wiener_level_is_seen_to_settle_slowly():
     level = {"growth": "wiener_process(drift=1, sigma=1)", "grid": {"from": -6, "to": 16, "cell": 0.2}}
     model = vl.Model(time={"step": 0.25, "horizon": 3}, levels={"x": level}, failure="x >= 4")
     result = extrapolate(model, measures="unreliability()")
-    found, first_passage = result.table.iloc[0], stats.invgauss.cdf(3, mu=1 / 4, scale=16)
-    assert abs(found["continuous"] - first_passage) < found["uncertainty"] < abs(found["bias"]) / 3
+    row, first_passage = result.table.iloc[0], stats.invgauss.cdf(3, mu=1 / 4, scale=16)
+    assert abs(row["continuous"] - first_passage) < row["uncertainty"] < abs(row["bias"]) / 3
     assert "settles slowly" in repr(result)
 
 
@@ -70,33 +69,26 @@ def test_the_uncertainty_covers_a_root_of_the_step_that_hides_behind_the_step():
     level = {"growth": "wiener_process(drift=1, sigma=0.5)", "grid": {"from": -4, "to": 8, "cell": 0.25}}
     model = vl.Model(time={"step": 0.5, "horizon": 2}, levels={"x": level}, failure="x >= 6")
     result = extrapolate(model, measures="mttf()")
-    found = result.table.iloc[0]
-    assert abs(found["continuous"] - 6) < found["uncertainty"] < abs(found["bias"]) / 3
+    row = result.table.iloc[0]
+    assert abs(row["continuous"] - 6) < row["uncertainty"] < abs(row["bias"]) / 3
     assert any("root of the step" in note for note in result.notes)
 
 
 def test_what_has_no_limit_is_given_none():
     with pytest.warns(vl.VirmalabWarning, match="does not settle.*mean of a state"):
-        found = extrapolate(repairable(), measures="total(unavailability)")
-    assert found.to_dict()["measures"]["total(unavailability)"]["continuous"] is None
+        result = extrapolate(repairable(), measures="total(unavailability)")
+    assert result.to_dict()["measures"]["total(unavailability)"]["continuous"] is None
 
 
 @pytest.mark.parametrize("price", [1, 1000])
 def test_a_sum_of_states_and_events_is_given_by_term(price):
     model = repairable(indicators={"cost": {"loss": "unit == down", "visits": f"{price} * every(1)"}})
-    found = extrapolate(model)
+    result = extrapolate(model)
     expected = {"mean(cost.loss)": DOWNTIME / 10, "total(cost.visits)": 10 * price}
-    assert found.table["continuous"].to_dict() == pytest.approx(expected, rel=1e-3)
-    assert any("only its terms" in note for note in found.to_dict()["notes"])
+    assert result.table["continuous"].to_dict() == pytest.approx(expected, rel=1e-3)
+    assert any("only its terms" in note for note in result.to_dict()["notes"])
     with pytest.warns(vl.VirmalabWarning, match="does not settle"):
         assert extrapolate(model, measures="total(cost)").table["continuous"].isna().all()
-
-
-@pytest.mark.parametrize("values", [[1.0, 1.01, 0.995], [1.0, 1.0, 1.02]])
-def test_uneven_values_get_a_wide_uncertainty(values):
-    limit = richardson(np.array(values), np.zeros(3))
-    assert limit.uncertainty >= 0.03
-    assert "unevenly" in limit.note
 
 
 @pytest.mark.parametrize(

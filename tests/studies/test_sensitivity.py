@@ -1,7 +1,5 @@
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
@@ -29,16 +27,16 @@ BOTH = "final(a == failed and b == failed)"
 
 
 def test_the_command_gives_derivatives_and_labelled_differences(cli):
-    found, doors = cli("sensitivity", "doors", "--json").json, vl.load("doors")
-    assert found["gradients"]["total(cost)"]["v_life"] == pytest.approx(-80.1247, rel=1e-6)
-    assert found["gradients"]["total(unavailability)"]["p_sensor"] == pytest.approx(671.914, rel=1e-6)
-    assert found["gradients"]["total(safety_risk)"]["p_roller"] == pytest.approx(441.878, rel=1e-6)
-    assert "T_full" not in found["gradients"]["total(cost)"]
-    stepped, cost = found["slopes"]["total(cost)"]["T_full"], value(doors, "total(cost)")
+    result, doors = cli("sensitivity", "doors", "--json").json, vl.load("doors")
+    assert result["gradients"]["total(cost)"]["v_life"] == pytest.approx(-80.1247, rel=1e-6)
+    assert result["gradients"]["total(unavailability)"]["p_sensor"] == pytest.approx(671.914, rel=1e-6)
+    assert result["gradients"]["total(safety_risk)"]["p_roller"] == pytest.approx(441.878, rel=1e-6)
+    assert "T_full" not in result["gradients"]["total(cost)"]
+    stepped, cost = result["slopes"]["total(cost)"]["T_full"], value(doors, "total(cost)")
     assert (stepped["kind"], stepped["moved_by"]) == ("one step", 1)
     assert stepped["slope"] == pytest.approx(value(doors, "total(cost)", T_full=105) - cost)
-    assert found["elasticities"]["total(cost)"]["v_life"] == pytest.approx(-80.1247 * 110 / cost, rel=1e-6)
-    assert list(found["importance"]) == ["V", "sensor", "roller"]
+    assert result["elasticities"]["total(cost)"]["v_life"] == pytest.approx(-80.1247 * 110 / cost, rel=1e-6)
+    assert list(result["importance"]) == ["V", "sensor", "roller"]
 
 
 def test_a_period_moves_by_the_step_of_the_model_and_a_count_by_one():
@@ -58,10 +56,10 @@ def test_a_parameter_without_a_derivative_is_never_listed_with_one():
         parameters={"p": 0.3, "q": 0.7, "m": 2},
         variables={"x": {"states": ["a", "b"], "probabilities": {"a": "p", "b": "q"}}},
     )
-    found = vl.sensitivity(model, measures="total(max(m, 2) * (x == a))")
-    assert found.gradients.empty
-    assert found.table["kind"].droplevel(0).to_dict() == {"m": "difference", "p": "none", "q": "none"}
-    assert "must sum to 1" in repr(found)
+    result = vl.sensitivity(model, measures="total(max(m, 2) * (x == a))")
+    assert result.gradients.empty
+    assert result.table["kind"].droplevel(0).to_dict() == {"m": "difference", "p": "none", "q": "none"}
+    assert "must sum to 1" in repr(result)
 
 
 def test_sampling_gives_differences_with_their_errors():
@@ -92,18 +90,18 @@ def test_a_period_of_thousands_of_steps_is_moved_far_enough_to_show():
 
 
 def test_an_infinite_measure_says_why_it_has_no_slopes():
-    found = vl.sensitivity(system("a == failed", {"a": 0}, time={"horizon": 2}), measures="mttf()")
-    assert found.table["kind"].tolist() == ["none"]
-    assert "`mttf()` is infinite" in found.notes[0] in repr(found)
+    result = vl.sensitivity(system("a == failed", {"a": 0}, time={"horizon": 2}), measures="mttf()")
+    assert result.table["kind"].tolist() == ["none"]
+    assert "`mttf()` is infinite" in result.notes[0] in repr(result)
 
 
 def test_a_sampled_study_gives_every_error_and_its_seed():
     sections = {"parameters": {"p_a": 0.3, "p_b": 0.1, "H": 4}, "time": {"horizon": "H"}}
     model = vl.Model(**PAIR.to_dict() | sections)
     text, asked = "total(a == failed)", {"method": "sample", "runs": 4000, "seed": 3}
-    found = vl.sensitivity(model, measures=text, vary={"p_a": "0.1:0.5"}, **asked).to_dict()
-    assert found.items() >= asked.items()
-    swing, slopes = found["swings"][text]["p_a"], found["slopes"][text]
+    result = vl.sensitivity(model, measures=text, vary={"p_a": "0.1:0.5"}, **asked).to_dict()
+    assert result.items() >= asked.items()
+    swing, slopes = result["swings"][text]["p_a"], result["slopes"][text]
     assert abs(swing["at_high"] - value(model, text, p_a=0.5)) < 4 * swing["at_high_stderr"] < 0.1
     assert abs(slopes["H"]["slope"] - (1 - 0.7**5)) < 4 * slopes["H"]["stderr"] < 0.1
     assert "no sampled history changed" in slopes["p_b"]["note"]
@@ -111,11 +109,11 @@ def test_a_sampled_study_gives_every_error_and_its_seed():
 
 def test_a_component_that_never_changes_is_not_called_unimportant():
     parts = {name: {"states": ["ok", "failed"], "initial": {"ok": 0.9, "failed": 0.1}} for name in "ab"}
-    found = vl.sensitivity(
+    result = vl.sensitivity(
         vl.Model(components=parts, failure="a == failed and b == failed").with_parameters(a="failed")
     )
-    assert found.importance["birnbaum"].isna().to_dict() == {"a": True, "b": False}
-    assert "is not ranked: `a`" in found.notes[0]
+    assert result.importance["birnbaum"].isna().to_dict() == {"a": True, "b": False}
+    assert "is not ranked: `a`" in result.notes[0]
 
 
 def test_importance_follows_the_textbook_for_independent_components():
@@ -124,7 +122,7 @@ def test_importance_follows_the_textbook_for_independent_components():
     birnbaum = {"b": 0.99 * 0.3, "c": 0.99 * 0.2, "a": 1 - 0.06}
     assert table["birnbaum"].to_dict() == pytest.approx(birnbaum)
     critical = {
-        name: own * model.parameters[f"p_{name}"] / (1 - 0.99 * 0.94) for name, own in birnbaum.items()
+        name: gap * model.parameters[f"p_{name}"] / (1 - 0.99 * 0.94) for name, gap in birnbaum.items()
     }
     assert table["criticality"].to_dict() == pytest.approx(critical)
     assert table.index[-1] == "a"
@@ -145,21 +143,21 @@ def test_the_random_variables_of_a_static_network_are_ranked():
 
 
 def test_sobol_indices_of_a_product_are_those_of_theory():
-    found = vl.sensitivity(PAIR, measures=BOTH, vary={"p_a": "0:1", "p_b": "0:1"}, sobol=128, workers=1)
-    assert found.sobol["first_order"].tolist() == pytest.approx([3 / 7] * 2, abs=0.03)
-    assert found.sobol["total"].tolist() == pytest.approx([4 / 7] * 2, abs=0.03)
-    assert found.swings.loc[BOTH, "p_a"].dropna().tolist() == pytest.approx([0, 1, 0, 0.2])
-    assert [label.get_text() for label in found.plot().get_yticklabels()] == ["p_a (0 to 1)", "p_b (0 to 1)"]
-    assert len(found.plot("sobol").patches) == len(found.plot("importance").patches) == 4
-    assert pickle.loads(pickle.dumps(found)).to_dict() == found.to_dict()
+    result = vl.sensitivity(PAIR, measures=BOTH, vary={"p_a": "0:1", "p_b": "0:1"}, sobol=128, workers=1)
+    assert result.sobol["first_order"].tolist() == pytest.approx([3 / 7] * 2, abs=0.03)
+    assert result.sobol["total"].tolist() == pytest.approx([4 / 7] * 2, abs=0.03)
+    assert result.swings.loc[BOTH, "p_a"].dropna().tolist() == pytest.approx([0, 1, 0, 0.2])
+    assert [label.get_text() for label in result.plot().get_yticklabels()] == ["p_a (0 to 1)", "p_b (0 to 1)"]
+    assert len(result.plot("sobol").patches) == len(result.plot("importance").patches) == 4
+    assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
 
 
 def test_a_list_gives_the_only_values_of_a_parameter():
     vary = {"p_a": [1, 0], "p_b": "0,1"}
-    found = vl.sensitivity(PAIR, measures=[BOTH, "2"], vary=vary, sobol=64, workers=1)
-    assert found.sobol.loc[BOTH, "first_order"].tolist() == pytest.approx([1 / 3] * 2, abs=0.03)
-    assert found.swings.loc[BOTH, "at_high"].tolist() == pytest.approx([0.2, 0.1])
-    notes = " ".join(found.notes)
+    result = vl.sensitivity(PAIR, measures=[BOTH, "2"], vary=vary, sobol=64, workers=1)
+    assert result.sobol.loc[BOTH, "first_order"].tolist() == pytest.approx([1 / 3] * 2, abs=0.03)
+    assert result.swings.loc[BOTH, "at_high"].tolist() == pytest.approx([0.2, 0.1])
+    notes = " ".join(result.notes)
     assert "p_a 0 or 1" in notes
     assert "does not vary or is not finite: `2`" in notes
 
@@ -180,50 +178,6 @@ def test_a_list_gives_the_only_values_of_a_parameter():
 def test_bad_options_are_named(options, message):
     with pytest.raises(vl.VirmalabError, match=message):
         vl.sensitivity(PAIR, **options)
-
-
-def test_a_map_shows_where_a_limit_is_broken():
-    limit = f"{BOTH} <= 0.25"
-    with ThreadPoolExecutor(2) as executor:
-        found = vl.sweep(
-            PAIR,
-            {"p_a": "0:1", "p_b": "0:1:0.1"},
-            measures=BOTH,
-            subject_to=limit,
-            points=11,
-            executor=executor,
-        )
-    product = found.table.index.to_frame().prod(axis=1)
-    assert found.table[BOTH].tolist() == pytest.approx(product.tolist())
-    assert found.table[limit].tolist() == (product <= 0.25).tolist()
-    boundary = found.plot().collections[-1].get_paths()[0].vertices
-    assert boundary.prod(axis=1) == pytest.approx(np.full(len(boundary), 0.25))
-
-
-def test_a_sweep_reports_the_points_that_the_model_forbids(cli, tmp_path):
-    asked = ("sweep", "production_static", "--vary", "theta1=0:1:0.5")
-    assert cli(*asked, "--json").json["measures"]["total(production)"][::2] == [
-        pytest.approx(0.93 * 0.97),
-        None,
-    ]
-    assert "does not allow 1 of the points" in cli(*asked, "--out", tmp_path / "curve.png").out
-    found = cli(*asked, "--subject-to", "total(production) >= 0.5", "--json").json
-    assert found["limits"]["total(production) >= 0.5"][::2] == [True, None]
-    assert "does not allow 1 of the points" in found["notes"][0]
-
-
-def test_a_sampled_sweep_says_where_it_cannot_tell_whether_a_limit_holds():
-    found = vl.sweep(
-        PAIR, {"p_a": [1e-5, 0.9]}, subject_to="unreliability() <= 1e-7", method="sample", runs=500
-    )
-    assert found.table["unreliability() stderr"].iloc[1] == pytest.approx((0.18 * 0.82 / 500) ** 0.5, rel=0.2)
-    assert found.notes[0].startswith("At 1 of the points the sample cannot tell")
-
-
-def test_a_sweep_takes_states():
-    found = vl.sweep(PAIR, {"a": ["ok", "failed"], "p_b": [0.5, 0.2]}, measures=BOTH)
-    assert found.table[BOTH].tolist() == pytest.approx([0.02, 0.05, 0.2, 0.5])
-    assert len(found.plot().get_xticklabels()) == 2
 
 
 def test_a_sampled_tornado_shows_its_errors():

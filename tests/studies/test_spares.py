@@ -28,9 +28,9 @@ def test_a_count_may_round_a_continuous_level():
         "growth": "gamma_process(shape=2, rate=1) if t < 1 else flow(0)",
         "grid": {"to": 30, "cell": 0.25},
     }
-    found = spares(vl.Model(time={"horizon": 2}, levels={"x": level}), "floor(x / 2)", method="exact")
+    result = spares(vl.Model(time={"horizon": 2}, levels={"x": level}), "floor(x / 2)", method="exact")
     expected = np.diff(stats.gamma(2).cdf([0, 2, 4, 6]))
-    assert found.distribution().to_numpy().ravel()[:6:2] == pytest.approx(expected, abs=0.002)
+    assert result.distribution().to_numpy().ravel()[:6:2] == pytest.approx(expected, abs=0.002)
 
 
 @pytest.mark.parametrize("fleet", [1, 7, 20_000])
@@ -42,27 +42,27 @@ def test_memoryless_parts_are_binomial_in_each_period(fleet):
         assert (row["mean"], row["variance"]) == pytest.approx(law.stats())
         assert row["spares"] == law.ppf(0.99)
         assert row["shortage_risk"] == pytest.approx(law.sf(row["spares"]), rel=1e-6)
-        found = result.distribution()[end]
-        assert found.to_numpy() == pytest.approx(law.pmf(found.index), abs=1e-10)
+        probabilities = result.distribution()[end]
+        assert probabilities.to_numpy() == pytest.approx(law.pmf(probabilities.index), abs=1e-10)
 
 
 def test_a_shared_context_widens_the_distribution():
     weather = {"weather": {"states": ["mild", "harsh"], "initial": {"mild": 0.9, "harsh": 0.1}}}
-    found = spares(lamps("2 if weather == harsh else 0.1", contexts=weather), "used").distribution()[10]
+    result = spares(lamps("2 if weather == harsh else 0.1", contexts=weather), "used").distribution()[10]
     mixed = 0.9 * stats.binom.pmf(range(31), 30, CHANCE) + 0.1 * stats.binom.pmf(
         range(31), 30, -math.expm1(-2)
     )
-    assert found.to_numpy() == pytest.approx(mixed, abs=1e-14)
+    assert result.to_numpy() == pytest.approx(mixed, abs=1e-14)
 
 
 def test_a_rare_count_keeps_its_small_probabilities():
-    found = spares(lamps(1e-7), "used").distribution()[10]
-    assert found[2] == pytest.approx(stats.binom.pmf(2, 30, 1e-7), rel=1e-5)
+    result = spares(lamps(1e-7), "used").distribution()[10]
+    assert result[2] == pytest.approx(stats.binom.pmf(2, 30, 1e-7), rel=1e-5)
 
 
 def test_a_count_may_be_whole_only_in_all():
-    found = spares(lamps(), "3 - count(lamp == ok)").table.iloc[0]
-    assert (found["mean"], found["variance"]) == pytest.approx(stats.binom.stats(30, CHANCE))
+    result = spares(lamps(), "3 - count(lamp == ok)").table.iloc[0]
+    assert (result["mean"], result["variance"]) == pytest.approx(stats.binom.stats(30, CHANCE))
 
 
 def test_a_count_of_chance_events_or_of_dates():
@@ -75,8 +75,8 @@ def test_a_count_of_chance_events_or_of_dates():
 
 
 def test_the_variance_of_the_failures_of_a_track_circuit():
-    found = spares(vl.load("track_circuit").with_parameters(policy="corrective"), "failures", method="exact")
-    assert found.table["variance"].iloc[0] == pytest.approx(3.38, rel=0.01)
+    result = spares(vl.load("track_circuit").with_parameters(policy="corrective"), "failures", method="exact")
+    assert result.table["variance"].iloc[0] == pytest.approx(3.38, rel=0.01)
 
 
 def test_sampling_agrees_with_exact_counts_of_ageing_units():
@@ -96,9 +96,9 @@ def test_too_few_histories_for_a_fleet_are_reported():
 
 
 def test_a_demand_that_sampling_never_saw_is_bounded():
-    found = spares(lamps(1e-9), "used", method="sample", runs=1000).to_dict()
-    assert (found["method"], found["runs"], found["counts"]["used"][0]["exact"]) == ("sample", 1000, False)
-    assert "probability of up to 0.003" in found["notes"][-1]
+    result = spares(lamps(1e-9), "used", method="sample", runs=1000).to_dict()
+    assert (result["method"], result["runs"], result["counts"]["used"][0]["exact"]) == ("sample", 1000, False)
+    assert "probability of up to 0.003" in result["notes"][-1]
 
 
 @pytest.mark.filterwarnings("ignore:.*few for this fleet")
@@ -142,3 +142,15 @@ def test_the_command(cli, tmp_path):
 def test_the_result_can_be_pickled():
     result = spares(lamps(), "used", fleet=3)
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+
+
+def test_a_sampled_demand_keeps_the_note_on_a_grid_that_is_too_short():
+    model = vl.Model(
+        time={"horizon": 8},
+        levels={"x": {"growth": "gamma_process(shape=1, rate=1)", "grid": {"to": 3, "cell": 1}}},
+        inspections={"gauge": {"of": "x", "when": "every(2)", "noise": "normal(sigma=1)"}},
+        actions={"order": {"when": "expected(x) > 2"}},
+    )
+    with pytest.warns(vl.VirmalabWarning, match="above its grid"):
+        result = spares(model, "order", method="sample", runs=400)
+    assert "`x` often goes above its grid" in result.notes[0]

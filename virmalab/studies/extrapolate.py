@@ -170,7 +170,8 @@ class Extrapolation(Result):
         return {"In continuous time": self._table, "By step": self._values}
 
     def _json(self) -> Mapping[str, Any]:
-        is_exact, by_step = ~self._table.index.isin(self._sampled), list(self._values.to_numpy())
-        measures = self._table.assign(exact=is_exact, by_step=by_step).to_dict("index")
+        measures = self._table.to_dict("index")
+        for text, values in zip(measures, self._values.to_numpy(), strict=True):
+            measures[text] |= {"exact": text not in self._sampled, "by_step": values}
         figures = {"steps": self._values.columns.to_numpy(), "measures": measures}
         return {"unit": self.model.unit, **self._method, **figures, "notes": self.notes}
