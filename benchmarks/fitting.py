@@ -72,8 +72,8 @@ def coverage(name: str, units: int, seeds: range) -> pd.DataFrame:
     """Each fit starts from values that are far from the truth."""
     model, free = vl.load(name), FREE[name].split(",")
     simulate = two_modes if name == "two_modes" else doors
-    truth = pd.Series({own: model.parameters[own] for own in free})
-    astray = model.with_parameters(**{own: model.parameters[own] / 7 for own in free})
+    truth = pd.Series({name: model.parameters[name] for name in free})
+    astray = model.with_parameters(**{name: model.parameters[name] / 7 for name in free})
     tables = [fit(astray, simulate(units, seed), free).table for seed in seeds]
     return pd.DataFrame(
         {

@@ -12,7 +12,6 @@ import virmalab as vl
 from tools.make_drift_sample import FIRST_DAY, drifting_doors, sample
 from virmalab.core.storage import BUNDLED
 from virmalab.plots.style import drawn
-from virmalab.studies.monitor.thresholds import Threshold, contrast
 
 SAFETY = "peak(safety_risk)"
 OVERHAULS = {"T_light": "26", "T_full": "39:104:13"}
@@ -113,18 +112,6 @@ def test_with_no_reference_the_model_is_taken_as_true():
     assert found.tests.loc[15, "statistic"] == pytest.approx(expected**0.5, abs=0.01)
     assert 20 < found.alarms.index[0] <= 26
     assert found.model.parameters["p"] == pytest.approx(0.3, abs=0.06)
-
-
-@pytest.mark.parametrize(("width", "start"), [(1, 100), (8, 100), (26, 100), (26, 1), (200, 1)])
-@pytest.mark.parametrize("most_rows", [1, 30])
-def test_thresholds_hold_their_rate_on_normal_noise(width, start, most_rows):
-    random, chance, looks = np.random.default_rng(0), 0.002, range(start, start + 150)
-    counts, threshold = random.integers(1, most_rows + 1, looks.stop), Threshold()
-    weights = np.array([contrast(counts, 0, max(look - width + 1, (look + 1) // 2), look) for look in looks])
-    levels = [threshold.at_next(own, chance) for own in weights]
-    over = np.abs(random.normal(size=(8000, looks.stop)) @ weights.T) > levels
-    rate = -np.log(1 - over.any(axis=1).mean()) / len(levels)
-    assert 0.7 * chance < rate < 1.05 * chance
 
 
 def test_false_alarms_keep_to_their_rate_through_refits():
@@ -237,6 +224,28 @@ def test_each_of_two_limits_is_kept_at_its_own_cautious_values():
         cautious = special.expit(np.interp(1.645, [-1.96, 1.96], special.logit([low, high])))
         assert found.plans[load].iloc[0] == np.floor(1 / cautious)
     assert "limit" not in set(found.log["event"])
+
+
+def test_a_plan_can_choose_an_initial_state():
+    model = lamp(
+        contexts={"grade": {"states": ["plain", "good"], "initial": "plain"}},
+        search={
+            "vary": {"grade": ["plain", "good"]},
+            "minimize": ["mean(grade == good)"],
+            "subject_to": ["mean((lamp == out) * (grade == plain)) <= 0.01"],
+        },
+    )
+    found = vl.monitor(model, tosses([0.1] * 12), free="p", reference=10, window=4)
+    assert found.plans["grade"].tolist() == ["good"]
+    risk = found.measures.iloc[0]
+    assert (risk["updated_plan"], risk["previous_plan"]) == pytest.approx((0, found.model.parameters["p"]))
+
+
+def test_records_that_observe_nothing_show_no_drift():
+    table = tosses([0.1] * 12).drop(columns="lamp")
+    found = vl.monitor(lamp(), table, free="p", reference=10, window=4)
+    assert found.alarms.empty
+    assert any("say nothing of `p`" in note for note in found.notes)
 
 
 def test_sampled_measures_are_said_to_be():

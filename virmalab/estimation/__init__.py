@@ -1,1 +1,13 @@
-"""Learning from data: likelihoods, their maximisation, intervals, EM and posteriors."""
+"""Learning from data: likelihoods, their maximisation, intervals, EM, posteriors, and changes over time.
+
+A module imports only those above it. `lifetimes` stands apart: it fits a law to a table, with no model.
+
+    likelihood          log L of records at some parameter values, its gradient, and expected counts
+    parameters          what is free, and the transforms between its values and coordinates without constraints
+    optimizer           a local maximum over coordinates, and the covariance there
+    maximum_likelihood  a checked problem and its starting points; EM; searches until two agree
+    intervals           Wald and profile intervals; the delta method, from the estimates to a model's figures
+    posterior           priors, and Metropolis-Hastings chains
+    arrivals            when each part of the records became known
+    drift               sequential tests for a change, their thresholds, and the refits that follow
+"""

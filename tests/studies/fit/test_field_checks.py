@@ -96,7 +96,7 @@ def test_nothing_to_learn_from(item, histories):
 
 @pytest.mark.parametrize(
     ("rate", "combined"),
-    [("a * b", math.prod), ("a + b", sum), ("1 / (a * b)", lambda own: 1 / math.prod(own))],
+    [("a * b", math.prod), ("a + b", sum), ("1 / (a * b)", lambda values: 1 / math.prod(values))],
 )
 def test_only_a_combination_can_be_told(item, histories, rate, combined):
     model = item({"a": 0.1, "b": 0.2}, rates={"ok": {"bad": rate}})

@@ -28,7 +28,7 @@ def test_saving_changes_only_the_fitted_values(cli, tmp_path):
     run = cli(
         "fit", "two_modes", "simulated_two_modes", "--free", free, "--save", saved, "--json", "--out", picture
     )
-    life, scale = (f"{own['estimate']:.6g}" for own in run.json["parameters"].values())
+    life, scale = (f"{row['estimate']:.6g}" for row in run.json["parameters"].values())
     expected = (BUNDLED / "two_modes.yaml").read_text().replace("life_fast: 15", f"life_fast: {life}")
     assert (
         vl.load(saved)
@@ -46,7 +46,7 @@ def test_a_table_is_found_by_counting():
     found = vl.fit("doors", records, "sill")
     shares = records["sill"].eq("rubbing").groupby(records["V"]).mean()
     assert found.table.estimate.to_dict() == approx(
-        {f"sill.table.{v}.rubbing": own for v, own in shares.items()}, rel=1e-4
+        {f"sill.table.{v}.rubbing": share for v, share in shares.items()}, rel=1e-4
     )
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
@@ -178,6 +178,20 @@ def test_where_records_say_nothing_the_prior_stands(item, histories, prior, law)
     model = item({"r": 1}, ["ok", "worn", "bad"], sections={"priors": {"r": prior}}, rates=rates)
     draws = vl.fit(model, histories("ok ok"), method="mcmc", draws=800).draws["r"]
     assert stats.kstest(draws, law.cdf).statistic < 0.08
+
+
+@pytest.mark.parametrize("method", [None, "gradient", "em", "mcmc"])
+def test_records_that_observe_nothing(item, histories, method):
+    """Their only column is an action on the calendar, so the likelihood is 1 whatever `p` is."""
+    renewal = {"renew": {"when": "every(2)", "effect": {"item": "ok"}}}
+    model = item({"p": 0.3}, sections={"actions": renewal, "priors": {"p": "beta(2, 5)"}}, **CHANCE)
+    found = vl.fit(model, histories("no no yes", column="renew"), method=method, draws=800)
+    assert found.log_likelihood == 0
+    if method == "mcmc":
+        assert stats.kstest(found.draws["p"], stats.beta(2, 5).cdf).statistic < 0.08
+    else:
+        assert found.model.parameters["p"] == 0.3
+        assert "`p` cannot be estimated: the records say nothing of it" in found.notes[0]
 
 
 @pytest.mark.parametrize(

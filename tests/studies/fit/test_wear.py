@@ -32,7 +32,7 @@ def test_a_coarse_grid_is_said_to_narrow_the_fitted_spread():
         vl.fit(strip(cell), readings(40), "shape,rate", searches=1, intervals=False) for cell in (0.6, 0.2)
     )
     narrow, wide = (
-        own.model.parameters["shape"] / own.model.parameters["rate"] ** 2 for own in (coarse, fine)
+        fit.model.parameters["shape"] / fit.model.parameters["rate"] ** 2 for fit in (coarse, fine)
     )
     assert wide - narrow == pytest.approx((0.6**2 - 0.2**2) / 6, rel=0.25)
     (note,) = coarse.notes

@@ -1,6 +1,388 @@
-"""Learning a model's parameters from records, through the exact engine's own likelihood."""
+"""Which parameters explain our records? `virmalab.estimation` finds them, and this puts them in words."""
 
-from virmalab.studies.fit.result import Fit
-from virmalab.studies.fit.study import fit
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
-__all__ = ["Fit", "fit"]
+import numpy as np
+import pandas as pd
+
+from virmalab.core.arrays import Floats
+from virmalab.core.run import collect_warnings, task
+from virmalab.errors import TooLargeError, VirmalabError, quoted
+from virmalab.estimation.intervals import NORMAL_QUANTILE, ConfidenceInterval, confidence_intervals, tidied
+from virmalab.estimation.likelihood import exact_only
+from virmalab.estimation.maximum_likelihood import ExpectationMaximization, FitProblem, maximum_likelihood
+from virmalab.estimation.optimizer import Maximum, is_stationary
+from virmalab.estimation.parameters import FreeParameters, ParameterSpace
+from virmalab.estimation.posterior import QUANTILES, Posterior, Prior, default_prior, read_priors
+from virmalab.files.records import Start, read_records
+from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
+from virmalab.inference.engines import Method
+from virmalab.inference.query import prepare
+from virmalab.inference.refusals import NotExactError
+from virmalab.model import Model, ModelLike, as_model, compiled
+from virmalab.network.levels import added_variance
+from virmalab.network.measures import Measure
+from virmalab.studies.common.arguments import listed, listed_names, whole_number
+from virmalab.studies.common.result import Result, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FitMethod = Literal["gradient", "em", "mcmc"]
+_MOST_SEARCHES = 8
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_MEASURED = 40, 1_000_000, 500
+_MOST_ADDED_VARIANCE = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """What the records say of some of a model's numbers. Times are in the model's unit.
+
+    Attributes
+    ----------
+    model
+        The model with the fitted values.
+    table
+        By parameter: `estimate`, the `low` and `high` of its 95% interval, and what it was `before`.
+        After "mcmc", also `r_hat` and `effective_size`.
+    log_likelihood
+        Of the records, at the fitted values.
+    method
+        "gradient", "em" or "mcmc".
+    notes
+        What the records cannot tell, and what else to know before using the values.
+    trace
+        By iteration of the search that found the maximum: the `log_likelihood`, and each value.
+    draws
+        After "mcmc": each value, by chain and by draw.
+    measures
+        After "mcmc": by measure, its posterior median as `estimate`, and its 95% interval as `low` and `high`.
+    """
+
+    model: Model
+    table: pd.DataFrame
+    log_likelihood: float
+    method: str
+    notes: tuple[str, ...]
+    trace: pd.DataFrame
+    draws: pd.DataFrame | None
+    measures: pd.DataFrame | None
+    _counts: tuple[int, int]
+    """Of rows and of units."""
+    _lists: Mapping[str, Sequence[str]]
+    """The rows of each parameter that is a list."""
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Each interval and each former value, in proportion to the estimate; on `ax` if it is given."""
+        from virmalab.plots.bars import plot_estimates
+
+        return plot_estimates(self.table, self.model.name, ax=ax)
+
+    def _sections(self) -> list[Section]:
+        kind = "credible" if self.method == "mcmc" else "confidence"
+        summary = f"Log-likelihood {self.log_likelihood:,.4f}."
+        if self.table[["low", "high"]].notna().to_numpy().any():
+            summary += f" From low to high is a 95% {kind} interval."
+        rows, units = self._counts
+        title = f"{self.model.name}: fitted to {rows:,} rows of {units:,} unit{'s' * (units > 1)}"
+        sections = [Section(title, self.table, (summary, *self.notes))]
+        if self.measures is not None and len(self.measures):
+            sections.append(Section("Measures under the posterior", self.measures))
+        return sections
+
+    def _tables(self) -> Mapping[str, pd.DataFrame]:
+        notes = pd.DataFrame({"note": self.notes}) if self.notes else None
+        tables = {"parameters": self.table, "measures": self.measures, "notes": notes, "draws": self.draws}
+        return {name: table for name, table in tables.items() if table is not None}
+
+    def _json(self) -> Mapping[str, Any]:
+        parameters: dict[Any, Any] = self.table.to_dict("index")
+        for name, rows in self._lists.items():
+            members = [parameters.pop(row) for row in rows]
+            parameters[name] = {key: [member[key] for member in members] for key in members[0]}
+        return {
+            "parameters": parameters,
+            "log_likelihood": self.log_likelihood,
+            "method": self.method,
+            "unit": self.model.unit,
+            "measures": {} if self.measures is None else self.measures.to_dict("index"),
+            "notes": self.notes,
+        }
+
+
+def fit(
+    model: ModelLike,
+    records: TableSource,
+    free: str | Iterable[str] | None = None,
+    *,
+    method: FitMethod | None = None,
+    start: Start = "new",
+    split: bool = False,
+    searches: int | None = None,
+    intervals: bool = True,
+    draws: int = 2000,
+    measures: str | Iterable[str] = (),
+    seed: int = 0,
+    columns: Mapping[str, str] | None = None,
+    words: Words | None = None,
+    sheet: str | None = None,
+    decimal: DecimalMark | None = None,
+    date_order: DateOrder | None = None,
+) -> Fit:
+    """Estimate some of a model's numbers from a table of records.
+
+    Parameters
+    ----------
+    free
+        Parameters, or nodes whose tables and laws are written with numbers. By default, those with a prior.
+    method
+        "gradient" and "em" give the maximum of the likelihood; by default EM comes first, where it applies.
+        "mcmc" draws from the posterior under the model's `priors`.
+    start
+        "new": each unit is watched from time 0. "first-record": its history is conditional on its first row.
+        "unknown-age": the same, where times are not ages.
+    split
+        Start a new history at each row that the model forbids, instead of refusing the table.
+    searches
+        How many to make, the first from the model's values. By default, 2 to 8, until two agree.
+    intervals
+        If false, a maximum of the likelihood comes without intervals, or notes on what the records cannot tell.
+    draws, measures
+        For "mcmc": how many draws, and what to give a credible interval on besides each indicator's total.
+    seed
+        For the starting points and the draws.
+    columns, words, sheet, decimal, date_order
+        How to read the table: your own headings and words, the sheet of a workbook, and its conventions.
+    """
+    source, asked = compiled(model), listed(measures)
+    _check_options(method, searches, draws, seed, asked)
+    priors = read_priors(source)
+    freed = FreeParameters(source, _names(free, priors, source.description.parameters))
+    totals = [f"total({name})" for name in source.network.indicators]
+    measured = [freed.model.measure(text) for text in dict.fromkeys([*totals, *asked])]
+    reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
+    table = read_records(freed.model, records, start=start, columns=columns, **reading)
+    random, drawn, credible = np.random.default_rng(seed), None, None
+    with task("Passes over the records") as advance, np.errstate(all="ignore"), exact_only(table.roles):
+        problem = FitProblem.of(freed, table, split=split, guess=searches != 1, random=random)
+        problem, space = replace(problem, advance=advance), problem.space
+        # What an engine warns of, such as a short grid, matters only at the values that are kept.
+        with collect_warnings():
+            maximum, used_em = _search(problem, method, searches)
+            if method == "mcmc":
+                values, estimates, drawn, notes = _bayesian(problem, maximum, priors, draws, random)
+            elif intervals:
+                maximum, limits = confidence_intervals(problem, maximum)
+                values, estimates, notes = _with_intervals(problem, maximum, limits)
+            else:
+                values, notes = space.values(maximum.point.x), []
+                estimates = {"estimate": values, "low": math.nan, "high": math.nan}
+        notes = [*_search_notes(space, maximum), *notes, *_grid_notes(problem, values)]
+        notes += _unused_prior_notes(freed, priors, is_bayesian=method == "mcmc")
+        if drawn is not None:
+            credible, left_out = _under_posterior(problem, measured, values, drawn)
+            notes += left_out
+        parameters = pd.DataFrame(estimates, pd.Index(space.labels, name="parameter"))
+        parameters.insert(3, "before", space.written)
+        trace = [(point.value, *space.values(point.x)) for point in maximum.path]
+        return Fit(
+            model=as_model(problem.model_with(values)),
+            table=parameters,
+            log_likelihood=problem.log_likelihood(values),
+            method=method or ("em" if used_em else "gradient"),
+            notes=tuple(notes),
+            trace=pd.DataFrame(trace, columns=["log_likelihood", *space.labels]).rename_axis("iteration"),
+            draws=drawn,
+            measures=credible,
+            _counts=(table.rows, len({history.unit for history in table.histories})),
+            _lists={
+                freed.labels[name]: [member.label for member in space.unknowns if member.parameter == name]
+                for name, place, *_ in space.unknowns
+                if place == 0
+            },
+        )
+
+
+def _check_options(
+    method: str | None, searches: int | None, draws: int, seed: int, measures: list[str]
+) -> None:
+    if method is not None and method not in get_args(FitMethod):
+        raise VirmalabError(f"the method is one of {quoted(get_args(FitMethod))}, not `{method}`")
+    whole_number("searches", 1 if searches is None else searches, 1)
+    if whole_number("draws", draws, _FEWEST_DRAWS) > _MOST_DRAWS:
+        raise VirmalabError(f"{draws:,} draws are over the limit, {_MOST_DRAWS:,}")
+    whole_number("seed", seed, 0)
+    if measures and method != "mcmc":
+        raise VirmalabError("--measure needs --method mcmc; or else save the fitted model, and evaluate it")
+
+
+def _names(free: str | Iterable[str] | None, priors: Iterable[str], parameters: Collection[str]) -> list[str]:
+    if names := listed_names(priors if free is None else free):
+        return names
+    known = f" ({quoted(parameters)})" if parameters else ""
+    raise VirmalabError(
+        f"say what to fit, as in --free a,b: parameters{known}, or nodes that are written with numbers"
+    )
+
+
+def _search(problem: FitProblem, method: FitMethod | None, searches: int | None) -> tuple[Maximum, bool]:
+    """The maximum of the likelihood, and whether EM had a part in finding it."""
+    em = None if method == "gradient" else ExpectationMaximization.of(problem)
+    if em is None and method == "em":
+        raise VirmalabError(
+            "EM is for entries of tables, free stays and shares of modes, each standing alone; "
+            "leave --method out to fit these by gradients"
+        )
+    starts = problem.starts[: searches or _MOST_SEARCHES]
+    least = searches or (4 if problem.has_hidden_states else 2)
+    return maximum_likelihood(problem, starts, least=least, em=em, em_to_the_end=method == "em"), bool(em)
+
+
+def _with_intervals(
+    problem: FitProblem, maximum: Maximum, intervals: Sequence[ConfidenceInterval]
+) -> tuple[Floats, dict[str, Any], list[str]]:
+    """The values to write in the model, the columns of the table, and what the records cannot tell."""
+    space, fitted = problem.space, problem.space.values(maximum.point.x)
+    values, labels_by_note, estimates = tidied(problem, fitted, intervals), defaultdict(list), []
+    for index, (unknown, interval) in enumerate(zip(space.unknowns, intervals, strict=True)):
+        shown = {"lowest": interval.low, "highest": interval.high, "unidentified": math.nan}
+        estimates.append(shown.get(interval.verdict, fitted[index]))
+        if note := _interval_note(interval, space.transform_of(index).ends, values[index], unknown.written):
+            labels_by_note[note].append(unknown.label)
+    notes = [
+        f"{'Each of ' * (len(names) > 1)}{quoted(names)} {note}." for note, names in labels_by_note.items()
+    ]
+    lows, highs, _ = zip(*intervals, strict=True)
+    columns = {"estimate": estimates, "low": lows, "high": highs}
+    return values, columns, notes + _rival_notes(space, maximum, intervals)
+
+
+def _bayesian(
+    problem: FitProblem,
+    maximum: Maximum,
+    priors: Mapping[str, Prior],
+    draws: int,
+    random: np.random.Generator,
+) -> tuple[Floats, dict[str, Any], pd.DataFrame, list[str]]:
+    """The values to write in the model, the columns of the table, the draws, and notes."""
+    space, labels_by_prior = problem.space, defaultdict(list)
+    sample = Posterior(problem, priors).sample([maximum.point.x, *problem.starts[:2]], draws, random)
+    columns: dict[str, Any] = dict(zip(QUANTILES, sample.quantiles, strict=True))
+    columns |= {key: [getattr(one, key) for one in sample.mixing] for key in ("r_hat", "effective_size")}
+    rows = pd.MultiIndex.from_product(
+        [range(1, n + 1) for n in sample.draws.shape[:2]], names=["chain", "draw"]
+    )
+    for index, (name, place, *_) in enumerate(space.unknowns):
+        if name not in priors and not place:
+            labels_by_prior[default_prior(space.transform_of(index))].append(problem.free.labels[name])
+    notes = [
+        f"No prior is given for {quoted(names)}: {law} is supposed." for law, names in labels_by_prior.items()
+    ]
+    if unmixed := [
+        label for label, one in zip(space.labels, sample.mixing, strict=True) if not one.has_mixed
+    ]:
+        advice = "do not rely on the intervals; raise --draws"
+        notes.append(f"The chains have not mixed for {quoted(unmixed)}: {advice}.")
+    table = pd.DataFrame(sample.draws.reshape(len(rows), -1), rows, space.labels)
+    return sample.quantiles[0], columns, table, notes
+
+
+def _under_posterior(
+    problem: FitProblem, measures: Sequence[Measure], values: Floats, draws: pd.DataFrame
+) -> tuple[pd.DataFrame, list[str]]:
+    """The median and the credible interval of each measure, and a note on each that is left out."""
+    model, named, exact, rows, notes = problem.free.model, problem.space.named, [], [], []
+    for measure in measures:
+        try:
+            prepare(model, [measure], Method("exact")).run(named(values))
+            exact.append(measure)
+        except TooLargeError as refusal:
+            cause = refusal.cause if isinstance(refusal, NotExactError) else refusal
+            notes.append(f"`{measure.text}` is left out: it must be exact for each draw, but {cause}.")
+    query = prepare(model, exact, Method("exact"))
+    with collect_warnings():
+        for draw in draws.to_numpy()[:: max(len(draws) // _DRAWS_MEASURED, 1)]:
+            rows.append([estimate.value for estimate in query.run(named(draw))])
+            problem.advance(1)
+    # Draws are not interpolated, since some may be infinite.
+    columns = {name: np.quantile(rows, share, axis=0, method="nearest") for name, share in QUANTILES.items()}
+    return pd.DataFrame(columns, pd.Index(query.texts, name="measure")), notes
+
+
+def _search_notes(space: ParameterSpace, maximum: Maximum) -> Iterator[str]:
+    if not maximum.converged:
+        yield "The search was still rising when it was stopped: the estimates are not final. Free fewer parameters."
+    elif not maximum.is_confirmed:
+        yield "The likelihood has several summits, and only one search reached this one; try more with --searches."
+    elif not is_stationary(maximum.point, space.limits):
+        yield (
+            "The best values lie on an edge, as where a probability that is worked out from them reaches 0 or 1, "
+            "or where a stay can first end. They are found less precisely there, and so are the intervals."
+        )
+
+
+def _interval_note(
+    interval: ConfidenceInterval, ends: tuple[float, float], value: float, written: float
+) -> str:
+    if interval.verdict == "unidentified":
+        if value == written:
+            return "cannot be estimated: the records say nothing of it, and the model keeps its value"
+        return (
+            "cannot be estimated: other values do as well if the other parameters move with it. "
+            "The model holds one such choice; fix one of them, or record more"
+        )
+    if interval.verdict != "estimated":
+        end = ends[interval.verdict == "highest"]
+        if math.isinf(end):
+            return (
+                f"is unbounded: the likelihood keeps rising as it {'grows' if end > 0 else 'falls'}. "
+                f"The model holds {value:.6g}, where the search ended; fix it, or give it a prior"
+            )
+        limit = "a lower" if interval.verdict == "highest" else "an upper"
+        return f"is at {'zero' if end == 0 else f'{end:g}'}: the records give only {limit} limit"
+    reached = " and ".join(f"{end:g}" for side, end in zip(interval[:2], ends, strict=True) if side == end)
+    return f"is poorly known: its interval reaches {reached.replace('inf', 'infinity')}" if reached else ""
+
+
+def _rival_notes(
+    space: ParameterSpace, maximum: Maximum, intervals: Sequence[ConfidenceInterval]
+) -> list[str]:
+    """An interval is drawn around one maximum, so values elsewhere may be as likely as some that it holds."""
+    for rival in sorted(maximum.rivals, key=lambda point: -point.value):
+        loss = maximum.point.value - rival.value
+        outside = [
+            f"`{label}` = {value:.3g}"
+            for label, value, (low, high, _) in zip(
+                space.labels, space.values(rival.x), intervals, strict=True
+            )
+            if not low <= value <= high
+        ]
+        # Well within the level of the intervals, since Wald's are only approximate.
+        if outside and loss < 0.75 * NORMAL_QUANTILE**2 / 2:
+            return [
+                f"Values outside these intervals do about as well, such as {', '.join(outside)}, at a "
+                f"log-likelihood lower by {max(loss, 0):.2f}. Fix some parameters, or give priors that choose."
+            ]
+    return []
+
+
+def _grid_notes(problem: FitProblem, values: Floats) -> list[str]:
+    """The grid spreads each step's growth, so the fitted process needs less spread of its own than the truth."""
+    case = problem.free.model.case.with_values(problem.space.named(values))
+    read = {source.name for source in problem.records.roles.dependencies if source.kind == "level"}
+    return [
+        f"The grid of `{name}` adds about {added:.0%} to the variance of its growth. A spread that is fitted on "
+        "it is too narrow, and understates risks; fit again with a smaller `cell`."
+        for name, level in case.network.levels.items()
+        if name in read and (added := added_variance(level, case.values)) > _MOST_ADDED_VARIANCE
+    ]
+
+
+def _unused_prior_notes(free: FreeParameters, priors: Iterable[str], *, is_bayesian: bool) -> list[str]:
+    unused = [name for name in priors if (name in free.labels) != is_bayesian]
+    why = "an opinion counts only on what is in --free" if is_bayesian else "--method mcmc takes it in"
+    return [f"The opinion on {quoted(unused)} is not used here; {why}."] if unused else []

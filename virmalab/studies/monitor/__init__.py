@@ -1,6 +1,5 @@
 """Has degradation drifted, and must the plan change?"""
 
-from virmalab.studies.monitor.result import Monitoring
-from virmalab.studies.monitor.study import monitor
+from virmalab.studies.monitor.study import Monitoring, monitor
 
 __all__ = ["Monitoring", "monitor"]

@@ -10,10 +10,10 @@ from pytest import approx
 from scipy import stats
 
 import virmalab as vl
+from virmalab.estimation.likelihood import Likelihood
 from virmalab.files.records import read_records
 from virmalab.inference.exact import Solver
 from virmalab.model import compiled
-from virmalab.studies.fit.likelihood import Likelihood
 
 P, Q = 0.1, 0.9
 

@@ -11,10 +11,10 @@ from pytest import approx
 import virmalab as vl
 from tests.oracles.plain_evaluator import Moment, PlainModel, jointly, label
 from tests.oracles.random_models import random_sections
+from virmalab.estimation.likelihood import Likelihood
 from virmalab.files.records import read_records
 from virmalab.model import compiled
 from virmalab.network.records import Roles
-from virmalab.studies.fit.likelihood import Likelihood
 
 AHEAD = 3
 
@@ -35,7 +35,9 @@ class Recorded(PlainModel):
     def new(self):
         belief, last = defaultdict(float), {name: 0 for name in self.nodes if self.mentions(f"since({name})")}
         for stays, p in jointly({name: self.starts(name) for name in self.components}):
-            before = {own: self.at_first(own, stays) for own in self.nodes if self.mentions(f"prev({own})")}
+            before = {
+                name: self.at_first(name, stays) for name in self.nodes if self.mentions(f"prev({name})")
+            }
             belief[self.key(self.with_laws(stays, 0), before, last, True)] += p
         return belief
 
@@ -56,7 +58,7 @@ class Recorded(PlainModel):
 
     def given(self, belief, number, row, forced=None):
         if forced is None:
-            forced = {own: row[own] != {self.idle(own)} for own in self.overridden if row}
+            forced = {name: row[name] != {self.idle(name)} for name in self.overridden if row}
         after = defaultdict(float)
         for state, p, values in self.ways(belief, number, forced):
             if all(values[name] in cell for name, cell in row.items()):
@@ -71,11 +73,13 @@ class Recorded(PlainModel):
         (state,) = chance.choices(list(new := self.new()), new.values())
         for number in range(1, slices + 1):
             ways = list(
-                self.ways({state: 1}, number, {own: chance.random() < 0.4 for own in self.overridden})
+                self.ways({state: 1}, number, {name: chance.random() < 0.4 for name in self.overridden})
             )
             ((state, _, values),) = chance.choices(ways, [way[1] for way in ways])
-            row = {own: {values[own]} for own in self.columns if own in self.events or chance.random() < 0.5}
-            for name in (own for own in self.components if own in row and chance.random() < 0.3):
+            row = {
+                name: {values[name]} for name in self.columns if name in self.events or chance.random() < 0.5
+            }
+            for name in (node for node in self.components if node in row and chance.random() < 0.3):
                 row[name].add(chance.choice(self.states[name]))
             yield row
 
@@ -86,12 +90,14 @@ class Recorded(PlainModel):
 def test_random_records(seed, start):
     chance, sections = random.Random(seed), random_sections(seed, components=1)
     model = vl.Model(**sections | {"failure": "unit0 == failed"})
-    columns = tuple(own for own in compiled(model).network.nodes if own == "check" or chance.random() < 0.6)
+    columns = tuple(
+        name for name in compiled(model).network.nodes if name == "check" or chance.random() < 0.6
+    )
     plain = Recorded(sections, columns, Roles(compiled(model), columns).overridden)
     rows = list(plain.simulated(5, chance))
     first = 0
     if start == "first-record":
-        first = next(k for k, row in enumerate(rows) if any(row[own] != {plain.idle(own)} for own in row))
+        first = next(k for k, row in enumerate(rows) if any(row[name] != {plain.idle(name)} for name in row))
     belief, totals = plain.new(), [1]
     for place, row in enumerate(rows):
         belief = plain.given(belief, place + 1, row if place >= first else {})
@@ -108,7 +114,7 @@ def test_random_records(seed, start):
     for state, p in belief.items():
         by_state[dict(state[0])["unit0"].state][state] = p / totals[-1]
     assert found.marginal("unit0").loc["u"].tolist() == approx(
-        [sum(own.values()) for own in by_state.values()]
+        [sum(chances.values()) for chances in by_state.values()]
     )
     alive = by_state["ok"] | by_state.get("worn", {})
     for number in range(len(rows) + 1, len(rows) + 1 + AHEAD):

@@ -1,0 +1,290 @@
+"""What each update of the estimates does to the plan, and the log that explains it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+from scipy.special import ndtri
+
+from virmalab.core.arrays import Floats
+from virmalab.errors import quoted
+from virmalab.estimation.drift import DriftDetector, Update
+from virmalab.estimation.intervals import DeltaMethod, wald_intervals
+from virmalab.estimation.parameters import FreeParameters, ParameterSpace
+from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import Query, prepare
+from virmalab.model import Model, as_model
+from virmalab.network.measures import Limit
+from virmalab.search.driver import run_search
+from virmalab.search.goals import excess, margin, scaled_limit
+from virmalab.search.problem import SearchProblem, read_problem
+from virmalab.studies.common.result import format_number
+
+Plan = Mapping[str, Any]
+"""A value for each parameter that the model's search varies, or None for an initial state that stays as it is."""
+_WORTH_A_CHANGE = 0.01
+_CANDIDATES, _MOST_SEARCHES = 10, 3
+_COLUMNS = {
+    "log": ("event", "message"),
+    "alarms": ("test", "statistic", "threshold", "since"),
+    "estimates": ("parameter", "estimate", "low", "high"),
+    "measures": ("measure", "updated_plan", "previous_plan", "fixed_plan"),
+}
+
+
+class LimitStatus(NamedTuple):
+    """One limit under one plan. The cautious values are the least favourable that the estimates leave likely."""
+
+    limit: Limit
+    is_kept: bool
+    is_safe: bool
+    """Whether it is kept at the cautious values."""
+    cautious_x: Floats
+    cautious_measure: float
+    margin: float
+    """In standard errors."""
+
+
+class JudgedPlan(NamedTuple):
+    """One plan at one set of estimates, with each measure and bound by its text."""
+
+    plan: Plan
+    figures: Mapping[str, Estimate]
+    limits: list[LimitStatus]
+
+    @property
+    def is_kept(self) -> bool:
+        return all(status.is_kept for status in self.limits)
+
+    @property
+    def is_safe(self) -> bool:
+        return all(status.is_kept and status.is_safe for status in self.limits)
+
+    @property
+    def least_margin(self) -> float:
+        return min((status.margin for status in self.limits), default=math.inf)
+
+    @property
+    def trouble(self) -> str:
+        """Which limits are broken, or else at risk; it is empty for a safe plan."""
+        if broken := [status.limit.text for status in self.limits if not status.is_kept]:
+            return f"{quoted(broken)} is broken"
+        return "; ".join(
+            f"`{status.limit.text}` may be broken ({_number(status.cautious_measure)} at cautious values)"
+            for status in self.limits
+            if not status.is_safe
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """Judges plans at the coordinates `x` of the space, and searches for them. `method` has the seed and workers."""
+
+    free: FreeParameters
+    space: ParameterSpace
+    confidence: float
+    vary: Mapping[str, object] | None
+    method: Method
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        texts = enumerate(self.free.original.description.search.subject_to)
+        return [self.free.original.limit(text, ("search", "subject_to", str(index))) for index, text in texts]
+
+    @cached_property
+    def measures(self) -> list[str]:
+        """Those of the limits, then the objectives; or with neither, the total of each indicator."""
+        search, indicators = self.free.original.description.search, self.free.original.network.indicators
+        stated = [*(limit.measure.text for limit in self.limits), *search.minimize, *search.maximize]
+        return list(dict.fromkeys(stated)) or [f"total({name})" for name in indicators]
+
+    @cached_property
+    def problem(self) -> SearchProblem | None:
+        """None if there is nothing to search for."""
+        search = self.free.original.description.search
+        is_complete = self.vary or (search.vary and (search.minimize or search.maximize))
+        return read_problem(as_model(self.free.original), self.vary) if is_complete else None
+
+    @cached_property
+    def _query(self) -> Query:
+        texts = dict.fromkeys([*self.measures, *(limit.bound.text for limit in self.limits)])
+        return prepare(self.free.model, texts, self.method).settled()
+
+    def model(self, x: Floats, plan: Plan) -> Model:
+        return as_model(self.free.written_in(self.space.named_at(x)).with_settings(_settings(plan)))
+
+    def figures(self, plan: Plan, x: Floats) -> dict[str, Estimate]:
+        estimates = self._query.run({**_settings(plan), **self.space.named_at(x)})
+        return dict(zip(self._query.texts, estimates, strict=True))
+
+    def judge(self, plan: Plan, update: Update) -> JudgedPlan:
+        delta = DeltaMethod(partial(self.figures, plan), self.space, update.x, update.cautious_covariance)
+        figures, deviations, statuses = delta.figures, float(ndtri(self.confidence)), []
+        for limit in self.limits:
+            cautious_x, at_cautious, error = delta.least_favourable(partial(_margin, limit), deviations)
+            measure, bound = _sides(limit, at_cautious, deviations)
+            is_kept, is_safe = not excess(limit, *_sides(limit, figures)), not excess(limit, measure, bound)
+            room = _margin(limit, figures) / (error or 1e-300)
+            statuses.append(LimitStatus(limit, is_kept, is_safe, cautious_x, measure, room))
+        return JudgedPlan(plan, figures, statuses)
+
+    def search(self, present: JudgedPlan, update: Update) -> JudgedPlan:
+        """The best plan that keeps the limits at cautious values; or else the one that comes nearest to that.
+
+        The search is made at the cautious values of the tightest limit. Another limit may have others, so it is
+        made again with that limit's measure scaled from its value in the search to its cautious one.
+        """
+        tightest = min(present.limits, key=lambda status: status.margin, default=None)
+        x = update.x if tightest is None else tightest.cautious_x
+        problem, tried = read_problem(self.model(x, present.plan), self.vary), [present]
+        goals = problem.goals
+        for _ in range(_MOST_SEARCHES):
+            outcome, first = run_search(replace(problem, goals=goals), self.method), len(tried)
+            for policy in outcome.front[:_CANDIDATES] if outcome.nearest is None else [outcome.nearest]:
+                tried.append(new := self.judge(problem.named(policy), update))
+                if new.is_safe:
+                    objective, sign = goals.objectives[0].text, goals.signs[0]
+                    before, after = present.figures[objective].value, new.figures[objective].value
+                    is_better = sign * (before - after) > _WORTH_A_CHANGE * abs(before)
+                    return new if is_better or not present.is_safe else present
+            if not outcome.front:
+                break
+            in_search = self.figures(tried[first].plan, x)
+            for limit, status in zip(problem.goals.limits, tried[first].limits, strict=True):
+                value = in_search[limit.measure.text].value
+                if (
+                    not status.is_safe
+                    and value
+                    and 0 < (factor := status.cautious_measure / value) < math.inf
+                ):
+                    goals = replace(goals, limits=(*goals.limits, scaled_limit(limit, factor)))
+        return max(tried, key=lambda judged: (judged.is_safe, judged.is_kept, judged.least_margin))
+
+
+def _settings(plan: Plan) -> Plan:
+    return {name: value for name, value in plan.items() if value is not None}
+
+
+def _sides(limit: Limit, figures: Mapping[str, Estimate], deviations: float = 0.0) -> tuple[float, float]:
+    """The measure and its bound. If they were sampled, it is made worse by some standard errors."""
+    measure, bound = figures[limit.measure.text], figures[limit.bound.text]
+    caution = deviations * measure.error_of_difference(bound) if deviations else 0.0
+    return measure.value + (caution if limit.is_upper else -caution), bound.value
+
+
+def _margin(limit: Limit, figures: Mapping[str, Estimate]) -> float:
+    return margin(limit, *_sides(limit, figures))
+
+
+class Journal:
+    """Takes the updates in turn, and fills the tables. With no `tolerance`, the plan is never searched."""
+
+    def __init__(
+        self, dates: "pd.Index[Any]", detector: DriftDetector, planner: Planner, tolerance: float | None
+    ) -> None:
+        self._dates, self._detector, self._planner, self._tolerance = dates, detector, planner, tolerance
+        written = {} if planner.problem is None else planner.problem.named(planner.problem.current)
+        self._columns = {**_COLUMNS, "plans": tuple(written)}
+        self._rows: dict[str, list[tuple[int, Sequence[Any]]]] = {name: [] for name in self._columns}
+        self._look, self._values = 0, planner.space.written
+        self.in_force = self._fixed = self._at_last_search = JudgedPlan(written, {}, [])
+
+    def add(self, update: Update) -> None:
+        planner, self._look = self._planner, update.look
+        self._add_alarms(update)
+        self._add_estimates(update)
+        self._adopt(previous := planner.judge(self.in_force.plan, update))
+        if planner.problem is not None and self._tolerance is not None:
+            self._decide(update, planner.problem, self._tolerance)
+        elif previous.trouble:
+            self._write("log", "limit", previous.trouble)
+        if update.cause == "reference":
+            self._fixed = self.in_force
+        by_plan = self.in_force.figures, previous.figures, planner.figures(self._fixed.plan, update.x)
+        for text in planner.measures:
+            self._write("measures", text, *(figures[text].value for figures in by_plan))
+        self._write("plans", *(self.in_force.plan[name] for name in self._columns["plans"]))
+
+    def table(self, name: str) -> pd.DataFrame:
+        looks, rows = [look for look, _ in self._rows[name]], [row for _, row in self._rows[name]]
+        return pd.DataFrame(rows, self._dates[looks], list(self._columns[name]))
+
+    def _write(self, table: str, *cells: Any) -> None:
+        self._rows[table].append((self._look, cells))
+
+    def _add_alarms(self, update: Update) -> None:
+        detector = self._detector
+        for index in update.alarms:
+            test, place = detector.tests[index], (update.look, index)
+            statistic, threshold = detector.statistics[place], detector.thresholds[place]
+            self._write("alarms", test, statistic, threshold, self._dates[update.since])
+            moved = f"{test} has moved by {statistic:.1f} standard errors"
+            self._write("log", "drift", f"{moved} (threshold {threshold:.1f})")
+
+    def _add_estimates(self, update: Update) -> None:
+        space, event = self._planner.space, "reference" if update.cause == "reference" else "refit"
+        values, intervals = space.values(update.x), wald_intervals(space, update.x, update.covariance)
+        by_moved = space.jacobian(update.x)[:, update.moved]
+        since = "time " * (self._dates.name == "time") + shown_date(self._dates[update.since])
+        for index, (label, (low, high, _)) in enumerate(zip(space.labels, intervals, strict=True)):
+            self._write("estimates", label, values[index], low, high)
+            if event == "reference" and not update.covariance.any():
+                self._write("log", event, f"{label} = {_number(values[index])}, taken as true")
+            elif by_moved[index].any():
+                change = f"{_number(self._values[index])} -> {_number(values[index])}"
+                interval = f"{_number(low)} to {_number(high)}"
+                self._write("log", event, f"{label} {change} ({interval}), from the records since {since}")
+        self._values = values
+
+    def _adopt(self, new: JudgedPlan) -> None:
+        """Put it in force, and log each measure before and after."""
+        old, self.in_force, effects = self.in_force.figures, new, []
+        for text in self._planner.measures:
+            before = f"{_number(old[text].value)} -> " if old else ""
+            effects.append(f"{text} {before}{_number(new.figures[text].value)}")
+        if effects:
+            self._write("log", "effect", ", ".join(effects))
+
+    def _decide(self, update: Update, problem: SearchProblem, tolerance: float) -> None:
+        present, share = self.in_force, f"{100 * tolerance:g}%"
+        if update.cause == "reference":
+            reason = ", and ".join(filter(None, ["first search", present.trouble]))
+        elif not (reason := present.trouble):
+            now, then = present.figures, self._at_last_search.figures
+            moved = [
+                text
+                for text in self._planner.measures
+                if abs(now[text].value - then[text].value) > tolerance * abs(then[text].value)
+            ]
+            if not moved:
+                self._write("log", "plan kept", f"no search: no limit at risk, and no effect over {share}")
+                return
+            reason = f"{quoted(moved)} moved by over {share} since the last search"
+        self._at_last_search = chosen = self._planner.search(present, update)
+        changes = [
+            f"{name} {problem.show(name, present.plan[name])} -> {problem.show(name, value)}"
+            for name, value in chosen.plan.items()
+            if value != present.plan[name]
+        ]
+        if changes:
+            self._write("log", "new plan", f"{reason}: {', '.join(changes)}")
+            self._adopt(chosen)
+        else:
+            self.in_force = chosen
+            self._write("log", "plan kept", f"{reason}: no plan found is clearly better")
+        if chosen.trouble:
+            self._write("log", "limit", f"even so, {chosen.trouble}; widen the search")
+
+
+def shown_date(date: Any) -> str:
+    """A date, or a time where the records have no dates."""
+    if not isinstance(date, pd.Timestamp):
+        return f"{date:.10g}"
+    return date.strftime("%Y-%m-%d" if date == date.normalize() else "%Y-%m-%d %H:%M")
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else format_number(value, digits=3)
