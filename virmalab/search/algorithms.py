@@ -1,6 +1,6 @@
 """The search algorithms, and when they stop. The order of their random draws decides every seeded result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
@@ -149,8 +149,8 @@ def default_algorithm(space: PolicySpace) -> Literal["grid", "nsga2"]:
     return "grid" if space.size <= _QUICKLY_ENUMERATED else "nsga2"
 
 
-def budget_for(problem: SearchProblem, algorithm: str, **options: int) -> SearchBudget:
-    """The algorithm's default budget, changed by `options`. It refuses a problem that the algorithm cannot take."""
+def budget_for(problem: SearchProblem, algorithm: str, counts: Mapping[str, int]) -> SearchBudget:
+    """The algorithm's default budget, changed by `counts`. It refuses a problem that the algorithm cannot take."""
     if algorithm not in ALGORITHMS:
         raise VirmalabError(f"unknown algorithm `{algorithm}`; {suggestion(str(algorithm), ALGORITHMS)}")
     if algorithm == "annealing" and (count := len(problem.goals.objectives)) > 1:
@@ -163,7 +163,7 @@ def budget_for(problem: SearchProblem, algorithm: str, **options: int) -> Search
     if algorithm == "grid" and problem.space.size > MAX_ENUMERATED:
         advice = "use nsga2 or evmoga, or coarser steps"
         raise VirmalabError(f"this search is over the limit of `grid`, {MAX_ENUMERATED:,} policies; {advice}")
-    budget = ALGORITHMS[algorithm].defaults._replace(**options)
+    budget = ALGORITHMS[algorithm].defaults._replace(**counts)
     if budget.population > MAX_POPULATION:
         raise VirmalabError(f"a population of {budget.population:,} is over the limit, {MAX_POPULATION:,}")
     return budget

@@ -4,7 +4,6 @@ A search is decided by its seed and by its evaluations, so it resumes by running
 answers at hand. No algorithm's state is saved, and a later release can read any checkpoint.
 """
 
-import heapq
 import json
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,13 +19,11 @@ from virmalab.core.run import warn
 from virmalab.core.storage import PathLike, decode, read_bytes, write_text
 from virmalab.errors import VirmalabError
 from virmalab.model import compiled
-from virmalab.search.pareto import Score, Scores
-from virmalab.search.problem import EvaluationTask, PolicyEstimates, SearchProblem
+from virmalab.search.goals import PolicyEstimates
+from virmalab.search.pareto import Scores
+from virmalab.search.problem import EvaluationTask, SearchProblem
 from virmalab.search.space import Policy
 from virmalab.version import __version__
-
-_RULED_OUT = 1e6
-"""Added to the violation of a policy that is not evaluated, so that any other counts as nearer."""
 
 FORMAT, VERSION = "virmalab checkpoint", 1
 MAX_BYTES = 2**30
@@ -55,21 +52,15 @@ class Archive:
     known: dict[Policy, PolicyEstimates] = field(default_factory=dict)
     """It may come from a checkpoint."""
     after_each: Callable[[], None] = lambda: None
-    visited: dict[Policy, Score] = field(default_factory=dict)
+    visited: dict[Policy, PolicyEstimates] = field(default_factory=dict)
     """What this run has asked for, in order. Only this steers the search, which is why resuming is exact."""
 
     def visit(self, policies: Sequence[Policy]) -> Scores:
         """The scores of some policies, evaluating those that need it."""
-        goals = self.problem.goals
         new = {policy: self.problem.ruled_out(policy) for policy in policies if policy not in self.visited}
         estimates = self.estimates([policy for policy, ruled_out in new.items() if ruled_out is None])
         for policy, ruled_out in new.items():
-            if ruled_out is None:
-                values = next(estimates).values
-                self.visited[policy] = goals.costs(values), goals.violation(values)
-            else:
-                violation = _RULED_OUT + goals.violation(ruled_out.values)
-                self.visited[policy] = (np.inf,) * len(goals.signs), violation
+            self.visited[policy] = ruled_out or next(estimates)
             self.after_each()
         return self.scores(policies)
 
@@ -82,21 +73,15 @@ class Archive:
             yield self.known[policy]
 
     def scores(self, policies: Iterable[Policy]) -> Scores:
-        return Scores.of([self.visited[policy] for policy in policies], len(self.problem.goals.signs))
+        return self.problem.goals.scores([self.visited[policy] for policy in policies])
 
     def front(self, among: Iterable[Policy] | None = None) -> list[Policy]:
         policies = list(self.visited if among is None else among)
         return [policies[row] for row in self.scores(policies).best()]
 
-    def nearest(self, among: Iterable[Policy]) -> list[Policy]:
-        """The one that misses its limits by the least, if there is any."""
-        return heapq.nsmallest(1, among, key=lambda policy: self.visited[policy][::-1])
-
     def evaluated(self) -> dict[Policy, PolicyEstimates]:
         """The policies visited, but for those that were ruled out."""
-        return {
-            policy: self.known[policy] for policy, (costs, _) in self.visited.items() if costs[0] < np.inf
-        }
+        return {policy: row for policy, row in self.visited.items() if row.costs[0] < np.inf}
 
 
 class _CheckpointFile(BaseModel):
@@ -118,14 +103,13 @@ class Checkpoint:
     """Every evaluation so far, as JSON. `known` starts as what the file holds, and is saved as it grows."""
 
     def __init__(self, path: PathLike, problem: SearchProblem) -> None:
-        self._path, self._stated = path, len(problem.goals.stated)
+        self._path, self._goals, self._release = path, problem.goals, __version__
         self._identity: dict[str, Any] = {
             "model": compiled(problem.model).fingerprint_without(_OF_NO_EFFECT),
             "varied": list(problem.space.names),
             "measures": list(problem.goals.columns),
             "sampling": problem.sampling or None,
         }
-        self._release = __version__
         self.known = self._read() if Path(path).exists() else {}
         self._saved, self._due = len(self.known), 0.0
         if not self.known:
@@ -146,44 +130,29 @@ class Checkpoint:
         self._saved = len(rows)
 
     def _read(self) -> dict[Policy, PolicyEstimates]:
-        content = self._content()
-        for key, difference in _DIFFERENCES.items():
-            if getattr(content, key) != self._identity[key]:
-                raise VirmalabError(f"{self._path} is the checkpoint of {difference}; name another file")
-        self._release = content.release
-        if content.release != __version__:
-            origin = f"the evaluations in {self._path} are from virmalab {content.release}"
-            warn(f"{origin}; remove it to work them out again")
-        shape = (len(content.varied), len(content.measures), len(content.measures))
-        with suppress(TypeError):  # A policy that cannot be hashed.
-            if all(
-                tuple(map(len, row)) == shape and not np.isnan(row[1][: self._stated]).any()
-                for row in content.evaluations
-            ):
-                return {
-                    tuple(map(_decoded, policy)): PolicyEstimates(np.array(values), np.array(errors))
-                    for policy, values, errors in content.evaluations
-                }
-        raise self._damaged()
-
-    def _content(self) -> _CheckpointFile:
-        try:
-            data = json.loads(decode(read_bytes(self._path, limit=MAX_BYTES), str(self._path)))
-        except (ValueError, RecursionError):
-            data = None
+        path, data = self._path, None
+        with suppress(ValueError, RecursionError):
+            data = json.loads(decode(read_bytes(path, limit=MAX_BYTES), str(path)))
         if not isinstance(data, dict) or data.get("format") != FORMAT:
-            problem = f"{self._path} is not a whole checkpoint, and is left as it is"
-            raise VirmalabError(f"{problem}; name another file")
+            raise VirmalabError(f"{path} is not a whole checkpoint, and is left as it is; name another file")
         if data.get("version") != VERSION:
             versions = f"version {data.get('version')}, and this virmalab reads version {VERSION}"
-            raise VirmalabError(f"the checkpoint {self._path} has {versions}; use a later release")
-        try:
-            return _CheckpointFile.model_validate(data)
-        except ValidationError:
-            raise self._damaged() from None
-
-    def _damaged(self) -> VirmalabError:
-        return VirmalabError(f"the checkpoint {self._path} is damaged; remove it to start again")
+            raise VirmalabError(f"the checkpoint {path} has {versions}; use a later release")
+        # A TypeError comes from a policy that holds a mapping.
+        with suppress(ValidationError, TypeError):
+            content = _CheckpointFile.model_validate(data)
+            for key, difference in _DIFFERENCES.items():
+                if getattr(content, key) != self._identity[key]:
+                    raise VirmalabError(f"{path} is the checkpoint of {difference}; name another file")
+            self._release = content.release
+            if content.release != __version__:
+                origin = f"the evaluations in {path} are from virmalab {content.release}"
+                warn(f"{origin}; remove it to work them out again")
+            shape = (len(content.varied), len(content.measures), len(content.measures))
+            rows, stated = content.evaluations, len(self._goals.stated)
+            if all(tuple(map(len, row)) == shape and not np.isnan(row[1][:stated]).any() for row in rows):
+                return {_decoded(list(x)): self._goals.assess(*np.array(figures)) for x, *figures in rows}
+        raise VirmalabError(f"the checkpoint {path} is damaged; remove it to start again")
 
 
 def _encoded(value: Any) -> Any:

@@ -14,10 +14,10 @@ from virmalab.core.workers import Workers
 from virmalab.errors import VirmalabError
 from virmalab.inference.engines import Estimate, Method
 from virmalab.model import Compiled, Model, as_model, compiled
-from virmalab.search.algorithms import SearchBudget, StopReason, budget_for, run_algorithm
+from virmalab.search.algorithms import budget_for, run_algorithm
 from virmalab.search.archive import Archive, Checkpoint
 from virmalab.search.goals import ERRORS_OF_DOUBT, ROUNDING
-from virmalab.search.outcome import SearchOutcome, check_horizons, confirm
+from virmalab.search.outcome import SearchOutcome, check_horizons, conclude
 from virmalab.search.problem import EvaluationTask, SearchProblem
 
 _MOST_SEARCHES = 12
@@ -28,7 +28,6 @@ class UnfinishedSearch(KeyboardInterrupt):
     """Ctrl-C, or cancelling, once some policies were evaluated. `outcome` holds the front so far."""
 
     def __init__(self, outcome: SearchOutcome) -> None:
-        super().__init__()
         self.outcome = outcome
 
 
@@ -36,13 +35,12 @@ def run_search(
     problem: SearchProblem,
     method: Method,
     algorithm: str = "nsga2",
-    budget: SearchBudget | None = None,
-    *,
+    counts: Mapping[str, int] | None = None,
     check_horizon: bool = False,
     checkpoint: PathLike | None = None,
 ) -> SearchOutcome:
-    """`method` gives the engine, the seed and the workers. A `budget` comes from `budget_for`."""
-    budget = budget or budget_for(problem, algorithm)
+    """`method` gives the engine, the seed and the workers. `counts` change the fields of the default `SearchBudget`."""
+    budget = budget_for(problem, algorithm, counts or {})
     problem = problem.settled(method)
     saved = None if checkpoint is None else Checkpoint(checkpoint, problem)
     known = saved.known if saved else {}
@@ -72,29 +70,15 @@ def run_search(
                 shown = dict.fromkeys([problem.current, *archive.front()])
                 list(pool.map([EvaluationTask(policy) for policy in shown if policy in resumed]))
             # The notes are copied now: what the other horizons add to them is not about these figures.
-            outcome = _concluded(archive, stopped, tuple(notes))
+            outcome = conclude(archive, stopped, tuple(notes))
             return replace(outcome, horizons=check_horizons(archive, outcome)) if check_horizon else outcome
         except BaseException as error:
             if (interrupts or isinstance(error, KeyboardInterrupt)) and archive.visited:
-                raise UnfinishedSearch(_concluded(archive, "interrupted", tuple(notes))) from None
+                raise UnfinishedSearch(conclude(archive, "interrupted", tuple(notes))) from None
             raise
         finally:
             if saved:
                 saved.save()
-
-
-def _concluded(archive: Archive, stopped: StopReason, notes: tuple[str, ...]) -> SearchOutcome:
-    runs = archive.problem.sampling.get("runs")
-    fresh = confirm(archive) if runs and stopped != "interrupted" else {}
-    outcome = SearchOutcome.of(archive, stopped, fresh)
-    if fresh:
-        notes += (f"Searched on {runs:,} histories; the figures and their errors are from new ones.",)
-        once_feasible = [policy for policy in outcome.candidates if not archive.visited[policy][1]]
-        if lucky := sum(not outcome.is_feasible(policy) for policy in once_feasible):
-            notes += (f"Policies struck off for breaking a limit on the new histories: {lucky}.",)
-    elif runs:
-        notes += ("These figures are from the histories of the search itself, so they flatter the front.",)
-    return replace(outcome, notes=notes)
 
 
 @contextmanager

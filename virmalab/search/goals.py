@@ -14,9 +14,10 @@ from virmalab.errors import ModelError
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import Settings, prepare
 from virmalab.language.expr import HORIZON, Expr, const, op, parts
-from virmalab.language.syntax import Name, Operation, Syntax, parse, walk
+from virmalab.language.syntax import Name, Operation, parse, walk
 from virmalab.model import Compiled
 from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, reductions
+from virmalab.search.pareto import Scores
 
 Given = Sequence[str] | None
 """Objectives or limits in place of those of the model file, or None for those."""
@@ -78,19 +79,20 @@ def sides_of(limits: Iterable[Limit]) -> list[Measure]:
 
 def scaled_limit(limit: Limit, factor: float) -> Limit:
     """The limit on `factor` times its measure. Its texts are valid, as other initial states read them again."""
-    digits, measure = f"{factor:.9g}", limit.measure
-    scaled = replace(
-        measure, text=f"{digits} * ({measure.text})", expr=op("mul", const(float(digits)), measure.expr)
-    )
-    return replace(
-        limit, text=f"{scaled.text} {'<=' if limit.is_upper else '>='} ({limit.bound.text})", measure=scaled
-    )
+    measure, sign = limit.measure, "<=" if limit.is_upper else ">="
+    text, expr = f"{factor:.9g} * ({measure.text})", op("mul", const(float(f"{factor:.9g}")), measure.expr)
+    scaled = replace(measure, text=text, expr=expr)
+    return replace(limit, text=f"{text} {sign} ({limit.bound.text})", measure=scaled)
 
 
 class JudgedLimit(NamedTuple):
     limit: Limit
     measure: Estimate
     bound: Estimate
+
+    @property
+    def margin(self) -> float:
+        return margin(self.limit, self.measure.value, self.bound.value)
 
     @property
     def is_broken(self) -> bool:
@@ -101,17 +103,32 @@ class JudgedLimit(NamedTuple):
         return is_doubtful(self.measure, self.bound)
 
 
-def judge_limits(
-    model: Compiled, limits: Sequence[Limit], method: Method, settings: Settings
-) -> list[JudgedLimit]:
-    estimates = prepare(model, sides_of(limits), method).run(settings)
+def judge_limits(model: Compiled, limits: list[Limit], method: Method, at: Settings) -> list[JudgedLimit]:
+    estimates = prepare(model, sides_of(limits), method).run(at)
     return list(map(JudgedLimit, limits, estimates[::2], estimates[1::2]))
+
+
+class PolicyEstimates(NamedTuple):
+    """For one policy, each of the goals' measures and its standard error, 0 when exact. Both are (measures,)."""
+
+    values: Floats
+    errors: Floats
+    columns: Mapping[str, int]
+    costs: tuple[float, ...]
+    """The objectives, all to be minimised, and rounded so that noise in the last digits beats nothing."""
+    violation: float
+    """The sum of the limits' excesses, so 0 for a feasible policy. A limit that was not measured does not count."""
+
+    def of(self, measure: Measure) -> Estimate:
+        column = self.columns[measure.text]
+        return Estimate(float(self.values[column]), float(self.errors[column]))
+
+    def judge(self, limit: Limit) -> JudgedLimit:
+        return JudgedLimit(limit, self.of(limit.measure), self.of(limit.bound))
 
 
 @dataclass(frozen=True)
 class Goals:
-    """Its methods take `values`, of shape (measures,): one policy's value of each of `measures`."""
-
     objectives: tuple[Measure, ...]
     signs: tuple[float, ...]
     """1 for an objective to minimise, and -1 for one to maximise."""
@@ -122,9 +139,8 @@ class Goals:
     @cached_property
     def stated(self) -> tuple[Measure, ...]:
         """The objectives and the sides of the limits, each once."""
-        return tuple(
-            {measure.text: measure for measure in (*self.objectives, *sides_of(self.limits))}.values()
-        )
+        by_text = {measure.text: measure for measure in (*self.objectives, *sides_of(self.limits))}
+        return tuple(by_text.values())
 
     @cached_property
     def measures(self) -> tuple[Measure, ...]:
@@ -145,11 +161,6 @@ class Goals:
             and all(reduction.op in _WHATEVER_THE_HORIZON for reduction in reductions(sides_of([limit])))
         )
 
-    @property
-    def aims(self) -> list[tuple[Syntax, float]]:
-        """Equal for two searches with the same objectives, however they are spelt."""
-        return [(parse(goal.text), sign) for goal, sign in zip(self.objectives, self.signs, strict=True)]
-
     def measures_on(self, variant: Compiled) -> dict[str, Measure]:
         """By text, the same measures on a model with other initial states.
 
@@ -159,30 +170,38 @@ class Goals:
         terms = (term for text in self.terms for term in _terms(variant, stated[text]).values())
         return stated | {term.text: term for term in terms if term.text in self.columns}
 
-    def costs(self, values: Floats) -> tuple[float, ...]:
-        """The objectives, all to be minimised, and rounded so that noise in the last digits beats nothing."""
-        signed = zip(self.signs, self.objectives, strict=True)
-        return tuple(float(f"{sign * values[self.columns[goal.text]]:.12g}") for sign, goal in signed)
+    def assess(self, values: Floats, errors: Floats) -> PolicyEstimates:
+        """From one policy's value of each of `measures`."""
+        named = dict(zip(self.columns, values.tolist(), strict=True))
+        signed = (sign * named[goal.text] for sign, goal in zip(self.signs, self.objectives, strict=True))
+        excesses = (
+            excess(limit, named[limit.measure.text], named[limit.bound.text]) for limit in self.limits
+        )
+        costs = tuple(float(f"{cost:.12g}") for cost in signed)
+        return PolicyEstimates(values, errors, self.columns, costs, sum(excesses))
+
+    def scores(self, rows: Sequence[PolicyEstimates]) -> Scores:
+        costs = np.array([row.costs for row in rows]).reshape(len(rows), len(self.signs))
+        return Scores(costs, np.array([row.violation for row in rows], dtype=float))
 
     def sizes(self, costs: Floats) -> Floats:
         """What a gain in each cost is a share of. For a reliability or an availability, that is what it lacks."""
         is_near_one = (np.array(self.signs) < 0) & (costs >= -1) & (costs < -0.5)
         return np.where(is_near_one, 1 + costs, np.abs(costs))
 
-    def sides(self, limit: Limit, values: Floats) -> tuple[float, float]:
-        return float(values[self.columns[limit.measure.text]]), float(values[self.columns[limit.bound.text]])
-
-    def violation(self, values: Floats) -> float:
-        """The sum of the limits' excesses, so 0 for a feasible policy. A limit that was not measured does not count."""
-        return sum(excess(limit, *self.sides(limit, values)) for limit in self.limits)
-
 
 def read_goals(model: Compiled, minimize: Given, maximize: Given, subject_to: Given) -> Goals:
     """The goals of the file, unless objectives or limits are given in their place."""
+
+    def read(reader: Callable[[str, Keys | None], Goal], key: str, given: Given) -> tuple[Goal, ...]:
+        if given is not None:
+            return tuple(reader(text, None) for text in given)
+        written = enumerate(getattr(model.description.search, key))
+        return tuple(reader(text, ("search", key, str(index))) for index, text in written)
+
     if minimize is not None or maximize is not None:
         minimize, maximize = minimize or (), maximize or ()
-    lower = _read(model, model.measure, "minimize", minimize)
-    higher = _read(model, model.measure, "maximize", maximize)
+    lower, higher = read(model.measure, "minimize", minimize), read(model.measure, "maximize", maximize)
     objectives = (*lower, *higher)
     if not objectives:
         advice = "add `minimize: [total(cost)]` under `search`, or give --minimize"
@@ -191,7 +210,7 @@ def read_goals(model: Compiled, minimize: Given, maximize: Given, subject_to: Gi
         if parse(objective.text) in (parse(earlier.text) for earlier in objectives[:position]):
             raise ModelError(f"`{objective.text}` is an objective twice; keep one")
     terms = {objective.text: split for objective in objectives if (split := _terms(model, objective))}
-    limits = _read(model, model.limit, "subject_to", subject_to)
+    limits = read(model.limit, "subject_to", subject_to)
     return Goals(objectives, (1.0,) * len(lower) + (-1.0,) * len(higher), limits, terms)
 
 
@@ -201,15 +220,6 @@ def _terms(model: Compiled, goal: Measure) -> dict[str, Measure]:
     sums = {indicator.value: indicator.terms for indicator in indicators if len(indicator.terms) > 1}
     split = _split(goal.expr, sums)
     return {name: replace(goal, text=f"{goal.text}: {name}", expr=expr) for name, expr in split.items()}
-
-
-def _read(
-    model: Compiled, read: Callable[[str, Keys | None], Goal], key: str, given: Given
-) -> tuple[Goal, ...]:
-    if given is not None:
-        return tuple(read(text, None) for text in given)
-    written = getattr(model.description.search, key)
-    return tuple(read(text, ("search", key, str(index))) for index, text in enumerate(written))
 
 
 def _split(expr: Expr, sums: Mapping[Expr, Mapping[str, Expr]]) -> Mapping[str, Expr]:

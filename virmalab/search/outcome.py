@@ -1,5 +1,6 @@
 """What a search ends with, and the checks of it: on new histories, and over other horizons."""
 
+import heapq
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import VirmalabError, quoted
 from virmalab.language.expr import HORIZON
@@ -17,9 +17,11 @@ from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, r
 from virmalab.search import pareto
 from virmalab.search.algorithms import StopReason
 from virmalab.search.archive import Archive
-from virmalab.search.goals import ERRORS_OF_DOUBT, Goals
-from virmalab.search.problem import EvaluationTask, PolicyEstimates, SearchProblem
+from virmalab.search.goals import ERRORS_OF_DOUBT, Goals, PolicyEstimates
+from virmalab.search.problem import EvaluationTask, SearchProblem
 from virmalab.search.space import Policy
+
+Estimates = Mapping[Policy, PolicyEstimates]
 
 _RIVALS_OF_A_KIND = 4
 _WORTH_A_NOTE = 0.002
@@ -40,35 +42,19 @@ class SearchOutcome:
 
     problem: SearchProblem
     stopped: StopReason
-    evaluated: Mapping[Policy, PolicyEstimates]
+    evaluated: Estimates
     """The policies of the space, as the search saw them."""
-    reported: Mapping[Policy, PolicyEstimates]
+    reported: Estimates
     """Those that may be shown, with the current one: after a sampled search, only what was seen afresh."""
-    candidates: list[Policy]
-    """Those reported that belong to the space."""
     nearest: Policy | None = None
     """If no candidate is feasible, the one that comes nearest."""
     notes: tuple[str, ...] = ()
     horizons: Mapping[float, list[HorizonChange] | str] = field(default_factory=dict)
     """By each other horizon that was checked, what changes over it, or why it could not be evaluated."""
 
-    @classmethod
-    def of(
-        cls, archive: Archive, stopped: StopReason, fresh: Mapping[Policy, PolicyEstimates]
-    ) -> "SearchOutcome":
-        """`fresh` is what `confirm` gave, or empty."""
-        problem, evaluated = archive.problem, archive.evaluated()
-        reported = dict(fresh or evaluated)
-        reported.setdefault(problem.current, archive.known[problem.current])
-        outcome = cls(problem, stopped, evaluated, reported, [x for x in reported if x in evaluated])
-        if outcome.front or not archive.visited:
-            return outcome
-        if fresh and outcome.candidates:
-            nearest = outcome.candidates[outcome.scores(outcome.candidates).violations.argmin()]
-        else:
-            (nearest,) = archive.nearest(archive.visited)
-            reported.setdefault(nearest, problem.ruled_out(nearest) or archive.known[nearest])
-        return replace(outcome, nearest=nearest)
+    @cached_property
+    def candidates(self) -> list[Policy]:
+        return [policy for policy in self.reported if policy in self.evaluated]
 
     @cached_property
     def front(self) -> list[Policy]:
@@ -77,23 +63,17 @@ class SearchOutcome:
         rows = scores.best()
         if space.calendars or space.size == np.inf:
             rows = rows[np.sort(np.unique(scores.costs[rows], axis=0, return_index=True)[1])]
-        ranked = sorted((scores.costs[row].tolist(), self.candidates[row]) for row in rows)
-        return [policy for _, policy in ranked]
-
-    @cached_property
-    def costs(self) -> Floats:
-        return self.scores(self.front).costs
+        return sorted((self.candidates[row] for row in rows), key=lambda x: (self.reported[x].costs, x))
 
     @cached_property
     def knee(self) -> int | None:
-        return pareto.knee(self.costs)
+        return pareto.knee(self.scores(self.front).costs)
 
     @cached_property
     def best_periodic(self) -> Policy | None:
         """Beside a free calendar, the feasible periodic policy that is best in the first objective."""
-        if not self.problem.space.calendars:
-            return None
-        periodic = list(filter(self.problem.space.is_periodic, self.candidates))
+        space = self.problem.space
+        periodic = list(filter(space.is_periodic, self.candidates)) if space.calendars else []
         return next((periodic[row] for row in self.scores(periodic).best()), None)
 
     @property
@@ -103,60 +83,78 @@ class SearchOutcome:
         return any(changes) or (False if 0 < len(changes) == len(self.horizons) else None)
 
     def scores(self, policies: Sequence[Policy]) -> pareto.Scores:
-        goals, rows = self.problem.goals, [self.reported[policy].values for policy in policies]
-        return pareto.Scores.of([(goals.costs(row), goals.violation(row)) for row in rows], len(goals.signs))
+        return self.problem.goals.scores([self.reported[policy] for policy in policies])
+
+    def is_feasible(self, policy: Policy) -> bool:
+        return not self.reported[policy].violation
 
     def value(self, policy: Policy, measure: Measure) -> float:
-        return float(self.reported[policy].values[self.problem.goals.columns[measure.text]])
+        return self.reported[policy].of(measure).value
 
     def error(self, policy: Policy, measure: Measure) -> float:
-        return float(self.reported[policy].errors[self.problem.goals.columns[measure.text]])
+        return self.reported[policy].of(measure).stderr or 0.0
 
     def noise(self, policy: Policy, other: Policy, measure: Measure) -> float:
         """The difference between two policies that their sampling errors could explain."""
         return ERRORS_OF_DOUBT * math.hypot(self.error(policy, measure), self.error(other, measure))
 
-    def differ(self, policy: Policy, other: Policy, measure: Measure) -> bool:
-        gap = self.value(policy, measure) - self.value(other, measure)
-        return abs(gap) > self.noise(policy, other, measure)
-
     def best_under(self, texts: Sequence[str]) -> Policy:
         """The feasible policy that is best in the first objective, of all those that meet further limits."""
-        problem, goals = self.problem, self.problem.goals
-        latest = {policy: self.reported.get(policy, first) for policy, first in self.evaluated.items()}
-        feasible = [policy for policy in latest if not goals.violation(latest[policy].values)]
-        to_confirm = [*texts, *(limit.text for limit in goals.limits)] if problem.sampling else []
-        for policy in sorted(feasible, key=lambda policy: goals.costs(latest[policy].values)):
+        problem, latest = (
+            self.problem,
+            {x: self.reported.get(x, first) for x, first in self.evaluated.items()},
+        )
+        to_confirm = [*texts, *(limit.text for limit in problem.goals.limits)] if problem.sampling else []
+        for policy in sorted((x for x in latest if not latest[x].violation), key=lambda x: latest[x].costs):
             if any(problem.judge(policy, text, latest[policy]).is_broken for text in texts):
                 continue
             afresh = [problem.judge(policy, text) for text in to_confirm]
             if not any(judged.is_broken for judged in afresh):
                 if doubts := [judged.limit.text for judged in afresh if judged.is_doubtful]:
-                    warn(
-                        f"the runs are too few to be sure of {quoted(doubts)} for {problem.describe(policy)}"
-                    )
+                    doubt = f"the runs are too few to be sure of {quoted(doubts)}"
+                    warn(f"{doubt} for {problem.describe(policy)}")
                 return policy
         raise VirmalabError(f"no feasible policy that was evaluated meets `{'` and `'.join(texts)}`")
 
-    def is_feasible(self, policy: Policy) -> bool:
-        return not self.problem.goals.violation(self.reported[policy].values)
+
+def conclude(archive: Archive, stopped: StopReason, notes: tuple[str, ...]) -> SearchOutcome:
+    """The outcome of the search so far. A sampled one is confirmed first, unless it was interrupted."""
+    problem, evaluated, runs = archive.problem, archive.evaluated(), archive.problem.sampling.get("runs")
+    fresh = _confirm(archive) if runs and stopped != "interrupted" else {}
+    if fresh:
+        notes += (f"Searched on {runs:,} histories; the figures and their errors are from new ones.",)
+        if lucky := sum(x in evaluated and fresh[x].violation > evaluated[x].violation == 0 for x in fresh):
+            notes += (f"Policies struck off for breaking a limit on the new histories: {lucky}.",)
+    elif runs:
+        notes += ("These figures are from the histories of the search itself, so they flatter the front.",)
+    reported = dict(fresh or evaluated)
+    reported.setdefault(problem.current, archive.known[problem.current])
+    outcome = SearchOutcome(problem, stopped, evaluated, reported, notes=notes)
+    if outcome.front:
+        return outcome
+    if fresh and outcome.candidates:
+        return replace(outcome, nearest=min(outcome.candidates, key=lambda policy: fresh[policy].violation))
+    (nearest,) = _nearest(archive.visited)
+    return replace(outcome, nearest=nearest, reported={nearest: archive.visited[nearest]} | reported)
 
 
-def confirm(archive: Archive) -> dict[Policy, PolicyEstimates]:
+def _nearest(estimates: Estimates) -> list[Policy]:
+    """The policy that misses its limits by the least, if there is any."""
+    return heapq.nsmallest(1, estimates, key=lambda x: (estimates[x].violation, estimates[x].costs))
+
+
+def _confirm(archive: Archive) -> Estimates:
     """Evaluate on new histories the current policy, the front or the nearest, and the best periodic policy.
 
     The best of many estimates is a lucky one. A policy that now breaks a limit is struck off, and those that it
     had dominated take their turn.
     """
-    goals, space = archive.problem.goals, archive.problem.space
-    standing, fresh = list(archive.visited), dict[Policy, PolicyEstimates]()
+    space, standing, fresh = archive.problem.space, list(archive.visited), dict[Policy, PolicyEstimates]()
     periodic = archive.front(filter(space.is_periodic, standing))[:1] if space.calendars else []
-    waiting = [archive.problem.current, *(archive.front() or archive.nearest(archive.evaluated())), *periodic]
+    waiting = [archive.problem.current, *(archive.front() or _nearest(archive.evaluated())), *periodic]
     while waiting:
-        waiting = list(dict.fromkeys(waiting))
-        fresh.update(_afresh(archive, waiting))
-        struck_off = {policy for policy in fresh if goals.violation(fresh[policy].values)}
-        standing = [policy for policy in standing if policy not in struck_off]
+        fresh.update(_afresh(archive, list(dict.fromkeys(waiting))))
+        standing = [policy for policy in standing if not (policy in fresh and fresh[policy].violation)]
         waiting = [policy for policy in archive.front(standing) if policy not in fresh]
     return fresh
 
@@ -182,9 +180,7 @@ def check_horizons(archive: Archive, outcome: SearchOutcome) -> dict[float, list
     return checked
 
 
-def _afresh(
-    archive: Archive, policies: list[Policy], horizon: float | None = None
-) -> dict[Policy, PolicyEstimates]:
+def _afresh(archive: Archive, policies: list[Policy], horizon: float | None = None) -> Estimates:
     tasks = [EvaluationTask(policy, fresh=True, horizon=horizon) for policy in policies]
     return dict(zip(policies, archive.evaluate(tasks), strict=True))
 
@@ -193,7 +189,7 @@ def _rivals(archive: Archive, front: Sequence[Policy], knee: int | None) -> list
     """The cheapest, the cheaper ones that just break a limit, some along the front, and those near the knee."""
     policies = list(archive.evaluated())
     costs, violations = archive.scores(policies)
-    first_cost = archive.visited[front[0]][0][0]
+    first_cost = archive.visited[front[0]].costs[0]
     feasible = [policies[row] for row in np.argsort(costs[:, 0], kind="stable") if not violations[row]]
     tempting = [row for row in np.argsort(violations, kind="stable") if violations[row]]
     kinds = [
@@ -204,48 +200,38 @@ def _rivals(archive: Archive, front: Sequence[Policy], knee: int | None) -> list
     if archive.problem.space.calendars:
         kinds.append(list(filter(archive.problem.space.is_periodic, feasible))[:1])
     if knee is not None:
-        sizes = np.ptp(archive.scores(front).costs, axis=0)
-        distances = np.abs((costs - archive.visited[front[knee]][0]) / np.where(sizes > 0, sizes, 1)).max(
-            axis=1
-        )
+        extents, centre = np.ptp(archive.scores(front).costs, axis=0), archive.visited[front[knee]].costs
+        distances = np.abs((costs - centre) / np.where(extents > 0, extents, 1)).max(axis=1)
         nearest = np.argsort(distances, kind="stable")[: _RIVALS_OF_A_KIND + 1]
         kinds.append([front[knee], *(policies[row] for row in nearest)])
     return list(dict.fromkeys(policy for kind in kinds for policy in kind))
 
 
-def _changes(outcome: SearchOutcome, estimates: Mapping[Policy, PolicyEstimates]) -> Iterator[HorizonChange]:
+def _changes(outcome: SearchOutcome, estimates: Estimates) -> Iterator[HorizonChange]:
     goals = outcome.problem.goals
 
-    def broken(policy: Policy) -> Iterator[Limit]:
+    def broken(policy: Policy) -> list[Limit]:
         """A limit that means something else over this horizon keeps its first verdict."""
-        before = outcome.reported.get(policy) or outcome.evaluated[policy]
-        for limit in goals.limits:
-            if (
-                (estimates[policy] if limit in goals.portable_limits else before)
-                .judge(goals, limit)
-                .is_broken
-            ):
-                yield limit
+        before, after = outcome.reported.get(policy) or outcome.evaluated[policy], estimates[policy]
+        pairs = ((limit, after if limit in goals.portable_limits else before) for limit in goals.limits)
+        return [limit for limit, figures in pairs if figures.judge(limit).is_broken]
 
-    first, rivals = goals.columns[goals.objectives[0].text], [x for x in estimates if not any(broken(x))]
+    first, rivals = goals.objectives[0], [policy for policy in estimates if not broken(policy)]
     for row in (0,) if outcome.knee is None else (0, outcome.knee):
         chosen = estimates[outcome.front[row]]
         # Policy 1 is chosen for the first objective alone, and the knee for them all.
         compared = slice(None) if row else slice(1)
-        if limits := [
-            limit for limit in broken(outcome.front[row]) if not chosen.judge(goals, limit).is_doubtful
-        ]:
+        if limits := [limit for limit in broken(outcome.front[row]) if not chosen.judge(limit).is_doubtful]:
             yield HorizonChange(row, limits[0])
         elif better := [rival for rival in rivals if _beats(goals, estimates[rival], chosen, compared)]:
-            rival = min(better, key=lambda policy: goals.costs(estimates[policy].values))
-            yield HorizonChange(row, rival, (estimates[rival].values[first], chosen.values[first]))
+            rival = min(better, key=lambda policy: estimates[policy].costs)
+            yield HorizonChange(row, rival, (estimates[rival].of(first).value, chosen.of(first).value))
 
 
 def _beats(goals: Goals, rival: PolicyEstimates, chosen: PolicyEstimates, compared: slice) -> bool:
     """No worse in the objectives compared, and better in one by more than a trifle or the noise."""
     columns = [goals.columns[objective.text] for objective in goals.objectives]
-    costs = np.array(goals.costs(chosen.values))
-    gains = costs - goals.costs(rival.values)
+    costs, gains = np.array(chosen.costs), np.subtract(chosen.costs, rival.costs)
     noise = ERRORS_OF_DOUBT * np.hypot(chosen.errors, rival.errors)[columns]
     least = np.maximum(_WORTH_A_NOTE * goals.sizes(costs), noise)
     return bool((gains >= 0)[compared].all() and (gains > least)[compared].any())

@@ -1,6 +1,5 @@
 """Dominance, and figures of merit for fronts. A row is a policy, and every column is to be minimised."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,6 @@ from numpy.typing import NDArray
 from virmalab.core.arrays import Booleans, Floats
 
 Indices = NDArray[np.intp]
-Score = tuple[tuple[float, ...], float]
-"""The costs of one policy, and its violation."""
 
 REFERENCE = 1.1
 """The corner from which hypervolumes are taken, when the fronts span 0 to 1 in each objective."""
@@ -21,11 +18,6 @@ class Scores(NamedTuple):
 
     costs: Floats
     violations: Floats
-
-    @classmethod
-    def of(cls, rows: Sequence[Score], objectives: int) -> "Scores":
-        costs = np.array([costs for costs, _ in rows]).reshape(len(rows), objectives)
-        return cls(costs, np.array([violation for _, violation in rows], dtype=float))
 
     def best(self) -> Indices:
         """The feasible rows that no feasible row dominates, in order of their costs."""

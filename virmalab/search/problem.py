@@ -7,37 +7,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats
 from virmalab.core.cache import LRUCache
 from virmalab.core.run import check_cancelled
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
-from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.engines import Method
 from virmalab.inference.query import Query, prepare
 from virmalab.language.expr import Expr, const, substitute
 from virmalab.language.numeric import evaluate
 from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.case import Case
-from virmalab.network.measures import Limit, reductions
+from virmalab.network.measures import reductions
 from virmalab.search.domains import Value
-from virmalab.search.goals import Given, Goals, JudgedLimit, judge_limits, read_goals, sides_of
-from virmalab.search.space import Policy, PolicySpace, Vary, time_parameters
+from virmalab.search.goals import (
+    Given,
+    Goals,
+    JudgedLimit,
+    PolicyEstimates,
+    judge_limits,
+    read_goals,
+    sides_of,
+)
+from virmalab.search.space import Policy, PolicySpace, Vary, read_space, time_parameters
 
 DEFAULT_RUNS = 2_000
 _EXACT = Method("exact")
 _DATES_SPELT_OUT = 6
 _QUERIES_KEPT = 128
-
-
-class PolicyEstimates(NamedTuple):
-    """For one policy, each of the goals' measures and its standard error, 0 when exact. Both are (measures,)."""
-
-    values: Floats
-    errors: Floats
-
-    def judge(self, goals: Goals, limit: Limit) -> JudgedLimit:
-        columns = (goals.columns[side.text] for side in (limit.measure, limit.bound))
-        return JudgedLimit(limit, *(Estimate(float(self.values[c]), float(self.errors[c])) for c in columns))
+_RULED_OUT = 1e6
+"""Added to the violation of a policy that is not evaluated, so that any other counts as nearer."""
 
 
 class EvaluationTask(NamedTuple):
@@ -101,7 +99,7 @@ class SearchProblem:
             if task == EvaluationTask(self.current):
                 raise
             raise self._naming_policy(error, task.policy) from None
-        return PolicyEstimates(values, errors)
+        return self.goals.assess(values, errors)
 
     def judge(self, policy: Policy, text: str, known: PolicyEstimates | None = None) -> JudgedLimit:
         """Any limit, on other histories than those of the search. What `known` holds is not evaluated again."""
@@ -109,7 +107,7 @@ class SearchProblem:
         model = compiled(query.model)
         limit = model.limit(text)
         if known is not None:
-            values = {m.expr: const(float(known.values[self.goals.columns[m.text]])) for m in query.measures}
+            values = {measure.expr: const(known.of(measure).value) for measure in query.measures}
             measure, bound = (replace(side, expr=substitute(side.expr, values)) for side in sides_of([limit]))
             limit = replace(limit, measure=measure, bound=bound)
         return judge_limits(model, [limit], query.method, self._numbers(policy))[0]
@@ -121,7 +119,10 @@ class SearchProblem:
         values = np.full(len(self.goals.measures), np.nan)
         parameters = {**compiled(self.model).case.values, **self._numbers(policy)}
         values[list(self._on_parameters)] = evaluate(list(self._on_parameters.values()), parameters)
-        return PolicyEstimates(values, np.zeros(len(values))) if self.goals.violation(values) else None
+        known, costs = self.goals.assess(values, np.zeros(len(values))), (np.inf,) * len(self.goals.signs)
+        return (
+            known._replace(costs=costs, violation=_RULED_OUT + known.violation) if known.violation else None
+        )
 
     def named(self, policy: Policy) -> dict[str, Value]:
         return dict(zip(self.space.names, policy, strict=True))
@@ -165,13 +166,11 @@ class SearchProblem:
                 model = model.with_settings(states)
                 measures = goals.measures_on(model)
             if task.horizon:
-                measures = {
-                    m.text: measures[m.text] for m in (*goals.objectives, *sides_of(goals.portable_limits))
-                }
+                wanted = (*goals.objectives, *sides_of(goals.portable_limits))
+                measures = {measure.text: measures[measure.text] for measure in wanted}
             if task.fresh:
-                method = replace(
-                    method, seed=int(np.random.SeedSequence([method.seed, 1]).generate_state(1)[0])
-                )
+                (seed,) = np.random.SeedSequence([method.seed, 1]).generate_state(1).tolist()
+                method = replace(method, seed=seed)
             return prepare(model, measures.values(), method)
 
         return self._queries.get((*states.items(), task.fresh, bool(task.horizon)), prepared)
@@ -212,5 +211,5 @@ def read_problem(
 ) -> SearchProblem:
     """The model's `search` section, with the entries of `vary` added, and any goals in place of its own."""
     model = compiled(source)
-    space, goals = PolicySpace.of(model, vary), read_goals(model, minimize, maximize, subject_to)
+    space, goals = read_space(model, vary), read_goals(model, minimize, maximize, subject_to)
     return SearchProblem(as_model(model), space, goals, space.current(model), time_parameters(model, vary))

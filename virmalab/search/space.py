@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,15 +40,6 @@ class PolicySpace:
     names: tuple[str, ...]
     domains: tuple[Domain, ...]
 
-    @classmethod
-    def of(cls, model: Compiled, vary: Vary) -> "PolicySpace":
-        if not (variables := searched_variables(model, vary)):
-            advice = (
-                "add `search: {vary: {NAME: {from: 1, to: 12, step: 1}}}`, or give --vary NAME=FROM:TO:STEP"
-            )
-            raise ModelError(f"there is nothing to vary; {advice}", model.document.locate("search"))
-        return cls(tuple(variables), tuple(variables.values()))
-
     def current(self, model: Compiled) -> Policy:
         """What the model holds today, which may lie outside the space."""
         policy = tuple(_current_value(model, name) for name in self.names)
@@ -61,9 +52,7 @@ class PolicySpace:
     @property
     def calendars(self) -> dict[int, FreeCalendar]:
         """The free calendars, by their place in a policy."""
-        return {
-            place: domain for place, domain in enumerate(self.domains) if isinstance(domain, FreeCalendar)
-        }
+        return {place: kind for place, kind in enumerate(self.domains) if isinstance(kind, FreeCalendar)}
 
     def policies(self) -> Iterator[Policy]:
         return itertools.product(*(domain.values() for domain in self.domains))
@@ -123,11 +112,7 @@ class PolicySpace:
         return tuple(changed)
 
     def breed(
-        self,
-        mothers: Sequence[Policy],
-        fathers: Sequence[Policy],
-        visited: Collection[Policy],
-        rng: Generator,
+        self, mothers: list[Policy], fathers: list[Policy], visited: Collection[Policy], rng: Generator
     ) -> list[Policy]:
         """A child of each pair, none of them visited: an evaluation costs far more than a mutation."""
         sides = zip(self.domains, zip(*mothers, strict=True), zip(*fathers, strict=True), strict=True)
@@ -155,6 +140,13 @@ class PolicySpace:
         for place, domain in reals.items():
             moved[place] = domain.kept(mother[place] + reach * (father[place] - mother[place]))
         return tuple(moved)
+
+
+def read_space(model: Compiled, vary: Vary) -> PolicySpace:
+    if not (variables := searched_variables(model, vary)):
+        advice = "add `search: {vary: {NAME: {from: 1, to: 12, step: 1}}}`, or give --vary NAME=FROM:TO:STEP"
+        raise ModelError(f"there is nothing to vary; {advice}", model.document.locate("search"))
+    return PolicySpace(tuple(variables), tuple(variables.values()))
 
 
 def read_vary(model: Compiled, vary: Mapping[str, object]) -> dict[str, Domain]:
@@ -233,18 +225,12 @@ def _domains(model: Compiled, entries: Mapping[str, Any], typed: Collection[str]
         scope = model.scope(("search", "vary", name) if in_file else ("vary", name), in_file=in_file)
         scope = replace(scope, stage="parameters")
         variables[name] = _domain(model, scope, name, entry)
-        _refuse_moving_ends(model, scope, name, entry, entries)
+        # The values are worked out once, so they would not follow another parameter that is varied.
+        for written in _written_values(entry) if name in model.description.parameters else ():
+            if others := model.case.in_terms_of(read_parameter(scope, written), entries).params - {name}:
+                advice = "write numbers, and tie the two by a limit or by a parameter for their ratio"
+                scope.fail(f"these values depend on `{min(others)}`, which is varied too; {advice}")
     return variables
-
-
-def _refuse_moving_ends(
-    model: Compiled, scope: Scope, name: str, entry: Range | list[Any], varied: Collection[str]
-) -> None:
-    """The values are worked out once, so they would not follow another parameter that is varied."""
-    for written in _written_values(entry) if name in model.description.parameters else ():
-        if others := model.case.in_terms_of(read_parameter(scope, written), varied).params - {name}:
-            advice = "write numbers, and tie the two by a limit or by a parameter for their ratio"
-            scope.fail(f"these values depend on `{min(others)}`, which is varied too; {advice}")
 
 
 def _written_values(entry: Range | list[Any]) -> list[Plain]:

@@ -102,9 +102,8 @@ def worth(
     elif price in _read_by(models, [side.text for side in sides_of(goals.limits)]):
         why_not = f"There is no break-even, since `{price}` also counts in a limit, and so decides what is feasible."
     else:
-        even = break_even(
-            price, sign, best, rival.objective, partial(searcher.best, vary=vary), searcher.measure
-        )
+        search = partial(searcher.best, vary=vary)
+        even = break_even(price, sign, best, rival.objective, search, searcher.measure)
         why_not = f"There is no break-even: a policy that never pays `{price}` is best, and does not tie."
     return Worth(
         objective=objective,
@@ -181,9 +180,8 @@ def _find_price(
         waived = {cost for cost in costs if cost in settings and not lacking[0].case.values[cost]}
         prices = [cost for cost in costs if cost in waived or cost not in still_paid]
         if len(prices) > 1:
-            raise VirmalabError(
-                f"{quoted(prices)} are paid only with the inspection; choose one with --price"
-            )
+            advice = "choose one with --price"
+            raise VirmalabError(f"{quoted(prices)} are paid only with the inspection; {advice}")
         return prices[0] if prices else None
     if name not in costs:
         problem = f"a price counts in `{objective}`, changes nothing that happens, and is not searched"
@@ -221,9 +219,8 @@ class _Searcher:
         chosen, policy = compiled(problem.with_policy(outcome.front[0])), problem.named(outcome.front[0])
         idle, enumerated = self._idle([chosen], varied), outcome.stopped == "exhausted"
         parameters = {name: chosen.case.values.get(name, policy[name]) for name in varied if name not in idle}
-        return BestPolicy(
-            as_model(chosen), parameters, self.measure(chosen), enumerated, self._doubtful(chosen)
-        )
+        objective, doubtful = self.measure(chosen), self._doubtful(chosen)
+        return BestPolicy(as_model(chosen), parameters, objective, enumerated, doubtful)
 
     def measure(self, model: Compiled) -> Estimate:
         """The objective, on other histories than those that chose the policy."""
@@ -250,14 +247,11 @@ class _Searcher:
 
 
 def _infeasible(side: str) -> VirmalabError:
-    advice = (
-        "widen the search, or see the nearest with `optimize`"
-        if side == "with"
-        else "say what would be done instead with --without or --vary-without, or loosen --subject-to"
-    )
-    return VirmalabError(
-        f"no policy meets the limits {side} the inspection, so there is no gain to measure; {advice}"
-    )
+    problem = f"no policy meets the limits {side} the inspection, so there is no gain to measure"
+    if side == "with":
+        return VirmalabError(f"{problem}; widen the search, or see the nearest with `optimize`")
+    advice = "say what would be done instead with --without or --vary-without, or loosen --subject-to"
+    return VirmalabError(f"{problem}; {advice}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -361,12 +355,8 @@ class Worth(Result):
 
     def _json(self) -> Mapping[str, Any]:
         cases = {
-            name: {
-                "parameters": best.parameters,
-                "value": best.objective.value,
-                "stderr": best.objective.stderr or 0.0,
-            }
-            for name, best in self._cases.items()
+            name: {"parameters": parameters, "value": objective.value, "stderr": objective.stderr or 0.0}
+            for name, (_, parameters, objective, *_) in self._cases.items()
         }
         keys = ("objective", "gain", "gain_stderr", "price", "break_even", "break_even_stderr", "notes")
         method = {"method": "sample", **self._sampling} if self._is_sampled else {"method": "exact"}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from virmalab.inference.engines import Method
 from virmalab.model import Model, compiled
 from virmalab.search.goals import JudgedLimit, judge_limits
-from virmalab.studies.optimize.front import in_unit
+from virmalab.studies.optimize import in_unit
 
 
 class LimitCheck(NamedTuple):

@@ -13,8 +13,7 @@ from virmalab.search.problem import read_problem
 from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.result import format_number
-from virmalab.studies.optimize import Front
-from virmalab.studies.optimize.front import doubts, outcome_of
+from virmalab.studies.optimize import Front, doubts, outcome_of
 
 _ROUNDING = 1e-9
 """A relative gain under this is no gain."""
