@@ -11,9 +11,9 @@ A module imports only those above it. None is imported here, so that reading a `
 
     domains      the values of one variable, with its crossover and mutation
     space        `vary`, read into a space of policies
+    pareto       dominance, the knee, and figures of merit for fronts
     goals        objectives and limits; margins, and the doubt that sampling leaves
     problem      the evaluation of one policy, through a prepared query
-    pareto       dominance, the knee, and figures of merit for fronts
     archive      every evaluation so far, and its checkpoint on disk
     algorithms   NSGA-II, ev-MOGA, simulated annealing, enumeration; and when they stop
     outcome      the front; its confirmation on new histories, and over other horizons

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 Value = float | str | tuple[float, ...] | None
 """A number, a state or a list. None leaves an initial distribution as the model has it."""
-DateList = tuple[float, ...]
+Times = tuple[float, ...]
 
 _SBX_INDEX = 15.0
 _FINEST_MOVE = 1e-4
@@ -69,7 +69,7 @@ class Steps:
 
     def cross(self, mothers: Sequence[float], fathers: Sequence[float], rng: Generator) -> list[float]:
         parents = [[self.position(value) for value in side] for side in (mothers, fathers)]
-        return [self.value(round(child)) for child in _binary_crossover(parents, 0, self.size - 1, rng)]
+        return [self.value(round(child)) for child in _sbx(parents, 0, self.size - 1, rng)]
 
     def mutate(self, value: float, rng: Generator) -> float:
         position = self.position(value)
@@ -84,10 +84,7 @@ class RealRange:
 
     low: float
     high: float
-
-    @property
-    def size(self) -> float:
-        return math.inf
+    size = math.inf
 
     def values(self) -> Iterator[float]:
         raise TypeError("real numbers cannot be listed")
@@ -99,7 +96,7 @@ class RealRange:
         return self.kept(rng.uniform(self.low, self.high))
 
     def cross(self, mothers: Sequence[float], fathers: Sequence[float], rng: Generator) -> list[float]:
-        return [self.kept(child) for child in _binary_crossover([mothers, fathers], self.low, self.high, rng)]
+        return [self.kept(child) for child in _sbx([mothers, fathers], self.low, self.high, rng)]
 
     def mutate(self, value: float, rng: Generator) -> float:
         return self.kept(value + rng.normal() * (self.high - self.low) * _FINEST_MOVE ** rng.random())
@@ -151,48 +148,46 @@ class FreeCalendar:
                 return math.inf
         return total
 
-    def values(self) -> Iterator[DateList]:
+    def values(self) -> Iterator[Times]:
         for count in range(self.at_most + 1):
             yield from itertools.combinations(self._dates, count)
 
-    def periodic(self) -> list[DateList]:
+    def periodic(self) -> list[Times]:
         """Every calendar that `every(period)` gives within `at_most` dates, then the empty one."""
         periods = range(self.grid.size // (self.at_most + 1) + 1, self.grid.size + 1)
         return [*(self._dates[period - 1 :: period] for period in periods), ()]
 
-    def is_periodic(self, dates: DateList) -> bool:
+    def is_periodic(self, dates: Times) -> bool:
         period = self.grid.position(dates[0]) + 1 if dates else self.grid.size + 1
         return dates == self._dates[period - 1 :: period]
 
-    def find(self, value: DateList) -> DateList | None:
+    def find(self, value: Times) -> Times | None:
         matches = {self.grid.find(date) for date in value}
         on_grid = sorted(date for date in matches if date is not None)
         return tuple(on_grid) if len(on_grid) == len(matches) <= self.at_most else None
 
-    def draw(self, rng: Generator) -> DateList:
+    def draw(self, rng: Generator) -> Times:
         chosen = rng.choice(self.grid.size, rng.integers(self.at_most + 1), replace=False)
         return self._dates_of(chosen.tolist(), rng)
 
-    def cross(
-        self, mothers: Sequence[DateList], fathers: Sequence[DateList], rng: Generator
-    ) -> list[DateList]:
+    def cross(self, mothers: Sequence[Times], fathers: Sequence[Times], rng: Generator) -> list[Times]:
         pairs = zip(map(self._slots, mothers), map(self._slots, fathers), strict=True)
         return [self._dates_of(self._splice(mother, father, rng), rng) for mother, father in pairs]
 
-    def mutate(self, value: DateList, rng: Generator) -> DateList:
+    def mutate(self, value: Times, rng: Generator) -> Times:
         operators = [self._shift, self._shift, self._remove, self._repeat] if value else []
         if len(value) < self.at_most or not value:
             operators.append(self._add)
         return self._dates_of(operators[rng.integers(len(operators))](self._slots(value), rng), rng)
 
     @cached_property
-    def _dates(self) -> DateList:
+    def _dates(self) -> Times:
         return tuple(self.grid.values())
 
-    def _slots(self, dates: DateList) -> list[int]:
+    def _slots(self, dates: Times) -> list[int]:
         return [self.grid.position(date) for date in dates]
 
-    def _dates_of(self, slots: Iterable[int], rng: Generator) -> DateList:
+    def _dates_of(self, slots: Iterable[int], rng: Generator) -> Times:
         """The dates of the slots that exist, thinned at random to `at_most`."""
         kept = sorted({slot for slot in slots if 0 <= slot < self.grid.size})
         while len(kept) > self.at_most:
@@ -239,10 +234,8 @@ def _stride(longest: int, rng: Generator) -> int:
     return min(int((longest + 1) ** rng.random()), longest)
 
 
-def _binary_crossover(
-    parents: Sequence[Sequence[float]], low: float, high: float, rng: Generator
-) -> list[float]:
-    """SBX (Deb and Agrawal, 1995): a child near one parent, the nearer the more alike the two are."""
+def _sbx(parents: Sequence[Sequence[float]], low: float, high: float, rng: Generator) -> list[float]:
+    """Simulated binary crossover (Deb and Agrawal, 1995): a child near one parent, nearer if the two are alike."""
     from pymoo.operators.crossover.sbx import cross_sbx
 
     ones = np.ones((len(parents[0]), 1))

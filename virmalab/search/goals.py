@@ -35,9 +35,8 @@ def nearly_equal(value: float, reference: float, tolerance: float) -> bool:
     """Within a relative `tolerance`. Up to 1 that is of the complement: 1 - 1e-9 is not 1 - 2e-9, nor 1."""
     is_near_one = 0.5 < reference < 1 or 0.5 < value < 1 <= reference
     size = abs(1 - reference) if is_near_one else min(abs(value), abs(reference))
-    return math.isclose(
-        value, reference, rel_tol=ROUNDING, abs_tol=tolerance * size if size < math.inf else 0
-    )
+    allowed = tolerance * size if size < math.inf else 0
+    return math.isclose(value, reference, rel_tol=ROUNDING, abs_tol=allowed)
 
 
 def margin(limit: Limit, value: float, bound: float) -> float:
@@ -174,9 +173,7 @@ class Goals:
         """From one policy's value of each of `measures`."""
         named = dict(zip(self.columns, values.tolist(), strict=True))
         signed = (sign * named[goal.text] for sign, goal in zip(self.signs, self.objectives, strict=True))
-        excesses = (
-            excess(limit, named[limit.measure.text], named[limit.bound.text]) for limit in self.limits
-        )
+        excesses = (excess(goal, named[goal.measure.text], named[goal.bound.text]) for goal in self.limits)
         costs = tuple(float(f"{cost:.12g}") for cost in signed)
         return PolicyEstimates(values, errors, self.columns, costs, sum(excesses))
 

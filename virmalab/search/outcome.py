@@ -100,10 +100,8 @@ class SearchOutcome:
 
     def best_under(self, texts: Sequence[str]) -> Policy:
         """The feasible policy that is best in the first objective, of all those that meet further limits."""
-        problem, latest = (
-            self.problem,
-            {x: self.reported.get(x, first) for x, first in self.evaluated.items()},
-        )
+        problem = self.problem
+        latest = {policy: self.reported.get(policy, first) for policy, first in self.evaluated.items()}
         to_confirm = [*texts, *(limit.text for limit in problem.goals.limits)] if problem.sampling else []
         for policy in sorted((x for x in latest if not latest[x].violation), key=lambda x: latest[x].costs):
             if any(problem.judge(policy, text, latest[policy]).is_broken for text in texts):

@@ -120,9 +120,8 @@ class SearchProblem:
         parameters = {**compiled(self.model).case.values, **self._numbers(policy)}
         values[list(self._on_parameters)] = evaluate(list(self._on_parameters.values()), parameters)
         known, costs = self.goals.assess(values, np.zeros(len(values))), (np.inf,) * len(self.goals.signs)
-        return (
-            known._replace(costs=costs, violation=_RULED_OUT + known.violation) if known.violation else None
-        )
+        marked = known._replace(costs=costs, violation=_RULED_OUT + known.violation)
+        return marked if known.violation else None
 
     def named(self, policy: Policy) -> dict[str, Value]:
         return dict(zip(self.space.names, policy, strict=True))

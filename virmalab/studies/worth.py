@@ -94,7 +94,7 @@ def worth(
     vary_without = {**(vary or {}), **held, **vary_without}
     models = _variants(having, vary)
     price = _find_price(models, _variants(lacking, vary_without), objective, price, varied, without)
-    with collect_notes() as cautions:
+    with collect_notes() as notes:
         best, rival = searcher.best(having, vary), searcher.best(lacking, vary_without, "without")
     even = None
     if price is None:
@@ -111,12 +111,10 @@ def worth(
         gain=sign * (rival.objective.value - best.objective.value),
         gain_stderr=best.objective.error_of_difference(rival.objective),
         _subject=f"`{inspection}`" if inspection else "the inspection",
-        _with=best,
-        _without=rival,
-        _break_even=even,
-        _no_break_even=None if even else why_not,
+        _cases={"with": best, "without": rival, **({"break_even": even.best} if even else {})},
+        _break_even=even or why_not,
         _sampling={"runs": runs or DEFAULT_RUNS, "seed": seed},
-        _cautions=tuple(cautions),
+        _cautions=tuple(notes),
         _blind=() if without else _acting_on(having, inspection),
     )
 
@@ -266,11 +264,9 @@ class Worth(Result):
     gain: float
     gain_stderr: float
     _subject: str
-    _with: BestPolicy
-    _without: BestPolicy
-    _break_even: BreakEven | None
-    _no_break_even: str | None
-    """Why there is none."""
+    _cases: Mapping[str, BestPolicy]
+    _break_even: BreakEven | str
+    """Or why there is none."""
     _sampling: Mapping[str, int]
     _cautions: tuple[str, ...]
     _blind: tuple[str, ...]
@@ -279,12 +275,12 @@ class Worth(Result):
     @property
     def break_even(self) -> float | None:
         """The price at which the best policy with the inspection only ties with the best without, if any."""
-        return None if self._break_even is None else self._break_even.price
+        return None if isinstance(self._break_even, str) else self._break_even.price
 
     @property
     def break_even_stderr(self) -> float | None:
         """Its standard error, which is 0 if nothing was sampled."""
-        return None if self._break_even is None else self._break_even.stderr
+        return None if isinstance(self._break_even, str) else self._break_even.stderr
 
     @property
     def models(self) -> dict[str, Model]:
@@ -312,39 +308,34 @@ class Worth(Result):
                 f"Without it, there is no reading for {quoted(self._blind)} to act on. If something else would "
                 "be done then, the gain is overstated: set that with --without."
             )
-        for side, best in (("with", self._with), ("without", self._without)):
-            if not best.enumerated:
+        for side in ("with", "without"):
+            if not (best := self._cases[side]).enumerated:
                 notes.append(f"The policy {side} it is the best found, and may not be optimal.")
             if best.doubtful:
                 notes.append(f"The runs are too few to be sure of {quoted(best.doubtful)} {side} it.")
-        return (*notes, self._no_break_even) if self._no_break_even else tuple(notes)
+        return (*notes, self._break_even) if isinstance(self._break_even, str) else tuple(notes)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """The objective of the best policy against the price, beside that without the inspection."""
         from virmalab.plots.sweeps import plot_worth
 
-        if self._break_even is None or self.price is None:
-            raise VirmalabError(f"there is no price to plot against. {self._no_break_even}")
-        curve = pd.Series(self._break_even.by_price, name=self.objective).rename_axis(self.price).sort_index()
-        today = self._with.model.parameters[self.price]
-        return plot_worth(curve, self._without.objective.value, today, self._break_even.price, ax=ax)
-
-    @property
-    def _cases(self) -> dict[str, BestPolicy]:
-        at_break_even = {"break_even": self._break_even.best} if self._break_even else {}
-        return {"with": self._with, "without": self._without, **at_break_even}
+        if isinstance(even := self._break_even, str) or self.price is None:
+            raise VirmalabError(f"there is no price to plot against. {even}")
+        curve = pd.Series(even.by_price, name=self.objective).rename_axis(self.price).sort_index()
+        today = self.models["with"].parameters[self.price]
+        return plot_worth(curve, self._cases["without"].objective.value, today, even.price, ax=ax)
 
     @property
     def _is_sampled(self) -> bool:
         return any(best.objective.stderr is not None for best in self._cases.values())
 
     def _sections(self) -> list[Section]:
-        share = f" ({abs(self.gain / base):.1%})" if (base := self._without.objective.value) else ""
+        share = f" ({abs(self.gain / base):.1%})" if (base := self._cases["without"].objective.value) else ""
         verb, amount = "gains" if self.gain >= 0 else "loses", _amount(abs(self.gain), self.gain_stderr)
         answer = [f"After paying for it, {self._subject} {verb} {amount}{share} in `{self.objective}`."]
-        if self._break_even is not None and self.price is not None:
+        if isinstance(self._break_even, BreakEven) and self.price is not None:
             even = _amount(self._break_even.price, self._break_even.stderr)
-            today = format_number(self._with.model.parameters[self.price])
+            today = format_number(self.models["with"].parameters[self.price])
             answer.append(f"It breaks even at `{self.price}` = {even}; today that is {today}.")
         table = self.table if self._is_sampled else self.table.drop(columns="stderr")
         table = table.rename(columns={"stderr": STDERR_HEADING}, index={"break_even": "break-even"})

@@ -399,10 +399,9 @@ def _rows(outcome: SearchOutcome, *, thinned: bool = True) -> Rows:
 
 def _policies(outcome: SearchOutcome, rows: Rows) -> pd.DataFrame:
     problem, policies = outcome.problem, list(rows.values())
-    columns: list[tuple[str, list[str] | list[float]]] = [
-        (name, [problem.show(name, policy[place]) for policy in policies])
-        for place, name in enumerate(problem.space.names)
-    ]
+    columns: list[tuple[str, list[str] | list[float]]] = []
+    for place, name in enumerate(problem.space.names):
+        columns.append((name, [problem.show(name, policy[place]) for policy in policies]))
     for objective in problem.goals.objectives:
         values = [outcome.value(policy, objective) for policy in policies]
         columns.append((heading(problem.model, objective), values))
@@ -469,11 +468,8 @@ def _comparisons(outcome: SearchOutcome) -> Iterator[str]:
     if outcome.best_periodic is not None:
         first = problem.goals.objectives[0]
         change = _change(outcome.value(outcome.front[0], first), outcome.value(outcome.best_periodic, first))
-        yield (
-            f"Against the best periodic policy tried, policy 1 changes {first.text} by {change}."
-            if change
-            else "No calendar was found that does better than a periodic one."
-        )
+        gain = f"Against the best periodic policy tried, policy 1 changes {first.text} by {change}."
+        yield gain if change else "No calendar was found that does better than a periodic one."
 
 
 def _beater_of_current(outcome: SearchOutcome) -> int | None:
