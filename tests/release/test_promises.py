@@ -1,6 +1,6 @@
 """What a release offered keeps working, and what was stored with it keeps opening.
 
-The stored checkpoint is opened in `tests/search/test_resuming.py`.
+The stored checkpoint is opened in `tests/search/test_driver.py`.
 """
 
 import inspect

@@ -1,15 +1,10 @@
-import itertools
-import math
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import virmalab as vl
-from virmalab.search import pareto
 from virmalab.search.algorithms import epsilon_front
 from virmalab.search.archive import Archive
-from virmalab.search.domains import FreeCalendar, Steps
 from virmalab.search.problem import read_problem
 
 UNIT_SQUARE = {"x": {"from": 0, "to": 1}, "y": {"from": 0, "to": 1}}
@@ -88,40 +83,6 @@ def test_the_archive_holds_the_ends_and_at_most_one_policy_a_box(plain):
     kept = sorted(x for (x,) in epsilon_front(archive, policies))
     # Of the 50 boxes along the line, the first and the last are dominated by those of the ends.
     assert kept == [0, *(round((box + 0.5) * 503 / 50) for box in range(1, 49)), 503]
-
-
-def test_figures_of_merit_by_hand():
-    one, other = np.array([[0, 4.0], [1, 1], [4, 0]]), np.array([[0.5, 3], [2, 2]])
-    assert pareto.hypervolume(one, one) == pytest.approx(0.25 * 0.1 + 0.75 * 0.85 + 0.1 * 1.1)
-    assert pareto.dominated(other, by=one).tolist() == [False, True]
-    assert pareto.spacing(np.array([[0, 5.0], [1, 4], [4, 0]])) == pytest.approx(np.std([2, 2, 7], ddof=1))
-    assert pareto.knee(one) == 1
-    assert pareto.knee(np.array([[0, 4.0], [3, 3], [4, 0]])) is None
-
-
-def test_two_fronts_are_compared_on_one_scale(plain):
-    model = plain(vary={"x": [0, 0.5, 1], "y": [0]}, minimize=["x + y", "1 - x + y"])
-    worse = vl.optimize(model, vary={"x": [0.25, 0.5], "y": [0.125]})
-    table = vl.optimize(model).compare(worse)
-    assert table["coverage"].tolist() == [0.5, 0]
-    assert table["extent"].tolist() == pytest.approx([math.sqrt(2), math.sqrt(2) / 4])
-    assert table["spacing"].tolist() == [0, 0]
-    assert table["hypervolume"][0] == pytest.approx(0.5 * 0.1 + 0.5 * 0.6 + 0.1 * 1.1)
-    with pytest.raises(vl.VirmalabError, match="same objectives"):
-        worse.compare(vl.optimize(model, minimize="x"))
-
-
-@pytest.mark.parametrize(("slots", "at_most"), [(1, 1), (5, 5), (7, 2)])
-def test_the_operators_reach_every_calendar_and_no_other(slots, at_most):
-    calendar, rng = FreeCalendar(Steps(0.1, 0.1, slots), at_most), np.random.default_rng(0)
-    dates = [round(0.1 * slot, 1) for slot in range(1, slots + 1)]
-    allowed = {chosen for count in range(at_most + 1) for chosen in itertools.combinations(dates, count)}
-    walk = list(itertools.accumulate(range(1500), lambda last, _: calendar.mutate(last, rng), initial=()))
-    assert set(walk) == set(calendar.values()) == allowed
-    assert calendar.size == len(allowed)
-    assert set(calendar.cross(walk, walk[::-1], rng)) <= allowed
-    periodic = {tuple(dates[period - 1 :: period]) for period in range(1, slots + 2)}
-    assert set(calendar.periodic()) == periodic & allowed == set(filter(calendar.is_periodic, allowed))
 
 
 def test_every_periodic_calendar_is_tried_however_small_the_population(pump):

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import virmalab as vl
+from virmalab.core import run as run_context
 from virmalab.search.problem import SearchProblem
 from virmalab.studies.optimize import SearchInterrupted
 
@@ -111,6 +112,21 @@ def test_ctrl_c_gives_the_front_so_far(cli, pump, pump_file, straight, monkeypat
     assert (run.status, run.json["stopped"], run.json["evaluations"]) == (130, "interrupted", 29 + swallowed)
     assert run.json["front"] and run.json == caught.value.front.to_dict()
     assert cli(*arguments).json == straight
+
+
+@pytest.mark.parametrize("count", [30, 160])
+def test_cancelling_gives_the_front_so_far_and_keeps_the_work(pump, straight, tmp_path, count):
+    cancel, options = threading.Event(), OPTIONS | {"workers": 1, "checkpoint": tmp_path / "search.json"}
+
+    def listen(label, completed, total):
+        if completed == count:
+            cancel.set()
+
+    with run_context.monitored(listen, cancel), pytest.raises(SearchInterrupted) as caught:
+        vl.optimize(pump, **options)
+    assert (caught.value.front.stopped, caught.value.front.evaluations) == ("interrupted", count)
+    assert len(json.loads(options["checkpoint"].read_text())["evaluations"]) == count
+    assert vl.optimize(pump, **options).to_dict() == straight
 
 
 def test_a_sampled_search_resumes_too_but_only_on_its_own_histories(pump, tmp_path):
