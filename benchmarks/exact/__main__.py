@@ -18,7 +18,7 @@ PEERS = ["pyAgrum two-slice", "pyAgrum unrolled", "Storm", "pgmpy unrolled"]
 CASES = {
     "single": [*OURS, *PEERS],
     "single smoothing": [OURS[0], PEERS[0]],
-    "production": [*OURS, "hand-written loop", *PEERS],
+    "production": [*OURS, *PEERS],
     "rail, 120 policies": OURS,
     "metro": OURS,
     "100 components x 1000 slices": OURS[:1],

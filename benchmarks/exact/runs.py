@@ -24,10 +24,6 @@ def prepare(case, engine):
         return _ours(case, everything=engine == "virmalab evaluate")
     if engine == "Storm":
         return getattr(storm, case)
-    if engine == "hand-written loop":
-        from benchmarks.exact import by_hand
-
-        return by_hand.production
     peer = {
         "pyAgrum two-slice": networks.pyagrum_two_slice,
         "pyAgrum unrolled": networks.pyagrum_unrolled,
@@ -74,13 +70,12 @@ def fleet(components, slices):
 
 def _ours(case, everything):
     import virmalab as vl
-    from virmalab.model import compiled
+    from virmalab.inference import query
 
     def total(model, indicator="cost"):
         if everything:
             return vl.evaluate(model, method="exact").summary.loc[indicator, "total"]
-        inner = compiled(model)
-        return prepare(inner, [f"total({indicator})"]).run()[0].value
+        return query.prepare(model, [f"total({indicator})"]).run()[0].value
 
     if case in _SYSTEMS:
         source, name, _ = _SYSTEMS[case]

@@ -32,7 +32,7 @@ def ragged_indices(lengths: Integers) -> tuple[Integers, Integers]:
     return groups, np.arange(len(groups)) - (np.cumsum(lengths) - lengths)[groups]
 
 
-def distinct_rows(columns: Iterable[Floats | Integers], rows: int) -> tuple[Integers, Integers]:
+def distinct_rows(columns: Iterable[Floats | Integers | Booleans], rows: int) -> tuple[Integers, Integers]:
     """The index of one example of each distinct row, in lexical order, and each row's rank among those.
 
     It is `np.unique(table, axis=0, return_index=True, return_inverse=True)[1:]` for a table that is held
@@ -42,20 +42,23 @@ def distinct_rows(columns: Iterable[Floats | Integers], rows: int) -> tuple[Inte
     for column in columns:
         if span * (rows + 1) >= 2**62:
             codes, span = np.unique(codes, return_inverse=True)[1], rows
-        digits = _small_whole_numbers(column, rows)
-        base = int(digits.max(initial=0)) + 1
+        digits = column if column.dtype == bool else _small_whole_numbers(column, rows)
+        base = 2 if column.dtype == bool else int(digits.max(initial=0)) + 1
         codes, span = codes * base + digits, span * base
+    if span == 1:
+        return np.arange(max(rows - 1, 0), rows), codes
     if span > 8 * rows + 64:
         return np.unique(codes, return_index=True, return_inverse=True)[1:]
-    examples = np.full(span, -1)
-    examples[codes] = np.arange(rows)
-    present = examples >= 0
-    return examples[present], (np.cumsum(present) - 1)[codes]
+    examples = np.zeros(span, dtype=np.int64)
+    examples[codes] = np.arange(1, rows + 1)
+    present = examples > 0
+    return examples[present] - 1, codes if present.all() else (present.cumsum() - 1)[codes]
 
 
-def _small_whole_numbers(column: Floats | Integers, rows: int) -> Integers:
-    if rows and column.min() >= 0 and column.max() <= rows:
+def _small_whole_numbers(column: Floats | Integers | Booleans, rows: int) -> Integers:
+    with np.errstate(invalid="ignore"):
         whole = column.astype(np.int64)
-        if (whole == column).all():
-            return whole
+    # As unsigned, a negative number is a large one.
+    if rows and (whole == column).all() and whole.view(np.uint64).max() <= rows:
+        return whole
     return np.unique(column, return_inverse=True)[1]

@@ -6,6 +6,7 @@ from virmalab.errors import TooLargeError, VirmalabError
 
 _VARIABLE = "VIRMALAB_MEMORY_MB"
 _DEFAULT_MEGABYTES = 1024
+_SMALLEST_BUDGET = 2**20
 
 
 class OverBudgetError(TooLargeError):
@@ -22,6 +23,6 @@ def memory_budget() -> int:
 
 def check_memory(count: float, bytes_each: int) -> None:
     """Stop before an allocation that the budget cannot hold."""
-    if count * bytes_each > memory_budget():
+    if count * bytes_each > _SMALLEST_BUDGET and count * bytes_each > memory_budget():
         limit = f"the limit on belief size, {memory_budget() // 2**20:,} MB ({_VARIABLE} changes it)"
         raise OverBudgetError(limit)

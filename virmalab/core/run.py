@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from types import FrameType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from virmalab.errors import VirmalabWarning
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 ProgressListener = Callable[[str, float, float | None], None]
 """Takes a task's label, the amount done, and the total if it is known."""
+Given = TypeVar("Given")
 Advance = Callable[[float], None]
 
 _QUIET_SECONDS = 2.0
@@ -47,13 +48,18 @@ class _Context(NamedTuple):
 _context = ContextVar("run", default=_Context())  # noqa: B039 (it is immutable)
 
 
-@contextmanager
-def _changed(**fields: Any) -> Iterator[None]:
-    token = _context.set(_context.get()._replace(**fields))
-    try:
-        yield
-    finally:
-        _context.reset(token)
+class _Changed(Generic[Given]):
+    """Changes some fields of the context inside a `with`, which is given `given`."""
+
+    def __init__(self, given: Given, **fields: Any) -> None:
+        self._given, self._fields = given, fields
+
+    def __enter__(self) -> Given:
+        self._token = _context.set(_context.get()._replace(**self._fields))
+        return self._given
+
+    def __exit__(self, *_: object) -> None:
+        _context.reset(self._token)
 
 
 def warn(message: str) -> None:
@@ -77,12 +83,10 @@ def keep_notes(messages: Iterable[str]) -> None:
         notes += [message for message in dict.fromkeys(messages) if message not in notes]
 
 
-@contextmanager
-def collect_notes() -> Iterator[list[str]]:
+def collect_notes() -> AbstractContextManager[list[str]]:
     """The notes given inside, each once, whatever the filters of warnings. They go no further out."""
     notes: list[str] = []
-    with _changed(notes=notes):
-        yield notes
+    return _Changed(notes, notes=notes)
 
 
 @contextmanager
@@ -93,12 +97,10 @@ def tentative() -> Iterator[None]:
     keep_notes(notes)
 
 
-@contextmanager
-def collect_warnings() -> Iterator[list[str]]:
+def collect_warnings() -> AbstractContextManager[list[str]]:
     """The warnings given inside, each once. They are not shown."""
     collected: list[str] = []
-    with _changed(warnings=collected):
-        yield collected
+    return _Changed(collected, warnings=collected)
 
 
 def monitored(
@@ -106,8 +108,8 @@ def monitored(
 ) -> AbstractContextManager[None]:
     """Send progress to `on_progress`; and once `cancel` is set, raise `Cancelled` at the next step of work."""
     outer = _context.get()
-    return _changed(
-        on_progress=on_progress or outer.on_progress, cancel=cancel or outer.cancel, inside_task=False
+    return _Changed(
+        None, on_progress=on_progress or outer.on_progress, cancel=cancel or outer.cancel, inside_task=False
     )
 
 
@@ -139,7 +141,7 @@ def _shown_task(label: str, total: float | None) -> Iterator[Advance]:
         report(label, completed, total)
         check_cancelled()
 
-    with _changed(inside_task=True), ExitStack() as cleanup:
+    with _Changed(None, inside_task=True), ExitStack() as cleanup:
         report = listener or _StandardErrorProgress(cleanup)
         yield advance
 

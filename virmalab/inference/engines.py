@@ -8,7 +8,7 @@ decides who is asked.
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar, get_args
 
@@ -156,11 +156,10 @@ class Request(NamedTuple):
     """Reductions that a sampler gives even if they are known, because their sampling error is wanted."""
 
 
-@dataclass(frozen=True, eq=False)
-class Answers:
-    reduced: Mapping[Expr, float] = field(default_factory=dict)
+class Answers(NamedTuple):
+    reduced: Mapping[Expr, float] = {}
     """The reductions that are exact. The others are in `sample`."""
-    series: Mapping[Expr, Floats] = field(default_factory=dict)
+    series: Mapping[Expr, Floats] = {}
     survival: Survival | None = None
     sample: Sample | None = None
     dropped: float = 0.0
@@ -365,7 +364,7 @@ class SamplingEngine(NamedTuple):
                     alive, failed, np.diff(failed, prepend=0) / np.concatenate([[1], alive[:-1]])
                 )
         series, all_notes = {**drawn.series, **known.series}, tuple(dict.fromkeys([*known.notes, *notes]))
-        return replace(known, series=series, survival=curves, sample=drawn, notes=all_notes, refusals=())
+        return known._replace(series=series, survival=curves, sample=drawn, notes=all_notes, refusals=())
 
     def _sample(self, case: Case, request: Request, exact: Mapping[Expr, float]) -> Sample:
         method, evidence = self.method, self.evidence

@@ -1,41 +1,81 @@
 """How hot loops are compiled: cached on disk, free of the interpreter's lock, with IEEE arithmetic."""
 
+import gc
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 
-class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    """Says why the first run after installing is slow."""
+
+class _Compilations(event.Listener):  # type: ignore[misc]
+    """Says why the first run after installing is slow, and spares it the garbage collector's passes."""
+
+    has_told, depth, was_collecting = False, 0, False
 
     def on_start(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"].py_func.__module__.startswith("virmalab") and not self.told:
-            self.told = True
-            print("Compiling a part of the engine, which is kept for later runs.", file=sys.stderr)
+        if self.depth or compilation.data["dispatcher"].py_func.__module__.startswith("virmalab"):
+            if not self.has_told:
+                self.has_told = True
+                print("Compiling a part of the engine, which is kept for later runs.", file=sys.stderr)
+            if not self.depth:
+                self.was_collecting = gc.isenabled()
+                gc.disable()
+            self.depth += 1
 
     def on_end(self, compilation: Any) -> None:
-        """Nothing more to say."""
+        if self.depth:
+            self.depth -= 1
+            if not self.depth and self.was_collecting:
+                gc.enable()
 
-    told = False
+
+event.register("numba:compile", _Compilations())
 
 
-event.register("numba:compile", _FirstCompilation())
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """numba's own cache sees only the file of the function, though the code of its callees is compiled into it.
+
+    After an update of those alone it would run the old ones, and give wrong numbers in silence. So each entry is
+    also keyed on the files of all the compiled functions that it can call.
+    """
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        files = sorted({function.__code__.co_filename for function in _callees(self._py_func, set())})
+        stamps = tuple((status.st_mtime, status.st_size) for status in map(Path.stat, map(Path, files)))
+        return super()._index_key(signature, codegen), stamps
+
+
+def _callees(function: Any, seen: set[Any]) -> set[Any]:
+    """It, and the compiled functions that it names, directly or as members of a module."""
+    if function not in seen:
+        seen.add(function)
+        names = function.__code__.co_names
+        named = [function.__globals__[name] for name in names if name in function.__globals__]
+        modules = [
+            vars(member) for member in named if getattr(member, "__package__", "").startswith("virmalab")
+        ]
+        for member in (*named, *(module[name] for module in modules for name in names if name in module)):
+            if hasattr(member, "py_func"):
+                _callees(member.py_func, seen)
+    return seen
 
 
 def compiled_with(**options: Any) -> Callable[[Function], Function]:
-    options = {"nogil": True, "error_model": "numpy", **options}
-
     def compile_(function: Function) -> Function:
-        try:
-            return cast(Function, njit(cache=True, **options)(function))
-        except RuntimeError:
-            # Neither the package's folder nor the user's cache can be written, as in a locked-down container.
-            return cast(Function, njit(**options)(function))
+        dispatcher = njit(**_OPTIONS | options)(function)
+        # It fails if neither the package's folder nor the user's cache can be written, as in some containers.
+        with suppress(RuntimeError):
+            dispatcher._cache = _Cache(function)
+        return cast(Function, dispatcher)
 
     return compile_
 
@@ -49,10 +89,17 @@ def kernel(function: Function) -> Function:
     return compiled_with(_nrt=False)(function)
 
 
-def subroutine(function: Function) -> Function:
-    """As `kernel`, for a function that only other kernels call.
+def subroutine(function: Function, **options: Any) -> Function:
+    """As `kernel`, for a function that only other kernels call. It compiles faster, having no entry from Python."""
+    only_inner = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, njit(**_OPTIONS | only_inner | options)(function))
 
-    It gets no entry from Python, whose code for unpacking arguments takes longer to compile than the function.
-    """
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    return cast(Function, njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
+
+def inlined(function: Function) -> Function:
+    """A `subroutine` that is written into its callers, since passing it its arrays would cost more than its work."""
+    return subroutine(function, forceinline=True)
+
+
+def vectorised(function: Function) -> Function:
+    """An `inlined` loop whose sums may be reordered, so that it runs on the processor's vector lanes."""
+    return subroutine(function, forceinline=True, fastmath={"reassoc", "contract"})

@@ -347,7 +347,7 @@ def _with_summaries(case: Case, measures: Sequence[Measure], known: Answers) -> 
         if terms and all(term in known.series for term in terms):
             series = np.sum([known.series[term] for term in terms], axis=0)
             reduced[reduction] = reduce_series(reduction.op, series, case)
-    return replace(known, reduced=reduced)
+    return known._replace(reduced=reduced)
 
 
 def _checked_estimates(case: Case, measures: Sequence[Measure], answers: Answers) -> dict[str, Estimate]:

@@ -50,11 +50,12 @@ def _rest(*probabilities: Numbers) -> Numbers:
 
 
 def _every(time: Numbers, step: Numbers, period: Numbers, first: Numbers) -> Numbers:
-    def dates_up_to(end: Numbers) -> Numbers:
+    def last_date(end: Numbers) -> Numbers:
+        """The number, from 0, of the last date up to `end`; -1 if there is none."""
         since_first = end * (1 + TOLERANCE) - first
-        return np.where((since_first >= 0) & (end > step / 2), np.floor(since_first / period) + 1, 0.0)
+        return np.where((since_first >= 0) & (end > step / 2), np.floor(since_first / period), -1.0)
 
-    return 1.0 * (dates_up_to(time) > dates_up_to(time - step))
+    return 1.0 * (last_date(time) > last_date(time - step))
 
 
 def _at(time: Numbers, step: Numbers, dates: tuple[Numbers, ...]) -> Numbers:

@@ -5,6 +5,7 @@ import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
+from virmalab.core.cache import LRUCache
 from virmalab.core.run import warn
 from virmalab.description.document import (
     Document,
@@ -26,6 +27,7 @@ from virmalab.network.scope import Namespace, Scope
 
 _TIME_SETTINGS = {"step": "step", "horizon": "horizon", DISCOUNT: DISCOUNT_PARAMETER}
 _MAX_VARIANTS = 64
+_MEASURES, _MEASURES_KEPT = "measures", 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,13 @@ class Compiled:
 
         It holds for any parameter values, but not for other initial states: read it again for those.
         """
-        measure = read_measure(self.scope(keys or (f"`{text}`",), in_file=keys is not None), str(text))
+
+        def read() -> Measure:
+            return read_measure(self.scope(keys or (f"`{text}`",), in_file=keys is not None), str(text))
+
+        measure = self.network.cached(_MEASURES, lambda: LRUCache(_MEASURES_KEPT)).get(
+            (str(text), keys), read
+        )
         enforce(measure.requirements, self.case.values)
         return measure
 

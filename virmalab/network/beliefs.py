@@ -8,8 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, cast
 
-from networkx.utils import UnionFind
-
+from virmalab.core.graphs import DisjointSets
 from virmalab.errors import Location, ModelError
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts, ref, refs_of, substitute
 from virmalab.network.nodes import BELIEF, Network, Node
@@ -177,9 +176,9 @@ class _BeliefPlanner:
         places.sort(key=lambda place: turns.get(groups[place[0]].steps[place[1]], len(steps)))
         return BeliefPlan(tuple(groups), tuple(places), self._certain)
 
-    def _links(self, steps: Sequence[FilterStep]) -> tuple["UnionFind[FilterStep | Expr]", set[Expr]]:
+    def _links(self, steps: Sequence[FilterStep]) -> tuple[DisjointSets[FilterStep | Expr], set[Expr]]:
         """Each step is linked to all the hidden things behind it. Also gives those of them that are carried."""
-        linked: UnionFind[FilterStep | Expr] = UnionFind()
+        linked = DisjointSets[FilterStep | Expr]()
         pending: set[Expr] = set()
         for step in steps:
             linked.union(step, *self._sources(step))

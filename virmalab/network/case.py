@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -16,6 +16,7 @@ from virmalab.network.nodes import DISCOUNT_PARAMETER, Network
 from virmalab.network.requirements import Requirement, Rule, enforce
 
 MAX_SLICES = 2_000_000
+_LARGEST_CONSTANT = 1e308
 _TIME_RULES: Mapping[str, tuple[Rule, str]] = {
     "step": ("positive", "the step"),
     "horizon": ("positive", "the horizon"),
@@ -28,32 +29,42 @@ class Case:
     """Its values meet every requirement on parameters. Changing some of them compiles nothing again."""
 
     network: Network
-    definitions: Mapping[str, Expr]
-    """Each parameter's expression, after the parameters that it reads."""
+    given: Mapping[str, Expr | float]
+    """Each parameter's expression, after the parameters that it reads. A plain number stays a float."""
     values: Values
 
     @classmethod
     def of(cls, network: Network, definitions: Mapping[str, Expr] | None = None) -> "Case":
         return cls(network, {}, {}).with_definitions({**network.parameters, **(definitions or {})})
 
-    def with_definitions(self, changes: Mapping[str, Expr]) -> "Case":
-        definitions = {**self.definitions, **changes}
-        if any(definition.params for definition in changes.values()):
-            definitions = self._ordered(definitions)
+    @cached_property
+    def definitions(self) -> Mapping[str, Expr]:
+        """`given`, all as expressions. A search seldom needs them, and making one costs more than its use."""
+        return {
+            name: given if isinstance(given, Expr) else const(given) for name, given in self.given.items()
+        }
+
+    def with_definitions(self, changes: Mapping[str, Expr | float]) -> "Case":
+        given = {**self.given, **changes}
+        if any(isinstance(change, Expr) and change.params for change in changes.values()):
+            given = self._ordered(given)
         values, changed = dict(self.values), set(changes)
-        for name, definition in definitions.items():
-            if name in changed or not changed.isdisjoint(definition.params):
+        for name, definition in given.items():
+            if name in changed or (
+                isinstance(definition, Expr) and not changed.isdisjoint(definition.params)
+            ):
                 changed.add(name)
                 values[name] = self._checked_value(name, definition, values)
-        case = Case(self.network, definitions, values)
-        case._check(changed, everything=not self.values)
+        case = Case(self.network, given, values)
+        case._check(frozenset(changed) if self.values else None)
         return case
 
     def with_values(self, changes: Values) -> "Case":
         """The same with numbers, or tuples of numbers, as the new definitions."""
         return self.with_definitions(
             {
-                name: op("list", *map(const, value)) if isinstance(value, tuple) else const(value)
+                # Adding 0 makes the -0.0 of a float the 0 of an expression.
+                name: op("list", *map(const, value)) if isinstance(value, tuple) else float(value) + 0.0
                 for name, value in changes.items()
             }
         )
@@ -76,23 +87,29 @@ class Case:
 
     @cached_property
     def slices(self) -> int:
-        return int(floor(min(self.values["horizon"] / self.step, 1e18)))
+        return _slices(self.values["horizon"], self.step)
 
     @property
     def times(self) -> NDArray[np.float64]:
         return np.arange(1, self.slices + 1, dtype=np.float64) * self.step
 
-    def _ordered(self, definitions: Mapping[str, Expr]) -> dict[str, Expr]:
+    def _ordered(self, given: Mapping[str, Expr | float]) -> dict[str, Expr | float]:
+        reads = {name: sorted(expr.params) if isinstance(expr, Expr) else [] for name, expr in given.items()}
         try:
-            order = TopologicalSorter({name: sorted(expr.params) for name, expr in definitions.items()})
-            return {name: definitions[name] for name in order.static_order()}
+            return {name: given[name] for name in TopologicalSorter(reads).static_order()}
         except CycleError as error:
             cycle = error.args[1]
             path = " -> ".join(f"`{name}`" for name in cycle)
             location = self.network.parameter_locations[cycle[0]]
             raise ModelError(f"these form a cycle: {path}; give one of them a value", location) from None
 
-    def _checked_value(self, name: str, definition: Expr, values: Values) -> float | tuple[float, ...]:
+    def _checked_value(
+        self, name: str, definition: Expr | float, values: Values
+    ) -> float | tuple[float, ...]:
+        if not isinstance(definition, Expr):
+            if abs(definition) < _LARGEST_CONSTANT and name not in _TIME_RULES:
+                return definition
+            definition = const(definition)
         (value,) = evaluate([definition], values)
         value = tuple(map(float, value)) if isinstance(value, tuple) else float(value)
         # `never` is an infinite time, but an infinity that comes from arithmetic is a mistake.
@@ -102,17 +119,24 @@ class Case:
             enforce([Requirement(rule, definition, subject, self.network.parameter_locations[name])], values)
         return value
 
-    def _check(self, changed: set[str], everything: bool) -> None:
+    def _check(self, changed: frozenset[str] | None) -> None:
+        """The requirements that read what has `changed`, or with None all of them."""
         location = self.network.parameter_locations["horizon"]
         if self.slices < 1:
             raise ModelError(f"the horizon is shorter than one step of {self.step:g}", location)
         if self.slices > MAX_SLICES:
             problem = f"{self.slices:,} slices is over the limit on the number of slices, {MAX_SLICES:,}"
             raise ModelError(f"{problem}; lengthen the step or shorten the horizon", location)
-        touched = (
-            needed
-            for needed in self.network.requirements
-            if everything
-            or not (changed.isdisjoint(needed.value.params) and changed.isdisjoint(needed.guard.params))
-        )
-        enforce(touched, self.values)
+
+        def touched() -> list[Requirement]:
+            read = (
+                (needed, needed.value.params | needed.guard.params) for needed in self.network.requirements
+            )
+            return [needed for needed, params in read if changed is None or not changed.isdisjoint(params)]
+
+        enforce(self.network.cached((Requirement, changed), touched), self.values)
+
+
+@lru_cache(maxsize=64)
+def _slices(horizon: float, step: float) -> int:
+    return int(floor(min(horizon / step, 1e18)))

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from virmalab.core.graphs import DisjointSets
 from virmalab.language.expr import LARGE, ZERO, Expr, op, ref
 from virmalab.network.nodes import Network
 
@@ -30,32 +31,6 @@ class Cluster:
         return named or [f"{source.kind}({source.name})" for source in self.carried] or list(self.draws)
 
 
-class _DisjointSets:
-    """Union-find. That of SciPy or NetworkX would add a tenth of a second to the start of every command."""
-
-    def __init__(self) -> None:
-        self._parents: dict[Expr, Expr] = {}
-
-    def __getitem__(self, member: Expr) -> Expr:
-        """The member that stands for its set."""
-        parents = self._parents
-        while (parent := parents.setdefault(member, member)) is not member:
-            parents[member] = parents[parent]
-            member = parents[member]
-        return member
-
-    def union(self, first: Expr, *others: Expr) -> None:
-        root = self[first]
-        for other in others:
-            self._parents[self[other]] = root
-
-    def sets(self) -> list[set[Expr]]:
-        by_root = defaultdict(set)
-        for member in list(self._parents):
-            by_root[self[member]].add(member)
-        return list(by_root.values())
-
-
 def clusters(network: Network, wanted: Iterable[Expr]) -> list[Cluster]:
     """The clusters that the `wanted` expressions and the evidence depend on.
 
@@ -67,7 +42,7 @@ def clusters(network: Network, wanted: Iterable[Expr]) -> list[Cluster]:
     observed = {weight: network.sources([weight]) for weight in network.weights}
     driving = _closure([source for source in parents if source.kind != "draw"], parents)
     driving |= _closure([source for sources in observed.values() for source in sources], parents)
-    groups = _DisjointSets()
+    groups = DisjointSets[Expr]()
     for source in driving:
         groups.union(source, *parents[source])
     for weight, sources in observed.items():
@@ -92,7 +67,7 @@ def clusters(network: Network, wanted: Iterable[Expr]) -> list[Cluster]:
 
 def independent_groups(network: Network, exprs: Sequence[Expr]) -> list[list[Expr]]:
     """The expressions, in groups whose whole histories are independent of one another."""
-    groups = _DisjointSets()
+    groups = DisjointSets[Expr]()
     for source, read in network.ancestors([*exprs, *network.weights]).items():
         groups.union(source, *read)
     for expr in (*exprs, *network.weights):
@@ -135,10 +110,10 @@ def _closure(sources: list[Expr], parents: Mapping[Expr, set[Expr]]) -> set[Expr
 
 
 def _adopt_onlookers(
-    network: Network, parents: Mapping[Expr, set[Expr]], groups: _DisjointSets, members: set[Expr]
+    network: Network, parents: Mapping[Expr, set[Expr]], groups: DisjointSets[Expr], members: set[Expr]
 ) -> None:
     """Add to a cluster the draws that look on at it alone."""
-    linked = _DisjointSets()
+    linked = DisjointSets[Expr]()
     for source, read in parents.items():
         linked.union(source, *read)
     for family in linked.sets():

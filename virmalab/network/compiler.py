@@ -14,8 +14,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, cast, get_args
 
-import networkx as nx
-
+from virmalab.core.graphs import postorder
 from virmalab.description import schema
 from virmalab.description.document import Document, Plain
 from virmalab.errors import ModelError, quoted, suggestion
@@ -140,14 +139,13 @@ class _Compiler:
 
     def _names_in_order(self) -> Iterator[str]:
         """Names after those that their text mentions, so that a long chain needs no deep recursion."""
-        mentions: nx.DiGraph[str] = nx.DiGraph()
-        mentions.add_nodes_from(self.names.entries)
+        mentions: dict[str, list[str]] = {name: [] for name in self.names.entries}
         for name, entry in self.names.entries.items():
             if entry.kind not in ("context", "component", "level"):
                 words = dict.fromkeys(_WORD.findall(str(entry.body)))
                 known = (member for word in words for member in self.names.members(word, entry.copy))
-                mentions.add_edges_from((name, member) for member in known if member in self.names.entries)
-        return iter(nx.dfs_postorder_nodes(mentions))
+                mentions[name] = [member for member in known if member in self.names.entries]
+        return postorder(mentions)
 
     def _scope(self, entry: Entry, stage: Stage) -> Scope:
         return Scope(self.names, stage, entry.keys, copy=entry.copy)

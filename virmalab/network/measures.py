@@ -73,7 +73,7 @@ class _Lengthened(Case):
 
 
 def lengthened(case: Case, slices: int) -> Case:
-    return _Lengthened(case.network, case.definitions, case.values, slices)
+    return _Lengthened(case.network, case.given, case.values, slices)
 
 
 def read_measure(scope: Scope, text: str) -> Measure:
@@ -127,6 +127,8 @@ def slice_weights(reduction: str, case: Case) -> NDArray[np.float64]:
 
 
 def reduce_series(reduction: str, series: NDArray[np.float64], case: Case) -> float:
+    if reduction == "total":
+        return float(series.sum())
     return float(series.max() if reduction == "peak" else (slice_weights(reduction, case) * series).sum())
 
 

@@ -77,6 +77,14 @@ class Requirement:
         met = op("and", op("le", low, self.value), op("le", self.value, high))
         return op("and", self.guard, op("not", met))
 
+    def is_met_by(self, value: Numbers) -> bool:
+        """A quick test that nothing is `broken`, whatever the guard. If it fails, nothing is known."""
+        low, high = BOUNDS[self.rule]
+        if self.rule == "truth" or isinstance(value, float):
+            return self.rule != "truth" and bool(low <= value <= high)
+        value = np.asarray(value)
+        return bool((low == -np.inf or low <= value.min(initial=high)) and value.max(initial=low) <= high)
+
     def broken(self, value: Numbers, guard: Numbers) -> Numbers:
         low, high = BOUNDS[self.rule]
         met = (value == low) | (value == high) if self.rule == "truth" else (low <= value) & (value <= high)
@@ -121,10 +129,13 @@ def enforce(
     requirements: Iterable[Requirement], values: Values, columns: Mapping[Expr, Numbers] | None = None
 ) -> None:
     """Raise the error of the first requirement that fails anywhere in `columns`."""
-    listed = list(requirements)
+    if not (listed := list(requirements)):
+        return
     results = evaluate((expr for requirement in listed for expr in requirement.exprs), values, columns)
     for requirement, value, guard in zip(listed, results[::2], results[1::2], strict=True):
         for member in value if isinstance(value, tuple) else (value,):
-            broken = np.asarray(requirement.broken(member, guard))
-            if broken.any():
+            if (
+                not requirement.is_met_by(member)
+                and (broken := np.asarray(requirement.broken(member, guard))).any()
+            ):
                 raise requirement.error(float(np.broadcast_to(member, broken.shape)[broken][0]), values)

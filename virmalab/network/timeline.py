@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from virmalab.core.arrays import Floats, Integers
-from virmalab.language.expr import Expr
+from virmalab.language.expr import Expr, refs_of
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import TIME, TIME_BEFORE
 
@@ -35,6 +35,20 @@ class Timeline:
     def __len__(self) -> int:
         return len(self.slices)
 
+    @cached_property
+    def last_slice(self) -> int:
+        return int(self.slices.max())
+
+    @cached_property
+    def restarts(self) -> NDArray[np.bool_]:
+        """Whether each row is the first of a history."""
+        return np.isin(np.arange(len(self)), self.bounds[:-1])
+
+    @cached_property
+    def ages(self) -> NDArray[np.bool_]:
+        """Whether each row has ageing before it."""
+        return self.slices > 0 if self.ageing is None else self.ageing
+
 
 def on_calendar(refs: frozenset[Expr]) -> bool:
     return refs <= {TIME, TIME_BEFORE}
@@ -47,5 +61,7 @@ def on_inputs(refs: frozenset[Expr]) -> bool:
 def calendar(exprs: Sequence[Expr], values: Values, last_slice: int, *, lag: int = 1) -> list[Floats]:
     """Expressions of the time alone, at each slice from 0. `time_before` is `lag` steps behind."""
     numbers = np.arange(last_slice + 1, dtype=np.float64)
-    times = {TIME: numbers * values["step"], TIME_BEFORE: np.maximum(numbers - lag, 0) * values["step"]}
+    times = {TIME: numbers * values["step"]}
+    if TIME_BEFORE in refs_of(exprs):
+        times[TIME_BEFORE] = np.maximum(numbers - lag, 0) * values["step"]
     return [column + np.zeros(len(numbers)) for column in evaluate(exprs, values, times)]

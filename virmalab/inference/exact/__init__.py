@@ -17,6 +17,7 @@ set of parameter values.
 | `chain` | one cluster as a hidden Markov chain: **the equations**, `filter`, `smooth`, `gradient`, `matrices` |
 | `periodic` | that chain under a repeating calendar, as one matrix |
 | `kernels` | the compiled forward and backward loops |
+| `age_vectors` | a faster forward loop, which a first reading can skip |
 | `structure` | what a chain is compiled to, and when it must be compiled again |
 | `state_space` | the joint states and their edges, found as they are needed |
 | `variables`, `components`, `levels` | the local states and the moves of each state variable |

@@ -27,9 +27,11 @@ The matrices are never formed: `kernels.py` follows the edges of the states that
 the states whose probability is negligible. `MarkovChain.matrices` forms them on request.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -39,6 +41,7 @@ from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.core.run import task
 from virmalab.errors import ModelError
 from virmalab.inference.exact import kernels, tape
+from virmalab.inference.exact.age_vectors import NearTheBudgetError
 from virmalab.inference.exact.circuit import Marginal
 from virmalab.inference.exact.coefficients import CoefficientTable
 from virmalab.inference.exact.kernels import (
@@ -104,7 +107,7 @@ class SliceMatrices(NamedTuple):
     outputs: Floats
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Filtered:
     """The result of `MarkovChain.filter`. The rows are those of the timeline that it ran through."""
 
@@ -119,6 +122,13 @@ class Filtered:
     """The sum of the sizes of the beliefs, over all stages."""
     _inputs: tuple[Probabilities, SliceTypes]
     _trace: Trace
+
+    @classmethod
+    def of(cls, trace: Trace, counters: Integers, numbers: Probabilities, types: SliceTypes) -> "Filtered":
+        largest, work = int(counters[LARGEST]), int(counters[WORK])
+        return cls(
+            trace.expectations, trace.likelihoods, trace.dropped, largest, work, (numbers, types), trace
+        )
 
     def kept_beliefs(self) -> tuple[Integers, Belief]:
         """With `keep_beliefs`: bounds, and all the beliefs end to end.
@@ -219,15 +229,7 @@ class MarkovChain:
         if initial is not None:
             numbers = numbers._replace(initial_states=initial.states, initial=initial.probs)
             types = types._replace(restarts=np.arange(count) == 0)
-        room = self.structure.usual_trace_size if keep_beliefs else 0
-        trace = Trace(
-            expectations=np.zeros((count, self.output_count)),
-            likelihoods=np.zeros(count),
-            dropped=np.zeros(count),
-            bounds=np.zeros(2 * count + 1 if keep_beliefs else 0, dtype=np.int64),
-            states=np.empty(room, dtype=np.uint32),
-            probs=np.empty(room),
-        )
+        trace = Trace.empty(count, self.output_count, self.structure.usual_trace_size if keep_beliefs else 0)
         work = self._workspace()
         with task("Slices", count) as advance:
             while (stage := int(work.counters[STAGE])) < 2 * count:
@@ -243,9 +245,29 @@ class MarkovChain:
                 advance((work.counters[STAGE] - stage) / 2)
         if keep_beliefs:
             self.structure.usual_trace_size = int(1.1 * trace.bounds[-1]) + 16
-        largest, visits = int(work.counters[LARGEST]), int(work.counters[WORK])
-        return Filtered(
-            trace.expectations, trace.likelihoods, trace.dropped, largest, visits, (numbers, types), trace
+        return Filtered.of(trace, work.counters, numbers, types)
+
+    def predict(self, *, negligible: float = NEGLIGIBLE) -> Filtered:
+        """`filter` through a timeline of one history that ages in every row, by the quickest way.
+
+        That is on vectors of ages where it can be, and the result is then the same within rounding.
+        """
+        faster = self.structure.vector_filter if math.isfinite(self.coefficients.sum()) else None
+        if faster is None:
+            return self.filter(negligible=negligible)
+        run = partial(faster.filter, self.probabilities, self.types, negligible)
+        try:
+            finished = run(only_if_small=True)
+        except NearTheBudgetError:
+            # Whether a cluster fits is for `filter` to say, as it does for every other study. Its figures are
+            # not used, so that the last digits do not depend on the budget.
+            on_states = self.filter(negligible=negligible)
+            if not (finished := run(only_if_small=False)):
+                return on_states
+        return (
+            Filtered.of(*finished, self.probabilities, self.types)
+            if finished
+            else self.filter(negligible=negligible)
         )
 
     def smooth(self, filtered: Filtered) -> Floats:
@@ -370,8 +392,8 @@ class MarkovChain:
 
     def largest_outputs(self) -> Floats:
         """(outputs,): the greatest absolute value in each column of any G_t."""
-        expected = self.probabilities.expected
-        return np.asarray(np.abs(expected).max(axis=0, initial=0, where=np.isfinite(expected)))
+        sizes = np.abs(self.probabilities.expected)
+        return np.asarray(sizes.max(axis=0, initial=0, where=sizes < np.inf))
 
     def slice_kinds(self, rows: Integers) -> tuple[Integers, Integers]:
         """Sort rows by their matrices: the position of one row of each kind, and the kind of each row."""

@@ -8,13 +8,14 @@ the same shape, and a formula puts a polynomial in each slot.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.memory import check_memory
 from virmalab.errors import ModelError
-from virmalab.language.expr import Expr
+from virmalab.language.expr import Expr, parts
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.requirements import Requirement
 
@@ -41,8 +42,17 @@ class CoefficientBlock:
         return (*self.exprs, *(expr for needed in self.requirements for expr in needed.exprs))
 
     @cached_property
+    def _known(self) -> dict[Expr, Any]:
+        return {}
+
+    def _is_fixed(self, part: Expr) -> bool:
+        return part in self.columns or (part.op in ("const", "add", "mul") and part.params <= {"step"})
+
+    @cached_property
     def params(self) -> frozenset[str]:
-        return frozenset().union(*(expr.params for expr in self._all_exprs))
+        """Those that it reads other than through its columns."""
+        leaves = parts(self._all_exprs, lambda part: part in self.columns or not part.params)
+        return frozenset(leaf.value for leaf in leaves if leaf.op == "param")
 
     def fill(self, coefficients: Floats, values: Values) -> list[tuple[ModelError, Integers]]:
         """Write the block's coefficients.
@@ -50,14 +60,20 @@ class CoefficientBlock:
         Rows that break a requirement get NaN, which is an error only if the system gets there. They are
         returned as the error and their slots.
         """
-        results = evaluate(self._all_exprs, values, self.columns)
+        if not self._known:
+            # The step is part of the structure, so what reads no other parameter is the same in every fill.
+            fixed = [part for part in parts(self._all_exprs, self._is_fixed) if self._is_fixed(part)]
+            self._known.update(
+                {**self.columns, **dict(zip(fixed, evaluate(fixed, values, self.columns), strict=True))}
+            )
+        results = evaluate(self._all_exprs, values, self._known)
         for slots, column in zip(self.slots, results, strict=False):
             coefficients[slots] = column
         checked = results[len(self.exprs) :]
         faults = []
         for needed, value, guard in zip(self.requirements, checked[::2], checked[1::2], strict=True):
             for member in value if isinstance(value, tuple) else (value,):
-                if np.any(broken := needed.broken(member, guard)):
+                if not needed.is_met_by(member) and np.any(broken := needed.broken(member, guard)):
                     broken = np.broadcast_to(broken, self.slots.shape[1:])
                     example = float(np.broadcast_to(member, broken.shape)[broken][0])
                     coefficients[self.slots[:, broken]] = np.nan

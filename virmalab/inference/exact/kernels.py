@@ -14,7 +14,7 @@ import numpy as np
 from virmalab.core.arrays import Booleans, Floats, Indices, Integers
 from virmalab.inference.exact.state_space import NONE, StateGraph
 from virmalab.inference.exact.tape import Tape, add_rewards, propagate_back
-from virmalab.inference.jit import kernel, subroutine
+from virmalab.inference.jit import inlined, kernel, subroutine
 
 FINISHED, NEEDS_EDGES, NEEDS_ROOM, NOT_A_NUMBER = range(4)
 """What `forward` returns."""
@@ -84,6 +84,13 @@ class Trace(NamedTuple):
     """(stages + 1,): the belief after stage k is at bounds[k]:bounds[k + 1] below. Empty if none is kept."""
     states: Indices
     probs: Floats
+
+    @staticmethod
+    def empty(rows: int, outputs: int, room: int = 0) -> "Trace":
+        """With `room` for some states, it keeps the beliefs."""
+        bounds = np.zeros(2 * rows + 1 if room else 0, dtype=np.int64)
+        by_row = np.zeros((rows, outputs)), np.zeros(rows), np.zeros(rows)
+        return Trace(*by_row, bounds, np.empty(room, dtype=np.uint32), np.empty(room))
 
 
 @kernel
@@ -205,7 +212,7 @@ def _decide(
     return int(np.int64(arrived))
 
 
-@subroutine
+@inlined
 def add_expectations(
     expected: Floats, configurations: Indices, configuration_probs: Floats, likelihood: float, outputs: Floats
 ) -> None:

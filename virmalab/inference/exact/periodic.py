@@ -18,8 +18,7 @@ from virmalab.inference.exact.state_space import (
     ENOUGH_ROOM,
     LocalTables,
     StateGraph,
-    find_ageing_edges,
-    find_decision_edges,
+    find_edges,
 )
 from virmalab.inference.jit import kernel, subroutine
 
@@ -172,7 +171,7 @@ def _explore(
         following = phase + 1 if phase + 1 < len(types.ages) else loop
         search.bounds[node + 1], search.counters[_STATE] = search.bounds[node], state
         if not _holds_any(never_left, graph.local_states[state]):
-            if find_ageing_edges(graph, tables, state, types.ageing_pattern[phase]) != ENOUGH_ROOM:
+            if find_edges(graph, tables, state, False, types.ageing_pattern[phase]) != ENOUGH_ROOM:
                 return _NEEDS_AGEING
             first = np.int64(graph.ageing_first[types.ageing_pattern[phase], state])
             for edge in range(first, first + graph.ageing_count[state]):
@@ -207,7 +206,7 @@ def _add_decisions(
 ) -> int:
     """Give the node at hand its edges through the state `aged`, which it reaches with the probability `prob`."""
     search.counters[_STATE], pattern = aged, types.decision_pattern[phase]
-    if find_decision_edges(graph, tables, aged, pattern) != ENOUGH_ROOM:
+    if find_edges(graph, tables, aged, True, pattern) != ENOUGH_ROOM:
         return _NEEDS_DECISION
     root = types.decision_type[phase] * numbers.configuration_count + graph.configuration[aged]
     first, end = np.int64(numbers.outcome_bounds[root]), search.counters[_NEXT] + 1

@@ -34,8 +34,7 @@ _USUAL_SLICES = 10_000
 _MARGIN = 1000
 
 
-@dataclass(frozen=True, eq=False)
-class Series:
+class Series(NamedTuple):
     values: Floats
     """(expressions, slices from 1)"""
     dropped: float
@@ -43,7 +42,7 @@ class Series:
 
 
 def mean_sizes(series: Floats) -> Floats:
-    return np.asarray(np.abs(series).mean(axis=1))
+    return np.asarray(np.abs(series).sum(axis=1) / series.shape[1])
 
 
 def exact_series(
@@ -70,6 +69,8 @@ def _solve_accurately(solver: Solver, case: Case, sizes: Sizes) -> Solution:
     # What is dropped adds up over slices and clusters, so a long or wide model starts with a finer bound.
     negligible = NEGLIGIBLE / max(1.0, case.slices * len(solver.models) / _USUAL_SLICES)
     solution = solver.solve(case, negligible=negligible)
+    if not solution.dropped:
+        return solution
     allowed = _ACCURACY * sizes(solution.series)
     doubtful = solution.errors > allowed
     if not doubtful.any():

@@ -11,8 +11,8 @@ in each slice. That sum is a circuit too, in which each cluster is one draw.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -153,8 +153,7 @@ def _as_draws(marginals: Sequence[Marginal]) -> list[Draw]:
     ]
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(NamedTuple):
     series: Floats
     """(expressions, rows). It means nothing from the row where a history's evidence becomes impossible."""
     log_likelihoods: Floats
@@ -282,6 +281,7 @@ class Solver:
         open_chains: ExitStack | None,
     ) -> Solution:
         """With `open_chains`, the chains stay open on that stack, and keep their beliefs."""
+        is_plain = timeline is None and open_chains is None and not smooth
         timeline, values = Timeline.of(case.slices) if timeline is None else timeline, case.values
         refuse_too_many_figures(len(self.exprs), len(timeline))
         series, errors = np.zeros((len(self.exprs), len(timeline))), np.zeros(len(self.exprs))
@@ -289,15 +289,17 @@ class Solver:
         chains, all_filtered, outputs = [], [], []
         with task("Clusters", len(self.models)) as advance:
             for model, indices in zip(self.models, self.model_outputs, strict=True):
-                with ExitStack() as this_chain:
-                    chain = this_chain.enter_context(markov_chain(model, values, timeline, fill=fill))
+                opened = markov_chain(model, values, timeline, fill=fill)
+                with (
+                    opened if open_chains is None else nullcontext(open_chains.enter_context(opened)) as chain
+                ):
                     is_smoothed = smooth and chain.structure.has_evidence
-                    filtered = chain.filter(
-                        negligible=negligible, keep_beliefs=is_smoothed or open_chains is not None
-                    )
+                    if is_plain:
+                        filtered = chain.predict(negligible=negligible)
+                    else:
+                        keep_beliefs = is_smoothed or open_chains is not None
+                        filtered = chain.filter(negligible=negligible, keep_beliefs=keep_beliefs)
                     expectations = chain.smooth(filtered) if is_smoothed else filtered.expectations
-                    if open_chains is not None:
-                        open_chains.push(this_chain.pop_all())
                 chain.check_grids(expectations)
                 series[indices] += expectations[:, : len(indices)].T
                 if lost := float(filtered.dropped.sum()):

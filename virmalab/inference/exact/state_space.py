@@ -26,6 +26,7 @@ STATES, AGEING_EDGES, DECISION_EDGES = range(3)
 ENOUGH_ROOM = -1
 
 _FIRST_CAPACITY = 2048
+_TOO_MANY = 2**40
 _EDGES_FOUND_AHEAD = 100_000
 """Before they are asked for: all those of a small cluster, whose filter then never waits for Python."""
 _SHARE_KEPT = 0.3
@@ -90,8 +91,6 @@ class StateGraph(NamedTuple):
     """(decision patterns, states): the first of its decision edges, one for each outcome of its root."""
     decision_target: Indices
     """(decision edges,)"""
-    scratch: Indices
-    """(4, variables)"""
 
 
 class StateSpace:
@@ -99,7 +98,7 @@ class StateSpace:
 
     def __init__(self, tables: LocalTables, initial_local_states: Indices, initial_latch_type: int) -> None:
         self.tables = tables
-        self._initial_local_states, self._initial_latch_type = initial_local_states, initial_latch_type
+        self.initial_local_states, self.initial_latch_type = initial_local_states, initial_latch_type
         self._lock = threading.RLock()
         self._is_ready = False
         self._allocate(1, 1, 1)
@@ -110,11 +109,12 @@ class StateSpace:
         return int(self.graph.counts[STATES])
 
     @property
-    def bytes(self) -> int:
-        return self.bytes_for(*self._capacities())
+    def capacity(self) -> int:
+        """For how many states the graph has room."""
+        return len(self.accumulator)
 
     def bytes_for(self, states: float, ageing_edges: float, decision_edges: float) -> int:
-        variables = self._initial_local_states.shape[1]
+        variables = self.initial_local_states.shape[1]
         patterns = len(self.tables.latched) + len(self.tables.pattern_type)
         # The hash table and the arrays that the filter works in count with the states.
         return int(
@@ -128,8 +128,7 @@ class StateSpace:
             _idle_spaces.remove(self)
             if not self._is_ready:
                 self.restart()
-                most_edges = min(_EDGES_FOUND_AHEAD, memory_budget() // 2000)
-                self._with_room(lambda: _explore(self.graph, self.tables, most_edges))
+                self._has_looked_ahead = False
             try:
                 yield
             except BaseException:
@@ -139,16 +138,23 @@ class StateSpace:
 
     def expand(self, states: Indices, is_decision: bool, pattern: int) -> None:
         """Find the edges of these states in one stage, with the states that they lead to."""
-        self._with_room(lambda: _expand(self.graph, self.tables, states, is_decision, pattern))
+        if not self._has_looked_ahead:
+            self._has_looked_ahead, most_edges = True, min(_EDGES_FOUND_AHEAD, memory_budget() // 2000)
+            self._with_room(lambda: _expand(self.graph, self.tables, states[:0], False, 0, most_edges))
+        if len(states):
+            self._with_room(lambda: _expand(self.graph, self.tables, states, is_decision, pattern, 0))
 
     def restart(self, states: Indices | None = None) -> Indices:
         """Forget everything but the initial states and `states`, whose new numbers are returned."""
         kept = self.graph.local_states[:0] if states is None else self.graph.local_states[states]
-        listed, initial = np.vstack([self._initial_local_states, kept]), len(self._initial_local_states)
+        listed, initial = np.vstack([self.initial_local_states, kept]), len(self.initial_local_states)
         capacity = max(_FIRST_CAPACITY, 1 << (len(listed) + 1).bit_length())
         self._allocate(capacity, _FIRST_CAPACITY, _FIRST_CAPACITY)
         numbers = np.zeros(len(listed), dtype=np.uint32)
-        _add_states(self.graph, self.tables, listed, self._initial_latch_type, numbers)
+        graph, tables = self.graph, self.tables
+        graph.local_states[1 : 1 + len(listed)] = listed
+        latches = tables.latch_column, tables.latch_offset, tables.latched[self.initial_latch_type]
+        _number_arrivals(*graph[:4], tables.configuration_offset, *latches, numbers)
         self.initial_states = numbers[:initial]
         self._is_ready = True
         return numbers[initial:]
@@ -164,8 +170,9 @@ class StateSpace:
         return [len(self.graph.configuration), len(self.graph.ageing_target), len(self.graph.decision_target)]
 
     def _allocate(self, states: int, ageing_edges: int, decision_edges: int) -> None:
-        check_memory(self.bytes_for(states, ageing_edges, decision_edges), 1)
-        variables = self._initial_local_states.shape[1]
+        check_memory(size := self.bytes_for(states, ageing_edges, decision_edges), 1)
+        self.bytes = size
+        variables = self.initial_local_states.shape[1]
         self.graph = StateGraph(
             counts=np.ones(3, dtype=np.int64),
             local_states=_zeros(states, variables),
@@ -177,7 +184,6 @@ class StateSpace:
             ageing_slots=_zeros(ageing_edges, variables),
             decision_first=_zeros(len(self.tables.pattern_type), states),
             decision_target=_zeros(decision_edges),
-            scratch=_zeros(4, variables),
         )
         self.accumulator: Floats = np.zeros(states)
         """(states,): where the filter sums what arrives in each state. It is zero between stages."""
@@ -187,7 +193,8 @@ class StateSpace:
         while (lacking := work()) != ENOUGH_ROOM:
             capacities = self._capacities()
             capacities[lacking] *= 2
-            check_memory(self.bytes_for(*capacities), 1)
+            check_memory(size := self.bytes_for(*capacities), 1)
+            self.bytes = size
             longer: dict[str, Any] = {
                 name: _doubled(getattr(self.graph, name), axis)
                 for name, axis in _ARRAYS_BY_COUNT[lacking].items()
@@ -251,138 +258,163 @@ _idle_spaces = _IdleSpaces()
 
 
 @kernel
-def _expand(graph: StateGraph, tables: LocalTables, states: Indices, is_decision: bool, pattern: int) -> int:
-    for state in states:
-        if is_decision:
-            lacking = find_decision_edges(graph, tables, state, pattern)
-        else:
-            lacking = find_ageing_edges(graph, tables, state, pattern)
-        if lacking != ENOUGH_ROOM:
-            return lacking
-    return ENOUGH_ROOM
+def _expand(
+    graph: StateGraph, tables: LocalTables, states: Indices, is_decision: bool, pattern: int, most_edges: int
+) -> int:
+    """Give these states their edges for one stage.
 
-
-@kernel
-def _explore(graph: StateGraph, tables: LocalTables, most_edges: int) -> int:
-    """Give every state all its edges, breadth first, until there are too many."""
-    state = 1
-    while (
-        state < graph.counts[STATES]
-        and graph.counts[AGEING_EDGES] + graph.counts[DECISION_EDGES] < most_edges
+    With no states, give all states all their edges, breadth first, until there are `most_edges`.
+    """
+    counts, ageing_patterns, position = graph.counts, len(graph.ageing_first), 0
+    first = pattern + ageing_patterns * is_decision if len(states) else 0
+    stop = first + 1 if len(states) else ageing_patterns + len(graph.decision_first)
+    while position < len(states) or (
+        position + 1 < counts[STATES] and counts[AGEING_EDGES] + counts[DECISION_EDGES] < most_edges
     ):
-        for pattern in range(len(graph.ageing_first)):
-            lacking = find_ageing_edges(graph, tables, state, pattern)
+        state = states[position] if len(states) else position + 1
+        for stage in range(first, stop):
+            is_decision = stage >= ageing_patterns
+            lacking = find_edges(graph, tables, state, is_decision, stage - ageing_patterns * is_decision)
             if lacking != ENOUGH_ROOM:
                 return lacking
-        for pattern in range(len(graph.decision_first)):
-            lacking = find_decision_edges(graph, tables, state, pattern)
-            if lacking != ENOUGH_ROOM:
-                return lacking
-        state += 1
+        position += 1
     return ENOUGH_ROOM
 
 
+@subroutine
+def find_edges(graph: StateGraph, tables: LocalTables, state: int, is_decision: bool, pattern: int) -> int:
+    """Give a state its edges for one stage, if it has none yet. Returns what there is no room for."""
+    if is_decision:
+        kind, firsts, targets = DECISION_EDGES, graph.decision_first[pattern], graph.decision_target
+        latch_type = np.int64(tables.pattern_latch[pattern])
+    else:
+        kind, firsts, targets = AGEING_EDGES, graph.ageing_first[pattern], graph.ageing_target
+        latch_type = np.int64(pattern)
+    if firsts[state] != NONE:
+        return ENOUGH_ROOM
+    counts, origin = graph.counts, graph.local_states[state]
+    # The local states at the end of each edge are first written in the room past the last state.
+    arrivals, targets = graph.local_states[counts[STATES] :], targets[counts[kind] :]
+    if is_decision:
+        root = tables.pattern_type[pattern] * tables.configuration_count + graph.configuration[state]
+        effect_rows = tables.effect_row[tables.outcome_bounds[root] : tables.outcome_bounds[root + 1]]
+        count = _apply_effects(origin, effect_rows, tables.after_effect, arrivals)
+    else:
+        slots = graph.ageing_slots[counts[kind] :]
+        count = _combine_moves(
+            origin,
+            tables.move_bounds,
+            tables.move_target,
+            tables.move_slot,
+            tables.move_offset,
+            arrivals,
+            slots,
+        )
+    if count > len(targets) or count > len(arrivals):
+        return kind if count > len(targets) else STATES
+    if not is_decision:
+        graph.ageing_count[state] = count
+    firsts[state] = counts[kind]
+    counts[kind] += count
+    _number_arrivals(
+        counts,
+        graph.local_states,
+        graph.hash_table,
+        graph.configuration,
+        tables.configuration_offset,
+        tables.latch_column,
+        tables.latch_offset,
+        tables.latched[latch_type],
+        targets[:count],
+    )
+    return ENOUGH_ROOM
+
+
+@subroutine
+def _combine_moves(
+    origin: Indices,
+    move_bounds: Indices,
+    move_target: Indices,
+    move_slot: Indices,
+    move_offset: Indices,
+    arrivals: Indices,
+    slots: Indices,
+) -> int:
+    """Variables age independently given the state, so there is an edge for each combination of their moves.
+
+    Returns how many. If there is room, it writes where each leads and its slots; the first variable varies fastest.
+    """
+    count = 1
+    for local in origin:
+        count = min(count * np.int64(move_bounds[local + 1] - move_bounds[local]), _TOO_MANY)
+    if count <= len(arrivals) and count <= len(slots):
+        repeats = 1
+        for variable in range(len(origin)):
+            first, stop = np.int64(move_bounds[origin[variable]]), np.int64(move_bounds[origin[variable] + 1])
+            offset, edge = _sum_of_offsets(move_offset[variable], origin), 0
+            while edge < count:
+                for move in range(first, stop):
+                    for _ in range(repeats):
+                        arrivals[edge, variable], slots[edge, variable] = (
+                            move_target[move],
+                            move_slot[move] + offset,
+                        )
+                        edge += 1
+            repeats *= stop - first
+    return count
+
+
+@subroutine
+def _apply_effects(origin: Indices, effect_rows: Integers, after_effect: Indices, arrivals: Indices) -> int:
+    """There is an edge for each outcome. Returns how many, and if there is room writes where each leads."""
+    if len(effect_rows) <= len(arrivals):
+        for outcome in range(len(effect_rows)):
+            for variable in range(len(origin)):
+                arrivals[outcome, variable] = after_effect[effect_rows[outcome, variable] + origin[variable]]
+    return len(effect_rows)
+
+
 @kernel
-def _add_states(
-    graph: StateGraph, tables: LocalTables, listed: Indices, latch_type: int, states: Indices
+def _number_arrivals(
+    counts: Integers,
+    local_states: Indices,
+    hash_table: Indices,
+    configuration: Indices,
+    configuration_offset: Indices,
+    latch_column: Integers,
+    latch_offset: Indices,
+    latched: Indices,
+    numbers: Indices,
 ) -> None:
-    for index in range(len(listed)):
-        for variable in range(listed.shape[1]):
-            graph.scratch[0, variable] = listed[index, variable]
-        states[index] = _number_of_arrival(graph, tables, latch_type)
+    """Find the number of each row that waits past the last state, once its new stays have latched.
+
+    One that is new becomes the next state. The row of NONE serves as scratch.
+    """
+    first, settled = counts[STATES], local_states[NONE]
+    for index in range(len(numbers)):
+        arrival = local_states[first + index]
+        for variable in range(len(arrival)):
+            column = latch_column[arrival[variable]]
+            if column < 0:
+                settled[variable] = arrival[variable]
+            else:
+                settled[variable] = latched[column + _sum_of_offsets(latch_offset[variable], arrival)]
+        position = _hash_position(hash_table, local_states, settled)
+        if hash_table[position] == NONE:
+            state = hash_table[position] = counts[STATES]
+            counts[STATES] += 1
+            for variable in range(len(arrival)):
+                local_states[state, variable] = settled[variable]
+            configuration[state] = _sum_of_offsets(configuration_offset, settled)
+        numbers[index] = hash_table[position]
+    for variable in range(len(settled)):
+        settled[variable] = 0
 
 
 @kernel
 def _rehash(hash_table: Indices, local_states: Indices, size: int) -> None:
     for state in range(1, size):
         hash_table[_hash_position(hash_table, local_states, local_states[state])] = state
-
-
-@subroutine
-def find_ageing_edges(graph: StateGraph, tables: LocalTables, state: int, pattern: int) -> int:
-    """Variables age independently given the state, so there is an edge for each combination of their moves."""
-    if graph.ageing_first[pattern, state] != NONE:
-        return ENOUGH_ROOM
-    origin, arrival, moves, offsets = (
-        graph.local_states[state],
-        graph.scratch[0],
-        graph.scratch[2],
-        graph.scratch[3],
-    )
-    # A float, since the product may be too large for an integer.
-    count = 1.0
-    for variable, local in enumerate(origin):
-        count *= tables.move_bounds[local + 1] - tables.move_bounds[local]
-        moves[variable] = tables.move_bounds[local]
-        offsets[variable] = _sum_of_offsets(tables.move_offset[variable], origin)
-    first = graph.counts[AGEING_EDGES]
-    if first + count > len(graph.ageing_target):
-        return AGEING_EDGES
-    if graph.counts[STATES] + count > len(graph.configuration):
-        return STATES
-    for edge in range(first, first + int(count)):
-        for variable in range(len(origin)):
-            arrival[variable] = tables.move_target[moves[variable]]
-            graph.ageing_slots[edge, variable] = tables.move_slot[moves[variable]] + offsets[variable]
-        graph.ageing_target[edge] = _number_of_arrival(graph, tables, pattern)
-        # The next combination of moves, as on an odometer: the first variable turns fastest.
-        for variable, local in enumerate(origin):
-            moves[variable] += 1
-            if moves[variable] < tables.move_bounds[local + 1]:
-                break
-            moves[variable] = tables.move_bounds[local]
-    graph.ageing_first[pattern, state], graph.ageing_count[state] = first, int(count)
-    graph.counts[AGEING_EDGES] += int(count)
-    return ENOUGH_ROOM
-
-
-@subroutine
-def find_decision_edges(graph: StateGraph, tables: LocalTables, state: int, pattern: int) -> int:
-    """One edge for each outcome of the state's root, to the state with that outcome's effects applied."""
-    if graph.decision_first[pattern, state] != NONE:
-        return ENOUGH_ROOM
-    root = tables.pattern_type[pattern] * tables.configuration_count + graph.configuration[state]
-    first_outcome = np.int64(tables.outcome_bounds[root])
-    count, first = tables.outcome_bounds[root + 1] - first_outcome, graph.counts[DECISION_EDGES]
-    if first + count > len(graph.decision_target):
-        return DECISION_EDGES
-    if graph.counts[STATES] + count > len(graph.configuration):
-        return STATES
-    arrival, latch_type = graph.scratch[0], int(np.int64(tables.pattern_latch[pattern]))
-    for index in range(count):
-        changed = False
-        for variable, local in enumerate(graph.local_states[state]):
-            arrival[variable] = tables.after_effect[
-                tables.effect_row[first_outcome + index, variable] + local
-            ]
-            changed |= arrival[variable] != local
-        graph.decision_target[first + index] = (
-            _number_of_arrival(graph, tables, latch_type) if changed else state
-        )
-    graph.decision_first[pattern, state] = first
-    graph.counts[DECISION_EDGES] += count
-    return ENOUGH_ROOM
-
-
-@subroutine
-def _number_of_arrival(graph: StateGraph, tables: LocalTables, latch_type: int) -> int:
-    """The state whose local states are in `scratch[0]`, once new stays have latched. It is added if it is new."""
-    arrival, settled = graph.scratch[0], graph.scratch[1]
-    for variable, local in enumerate(arrival):
-        column = tables.latch_column[local]
-        if column < 0:
-            settled[variable] = local
-        else:
-            offset = _sum_of_offsets(tables.latch_offset[variable], arrival)
-            settled[variable] = tables.latched[latch_type, column + offset]
-    position = _hash_position(graph.hash_table, graph.local_states, settled)
-    if graph.hash_table[position] == NONE:
-        state = graph.hash_table[position] = graph.counts[STATES]
-        graph.counts[STATES] += 1
-        for variable, local in enumerate(settled):
-            graph.local_states[state, variable] = local
-        graph.configuration[state] = _sum_of_offsets(tables.configuration_offset, settled)
-    return int(graph.hash_table[position])
 
 
 @subroutine

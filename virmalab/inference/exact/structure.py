@@ -11,6 +11,7 @@ row for each combination of their values, and not for each joint state and each 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -19,6 +20,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Indices, Integers, as_indices, distinct_rows
 from virmalab.core.cache import LRUCache
 from virmalab.core.memory import check_memory
+from virmalab.inference.exact.age_vectors import VectorFilter
 from virmalab.inference.exact.circuit import DecisionStage, build_circuit
 from virmalab.inference.exact.coefficients import CoefficientTable
 from virmalab.inference.exact.components import ComponentBuilder
@@ -148,31 +150,28 @@ class ClusterModel:
     ) -> tuple["ChainStructure", SliceTypes]:
         # Whatever the variables are, this many cannot be tabulated; saying so now spares building them.
         check_memory(2 ** len(self.cluster.carried), 1)
+        slices, last = timeline.slices, timeline.last_slice
         of_ageing, of_latches, of_decision = self._timeline_features
-        slices, last = timeline.slices, int(timeline.slices.max())
         ageing = Partition(timeline_columns(of_ageing, values, timeline), len(timeline))
-        latches = Partition(
-            dict(zip(of_latches, calendar(of_latches, values, last, lag=0), strict=True)), last + 1
+        by_slice = calendar(of_latches, values, last, lag=0) if of_latches else []
+        latches = Partition(dict(zip(of_latches, by_slice, strict=True)), last + 1)
+        columns, latch_types = timeline_columns(of_decision, values, timeline), latches.class_of[slices]
+        decision = Partition(
+            columns | ({_LATCH_TYPE: 1.0 * latch_types} if of_latches else {}), len(timeline)
         )
-        columns = timeline_columns(of_decision, values, timeline)
-        decision = Partition(columns | {_LATCH_TYPE: 1.0 * latches.class_of[slices]}, len(timeline))
-        calendar_types = _CalendarTypes(
-            ageing, latches, decision, latches.class_of[slices[decision.examples]]
-        )
+        calendar_types = _CalendarTypes(ageing, latches, decision, latch_types[decision.examples])
         span = AgeSpan(longest_age or max(last, 1), goes_on=longest_age is not None)
         structural = tuple(values[name] for name in self.structural_params)
         structure = self._structures.get(
             (structural, span, ageing.key, latches.key, decision.key, int(latches.class_of[0])),
             lambda: ChainStructure(self, calendar_types, values, span),
         )
-        restarts = np.zeros(len(timeline), dtype=bool)
-        restarts[timeline.bounds[:-1]] = True
         return structure, SliceTypes(
-            restarts=restarts,
-            ages=slices > 0 if timeline.ageing is None else timeline.ageing,
+            restarts=timeline.restarts,
+            ages=timeline.ages,
             ageing_type=ageing.class_of,
             # The calendar changes where an ageing edge leads only through what a new stay latches.
-            ageing_pattern=latches.class_of[np.maximum(slices - 1, 0)],
+            ageing_pattern=latches.class_of[np.maximum(slices - 1, 0)] if of_latches else latch_types,
             decision_type=decision.class_of,
             decision_pattern=structure.decision_patterns[decision.class_of],
         )
@@ -292,6 +291,16 @@ class ChainStructure:
         )
         initial_local_states, self.initial_slots = self._initial_states()
         self.space = StateSpace(tables, initial_local_states, int(types.latches.class_of[0]))
+
+    @cached_property
+    def vector_filter(self) -> VectorFilter | None:
+        """The faster filter, if a component has long runs of ages."""
+        law_ages = {
+            index: (int(self.first_local[index]), variable.law_ages)
+            for index, variable in enumerate(self.variables)
+            if variable.law_ages is not None and variable.law_ages.any()
+        }
+        return VectorFilter.of(self.space, law_ages)
 
     def check_grids(self, expectations: Floats) -> None:
         """Say so if a level leaves its grid where that matters. `expectations` is (rows, outputs)."""

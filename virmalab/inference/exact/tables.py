@@ -13,6 +13,9 @@ from virmalab.network.timeline import Timeline, calendar, on_calendar, on_inputs
 
 Columns = dict[Expr, Floats]
 
+_NEVER_NAN = ("every", "at", "eq", "lt", "le")
+"""These conditions are 0 or 1 whatever they read."""
+
 
 def tabulate(exprs: Sequence[Expr], values: Values, known: Mapping[Expr, Floats], rows: int) -> Columns:
     """A full column for each expression, even for one that is the same in every row."""
@@ -32,7 +35,8 @@ class Partition:
     """
 
     def __init__(self, columns: Mapping[Expr, Floats], rows: int) -> None:
-        self.examples, self.class_of = distinct_rows(columns.values(), rows)
+        digits = (column != 0 if expr.op in _NEVER_NAN else column for expr, column in columns.items())
+        self.examples, self.class_of = distinct_rows(digits, rows)
         self.columns = take_rows(columns, self.examples)
 
     def __len__(self) -> int:
@@ -67,9 +71,11 @@ def timeline_features(exprs: Sequence[Expr]) -> tuple[Expr, ...]:
 
 def timeline_columns(wanted: Sequence[Expr], values: Values, timeline: Timeline) -> Columns:
     """The value of some `timeline_features` in each row of a timeline."""
+    if not wanted:
+        return {}
     check_memory(len(wanted) * len(timeline), 16)
     timed = [feature for feature in wanted if on_calendar(feature.refs)]
-    by_slice = calendar(timed, values, int(timeline.slices.max()))
+    by_slice = calendar(timed, values, timeline.last_slice)
     columns = {feature: column[timeline.slices] for feature, column in zip(timed, by_slice, strict=True)}
     supplied = [feature for feature in wanted if feature not in columns]
-    return columns | tabulate(supplied, values, timeline.inputs, len(timeline))
+    return columns | tabulate(supplied, values, timeline.inputs, len(timeline)) if supplied else columns

@@ -1,0 +1,550 @@
+"""A faster filter, in which the ages of one component are a dense vector.
+
+It computes the same forward recursion as `kernels.forward`, and only holds the belief in another way. A *run* is
+a stretch of consecutive ages of one component that nothing tells apart but its own law. A *block* is a joint
+state with a whole run in that component's place, and holds a vector p with one probability for each age. With c
+the coefficients of a move at those ages, and w the product of the other variables' factors:
+
+    the stay goes on    target[k + 1] += w * c[k] * p[k]     a shift; the last age leaves for the next run
+    it does not age     target[k]     += w * c[k] * p[k]
+    the stay ends       target[0]     += w * dot(c, p)
+
+An effect either leaves the vector as it is, or sends its sum to the first age of a run. So the graph is of
+blocks, which are far fewer than states, and the inner loops are on the processor's vector lanes. The graph is an
+ordinary `StateSpace`, in which the first local state of each run stands for the run.
+
+Negligible probabilities are dropped from the two ends of a vector only, so less is dropped than by the other
+filter. Where the vectors turn out short or mostly zero, this one gives up, and that one is used.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from virmalab.core.arrays import Booleans, Floats, Indices, Integers, as_indices, ragged_indices
+from virmalab.core.memory import OverBudgetError, check_memory, memory_budget
+from virmalab.core.run import task
+from virmalab.inference.exact.kernels import (
+    FINISHED,
+    LARGEST,
+    NEEDS_EDGES,
+    NEEDS_ROOM,
+    SIZE,
+    STAGE,
+    WORK,
+    Probabilities,
+    SliceTypes,
+    Trace,
+    add_expectations,
+)
+from virmalab.inference.exact.state_space import NONE, LocalTables, StateGraph, StateSpace
+from virmalab.inference.jit import inlined, kernel, subroutine, vectorised
+
+# The kinds of move of a run, in the order of the table above, and then that of its last age alone.
+_SHIFT, _KEEP, _JUMP, _LAST = range(4)
+_GIVES_UP = 4
+"""What `_forward` may also return."""
+_FREE, _ARRIVED, _BLOCK_COST, _STATE_COST = range(4, 8)
+"""More counters: where the next vector goes, how many blocks the stage has reached, and what the beliefs that
+were examined cost as blocks and would cost as states."""
+_EXAMINED_EVERY = 32
+_SHORTEST_RUN = 16
+_MOST_KEPT = 16_384
+"""Arrays up to this size are kept for the next run, which would spend much of its time on making them."""
+_WORK_BETWEEN_REPORTS = 100_000_000
+_MARGIN_OF_MEMORY = 16
+"""A graph of states holds about this many beliefs' worth."""
+
+
+class NearTheBudgetError(Exception):
+    """The beliefs are so large that a graph of their states might not fit in memory."""
+
+
+class _Runs(NamedTuple):
+    lengths: Indices
+    """(local states,): of the run that each begins; 1 for the other variables' local states."""
+    move_bounds: Indices
+    move_kinds: Indices
+    """(moves,)"""
+    effect_row: Integers
+    """(outcomes,): that of `LocalTables`, for this component."""
+    effect_keeps: Booleans
+    """Beside `LocalTables.after_effect`: whether the effect leaves the vector as it is."""
+
+
+class _Blocks(NamedTuple):
+    """A belief. Age k of block i is at vectors[starts[i] + k]. Only lows[i] <= k < highs[i] is ever read."""
+
+    states: Indices
+    starts: Indices
+    lows: Indices
+    highs: Indices
+    sums: Floats
+
+    def with_room(self, capacity: int) -> "_Blocks":
+        listed, sums = np.empty((4, capacity), dtype=np.uint32), np.empty(capacity)
+        listed[:, : len(self.sums)], sums[: len(self.sums)] = self[:4], self.sums
+        return _Blocks(listed[0], listed[1], listed[2], listed[3], sums)
+
+
+class _Storage(NamedTuple):
+    counters: Integers
+    vectors: Floats
+    """Its two halves take turns: ageing reads one and writes the other, where the decision stage works too."""
+    position: Indices
+    """(states,): where each block that a stage has reached is listed, plus 1. It is zero between stages."""
+    configuration_probs: Floats
+    configurations: Indices
+    """These two are as in `Workspace`."""
+
+
+class VectorFilter:
+    """The runs of one component of a chain, and the graph of its blocks. Build it with `of`."""
+
+    def __init__(self, space: StateSpace, runs: _Runs) -> None:
+        self._space, self._runs = space, runs
+        self._room = 8 * int(runs.lengths.max()) + len(space.initial_local_states)
+        """In each half of the vectors. It grows as needed."""
+        self._kept: tuple[list[_Blocks], _Storage] | None = None
+        self._bytes_per_age = _MARGIN_OF_MEMORY * space.bytes_for(1, 2.0 ** len(space.tables.move_offset), 2)
+
+    @classmethod
+    def of(cls, space: StateSpace, law_ages: dict[int, tuple[int, Integers]]) -> "VectorFilter | None":
+        """For the component whose runs spare the most local states; None if all runs are short.
+
+        `law_ages` gives, by the index of each component, its first local state and `StateVariable.law_ages`.
+        """
+        links = {index: _links(space, index, *component) for index, component in law_ages.items()}
+        index = max(links, key=lambda index: np.count_nonzero(links[index][0] >= 0), default=None)
+        if index is None:
+            return None
+        tables, runs = _lumped(space.tables, index, law_ages[index][0], *links[index])
+        if runs.lengths.max() < _SHORTEST_RUN:
+            return None
+        # As the last variable, its move changes slowest from one edge to the next.
+        order = np.argsort(np.arange(len(tables.move_offset)) == index, kind="stable")
+        tables = tables._replace(
+            move_offset=tables.move_offset[order],
+            latch_offset=tables.latch_offset[order],
+            effect_row=np.ascontiguousarray(tables.effect_row[:, order]),
+        )
+        return cls(
+            StateSpace(tables, as_indices(space.initial_local_states[:, order]), space.initial_latch_type),
+            runs,
+        )
+
+    def filter(
+        self, numbers: Probabilities, types: SliceTypes, negligible: float, *, only_if_small: bool
+    ) -> tuple[Trace, Integers] | None:
+        """The trace and the counters for one history that ages in every row; or None if it gives up.
+
+        No coefficient may be NaN: that is an error only where the system gets to it, which a vector cannot tell.
+        """
+        most_ages = memory_budget() // self._bytes_per_age if only_if_small else 2**62
+        with suppress(OverBudgetError), self._space.in_use():
+            while True:
+                trace = Trace.empty(len(types.ages), numbers.expected.shape[1])
+                status, counters = self._run(numbers, types, trace, negligible, most_ages)
+                if counters[LARGEST] > most_ages:
+                    raise NearTheBudgetError
+                if status != NEEDS_ROOM:
+                    return (trace, counters.copy()) if status == FINISHED else None
+                check_memory(4 * self._room, 16)
+                self._room *= 4
+        return None
+
+    def _run(
+        self, numbers: Probabilities, types: SliceTypes, trace: Trace, negligible: float, most_ages: int
+    ) -> tuple[int, Integers]:
+        space, rows, count = self._space, len(types.ages), len(numbers.initial)
+        # Unless the run finishes, it may leave them unclean.
+        kept, self._kept = self._kept, None
+        blocks, storage = kept or self._allocate(numbers.configuration_count)
+        counters = storage.counters
+        counters[:] = 0
+        counters[SIZE], belief = count, blocks[0]
+        storage.vectors[:count] = belief.sums[:count] = numbers.initial
+        belief.states[:count], belief.starts[:count] = space.initial_states, range(count)
+        belief.lows[:count], belief.highs[:count] = 0, 1
+        with task("Slices", rows) as advance:
+            while (stage := int(counters[STAGE])) < 2 * rows:
+                if len(storage.position) < space.capacity:
+                    blocks = [belief.with_room(space.capacity) for belief in blocks]
+                    storage = storage._replace(position=np.zeros(space.capacity, np.uint32))
+                until = min(2 * rows, stage + 2 + _WORK_BETWEEN_REPORTS // self._room)
+                status = _forward(
+                    space.graph,
+                    self._runs,
+                    numbers,
+                    types,
+                    blocks[0],
+                    blocks[1],
+                    storage,
+                    trace,
+                    negligible,
+                    most_ages,
+                    until,
+                )
+                if status == NEEDS_EDGES:
+                    row, is_decision = divmod(int(counters[STAGE]), 2)
+                    pattern = (types.decision_pattern if is_decision else types.ageing_pattern)[row]
+                    space.expand(blocks[is_decision].states[: counters[SIZE]], bool(is_decision), pattern)
+                elif status != FINISHED:
+                    return status, counters
+                advance((int(counters[STAGE]) - stage) / 2)
+        if max(self._room, space.capacity) <= _MOST_KEPT:
+            self._kept = blocks, storage
+        return FINISHED, counters
+
+    def _allocate(self, configurations: int) -> tuple[list[_Blocks], _Storage]:
+        capacity, empty = self._space.capacity, _Blocks._make(np.zeros((5, 0)))
+        return [empty.with_room(capacity), empty.with_room(capacity)], _Storage(
+            counters=np.zeros(8, dtype=np.int64),
+            vectors=np.empty(2 * self._room),
+            position=np.zeros(capacity, np.uint32),
+            configuration_probs=np.zeros(configurations),
+            configurations=np.zeros(configurations + 1, np.uint32),
+        )
+
+
+def _links(
+    space: StateSpace, variable: int, first: int, law_ages: Integers
+) -> tuple[Integers, Integers, Booleans]:
+    """For each local state of a component, counted from 0: the next one in its run, or -1.
+
+    With it, by local state and by its moves in order: their targets, padded with -1, and which is the shift.
+    """
+    tables, count = space.tables, len(law_ages)
+    local, mine = np.arange(count), slice(first, first + count)
+    bounds = tables.move_bounds[first : first + count + 1].astype(np.int64)
+    origins, ranks = ragged_indices(np.diff(bounds))
+    targets, slots = np.full((2, count, ranks.max() + 1), -1)
+    targets[origins, ranks] = tables.move_target[bounds[0] : bounds[-1]] - first
+    slots[origins, ranks] = tables.move_slot[bounds[0] : bounds[-1]]
+    is_shift = (targets >= 0) & (law_ages[targets] == law_ages[:, None] + 1)
+    following = np.where(is_shift, targets, -1).max(axis=1)
+
+    effect_rows = np.unique(tables.effect_row[:, variable])
+    effects = tables.after_effect[effect_rows + first + local[:, None]].astype(np.int64) - first
+    leads_to = np.hstack([np.where(is_shift, -2, targets), effects])
+    is_kept = leads_to == local[:, None]
+    # Whatever is reached other than by one shift begins a run.
+    entries = np.concatenate(
+        [
+            first + leads_to[~is_kept & (leads_to >= 0)],
+            tables.latched.ravel(),
+            space.initial_local_states[:, variable],
+        ]
+    )
+    is_entry = np.isin(first + local, entries) | (np.bincount(following + 1, minlength=count + 1)[1:] > 1)
+    offsets = np.vstack(
+        [tables.configuration_offset[mine], tables.move_offset[:, mine], tables.latch_offset[:, mine]]
+    ).T
+    is_linked = (
+        (following >= 0)
+        & ~is_entry[following]
+        & (offsets == offsets[following]).all(axis=1)
+        & ((leads_to == leads_to[following]) | (is_kept & is_kept[following])).all(axis=1)
+        & ((slots[following] == slots + 1) | (targets < 0)).all(axis=1)
+    )
+    return np.where(is_linked, following, -1), targets, is_shift
+
+
+def _lumped(
+    tables: LocalTables, variable: int, first: int, following: Integers, targets: Integers, is_shift: Booleans
+) -> tuple[LocalTables, _Runs]:
+    """The tables in which the first local state of each run has the moves and the effects of the whole run."""
+    lengths = np.ones(len(tables.configuration_offset), dtype=np.uint32)
+    bounds, move_target = tables.move_bounds.astype(np.int64), tables.move_target.copy()
+    kinds, keeps = np.full(len(move_target), _JUMP), np.zeros(len(tables.after_effect), dtype=bool)
+    effect_rows, links = np.unique(tables.effect_row[:, variable]), following.tolist()
+    shifts, exits, heads = [], [], np.setdiff1d(np.flatnonzero(following >= 0), following)
+    for head in heads.tolist():
+        last, second = head, links[head]
+        while links[last] >= 0:
+            last = links[last]
+            lengths[first + head] += 1
+        moves, rank = np.arange(*bounds[first + head : first + head + 2]), int(is_shift[head].argmax())
+        kinds[moves[targets[second, : len(moves)] == second]] = _KEEP
+        kinds[moves[rank]], move_target[moves[rank]] = _SHIFT, first + head
+        shifts.append(moves[rank])
+        exits.append(first + targets[last, rank])
+        keeps[effect_rows + first + head] = (
+            tables.after_effect[effect_rows + first + second] == first + second
+        )
+    # Each run gets one more move, for its last age.
+    added = np.cumsum(np.bincount(first + heads + 1, minlength=len(bounds)))
+    move_bounds, at = as_indices(bounds + added), np.array(shifts, dtype=np.int64)
+    lumped = tables._replace(
+        move_bounds=move_bounds,
+        move_target=np.insert(move_target, at, exits),
+        move_slot=np.insert(tables.move_slot, at, tables.move_slot[at]),
+    )
+    effect_row = np.ascontiguousarray(tables.effect_row[:, variable])
+    return lumped, _Runs(lengths, move_bounds, as_indices(np.insert(kinds, at, _LAST)), effect_row, keeps)
+
+
+@kernel
+def _forward(
+    graph: StateGraph,
+    runs: _Runs,
+    numbers: Probabilities,
+    types: SliceTypes,
+    belief: _Blocks,
+    predicted: _Blocks,
+    storage: _Storage,
+    trace: Trace,
+    negligible: float,
+    most_ages: int,
+    until: int,
+) -> int:
+    """As `kernels.forward`. The belief is not divided by the likelihood until it next ages."""
+    counters, half = storage.counters, len(storage.vectors) // 2
+    while counters[STAGE] < until:
+        row, is_decision = counters[STAGE] // 2, counters[STAGE] % 2 == 1
+        source, target = (predicted, belief) if is_decision else (belief, predicted)
+        if is_decision:
+            firsts = graph.decision_first[types.decision_pattern[row]]
+        else:
+            firsts = graph.ageing_first[types.ageing_pattern[row]]
+        for block in range(counters[SIZE]):
+            if firsts[source.states[block]] == NONE:
+                return NEEDS_EDGES
+        end, counters[_ARRIVED] = half * (2 - row % 2), 0
+        if is_decision:
+            first_root = types.decision_type[row] * numbers.configuration_count
+            total = trace.likelihoods[row] = _decide(
+                graph,
+                runs,
+                firsts,
+                numbers.outcome_bounds[first_root:],
+                numbers.outcomes,
+                source,
+                target,
+                storage,
+                end,
+            )
+            expected, outputs = numbers.expected[first_root:], trace.expectations[row]
+            add_expectations(expected, storage.configurations, storage.configuration_probs, total, outputs)
+        else:
+            total = 1.0
+            counters[_FREE], scale = end - half, 1 / trace.likelihoods[row - 1] if row else 1.0
+            _age(
+                graph,
+                runs,
+                firsts,
+                numbers.ageing[types.ageing_type[row]],
+                scale,
+                source,
+                target,
+                storage,
+                end,
+            )
+        if counters[_FREE] > end:
+            return NEEDS_ROOM
+        dropped = _trim(target, storage, negligible * total)
+        trace.dropped[row] += dropped / total if total else 0.0
+        is_examined = is_decision and row % _EXAMINED_EVERY == _EXAMINED_EVERY - 1
+        if counters[LARGEST] > most_ages or (is_examined and _is_slower(belief, storage)):
+            return _GIVES_UP
+        counters[STAGE] += 1
+    return FINISHED
+
+
+@inlined
+def _age(
+    graph: StateGraph,
+    runs: _Runs,
+    firsts: Indices,
+    factors: Floats,
+    scale: float,
+    source: _Blocks,
+    target: _Blocks,
+    storage: _Storage,
+    end: int,
+) -> None:
+    """target = scale * source @ A"""
+    vectors, slots = storage.vectors, graph.ageing_slots
+    last = slots.shape[1] - 1
+    for block in range(storage.counters[SIZE]):
+        state, start = source.states[block], np.int64(source.starts[block])
+        low, high = np.int64(source.lows[block]), np.int64(source.highs[block])
+        run = graph.local_states[state, last]
+        length, first_move = np.int64(runs.lengths[run]), np.int64(runs.move_bounds[run])
+        moves = runs.move_bounds[run + 1] - first_move
+        # Each move of the run has one edge for each combination of the other variables' moves.
+        edges_per_move = graph.ageing_count[state] // np.uint32(moves)
+        for move in range(moves):
+            kind, first_edge = runs.move_kinds[first_move + move], firsts[state] + move * edges_per_move
+            slot, shift = np.int64(slots[first_edge, last]), np.int64(kind == _SHIFT)
+            begin, stop = length - 1 if kind == _LAST else low, min(high, length - shift)
+            if begin >= stop:
+                continue
+            probs, coefficients = vectors[start + begin : start + stop], factors[slot + begin : slot + stop]
+            leaving = _dot(probs, coefficients) if kind >= _JUMP else 1.0
+            new_low, new_high = (0, 1) if kind >= _JUMP else (begin + shift, stop + shift)
+            for edge in range(first_edge, first_edge + edges_per_move):
+                weight = scale * leaving
+                for variable in range(last):
+                    weight *= factors[slots[edge, variable]]
+                if weight == 0.0:
+                    continue
+                index, is_new = _reach(
+                    graph, runs, graph.ageing_target[edge], new_low, new_high, target, storage, end
+                )
+                into = vectors[target.starts[index] + new_low :]
+                if kind >= _JUMP:
+                    into[0] = weight if is_new else into[0] + weight
+                    target.sums[index] += weight
+                else:
+                    target.sums[index] += _add_products(into, is_new, weight, probs, coefficients)
+
+
+@inlined
+def _decide(
+    graph: StateGraph,
+    runs: _Runs,
+    firsts: Indices,
+    outcome_bounds: Indices,
+    outcomes: Floats,
+    source: _Blocks,
+    target: _Blocks,
+    storage: _Storage,
+    end: int,
+) -> float:
+    """target = source @ D. Returns its sum, and sums the source by configuration."""
+    vectors, counters, total, listed = storage.vectors, storage.counters, 0.0, 1
+    for block in range(counters[SIZE]):
+        state, start, prob = source.states[block], np.int64(source.starts[block]), source.sums[block]
+        low, high = np.int64(source.lows[block]), np.int64(source.highs[block])
+        configuration, run = graph.configuration[state], graph.local_states[state, -1]
+        if storage.configuration_probs[configuration] == 0.0:
+            storage.configurations[listed] = configuration
+            listed += 1
+        storage.configuration_probs[configuration] += prob
+        first, stop = np.int64(outcome_bounds[configuration]), np.int64(outcome_bounds[configuration + 1])
+        for outcome in range(first, stop):
+            weight, reached = outcomes[outcome], graph.decision_target[firsts[state] + outcome - first]
+            if weight == 0.0:
+                continue
+            keeps = runs.effect_keeps[runs.effect_row[outcome] + run]
+            if keeps and weight == 1.0 and outcome + 1 == stop and storage.position[reached] == 0:
+                # The usual case, when nothing is done: the vector stays where it is.
+                index = _list(reached, start, low, high, target, storage)
+            else:
+                index, is_new = _reach(
+                    graph, runs, reached, low * keeps, high if keeps else 1, target, storage, end
+                )
+                into, probs = vectors[target.starts[index] + low * keeps :], vectors[start + low :]
+                if keeps:
+                    for age in range(high - low):
+                        into[age] = weight * probs[age] + (0.0 if is_new else into[age])
+                else:
+                    into[0] = weight * prob + (0.0 if is_new else into[0])
+            target.sums[index] += weight * prob
+            total += weight * prob
+    storage.configurations[0] = listed
+    return total
+
+
+@inlined
+def _reach(
+    graph: StateGraph,
+    runs: _Runs,
+    state: int,
+    low: int,
+    high: int,
+    blocks: _Blocks,
+    storage: _Storage,
+    end: int,
+) -> tuple[int, bool]:
+    """Make room in a block for what arrives at the ages from `low` to `high`.
+
+    Returns where the block is listed, and whether those ages are all new: they must then be written, not added to.
+    """
+    index: int = storage.position[state] - 1
+    if index < 0:
+        length = runs.lengths[graph.local_states[state, -1]]
+        # Without room the stage is lost, and need only stay within the array until it can say so.
+        index = _list(state, min(storage.counters[_FREE], end - length), low, low, blocks, storage)
+        storage.counters[_FREE] += length
+    start, old_low, old_high = (
+        blocks.starts[index],
+        np.int64(blocks.lows[index]),
+        np.int64(blocks.highs[index]),
+    )
+    is_new = bool(low >= old_high)
+    for age in range(low, old_low):
+        storage.vectors[np.uint64(start + age)] = 0.0
+    for age in range(old_high, low if is_new else high):
+        storage.vectors[np.uint64(start + age)] = 0.0
+    blocks.lows[index], blocks.highs[index] = min(low, old_low), max(high, old_high)
+    return index, is_new
+
+
+@inlined
+def _list(state: int, start: int, low: int, high: int, blocks: _Blocks, storage: _Storage) -> int:
+    index: int = storage.counters[_ARRIVED]
+    storage.counters[_ARRIVED] = storage.position[state] = index + 1
+    blocks.states[index], blocks.starts[index], blocks.sums[index] = state, start, 0.0
+    blocks.lows[index], blocks.highs[index] = low, high
+    return index
+
+
+@inlined
+def _trim(blocks: _Blocks, storage: _Storage, negligible: float) -> float:
+    """Make the blocks that were reached the belief, without their negligible ends. Returns what those held."""
+    vectors, counters = storage.vectors, storage.counters
+    size, ages, dropped = 0, 0, 0.0
+    for block in range(counters[_ARRIVED]):
+        state, start, prob = blocks.states[block], blocks.starts[block], blocks.sums[block]
+        low, high, cut = np.int64(blocks.lows[block]), np.int64(blocks.highs[block]), 0.0
+        storage.position[state] = 0
+        if prob <= negligible:
+            dropped += prob
+            continue
+        while low < high and vectors[start + high - 1] <= negligible:
+            high -= 1
+            cut += vectors[start + high]
+        while low < high and vectors[start + low] <= negligible:
+            cut += vectors[start + low]
+            low += 1
+        dropped += cut
+        if low < high:
+            blocks.states[size], blocks.starts[size], blocks.sums[size] = state, start, prob - cut
+            blocks.lows[size], blocks.highs[size] = low, high
+            size, ages = size + 1, ages + high - low
+    counters[SIZE], counters[LARGEST] = size, max(counters[LARGEST], ages)
+    counters[WORK] += ages
+    return dropped
+
+
+@subroutine
+def _is_slower(blocks: _Blocks, storage: _Storage) -> bool:
+    """Whether a filter on states would have been quicker so far. In its unit of work, a state costs 8."""
+    counters = storage.counters
+    for block in range(counters[SIZE]):
+        counters[_BLOCK_COST] += 24 + blocks.highs[block] - blocks.lows[block]
+        for age in range(blocks.lows[block], blocks.highs[block]):
+            counters[_STATE_COST] += 8 * (storage.vectors[blocks.starts[block] + age] > 0.0)
+    return bool(counters[_BLOCK_COST] > 1.5 * counters[_STATE_COST])
+
+
+@vectorised
+def _dot(probs: Floats, coefficients: Floats) -> float:
+    total = 0.0
+    for age in range(len(probs)):
+        total += probs[age] * coefficients[age]
+    return total
+
+
+@vectorised
+def _add_products(into: Floats, is_new: bool, weight: float, probs: Floats, coefficients: Floats) -> float:
+    """into += weight * probs * coefficients. Returns the sum of what was added."""
+    total = 0.0
+    for age in range(len(probs)):
+        flow = weight * probs[age] * coefficients[age]
+        into[age] = flow if is_new else into[age] + flow
+        total += flow
+    return total
