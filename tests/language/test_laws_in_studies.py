@@ -187,16 +187,13 @@ def test_the_command_fits_them_only_when_named(name, cli):
     )
 
 
-SIGMA_IS_A_SHAPE = pytest.mark.xfail(strict=True, reason="`fit` takes any argument named `sigma` for a shape")
-
-
 @pytest.mark.parametrize(
     ("name", "truth", "step"),
     [
         ("loglogistic", (3, 4e4), 1e4),
         ("normal", (3, 2), 1),
         ("normal", (-2, 4), 1),
-        pytest.param("normal", (3e4, 2e4), 1e4, marks=SIGMA_IS_A_SHAPE),
+        ("normal", (3e4, 2e4), 1e4),
     ],
 )
 def test_fitting_a_model(name, truth, step):

@@ -39,13 +39,6 @@ _AMOUNT = rf"{_NUMBER}(?:\s*/\s*(?:{'|'.join(sorted(UNIT_NAMES))})|\s+[^\W\d]+)?
 _IN_A_LAW = re.compile(rf"(\w+)\s*=\s*({_AMOUNT})(?=\s*[,)])|(table)\(\s*(\[[\d\s.,eE+-]*\])")
 
 ParameterKind = Literal["time", "delay", "rate", "shape", "log time", "per step"]
-_KINDS_OF_ARGUMENTS: Mapping[str, ParameterKind] = {
-    **dict.fromkeys(("shape", "sigma", "b"), "shape"),
-    **dict.fromkeys(("location", "onset"), "delay"),
-    **dict.fromkeys(("rate", "c"), "rate"),
-    "scale": "time",
-    "mu": "log time",
-}
 _TINY = 1e-300
 _LOG_OF_STEEPEST_SHAPE = math.log(1000.0)
 _NO_CURVATURE, _LEAST_CURVATURE = 1e-6, 25
@@ -476,9 +469,9 @@ class SpaceBuilder:
                 for chance in stay.moves.values():
                     yield from _used_as(self._expanded(chance), "per step")
             for law in (part for part in parts([stay.law] if stay.law else []) if part.op in LAWS):
-                for argument, value in zip(LAWS[law.op].arguments, law.args, strict=False):
-                    if argument in _KINDS_OF_ARGUMENTS:
-                        yield from _used_as(self._expanded(value), _KINDS_OF_ARGUMENTS[argument])
+                for argument, value in zip(LAWS[law.op].arguments.values(), law.args, strict=False):
+                    if argument.dimension:
+                        yield from _used_as(self._expanded(value), argument.dimension)
         for needed, value in self._requirements:
             if needed.subject.startswith("the rate"):
                 yield from _used_as(value, "rate")

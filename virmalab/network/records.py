@@ -56,7 +56,6 @@ class SliceRecord:
     """The number of the first of these rows in the user's file."""
     time: float = field(compare=False)
     """The time of the last of them."""
-    done = property(lambda self: self.events)  # forwarding
 
 
 @dataclass(frozen=True, slots=True)
@@ -266,9 +265,8 @@ class Roles:
             return not (name in self.columns and self.is_constant(name))
         return any(self._is_hidden(other, visiting | {name}) for other in node.reads | node.reads_previous)
 
-    bearing = property(lambda self: self.dependencies)  # forwarding
-    pins = property(lambda self: self.revealed)  # forwarding
-    tells_all = reveals_whole_state  # forwarding
+
+
 
 
 class EncodedRecords(NamedTuple):

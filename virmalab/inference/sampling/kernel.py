@@ -26,8 +26,6 @@ FRESH, HEAVY_TAILED, HELD_IN_FIRST, HELD, SHARED_OUTCOMES = range(5)
 a number is held, with `variates.heavy_tailed` numbers in the other lanes. With `SHARED_OUTCOMES`, every lane
 makes the choices of the first, and is weighted by their probability.
 """
-DARING = HEAVY_TAILED  # forwarding
-FOLLOWED = SHARED_OUTCOMES  # forwarding
 NO_STREAM = 2**32 - 1
 SOUND = -1
 """In place of the number of a check that failed."""

@@ -13,7 +13,7 @@ Holenstein, 2010):
    all but particle 0 are resampled.
 3. One particle is drawn by its last weight, and the numbers of its ancestors become the history.
 
-The other streams are kept as numbers (`HELD`), or as the choices that they led to (`FOLLOWED`); w then also
+The other streams are kept as numbers (`HELD`), or as the choices that they led to (`SHARED_OUTCOMES`); w then also
 takes the probability of those choices. Whatever follows from the new numbers is simulated, so no deterministic
 link can block a move. A *sweep* makes each move once.
 """
@@ -35,8 +35,8 @@ from virmalab.inference.sampling import diagnostics
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.forward import LANES, Sampler, SampleSummary, Tally, variance_of
 from virmalab.inference.sampling.kernel import (
-    DARING,
-    FOLLOWED,
+    HEAVY_TAILED,
+    SHARED_OUTCOMES,
     HELD,
     HELD_IN_FIRST,
     SOUND,
@@ -65,7 +65,7 @@ _FUTURES = 16  # how many times each sweep simulates what the evidence does not 
 _PARTICLES = (32, 256, 1024)  # a move uses the fewest with which it changes the history often enough
 _PROBES, _OFTEN_ENOUGH, _FEW_MOVES = 12, 0.35, 6
 _SEARCH_PATIENCE, _MISS_WEIGHT = 24, 1e-30  # of the search for a first history
-_MOST_INTERVALS, _ALWAYS_FOLLOWING = 2**23, 3  # limits on the moves with `FOLLOWED` streams
+_MOST_INTERVALS, _ALWAYS_FOLLOWING = 2**23, 3  # limits on the moves with `SHARED_OUTCOMES` streams
 _METROPOLIS_STEPS, _TINY = 48, 0.005
 
 _allocating = compiled_with()  # like `jit.kernel`, for a function that makes arrays
@@ -228,7 +228,7 @@ def _move_groups(
         needed = set[Expr]().union(*(sources for sources in behind.values() if not free.isdisjoint(sources)))
         # An observed draw is made given its observation, so that weight must come with it.
         weights = tuple(weight for weight in network.weights if behind[weight] <= needed)
-        is_local = FOLLOWED not in move and HELD in move and all(owner.kind != "noise" for owner in free)
+        is_local = SHARED_OUTCOMES not in move and HELD in move and all(owner.kind != "noise" for owner in free)
         by_weights.setdefault(weights if is_local else network.weights, []).append(move)
     numbers = {source: number for number, source in enumerate(past.dynamics.streams)}
     simulators, groups = [], []
@@ -259,7 +259,7 @@ def _moves(network: Network, owners: list[Expr], rows: int) -> Move:
     lone_draws = [freeing([one]) for one in reads if one.kind == "draw" and reads[one].isdisjoint(lasting)]
     all_readings = [freeing(reads)] if any(source.kind == "noise" for source in reads) else []
     can_follow = rows * len(owners) * _PARTICLES[0] <= _MOST_INTERVALS
-    drivers = [freeing([driver], FOLLOWED) for driver in _drivers(network, lasting) if can_follow]
+    drivers = [freeing([driver], SHARED_OUTCOMES) for driver in _drivers(network, lasting) if can_follow]
     moves = list(dict.fromkeys([everything, *with_readings, *lone_draws, *all_readings, *drivers]))
     return np.array(moves, dtype=np.int8).reshape(len(moves), len(owners))
 
@@ -321,7 +321,7 @@ class _GibbsChain:
         group = self._plan.groups[number]
         if (number, particles) not in self._lanes:
             shape = len(self._held), len(group.streams)
-            follows = particles == _PARTICLES[0] and FOLLOWED in group.moves
+            follows = particles == _PARTICLES[0] and SHARED_OUTCOMES in group.moves
             independent = new_lanes(group.program, particles, np.zeros((0, 0, 2)))
             self._lanes[number, particles] = independent._replace(
                 holding=np.zeros(shape, np.int8),
@@ -348,8 +348,8 @@ class _GibbsChain:
         fewest, fruitless = np.inf, 0
         while fewest:
             for number, move in self._moves:
-                if FOLLOWED not in move:
-                    extreme = np.where(move == HELD_IN_FIRST, np.int8(DARING), move)
+                if SHARED_OUTCOMES not in move:
+                    extreme = np.where(move == HELD_IN_FIRST, np.int8(HEAVY_TAILED), move)
                     self._move(number, _PARTICLES[1], extreme if fruitless % 2 else move, _MISS_WEIGHT)
             misses = self._misses()
             fewest, fruitless = (misses.sum(), 0) if misses.sum() < fewest else (fewest, fruitless + 1)
@@ -357,7 +357,7 @@ class _GibbsChain:
                 raise _NoHistory(int(np.flatnonzero(misses)[0]))
 
     def _particles_for(self, number: int, move: Move) -> int:
-        if FOLLOWED in move:
+        if SHARED_OUTCOMES in move:
             return _PARTICLES[0]
         # With many moves, the move of them all is a bonus that is not worth more particles.
         if number == 0 and HELD not in move and len(self._moves) > _FEW_MOVES:
@@ -413,13 +413,13 @@ def _adopt(program: Program, lanes: Lanes, row: int, lane: int) -> None:
     """Make the numbers that a lane had in a row those of the history."""
     for stream in range(len(program.streams)):
         mode = lanes.holding[row, stream]
-        if mode == HELD or (mode != FOLLOWED and lane == 0 and lanes.held[row, stream] > 0):
+        if mode == HELD or (mode != SHARED_OUTCOMES and lane == 0 and lanes.held[row, stream] > 0):
             continue
         number = uniform(lanes.keys[lane], subkey(program.streams[stream], program.slices[row]))
-        if mode == FOLLOWED:
+        if mode == SHARED_OUTCOMES:
             low, high = lanes.intervals[row, stream, lane]
             number = low + number * (high - low)
-        lanes.held[row, stream] = daring(number) if mode == DARING else number
+        lanes.held[row, stream] = heavy_tailed(number) if mode == HEAVY_TAILED else number
 
 
 @_allocating
@@ -435,7 +435,7 @@ def _conditional_smc(
     for stream, mode in enumerate(move):
         lanes.holding[:, stream] = HELD if mode < HELD else mode
         lanes.holding[first:end, stream] = mode
-        if mode == FOLLOWED:
+        if mode == SHARED_OUTCOMES:
             lanes.intervals[:, stream, :, 0], lanes.intervals[:, stream, :, 1] = 0.0, 1.0
     for lane in range(count):
         lanes.keys[lane] = subkey(key, lane)
@@ -471,7 +471,7 @@ def _make_moves(program: Program, lanes: Lanes, key: Key, moves: Move) -> Any:
     for index in range(len(moves)):
         subseed = subkey(key, index)
         # The moves that follow are costly, so all but the first, which are those of contexts, take turns.
-        if FOLLOWED in moves[index]:
+        if SHARED_OUTCOMES in moves[index]:
             following += 1
             if uniform(subkey(subseed, -5), key) * following > _ALWAYS_FOLLOWING:
                 continue

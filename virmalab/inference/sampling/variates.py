@@ -50,7 +50,6 @@ def heavy_tailed(number: float) -> float:
     return max(number**8, 1e-300) if number < 0.01 else 1 - 2.0**-53 if number > 0.998 else number
 
 
-daring = heavy_tailed  # forwarding
 
 
 @kernel
