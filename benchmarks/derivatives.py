@@ -13,7 +13,7 @@ from virmalab.inference.gradients import measure_gradients
 from virmalab.model import compiled
 from virmalab.network.case import Case
 from virmalab.network.measures import reductions
-from virmalab.studies.common.parameters import single_numbers
+from virmalab.studies.common.arguments import single_numbers
 
 REPEATS = 15
 

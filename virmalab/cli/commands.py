@@ -189,7 +189,7 @@ def _report(study: Study, values: Values) -> None:
 
 
 def _formula(study: Study, values: Values) -> None:
-    from virmalab.studies.formula.report import FormulaReport
+    from virmalab.studies.formula import FormulaReport
 
     formula = _call(study, values)
     for symbol in values["diff"]:

@@ -42,7 +42,7 @@ def distinct_rows(columns: Iterable[Floats | Integers | Booleans], rows: int) ->
     for column in columns:
         if span * (rows + 1) >= 2**62:
             codes, span = np.unique(codes, return_inverse=True)[1], rows
-        digits = column if column.dtype == bool else _small_whole_numbers(column, rows)
+        digits: Any = column if column.dtype == bool else _small_whole_numbers(column, rows)
         base = 2 if column.dtype == bool else int(digits.max(initial=0)) + 1
         codes, span = codes * base + digits, span * base
     if span == 1:

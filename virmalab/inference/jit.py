@@ -7,11 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 from numba.core import event
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+signed: Callable[[Any], int] = cast(Any, np.int64)
+"""In a kernel, a signed index from an unsigned one. Without it, a difference of the two kinds is a float."""
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 

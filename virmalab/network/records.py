@@ -266,9 +266,6 @@ class Roles:
         return any(self._is_hidden(other, visiting | {name}) for other in node.reads | node.reads_previous)
 
 
-
-
-
 class EncodedRecords(NamedTuple):
     network: Network
     timeline: Timeline

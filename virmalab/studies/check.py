@@ -9,6 +9,7 @@ import pandas as pd
 
 from virmalab.description.document import Keys
 from virmalab.errors import ModelError, quoted
+from virmalab.estimation.posterior import read_priors
 from virmalab.inference.exact import Solver
 from virmalab.inference.extrapolation import shortest_mean_stay
 from virmalab.inference.refusals import NotExactError
@@ -25,7 +26,6 @@ from virmalab.search.goals import read_goals
 from virmalab.search.space import searched_variables
 from virmalab.studies.common.arguments import read_scenarios
 from virmalab.studies.common.result import Result, Section
-from virmalab.studies.fit.priors import read_priors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,6 +16,7 @@ from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, sugge
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import prepare
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
+from virmalab.network.dependencies import behaviour, parameters_read
 from virmalab.network.nodes import BELIEF, Network
 from virmalab.search.algorithms import default_algorithm
 from virmalab.search.driver import BestPolicy, BreakEven, break_even, run_search
@@ -30,9 +31,7 @@ from virmalab.search.goals import (
 )
 from virmalab.search.problem import DEFAULT_RUNS, read_problem, settled_method
 from virmalab.search.space import Vary, searched_variables
-from virmalab.studies.common.arguments import listed
-from virmalab.studies.common.bearing import behaviour, parameters_read
-from virmalab.studies.common.parameters import single_numbers
+from virmalab.studies.common.arguments import listed, single_numbers
 from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number
 
 if TYPE_CHECKING:

@@ -21,10 +21,10 @@ from virmalab.inference.engines import Method
 from virmalab.language.expr import param
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
+from virmalab.search.domains import Choices, Domain, RealRange, Steps, tidy
+from virmalab.search.space import searched_variables, time_parameters
 from virmalab.studies.common.arguments import listed, listed_names
 from virmalab.studies.common.result import STDERR_HEADING, Section, rounded_error, section_html, text_html
-from virmalab.studies.common.vary.entries import searched_variables, time_parameters
-from virmalab.studies.common.vary.variables import Choices, Interval, Steps, Variable, tidy
 from virmalab.studies.evaluate import Evaluation, evaluate
 from virmalab.views.limits import check_limits
 
@@ -122,7 +122,7 @@ def _control_specs(
     return [spec._replace(is_main=spec.name in main) for spec in specs]
 
 
-def _control_spec(model: Compiled, name: str, searched: Variable | None, *, is_time: bool) -> ControlSpec:
+def _control_spec(model: Compiled, name: str, searched: Domain | None, *, is_time: bool) -> ControlSpec:
     with_states = model.description.contexts | model.description.components
     if name in with_states:
         states = [("as in the model", ""), *((state, state) for state in with_states[name].states)]
@@ -143,8 +143,8 @@ def _control_spec(model: Compiled, name: str, searched: Variable | None, *, is_t
     return ControlSpec(name, list(zip(labels, values, strict=True)), value, note, True, is_computed)
 
 
-def _searched_values(variable: Variable) -> Iterable[float]:
-    if isinstance(variable, Interval):
+def _searched_values(variable: Domain) -> Iterable[float]:
+    if isinstance(variable, RealRange):
         return map(variable.kept, np.linspace(variable.low, variable.high, _MOST_POSITIONS))
     if isinstance(variable, Steps):
         positions = np.linspace(0, variable.size - 1, min(variable.size, _MOST_POSITIONS))

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import virmalab as vl
 from virmalab.errors import ModelError, TooLargeError, VirmalabWarning
-from virmalab.inference.gradients.measures import measure_gradients
+from virmalab.inference.gradients.chain_rule import measure_gradients
 from virmalab.inference.query import prepare
 from virmalab.model import compiled
 

@@ -46,7 +46,6 @@ class Records:
     def encoded(self, histories: Sequence[History]) -> EncodedRecords:
         return encode_records(self.roles, histories)
 
-
     def slice_at(self, history: History, moment: float | date | np.datetime64) -> int:
         """The slice of a time in the model's unit, or of a date. It is negative before the unit's t = 0."""
         case = self.roles.model.case

@@ -39,7 +39,7 @@ from virmalab.inference.exact.kernels import (
     add_expectations,
 )
 from virmalab.inference.exact.state_space import NONE, LocalTables, StateGraph, StateSpace
-from virmalab.inference.jit import inlined, kernel, subroutine, vectorised
+from virmalab.inference.jit import inlined, kernel, signed, subroutine, vectorised
 
 # The kinds of move of a run, in the order of the table above, and then that of its last age alone.
 _SHIFT, _KEEP, _JUMP, _LAST = range(4)
@@ -368,16 +368,16 @@ def _age(
     vectors, slots = storage.vectors, graph.ageing_slots
     last = slots.shape[1] - 1
     for block in range(storage.counters[SIZE]):
-        state, start = source.states[block], np.int64(source.starts[block])
-        low, high = np.int64(source.lows[block]), np.int64(source.highs[block])
+        state, start = source.states[block], signed(source.starts[block])
+        low, high = signed(source.lows[block]), signed(source.highs[block])
         run = graph.local_states[state, last]
-        length, first_move = np.int64(runs.lengths[run]), np.int64(runs.move_bounds[run])
+        length, first_move = signed(runs.lengths[run]), signed(runs.move_bounds[run])
         moves = runs.move_bounds[run + 1] - first_move
         # Each move of the run has one edge for each combination of the other variables' moves.
         edges_per_move = graph.ageing_count[state] // np.uint32(moves)
         for move in range(moves):
             kind, first_edge = runs.move_kinds[first_move + move], firsts[state] + move * edges_per_move
-            slot, shift = np.int64(slots[first_edge, last]), np.int64(kind == _SHIFT)
+            slot, shift = signed(slots[first_edge, last]), signed(kind == _SHIFT)
             begin, stop = length - 1 if kind == _LAST else low, min(high, length - shift)
             if begin >= stop:
                 continue
@@ -416,14 +416,14 @@ def _decide(
     """target = source @ D. Returns its sum, and sums the source by configuration."""
     vectors, counters, total, listed = storage.vectors, storage.counters, 0.0, 1
     for block in range(counters[SIZE]):
-        state, start, prob = source.states[block], np.int64(source.starts[block]), source.sums[block]
-        low, high = np.int64(source.lows[block]), np.int64(source.highs[block])
+        state, start, prob = source.states[block], signed(source.starts[block]), source.sums[block]
+        low, high = signed(source.lows[block]), signed(source.highs[block])
         configuration, run = graph.configuration[state], graph.local_states[state, -1]
         if storage.configuration_probs[configuration] == 0.0:
             storage.configurations[listed] = configuration
             listed += 1
         storage.configuration_probs[configuration] += prob
-        first, stop = np.int64(outcome_bounds[configuration]), np.int64(outcome_bounds[configuration + 1])
+        first, stop = signed(outcome_bounds[configuration]), signed(outcome_bounds[configuration + 1])
         for outcome in range(first, stop):
             weight, reached = outcomes[outcome], graph.decision_target[firsts[state] + outcome - first]
             if weight == 0.0:
@@ -471,8 +471,8 @@ def _reach(
         storage.counters[_FREE] += length
     start, old_low, old_high = (
         blocks.starts[index],
-        np.int64(blocks.lows[index]),
-        np.int64(blocks.highs[index]),
+        signed(blocks.lows[index]),
+        signed(blocks.highs[index]),
     )
     is_new = bool(low >= old_high)
     for age in range(low, old_low):
@@ -499,7 +499,7 @@ def _trim(blocks: _Blocks, storage: _Storage, negligible: float) -> float:
     size, ages, dropped = 0, 0, 0.0
     for block in range(counters[_ARRIVED]):
         state, start, prob = blocks.states[block], blocks.starts[block], blocks.sums[block]
-        low, high, cut = np.int64(blocks.lows[block]), np.int64(blocks.highs[block]), 0.0
+        low, high, cut = signed(blocks.lows[block]), signed(blocks.highs[block]), 0.0
         storage.position[state] = 0
         if prob <= negligible:
             dropped += prob

@@ -14,7 +14,7 @@ import numpy as np
 from virmalab.core.arrays import Booleans, Floats, Indices, Integers
 from virmalab.inference.exact.state_space import NONE, StateGraph
 from virmalab.inference.exact.tape import Tape, add_rewards, propagate_back
-from virmalab.inference.jit import inlined, kernel, subroutine
+from virmalab.inference.jit import inlined, kernel, signed, subroutine
 
 FINISHED, NEEDS_EDGES, NEEDS_ROOM, NOT_A_NUMBER = range(4)
 """What `forward` returns."""
@@ -157,7 +157,7 @@ def _age(graph: StateGraph, factors: Floats, pattern: int, work: Workspace) -> i
         state, prob = work.states[index], work.probs[index]
         first = np.uint64(firsts[state])
         if first == NONE:
-            return -1 - int(np.int64(arrived))
+            return -1 - signed(arrived)
         for edge in range(first, first + np.uint64(graph.ageing_count[state])):
             # Written out for the usual sizes, where a loop over the variables would cost more than the products.
             if variables == 1:
@@ -176,7 +176,7 @@ def _age(graph: StateGraph, factors: Floats, pattern: int, work: Workspace) -> i
                 arrivals[arrived] = target
                 arrived += np.uint64(1)
             accumulator[target] = before + flow
-    return int(np.int64(arrived))
+    return signed(arrived)
 
 
 @subroutine
@@ -193,7 +193,7 @@ def _decide(
         edge, configuration = np.uint64(firsts[state]), np.uint64(graph.configuration[state])
         if edge == NONE:
             work.configurations[0] = listed
-            return -1 - int(np.int64(arrived))
+            return -1 - signed(arrived)
         if work.configuration_probs[configuration] == 0.0:
             work.configurations[listed] = configuration
             listed += np.uint64(1)
@@ -209,7 +209,7 @@ def _decide(
             accumulator[target] = before + flow
             edge += np.uint64(1)
     work.configurations[0] = listed
-    return int(np.int64(arrived))
+    return signed(arrived)
 
 
 @inlined
@@ -259,7 +259,7 @@ def _hold(work: Workspace) -> int:
     for index in range(work.counters[SIZE]):
         work.arrivals[index] = work.states[index]
         work.accumulator[work.states[index]] = work.probs[index]
-    return int(work.counters[SIZE])
+    return signed(work.counters[SIZE])
 
 
 @subroutine

@@ -20,7 +20,7 @@ from virmalab.inference.exact.state_space import (
     StateGraph,
     find_edges,
 )
-from virmalab.inference.jit import kernel, subroutine
+from virmalab.inference.jit import kernel, signed, subroutine
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -135,7 +135,7 @@ def _node_of(search: _Search, key: int) -> int:
     """It is added if it is new."""
     code = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
     mask = len(search.hash_table) - 1
-    position = np.int64((code ^ code >> np.uint64(32)) & np.uint64(mask))
+    position = signed((code ^ code >> np.uint64(32)) & np.uint64(mask))
     while search.hash_table[position] and search.keys[search.hash_table[position] - 1] != key:
         position = (position + 1) & mask
     if not search.hash_table[position]:
@@ -173,7 +173,7 @@ def _explore(
         if not _holds_any(never_left, graph.local_states[state]):
             if find_edges(graph, tables, state, False, types.ageing_pattern[phase]) != ENOUGH_ROOM:
                 return _NEEDS_AGEING
-            first = np.int64(graph.ageing_first[types.ageing_pattern[phase], state])
+            first = signed(graph.ageing_first[types.ageing_pattern[phase], state])
             for edge in range(first, first + graph.ageing_count[state]):
                 prob = 1.0
                 for slot in graph.ageing_slots[edge]:
@@ -181,7 +181,7 @@ def _explore(
                 if not np.isfinite(prob):
                     search.counters[_STATE] = state
                     return _AGEING_NAN
-                aged = int(np.int64(graph.ageing_target[edge]))
+                aged = signed(graph.ageing_target[edge])
                 if prob > _NEGLIGIBLE and not _holds_any(never_entered, graph.local_states[aged]):
                     status = _add_decisions(
                         graph, tables, numbers, types, phase, following, aged, prob, search
@@ -209,7 +209,7 @@ def _add_decisions(
     if find_edges(graph, tables, aged, True, pattern) != ENOUGH_ROOM:
         return _NEEDS_DECISION
     root = types.decision_type[phase] * numbers.configuration_count + graph.configuration[aged]
-    first, end = np.int64(numbers.outcome_bounds[root]), search.counters[_NEXT] + 1
+    first, end = signed(numbers.outcome_bounds[root]), search.counters[_NEXT] + 1
     count = numbers.outcome_bounds[root + 1] - first
     if search.counters[_NODES] + count > len(search.keys):
         return _NEEDS_NODES

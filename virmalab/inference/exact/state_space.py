@@ -17,7 +17,7 @@ import numpy as np
 
 from virmalab.core.arrays import Floats, Indices, Integers
 from virmalab.core.memory import check_memory, memory_budget
-from virmalab.inference.jit import kernel, subroutine
+from virmalab.inference.jit import kernel, signed, subroutine
 
 NONE = 0
 """No state and no edge has this number, so that freshly zeroed arrays mean "not found yet"."""
@@ -286,10 +286,10 @@ def find_edges(graph: StateGraph, tables: LocalTables, state: int, is_decision: 
     """Give a state its edges for one stage, if it has none yet. Returns what there is no room for."""
     if is_decision:
         kind, firsts, targets = DECISION_EDGES, graph.decision_first[pattern], graph.decision_target
-        latch_type = np.int64(tables.pattern_latch[pattern])
+        latch_type = signed(tables.pattern_latch[pattern])
     else:
         kind, firsts, targets = AGEING_EDGES, graph.ageing_first[pattern], graph.ageing_target
-        latch_type = np.int64(pattern)
+        latch_type = signed(pattern)
     if firsts[state] != NONE:
         return ENOUGH_ROOM
     counts, origin = graph.counts, graph.local_states[state]
@@ -346,11 +346,11 @@ def _combine_moves(
     """
     count = 1
     for local in origin:
-        count = min(count * np.int64(move_bounds[local + 1] - move_bounds[local]), _TOO_MANY)
+        count = min(count * signed(move_bounds[local + 1] - move_bounds[local]), _TOO_MANY)
     if count <= len(arrivals) and count <= len(slots):
         repeats = 1
         for variable in range(len(origin)):
-            first, stop = np.int64(move_bounds[origin[variable]]), np.int64(move_bounds[origin[variable] + 1])
+            first, stop = signed(move_bounds[origin[variable]]), signed(move_bounds[origin[variable] + 1])
             offset, edge = _sum_of_offsets(move_offset[variable], origin), 0
             while edge < count:
                 for move in range(first, stop):
@@ -433,7 +433,7 @@ def _hash_position(hash_table: Indices, known: Indices, local_states: Indices) -
         code = (code + np.uint64(local)) * np.uint64(0x9E3779B97F4A7C15)
         code ^= code >> np.uint64(32)
     mask = len(hash_table) - 1
-    position = np.int64(code & np.uint64(mask))
+    position = signed(code & np.uint64(mask))
     while hash_table[position] != NONE:
         same = True
         for variable, local in enumerate(local_states):
@@ -441,4 +441,4 @@ def _hash_position(hash_table: Indices, known: Indices, local_states: Indices) -
         if same:
             break
         position = (position + 1) & mask
-    return int(position)
+    return position

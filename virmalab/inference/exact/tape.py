@@ -18,10 +18,8 @@ node, and 1 without evidence. Running the edges in reverse gives beta, and gives
 
 from typing import NamedTuple
 
-import numpy as np
-
 from virmalab.core.arrays import Floats, Indices, Integers
-from virmalab.inference.jit import kernel, subroutine
+from virmalab.inference.jit import kernel, signed, subroutine
 
 
 class Tape(NamedTuple):
@@ -127,7 +125,7 @@ def differentiate_rows(
 def propagate_back(tape: Tape, coefficients: Floats, root: int, outcome_values: Floats, beta: Floats) -> None:
     """beta[node] = the sum over the paths to each outcome, of their probability times that outcome's value."""
     _seed(tape, root, outcome_values, beta)
-    for edge in range(np.int64(tape.edge_bounds[root + 1]) - 1, np.int64(tape.edge_bounds[root]) - 1, -1):
+    for edge in range(signed(tape.edge_bounds[root + 1]) - 1, signed(tape.edge_bounds[root]) - 1, -1):
         coefficient = coefficients[tape.edge_slot[edge]]
         if coefficient != 0.0:
             beta[tape.edge_source[edge]] += coefficient * beta[tape.edge_target[edge]]
@@ -175,7 +173,7 @@ def _differentiate(
         if derivative != 0.0 and weights[node] != 0.0:
             d_nodes[node] += derivative * coefficients[slot]
             d_coefficients[slot] += derivative * weights[node]
-    for edge in range(np.int64(tape.edge_bounds[root + 1]) - 1, np.int64(tape.edge_bounds[root]) - 1, -1):
+    for edge in range(signed(tape.edge_bounds[root + 1]) - 1, signed(tape.edge_bounds[root]) - 1, -1):
         source, slot = tape.edge_source[edge], tape.edge_slot[edge]
         derivative = d_nodes[tape.edge_target[edge]]
         if derivative != 0.0 and weights[source] != 0.0:

@@ -36,9 +36,9 @@ from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.forward import LANES, Sampler, SampleSummary, Tally, variance_of
 from virmalab.inference.sampling.kernel import (
     HEAVY_TAILED,
-    SHARED_OUTCOMES,
     HELD,
     HELD_IN_FIRST,
+    SHARED_OUTCOMES,
     SOUND,
     Lanes,
     Program,
@@ -47,7 +47,7 @@ from virmalab.inference.sampling.kernel import (
     run,
 )
 from virmalab.inference.sampling.simulator import Simulator, simulator_for
-from virmalab.inference.sampling.variates import Key, daring, named_key, subkey, uniform
+from virmalab.inference.sampling.variates import Key, heavy_tailed, named_key, subkey, uniform
 from virmalab.language.expr import Expr, equals, ref
 from virmalab.network.beliefs import refuse_evidence_on_beliefs
 from virmalab.network.case import Case
@@ -228,7 +228,9 @@ def _move_groups(
         needed = set[Expr]().union(*(sources for sources in behind.values() if not free.isdisjoint(sources)))
         # An observed draw is made given its observation, so that weight must come with it.
         weights = tuple(weight for weight in network.weights if behind[weight] <= needed)
-        is_local = SHARED_OUTCOMES not in move and HELD in move and all(owner.kind != "noise" for owner in free)
+        is_local = (
+            SHARED_OUTCOMES not in move and HELD in move and all(owner.kind != "noise" for owner in free)
+        )
         by_weights.setdefault(weights if is_local else network.weights, []).append(move)
     numbers = {source: number for number, source in enumerate(past.dynamics.streams)}
     simulators, groups = [], []

@@ -50,8 +50,6 @@ def heavy_tailed(number: float) -> float:
     return max(number**8, 1e-300) if number < 0.01 else 1 - 2.0**-53 if number > 0.998 else number
 
 
-
-
 @kernel
 def normal_variate(number: float) -> float:
     """By the method of Box and Muller."""

@@ -24,10 +24,9 @@ from virmalab.inference.symbolic.measures import FormulaBuilder, refuse_what_has
 from virmalab.language.expr import ONE, op
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
-from virmalab.studies.common.arguments import whole_number
+from virmalab.studies.common.arguments import chosen_parameters, whole_number
 from virmalab.studies.common.given import Given, read_observations
 from virmalab.studies.common.labels import parameter_label
-from virmalab.studies.common.parameters import chosen_parameters
 from virmalab.studies.common.result import Result, Section, format_number, section_html
 
 if TYPE_CHECKING:

@@ -1,1 +1,0 @@
-from virmalab.estimation.posterior import read_priors  # noqa: F401  # forwarding

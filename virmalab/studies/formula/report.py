@@ -1,1 +1,0 @@
-from virmalab.studies.formula import FormulaReport as FormulaReport  # forwarding

@@ -1,1 +1,0 @@
-from virmalab.search.goals import read_goals  # noqa: F401  # forwarding

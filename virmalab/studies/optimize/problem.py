@@ -1,1 +1,0 @@
-from virmalab.search.problem import SearchProblem as Problem  # noqa: F401  # forwarding

@@ -1,1 +1,0 @@
-from virmalab.search.problem import read_problem  # noqa: F401  # forwarding
