@@ -23,7 +23,7 @@ def item(**sections):
     )
 
 
-WEAR = {"levels": {"wear": {"growth": "gamma_process(shape=1, scale=2)"}}}
+WEAR = {"levels": {"wear": {"growth": "gamma_process(shape=1, rate=0.5)"}}}
 """With no grid, exact inference refuses it."""
 
 

@@ -40,7 +40,9 @@ def test_the_same_states_as_records_and_as_evidence_are_as_likely():
     observations = [Observation("pump", at, (1.0 - state, 1.0 * state), "") for at, state in rows]
     evidence = with_evidence(model.network, [observations], [5])
     for encoded in (records, evidence):
-        assert np.exp(solved(model, encoded).log_scales.sum()) == approx((1 - (1 - P) ** 2) * (1 - P) ** 2)
+        assert np.exp(solved(model, encoded).log_likelihoods.sum()) == approx(
+            (1 - (1 - P) ** 2) * (1 - P) ** 2
+        )
 
 
 @pytest.mark.parametrize("when", ["pump == bad", "1 / (pump == ok or t < 99) > 0 and pump == bad"])

@@ -67,6 +67,8 @@ FEATURES = {
         "sojourn": {"ok": f"{WEAR} if load == low else weibull(shape=3, scale=5)", "worn": WEAR}
     },
     "a new stay in the same state": {"next": {"ok": {"ok": 0.3, "worn": 0.7}}},
+    "shares that move with the age": {"next": {"ok": {"worn": "exp(-age(pump) / 9)", "failed": "rest"}}},
+    "a share of zero": {"next": {"ok": {"worn": "0 if load == low else 0.4", "failed": "rest"}}},
     "an initial age": {"initial_age": 5},
     "an uncertain start": {"start": {"ok": 0.5, "worn": 0.5}},
 }

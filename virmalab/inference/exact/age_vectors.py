@@ -17,6 +17,7 @@ Negligible probabilities are dropped from the two ends of a vector only, so less
 filter. Where the vectors turn out short or mostly zero, this one gives up, and that one is used.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -39,10 +40,12 @@ from virmalab.inference.exact.kernels import (
     add_expectations,
 )
 from virmalab.inference.exact.state_space import NONE, LocalTables, StateGraph, StateSpace
+from virmalab.inference.exact.variables import StateVariable
 from virmalab.inference.jit import inlined, kernel, signed, subroutine, vectorised
 
-# The kinds of move of a run, in the order of the table above, and then that of its last age alone.
-_SHIFT, _KEEP, _JUMP, _LAST = range(4)
+# The kinds of move of a run: the three of the table above; a jump whose coefficients are a multiple of the
+# previous jump's; and the move of the last age alone.
+_SHIFT, _KEEP, _JUMP, _JUMP_ALIKE, _LAST = range(5)
 _GIVES_UP = 4
 """What `_forward` may also return."""
 _FREE, _ARRIVED, _BLOCK_COST, _STATE_COST = range(4, 8)
@@ -50,6 +53,7 @@ _FREE, _ARRIVED, _BLOCK_COST, _STATE_COST = range(4, 8)
 were examined cost as blocks and would cost as states."""
 _EXAMINED_EVERY = 32
 _SHORTEST_RUN = 16
+_SAFE_DIVISOR = 1e-100
 _MOST_KEPT = 16_384
 """Arrays up to this size are kept for the next run, which would spend much of its time on making them."""
 _WORK_BETWEEN_REPORTS = 100_000_000
@@ -110,16 +114,19 @@ class VectorFilter:
         self._bytes_per_age = _MARGIN_OF_MEMORY * space.bytes_for(1, 2.0 ** len(space.tables.move_offset), 2)
 
     @classmethod
-    def of(cls, space: StateSpace, law_ages: dict[int, tuple[int, Integers]]) -> "VectorFilter | None":
-        """For the component whose runs spare the most local states; None if all runs are short.
-
-        `law_ages` gives, by the index of each component, its first local state and `StateVariable.law_ages`.
-        """
-        links = {index: _links(space, index, *component) for index, component in law_ages.items()}
-        index = max(links, key=lambda index: np.count_nonzero(links[index][0] >= 0), default=None)
-        if index is None:
+    def of(
+        cls, space: StateSpace, variables: Sequence[StateVariable], first_local: Integers
+    ) -> "VectorFilter | None":
+        """For the component whose runs spare the most local states; None if all runs are short."""
+        links = {
+            index: _links(space, index, int(first_local[index]), variable.law_ages)
+            for index, variable in enumerate(variables)
+            if variable.law_ages is not None and variable.law_ages.any()
+        }
+        if not links:
             return None
-        tables, runs = _lumped(space.tables, index, law_ages[index][0], *links[index])
+        index = max(links, key=lambda index: np.count_nonzero(links[index][0] >= 0))
+        tables, runs = _lumped(space.tables, index, int(first_local[index]), variables[index], *links[index])
         if runs.lengths.max() < _SHORTEST_RUN:
             return None
         # As the last variable, its move changes slowest from one edge to the next.
@@ -252,13 +259,20 @@ def _links(
 
 
 def _lumped(
-    tables: LocalTables, variable: int, first: int, following: Integers, targets: Integers, is_shift: Booleans
+    tables: LocalTables,
+    index: int,
+    first: int,
+    component: StateVariable,
+    following: Integers,
+    targets: Integers,
+    is_shift: Booleans,
 ) -> tuple[LocalTables, _Runs]:
     """The tables in which the first local state of each run has the moves and the effects of the whole run."""
     lengths = np.ones(len(tables.configuration_offset), dtype=np.uint32)
     bounds, move_target = tables.move_bounds.astype(np.int64), tables.move_target.copy()
     kinds, keeps = np.full(len(move_target), _JUMP), np.zeros(len(tables.after_effect), dtype=bool)
-    effect_rows, links = np.unique(tables.effect_row[:, variable]), following.tolist()
+    kinds[bounds[first] + np.flatnonzero(np.asarray(component.scales_previous))] = _JUMP_ALIKE
+    effect_rows, links = np.unique(tables.effect_row[:, index]), following.tolist()
     shifts, exits, heads = [], [], np.setdiff1d(np.flatnonzero(following >= 0), following)
     for head in heads.tolist():
         last, second = head, links[head]
@@ -281,7 +295,7 @@ def _lumped(
         move_target=np.insert(move_target, at, exits),
         move_slot=np.insert(tables.move_slot, at, tables.move_slot[at]),
     )
-    effect_row = np.ascontiguousarray(tables.effect_row[:, variable])
+    effect_row = np.ascontiguousarray(tables.effect_row[:, index])
     return lumped, _Runs(lengths, move_bounds, as_indices(np.insert(kinds, at, _LAST)), effect_row, keeps)
 
 
@@ -375,6 +389,7 @@ def _age(
         moves = runs.move_bounds[run + 1] - first_move
         # Each move of the run has one edge for each combination of the other variables' moves.
         edges_per_move = graph.ageing_count[state] // np.uint32(moves)
+        leaving = example = 0.0
         for move in range(moves):
             kind, first_edge = runs.move_kinds[first_move + move], firsts[state] + move * edges_per_move
             slot, shift = signed(slots[first_edge, last]), signed(kind == _SHIFT)
@@ -382,7 +397,11 @@ def _age(
             if begin >= stop:
                 continue
             probs, coefficients = vectors[start + begin : start + stop], factors[slot + begin : slot + stop]
-            leaving = _dot(probs, coefficients) if kind >= _JUMP else 1.0
+            if kind == _JUMP_ALIKE and example > _SAFE_DIVISOR:
+                leaving *= coefficients[-1] / example
+            else:
+                leaving = _dot(probs, coefficients) if kind >= _JUMP else 1.0
+            example = coefficients[-1]
             new_low, new_high = (0, 1) if kind >= _JUMP else (begin + shift, stop + shift)
             for edge in range(first_edge, first_edge + edges_per_move):
                 weight = scale * leaving

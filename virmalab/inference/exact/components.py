@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Integers, ragged_indices, take_rows
+from virmalab.core.arrays import Booleans, Integers, ragged_indices, take_rows
 from virmalab.core.memory import check_memory
 from virmalab.inference.exact.coefficients import SLOT_OF_ONE, CoefficientBlock
 from virmalab.inference.exact.tables import Columns, Configurations, Partition, tabulate
@@ -169,7 +169,21 @@ class ComponentBuilder:
             pending=np.array(list(local.variants), dtype=np.int64),
             latched=np.array(latched, dtype=np.int64).reshape(-1, latch_parents.size).T,
             law_ages=local.law_age,
+            scales_previous=self._scales_previous(local),
         )
+
+    def _scales_previous(self, local: _LocalStates) -> Booleans:
+        """A stay that ends in one of several states has one hazard, and each of them has a share of it."""
+        ages = {self._age, ref("law_age", self._component.name)}
+        by_kind = np.zeros((len(self._component.stays), _LEAVE + len(self._component.stays)), dtype=bool)
+        for state, stay in enumerate(self._component.stays):
+            varying = [
+                [factor for factor in (move.args if move.op == "mul" else [move]) if factor.refs & ages]
+                for move in stay.moves.values()
+            ]
+            for target, factors, before in zip(list(stay.moves)[1:], varying[1:], varying, strict=False):
+                by_kind[state, _LEAVE + target] = factors == before
+        return by_kind[np.repeat(local.state, local.move_counts), local.move_kinds]
 
     def _group_sizes(self, oldest_ages: Integers) -> Integers:
         return np.repeat(oldest_ages + 1, self._group_shape[1] * self._group_shape[2])

@@ -295,12 +295,7 @@ class ChainStructure:
     @cached_property
     def vector_filter(self) -> VectorFilter | None:
         """The faster filter, if a component has long runs of ages."""
-        law_ages = {
-            index: (int(self.first_local[index]), variable.law_ages)
-            for index, variable in enumerate(self.variables)
-            if variable.law_ages is not None and variable.law_ages.any()
-        }
-        return VectorFilter.of(self.space, law_ages)
+        return VectorFilter.of(self.space, self.variables, self.first_local)
 
     def check_grids(self, expectations: Floats) -> None:
         """Say so if a level leaves its grid where that matters. `expectations` is (rows, outputs)."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats, Integers
+from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.core.memory import check_memory
 from virmalab.inference.exact.coefficients import SLOT_OF_ONE, CoefficientBlock
 from virmalab.inference.exact.tables import Columns, Partition, tabulate
@@ -91,6 +91,8 @@ class StateVariable:
     """The ref of another variable, whose value at t = 0 is this one's initial local state."""
     law_ages: Integers | None = None
     """(local states,) for a component: the age at which its law is read, in steps or paces."""
+    scales_previous: Booleans | None = None
+    """(moves,) for a component: whether a move's probability varies with the age just as the previous move's."""
 
     @property
     def size(self) -> int:
