@@ -16,8 +16,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 signed: Callable[[Any], int] = cast(Any, np.int64)
 """In a kernel, a signed index from an unsigned one. Without it, a difference of the two kinds is a float."""
+unsigned: Callable[[Any], int] = cast(Any, np.uint64)
+"""The reverse, which spares a loop the test for an index that counts from the end."""
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Compilations(event.Listener):  # type: ignore[misc]
@@ -58,6 +60,17 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         return super()._index_key(signature, codegen), stamps
 
 
+class _CacheWithoutRuntime(_Cache):
+    """Before a load numba imports all that it can compile, and starts its runtime: a sixth of a short command.
+
+    A function that has no runtime needs neither to be loaded.
+    """
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, target_context)
+
+
 def _callees(function: Any, seen: set[Any]) -> set[Any]:
     """It, and the compiled functions that it names, directly or as members of a module."""
     if function not in seen:
@@ -78,7 +91,7 @@ def compiled_with(**options: Any) -> Callable[[Function], Function]:
         dispatcher = njit(**_OPTIONS | options)(function)
         # It fails if neither the package's folder nor the user's cache can be written, as in some containers.
         with suppress(RuntimeError):
-            dispatcher._cache = _Cache(function)
+            dispatcher._cache = (_Cache if options.get("_nrt", True) else _CacheWithoutRuntime)(function)
         return cast(Function, dispatcher)
 
     return compile_
@@ -95,7 +108,7 @@ def kernel(function: Function) -> Function:
 
 def subroutine(function: Function, **options: Any) -> Function:
     """As `kernel`, for a function that only other kernels call. It compiles faster, having no entry from Python."""
-    only_inner = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    only_inner = {"_nrt": False, "no_cpython_wrapper": True}
     return cast(Function, njit(**_OPTIONS | only_inner | options)(function))
 
 

@@ -103,16 +103,18 @@ _known_lock = threading.Lock()
 
 def _intern(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
     # A NaN equals no other, so an unpickled one would make a second expression.
-    key = (op, args, math.nan if isinstance(value, float) and math.isnan(value) else value)
+    value = math.nan if isinstance(value, float) and math.isnan(value) else value
+    # A fraction is slow to hash.
+    key = (op, args, value.as_integer_ratio() if type(value) is Fraction else value)
     if (known := _known.get(key)) is not None:
         return known
     expr = Expr()
-    expr.op, expr.args, expr.value = key
-    expr.depth = 1 + max((arg.depth for arg in args), default=0)
-    expr.size = min(1 + sum(arg.size for arg in args), LARGE)
-    expr.refs = frozenset([expr]) if op == "ref" else _union(arg.refs for arg in args)
-    expr.params = frozenset([value]) if op == "param" else _union(arg.params for arg in args)
-    expr.stepped = expr.params if op in _JUMPING else _union(arg.stepped for arg in args)
+    expr.op, expr.args, expr.value = op, args, value
+    expr.depth = 1 + max([0, *[arg.depth for arg in args]])
+    expr.size = min(1 + sum([arg.size for arg in args]), LARGE)
+    expr.refs = frozenset([expr]) if op == "ref" else _union([arg.refs for arg in args])
+    expr.params = frozenset([value]) if op == "param" else _union([arg.params for arg in args])
+    expr.stepped = expr.params if op in _JUMPING else _union([arg.stepped for arg in args])
     expr.whole = _is_whole(expr)
     with _known_lock:
         return _known.setdefault(key, expr)

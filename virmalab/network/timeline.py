@@ -64,4 +64,5 @@ def calendar(exprs: Sequence[Expr], values: Values, last_slice: int, *, lag: int
     times = {TIME: numbers * values["step"]}
     if TIME_BEFORE in refs_of(exprs):
         times[TIME_BEFORE] = np.maximum(numbers - lag, 0) * values["step"]
-    return [column + np.zeros(len(numbers)) for column in evaluate(exprs, values, times)]
+    columns = evaluate(exprs, values, times)
+    return [column if np.ndim(column) else np.full(len(numbers), column, float) for column in columns]

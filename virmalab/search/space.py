@@ -226,7 +226,9 @@ def _domains(model: Compiled, entries: Mapping[str, Any], typed: Collection[str]
         scope = replace(scope, stage="parameters")
         variables[name] = _domain(model, scope, name, entry)
         # The values are worked out once, so they would not follow another parameter that is varied.
-        for written in _written_values(entry) if name in model.description.parameters else ():
+        for written in (
+            _written_values(entry) if name in model.description.parameters and len(entries) > 1 else ()
+        ):
             if others := model.case.in_terms_of(read_parameter(scope, written), entries).params - {name}:
                 advice = "write numbers, and tie the two by a limit or by a parameter for their ratio"
                 scope.fail(f"these values depend on `{min(others)}`, which is varied too; {advice}")

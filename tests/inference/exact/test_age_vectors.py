@@ -96,10 +96,10 @@ def test_it_gives_up_on_vectors_that_are_mostly_zero():
     """Two units that are renewed together have one age, so each vector would hold a single number."""
     unit = {"states": ["ok", "failed"], "sojourn": {"ok": "weibull(shape=2, scale=80)"}}
     renew = {"when": "a == failed or b == failed", "effect": {"a": "ok", "b": "ok"}}
-    model = vl.Model(time={"horizon": 100}, components={"a": unit, "b": unit}, actions={"renew": renew})
+    model = vl.Model(time={"horizon": 1000}, components={"a": unit, "b": unit}, actions={"renew": renew})
     case = compiled(model).case
     (cluster,) = Solver(case.network, [case.network.nodes["renew"].value]).models
-    with markov_chain(cluster, case.values, Timeline.of(100)) as chain:
+    with markov_chain(cluster, case.values, Timeline.of(1000)) as chain:
         faster = chain.structure.vector_filter
         assert faster.filter(chain.probabilities, chain.types, 1e-20, only_if_small=False) is None
         # The first renewal is at the least of two Weibull lives.

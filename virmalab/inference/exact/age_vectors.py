@@ -41,7 +41,7 @@ from virmalab.inference.exact.kernels import (
 )
 from virmalab.inference.exact.state_space import NONE, LocalTables, StateGraph, StateSpace
 from virmalab.inference.exact.variables import StateVariable
-from virmalab.inference.jit import inlined, kernel, signed, subroutine, vectorised
+from virmalab.inference.jit import inlined, kernel, signed, subroutine, unsigned, vectorised
 
 # The kinds of move of a run: the three of the table above; a jump whose coefficients are a multiple of the
 # previous jump's; and the move of the last age alone.
@@ -52,6 +52,8 @@ _FREE, _ARRIVED, _BLOCK_COST, _STATE_COST = range(4, 8)
 """More counters: where the next vector goes, how many blocks the stage has reached, and what the beliefs that
 were examined cost as blocks and would cost as states."""
 _EXAMINED_EVERY = 32
+_NOTICEABLE_COST = 1e6
+"""About two milliseconds."""
 _SHORTEST_RUN = 16
 _SAFE_DIVISOR = 1e-100
 _MOST_KEPT = 16_384
@@ -360,7 +362,9 @@ def _forward(
         dropped = _trim(target, storage, negligible * total)
         trace.dropped[row] += dropped / total if total else 0.0
         is_examined = is_decision and row % _EXAMINED_EVERY == _EXAMINED_EVERY - 1
-        if counters[LARGEST] > most_ages or (is_examined and _is_slower(belief, storage)):
+        if counters[LARGEST] > most_ages or (
+            is_examined and _is_slower(belief, storage, len(types.ages) / (row + 1))
+        ):
             return _GIVES_UP
         counters[STAGE] += 1
     return FINISHED
@@ -396,12 +400,15 @@ def _age(
             begin, stop = length - 1 if kind == _LAST else low, min(high, length - shift)
             if begin >= stop:
                 continue
-            probs, coefficients = vectors[start + begin : start + stop], factors[slot + begin : slot + stop]
-            if kind == _JUMP_ALIKE and example > _SAFE_DIVISOR:
-                leaving *= coefficients[-1] / example
+            previous, example = example, factors[slot + stop - 1]
+            if kind == _JUMP_ALIKE and previous > _SAFE_DIVISOR:
+                leaving *= example / previous
             else:
-                leaving = _dot(probs, coefficients) if kind >= _JUMP else 1.0
-            example = coefficients[-1]
+                leaving = (
+                    _dot(vectors, start + begin, factors, slot + begin, stop - begin)
+                    if kind >= _JUMP
+                    else 1.0
+                )
             new_low, new_high = (0, 1) if kind >= _JUMP else (begin + shift, stop + shift)
             for edge in range(first_edge, first_edge + edges_per_move):
                 weight = scale * leaving
@@ -412,12 +419,14 @@ def _age(
                 index, is_new = _reach(
                     graph, runs, graph.ageing_target[edge], new_low, new_high, target, storage, end
                 )
-                into = vectors[target.starts[index] + new_low :]
-                if kind >= _JUMP:
-                    into[0] = weight if is_new else into[0] + weight
-                    target.sums[index] += weight
+                into = target.starts[index] + new_low
+                if kind < _JUMP:
+                    weight = _add_products(
+                        vectors, into, is_new, weight, start + begin, factors, slot + begin, stop - begin
+                    )
                 else:
-                    target.sums[index] += _add_products(into, is_new, weight, probs, coefficients)
+                    vectors[into] = weight if is_new else vectors[into] + weight
+                target.sums[index] += weight
 
 
 @inlined
@@ -495,9 +504,9 @@ def _reach(
     )
     is_new = bool(low >= old_high)
     for age in range(low, old_low):
-        storage.vectors[np.uint64(start + age)] = 0.0
+        storage.vectors[unsigned(start + age)] = 0.0
     for age in range(old_high, low if is_new else high):
-        storage.vectors[np.uint64(start + age)] = 0.0
+        storage.vectors[unsigned(start + age)] = 0.0
     blocks.lows[index], blocks.highs[index] = min(low, old_low), max(high, old_high)
     return index, is_new
 
@@ -540,30 +549,41 @@ def _trim(blocks: _Blocks, storage: _Storage, negligible: float) -> float:
 
 
 @subroutine
-def _is_slower(blocks: _Blocks, storage: _Storage) -> bool:
-    """Whether a filter on states would have been quicker so far. In its unit of work, a state costs 8."""
+def _is_slower(blocks: _Blocks, storage: _Storage, rows_per_row_so_far: float) -> bool:
+    """Whether a filter on states would be quicker, by enough to notice. In its unit of work, a state costs 8."""
     counters = storage.counters
     for block in range(counters[SIZE]):
         counters[_BLOCK_COST] += 24 + blocks.highs[block] - blocks.lows[block]
         for age in range(blocks.lows[block], blocks.highs[block]):
             counters[_STATE_COST] += 8 * (storage.vectors[blocks.starts[block] + age] > 0.0)
-    return bool(counters[_BLOCK_COST] > 1.5 * counters[_STATE_COST])
+    excess = counters[_BLOCK_COST] - 1.25 * counters[_STATE_COST]
+    return bool(excess * _EXAMINED_EVERY * rows_per_row_so_far > _NOTICEABLE_COST)
 
 
 @vectorised
-def _dot(probs: Floats, coefficients: Floats) -> float:
+def _dot(vectors: Floats, start: int, factors: Floats, slot: int, count: int) -> float:
+    """dot(p, c), where p is `count` ages from `start`, and c as many factors from `slot`."""
     total = 0.0
-    for age in range(len(probs)):
-        total += probs[age] * coefficients[age]
+    for age in range(count):
+        total += vectors[unsigned(start + age)] * factors[unsigned(slot + age)]
     return total
 
 
 @vectorised
-def _add_products(into: Floats, is_new: bool, weight: float, probs: Floats, coefficients: Floats) -> float:
-    """into += weight * probs * coefficients. Returns the sum of what was added."""
+def _add_products(
+    vectors: Floats,
+    into: int,
+    is_new: bool,
+    weight: float,
+    start: int,
+    factors: Floats,
+    slot: int,
+    count: int,
+) -> float:
+    """Add weight * p * c from `into` on, with p and c as in `_dot`. Returns the sum of what was added."""
     total = 0.0
-    for age in range(len(probs)):
-        flow = weight * probs[age] * coefficients[age]
-        into[age] = flow if is_new else into[age] + flow
+    for age in range(count):
+        flow = weight * vectors[unsigned(start + age)] * factors[unsigned(slot + age)]
+        vectors[unsigned(into + age)] = flow if is_new else vectors[unsigned(into + age)] + flow
         total += flow
     return total

@@ -301,7 +301,8 @@ class Solver:
                         filtered = chain.filter(negligible=negligible, keep_beliefs=keep_beliefs)
                     expectations = chain.smooth(filtered) if is_smoothed else filtered.expectations
                 chain.check_grids(expectations)
-                series[indices] += expectations[:, : len(indices)].T
+                for output, index in enumerate(indices):
+                    series[index] += expectations[:, output]
                 if lost := float(filtered.dropped.sum()):
                     dropped += lost
                     errors[indices] += lost * chain.largest_outputs()[: len(indices)]

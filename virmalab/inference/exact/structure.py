@@ -152,13 +152,17 @@ class ClusterModel:
         check_memory(2 ** len(self.cluster.carried), 1)
         slices, last = timeline.slices, timeline.last_slice
         of_ageing, of_latches, of_decision = self._timeline_features
-        ageing = Partition(timeline_columns(of_ageing, values, timeline), len(timeline))
-        by_slice = calendar(of_latches, values, last, lag=0) if of_latches else []
-        latches = Partition(dict(zip(of_latches, by_slice, strict=True)), last + 1)
-        columns, latch_types = timeline_columns(of_decision, values, timeline), latches.class_of[slices]
-        decision = Partition(
-            columns | ({_LATCH_TYPE: 1.0 * latch_types} if of_latches else {}), len(timeline)
-        )
+        ageing, latches = Partition.whole(len(timeline)), Partition.whole(last + 1)
+        columns, latch_types = timeline_columns(of_decision, values, timeline), ageing.class_of
+        if of_ageing:
+            ageing = Partition(timeline_columns(of_ageing, values, timeline), len(timeline))
+        if of_latches:
+            latches = Partition(
+                dict(zip(of_latches, calendar(of_latches, values, last, lag=0), strict=True)), last + 1
+            )
+            latch_types = latches.class_of[slices]
+            columns[_LATCH_TYPE] = 1.0 * latch_types
+        decision = Partition(columns, len(timeline))
         calendar_types = _CalendarTypes(ageing, latches, decision, latch_types[decision.examples])
         span = AgeSpan(longest_age or max(last, 1), goes_on=longest_age is not None)
         structural = tuple(values[name] for name in self.structural_params)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,6 +39,12 @@ class Partition:
         digits = (column != 0 if expr.op in _NEVER_NAN else column for expr, column in columns.items())
         self.examples, self.class_of = distinct_rows(digits, rows)
         self.columns = take_rows(columns, self.examples)
+
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def whole(rows: int) -> "Partition":
+        """One class, of all the rows."""
+        return Partition({}, rows)
 
     def __len__(self) -> int:
         return len(self.examples)
