@@ -1,1 +1,1 @@
-"""Engines that answer questions about a network."""
+"""The engines that evaluate a network. Start at `query.py`, through which the studies use them."""

@@ -134,7 +134,7 @@ class Estimate(NamedTuple):
     sampled: Figure | None = None
     """Its bounds if it was never seen to vary, and what pairs it with a sample on the same random numbers."""
     dropped: float = 0.0
-    """The probability that exact inference dropped as negligible, in finding it and what was asked with it."""
+    """The probability that exact inference dropped as negligible within the horizon, for all that was asked."""
     notes: tuple[str, ...] = ()
     """What the engines said may bias those figures by an amount that they do not know, such as a short grid."""
 
@@ -269,7 +269,9 @@ class ExactEngine(NamedTuple):
         if over_slices := [reduction for reduction in asked if reduction.op in OVER_SLICES]:
             reduced, dropped = self._over_slices(case, over_slices)
         if of_failure := [reduction for reduction in asked if reduction.op in OF_FAILURE]:
-            reduced |= self._of_failure(case, of_failure)
+            curves = self._survival(case, of_failure)
+            reduced |= {reduction: _read_off(curves, reduction, case) for reduction in of_failure}
+            dropped += curves.dropped
         if beyond := [reduction for reduction in asked if reduction.op in _BEYOND_THE_HORIZON]:
             if self.evidence is not None:
                 raise ModelError(
@@ -295,7 +297,7 @@ class ExactEngine(NamedTuple):
         }
         return reduced, series.dropped
 
-    def _of_failure(self, case: Case, asked: Sequence[Expr]) -> dict[Expr, float]:
+    def _survival(self, case: Case, asked: Sequence[Expr]) -> Survival:
         assert case.network.failure is not None
         until = {reduction: slices_until(reduction, case) for reduction in asked}
         risks = [slices for reduction, slices in until.items() if reduction.op == "unreliability" and slices]
@@ -308,9 +310,13 @@ class ExactEngine(NamedTuple):
             fails, survives = series
             return np.array([fails[: min(risks, default=case.slices)].mean(), survives[:latest].prod()])
 
-        curves = survival(case, case.network.failure, self.evidence, filtered=self.filtered, sizes=sizes)
-        from_zero = {"reliability": [1.0, *curves.reliability], "unreliability": [0.0, *curves.unreliability]}
-        return {reduction: float(from_zero[reduction.op][slices]) for reduction, slices in until.items()}
+        return survival(case, case.network.failure, self.evidence, filtered=self.filtered, sizes=sizes)
+
+
+def _read_off(curves: Survival, reduction: Expr, case: Case) -> float:
+    slices, is_reliability = slices_until(reduction, case), reduction.op == "reliability"
+    curve = curves.reliability if is_reliability else curves.unreliability
+    return float(curve[slices - 1] if slices else is_reliability)
 
 
 _BEYOND_THE_HORIZON = (LONG_RUN, RESIDUAL_LIFE)

@@ -101,7 +101,7 @@ def evaluate(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Tables(ABC):
+class _Figures(ABC):
     """What an evaluation and its standard errors share: the same tables, with other numbers in them."""
 
     model: Model
@@ -242,7 +242,7 @@ class _Tables(ABC):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StandardErrors(_Tables):
+class StandardErrors(_Figures):
     """The standard error of each figure of an evaluation of `model`, under the same name: 0 where that is exact."""
 
     @property
@@ -290,7 +290,7 @@ class StandardErrors(_Tables):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation(_Tables, Result):
+class Evaluation(_Figures, Result):
     """What the policy of `model` costs and risks. Every table is a new DataFrame, indexed by time or by name."""
 
     _quantiles: Mapping[str, pd.DataFrame] = field(default_factory=dict)
@@ -349,8 +349,9 @@ class Evaluation(_Tables, Result):
             residual = self.model.step * np.cumsum(curves.reliability[::-1])[::-1] / curves.reliability
         if self._is_filtered:
             residual[:] = np.nan
+        columns = {name: getattr(curves, name) for name in ("reliability", "unreliability", "hazard")}
         others = {"availability": 1 - self._expected([failure]), "residual_life_at_least": residual}
-        return self._by_time(vars(curves) | others)
+        return self._by_time(columns | others)
 
     def distribution(self, measure: str) -> "pd.Series[float]":
         """The value of a measure, or the total of an indicator, in each of the sampled histories."""

@@ -78,7 +78,7 @@ class _ComponentShape(NamedTuple):
     keeps_origin: bool
 
 
-class _LocalStates(NamedTuple):
+class _Enumeration(NamedTuple):
     """The first six fields are those of `_LocalState`, as arrays. The next are as in `StateVariable`."""
 
     state: Integers
@@ -172,7 +172,7 @@ class ComponentBuilder:
             scales_previous=self._scales_previous(local),
         )
 
-    def _scales_previous(self, local: _LocalStates) -> Booleans:
+    def _scales_previous(self, local: _Enumeration) -> Booleans:
         """A stay that ends in one of several states has one hazard, and each of them has a share of it."""
         ages = {self._age, ref("law_age", self._component.name)}
         by_kind = np.zeros((len(self._component.stays), _LEAVE + len(self._component.stays)), dtype=bool)
@@ -197,7 +197,7 @@ class ComponentBuilder:
         age = age + self._span.probes[positions] * self._values["step"]
         return Labels(len(groups), {self._state: 1.0 * state, self._origin: 1.0 * origin, self._age: age})
 
-    def _label_of(self, local: _LocalStates) -> Integers:
+    def _label_of(self, local: _Enumeration) -> Integers:
         sizes = self._group_sizes(self._oldest_ages)
         groups = np.ravel_multi_index(
             (local.state, local.origin, local.initial_age * self._keeps_age), self._group_shape
@@ -237,7 +237,7 @@ class ComponentBuilder:
         return any(self._has_memory(branch, latched) for branch in branches)
 
     def _move_blocks(
-        self, local: _LocalStates, variants: list[Partition], label_classes: Partition, label_of: Integers
+        self, local: _Enumeration, variants: list[Partition], label_classes: Partition, label_of: Integers
     ) -> tuple[Integers, list[CoefficientBlock]]:
         """The slot of each move, and the blocks that fill those slots: one for each state and initial age."""
         origins = ragged_indices(local.move_counts)[0]
@@ -293,7 +293,7 @@ class ComponentBuilder:
 
 
 @lru_cache(maxsize=32)
-def _enumerate(shape: _ComponentShape) -> _LocalStates:
+def _enumerate(shape: _ComponentShape) -> _Enumeration:
     """Every local state that moves and effects can reach from the initial ones, breadth first."""
     listed: list[_LocalState] = []
     indices: dict[_LocalState, int] = {}
@@ -322,7 +322,7 @@ def _enumerate(shape: _ComponentShape) -> _LocalStates:
             after_effects.append([index_of(target) for target in _after_effects(shape, local)])
     state, variant, initial_age, law_age, age, origin = np.array([local[:6] for local in listed]).T
     kinds, targets = np.array([move for of_state in moves for move in of_state]).T
-    return _LocalStates(
+    return _Enumeration(
         state=state,
         variant=variant,
         initial_age=initial_age,

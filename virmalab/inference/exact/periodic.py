@@ -44,7 +44,7 @@ class HomogeneousChain(NamedTuple):
     """(nodes,)"""
 
 
-class _Search(NamedTuple):
+class _Frontier(NamedTuple):
     """A breadth-first search in progress. The last three fields are P in compressed sparse rows."""
 
     counters: Integers
@@ -99,10 +99,10 @@ def homogeneous_chain(
     return HomogeneousChain(transitions, keys >> 32, as_indices(keys & 0xFFFFFFFF))
 
 
-def _new_search(keys: Integers, nodes: int, edges: int) -> _Search:
+def _new_search(keys: Integers, nodes: int, edges: int) -> _Frontier:
     nodes = 1 << (nodes - 1).bit_length()
     check_memory(0.75 * (nodes * _BYTES_PER_NODE + edges * _BYTES_PER_EDGE), 1)
-    search = _Search(
+    search = _Frontier(
         counters=np.zeros(3, dtype=np.int64),
         keys=np.empty(nodes, dtype=np.int64),
         hash_table=np.zeros(2 * nodes, dtype=np.int32),
@@ -114,7 +114,7 @@ def _new_search(keys: Integers, nodes: int, edges: int) -> _Search:
     return search
 
 
-def _grown(old: _Search, status: int) -> _Search:
+def _grown(old: _Frontier, status: int) -> _Frontier:
     node, count, _ = old.counters.tolist()
     nodes, edges = len(old.keys), len(old.targets)
     sizes = (2 * nodes, edges) if status == _NEEDS_NODES else (nodes, 2 * edges)
@@ -125,13 +125,13 @@ def _grown(old: _Search, status: int) -> _Search:
 
 
 @kernel
-def _add_nodes(search: _Search, keys: Integers) -> None:
+def _add_nodes(search: _Frontier, keys: Integers) -> None:
     for key in keys:
         _node_of(search, key)
 
 
 @subroutine
-def _node_of(search: _Search, key: int) -> int:
+def _node_of(search: _Frontier, key: int) -> int:
     """It is added if it is new."""
     code = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
     mask = len(search.hash_table) - 1
@@ -162,7 +162,7 @@ def _explore(
     loop: int,
     never_entered: Booleans,
     never_left: Booleans,
-    search: _Search,
+    search: _Frontier,
 ) -> int:
     """Go on with the search, until every node has its edges or something must grow."""
     while search.counters[_NEXT] < search.counters[_NODES]:
@@ -202,7 +202,7 @@ def _add_decisions(
     following: int,
     aged: int,
     prob: float,
-    search: _Search,
+    search: _Frontier,
 ) -> int:
     """Give the node at hand its edges through the state `aged`, which it reaches with the probability `prob`."""
     search.counters[_STATE], pattern = aged, types.decision_pattern[phase]

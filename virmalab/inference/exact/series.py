@@ -127,11 +127,12 @@ FAILED_BEFORE = ref("prev", _FAILED)
 
 @dataclass(frozen=True, eq=False)
 class Survival:
-    """Each is (slices,), and is computed for itself, so that none is a small difference of large numbers."""
+    """Each curve is (slices,), and is computed for itself, so that none is a small difference of large numbers."""
 
     reliability: Floats
     unreliability: Floats
     hazard: Floats
+    dropped: float = 0.0
 
 
 class FirstPassage(NamedTuple):
@@ -183,24 +184,20 @@ def survival(
         if evidence is not None:
             passage = first_passage(case.network, failure)
             asked = [passage.survives, passage.has_failed, passage.fails]
-            alive, failed, fails = exact_series(
-                case.on(passage.network), asked, evidence, filtered=filtered
-            ).values
-            return Survival(alive, failed, fails / (fails + alive))
-        causes = independent_causes(case.network, failure)
-        logs = np.sum([_log_survival_by_slice(case, cause, sizes) for cause in causes], axis=0)
+            series = exact_series(case.on(passage.network), asked, evidence, filtered=filtered)
+            alive, failed, fails = series.values
+            return Survival(alive, failed, fails / (fails + alive), series.dropped)
+        logs, dropped = np.zeros(case.slices), 0.0
+        for cause in independent_causes(case.network, failure):
+            # Following the survivors alone halves the states, and keeps the hazard exact however few they are.
+            passage = first_passage(case.network, cause)
+            series = exact_series(case.on(passage.survivors), [passage.fails, passage.survives], sizes=sizes)
+            fails, survives = series.values
+            logs += np.where(fails < survives, np.log1p(-fails), np.log(survives))
+            dropped += series.dropped
     so_far = np.cumsum(logs)
     hazard = np.where(np.isneginf([0.0, *so_far[:-1]]), np.nan, -np.expm1(logs))
-    return Survival(np.exp(so_far), 0.0 - np.expm1(so_far), hazard + 0.0)
-
-
-def _log_survival_by_slice(case: Case, failure: Expr, sizes: Sizes) -> Floats:
-    # Following the survivors alone halves the states, and keeps the hazard exact however few they are.
-    passage = first_passage(case.network, failure)
-    fails, survives = exact_series(
-        case.on(passage.survivors), [passage.fails, passage.survives], sizes=sizes
-    ).values
-    return np.asarray(np.where(fails < survives, np.log1p(-fails), np.log(survives)))
+    return Survival(np.exp(so_far), 0.0 - np.expm1(so_far), hazard + 0.0, dropped)
 
 
 # Counts
