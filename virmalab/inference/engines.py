@@ -3,6 +3,8 @@
 An engine takes a `Request` and the `Answers` known so far, and adds what it can. The exact engine may leave a
 part unanswered, and then says why in `Answers.refusals`. The sampler answers all that is left. `query.py`
 decides who is asked.
+
+A measure is arithmetic on *reductions*, such as `total(cost)` or `mttf()`. The engines find the reductions.
 """
 
 import math
@@ -89,7 +91,7 @@ class Method:
         executor: Executor | None,
         workers: int | None,
     ) -> "Method":
-        """From the options of a study that takes no evidence."""
+        """The method of a study that takes no evidence, and so offers no MCMC."""
         if name not in (None, "exact", "sample"):
             raise VirmalabError(f"this study has no method `{name}`; choose from `exact`, `sample`")
         return cls(name, runs, None, seed, executor, workers)
@@ -163,6 +165,8 @@ class Answers(NamedTuple):
     survival: Survival | None = None
     sample: Sample | None = None
     dropped: float = 0.0
+    dropped_besides: float = 0.0
+    """The probability dropped as negligible in finding the series, and in finding other reductions."""
     log_likelihood: float | None = None
     notes: tuple[str, ...] = ()
     refusals: Sequence[TooLargeError] = ()
@@ -172,15 +176,16 @@ class Answers(NamedTuple):
         return all(reduction in self.reduced for reduction in measure.reductions)
 
     def estimate(self, case: Case, measure: Measure) -> Estimate:
+        dropped = self.dropped + self.dropped_besides
         if self.sample is None or self.is_exact(measure):
             value = defined(measure.value(case, self.reduced), measure.text)
-            return Estimate(value, None, None, self.dropped, self.notes)
+            return Estimate(value, None, None, dropped, self.notes)
         figure = self.sample.figure(case, measure, self.reduced)
         if math.isnan(figure.value) and figure.bounds is not None:
             problem = f"`{measure.text}` is not a number, because what it counts was never seen"
             raise ModelError(f"{problem} in {self.sample.runs:,} runs; raise --runs")
         notes = (*self.notes, *self.sample.notes)
-        return Estimate(defined(figure.value, measure.text), figure.stderr, figure, self.dropped, notes)
+        return Estimate(defined(figure.value, measure.text), figure.stderr, figure, dropped, notes)
 
 
 NOTHING_KNOWN = Answers()
@@ -207,9 +212,11 @@ class ExactEngine(NamedTuple):
         refusals: list[TooLargeError] = []
         notes = list(known.notes)
         series, curves, reduced = known.series, known.survival, dict(known.reduced)
-        dropped, log_likelihood = known.dropped, known.log_likelihood
+        dropped, dropped_besides, log_likelihood = known.dropped, known.dropped_besides, known.log_likelihood
 
-        def salvaged(asked: Sequence[Expr], solve: Callable[[Sequence[Expr]], Solved]) -> Solved | None:
+        def salvaged(
+            asked: Sequence[Expr], solve: Callable[[Sequence[Expr]], Solved], retry: bool = True
+        ) -> Solved | None:
             """What `solve` gives for the most of `asked` that it does not refuse."""
             while asked:
                 try:
@@ -219,10 +226,7 @@ class ExactEngine(NamedTuple):
                 except TooLargeError as refusal:
                     refusals.append(refusal)
                     spared = [expr for expr in asked if not _is_refused(case, expr, refusal)]
-                    is_final = len(spared) == len(asked) or (
-                        self.all_or_nothing and asked[0].op in _REDUCTIONS
-                    )
-                    asked = [] if is_final else spared
+                    asked = spared if retry and len(spared) < len(asked) else []
                 else:
                     notes.extend(note for note in given if note not in notes)
                     return solved
@@ -241,11 +245,21 @@ class ExactEngine(NamedTuple):
         # A model may be small enough over its horizon, and too large for the long run.
         for is_beyond in (False, True):
             asked = [reduction for reduction in missing if (reduction.op in _BEYOND_THE_HORIZON) == is_beyond]
-            if figures := salvaged(asked, lambda asked: self._reduce(case, asked)):
+            if figures := salvaged(asked, lambda asked: self._reduce(case, asked), not self.all_or_nothing):
                 reduced |= figures[0]
-                dropped = dropped if series else dropped + figures[1]
+                dropped_besides += figures[1]
         keep_notes(notes)
-        return Answers(reduced, series, curves, known.sample, dropped, log_likelihood, tuple(notes), refusals)
+        return Answers(
+            reduced,
+            series,
+            curves,
+            known.sample,
+            dropped,
+            dropped_besides,
+            log_likelihood,
+            tuple(notes),
+            refusals,
+        )
 
     def reduce(self, case: Case, asked: Sequence[Expr]) -> dict[Expr, float]:
         """The value of each reduction, or else a refusal."""
@@ -263,7 +277,7 @@ class ExactEngine(NamedTuple):
         )
 
     def _reduce(self, case: Case, asked: Sequence[Expr]) -> tuple[dict[Expr, float], float]:
-        """With the probability that was dropped."""
+        """The value of each reduction, and the probability that was dropped in finding them."""
         reduced: dict[Expr, float] = {}
         dropped = 0.0
         if over_slices := [reduction for reduction in asked if reduction.op in OVER_SLICES]:
@@ -320,12 +334,11 @@ def _read_off(curves: Survival, reduction: Expr, case: Case) -> float:
 
 
 _BEYOND_THE_HORIZON = (LONG_RUN, RESIDUAL_LIFE)
-_REDUCTIONS = (*OVER_SLICES, *OF_FAILURE, *_BEYOND_THE_HORIZON)
 
 
 def _is_refused(case: Case, expr: Expr, refusal: TooLargeError) -> bool:
     network = case.network
-    read = network.failure or ZERO if expr.op in (*OF_FAILURE, RESIDUAL_LIFE) else expr
+    read = (network.failure or ZERO) if expr.op in (*OF_FAILURE, RESIDUAL_LIFE) else expr
     return not isinstance(refusal, NotExactError) or refusal.culprits <= network.dependencies(
         [read, *network.weights]
     )

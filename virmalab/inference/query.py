@@ -50,6 +50,8 @@ Settings = Mapping[str, Any]
 AUTOMATIC = Method()
 _AS_IT_IS: Settings = MappingProxyType({})
 _VARIANTS_KEPT = 64
+_UNEVENTFUL_HORIZONS = "uneventful horizons"
+"""Under it a network caches the numbers of slices at which an overview has been exact, with no note."""
 _SUMMARIES = ("total", "mean", "rate", "peak", "discounted")
 
 
@@ -200,9 +202,9 @@ class Query:
         case, measures = self.case_at(_AS_IT_IS)
         network, method = compiled(self.model).network, self.method
         named, request = network.cached(Overview, lambda: _overview_request(network))
-        plain_horizons: set[int] = network.cached("numbers of slices with a plain overview", set)
-        is_plain = method.may_be_exact and self.evidence is None and not method.precision
-        if is_plain and started is None and request.survival and case.slices in plain_horizons:
+        uneventful: set[int] = network.cached(_UNEVENTFUL_HORIZONS, set)
+        may_wait = method.may_be_exact and self.evidence is None and not method.precision
+        if may_wait and started is None and request.survival and case.slices in uneventful:
             with collect_warnings() as warnings, collect_notes():
                 answers = self._exact.answer(case, request._replace(survival=False))
                 if not answers.refusals:
@@ -224,8 +226,8 @@ class Query:
             missing = []
         if missing or not all(map(answers.is_exact, measures)):
             answers = self._sampler.answer(case, self._request_to_sample(case, missing), answers)
-        elif is_plain and not (gaps or answers.notes):
-            plain_horizons.add(case.slices)
+        elif may_wait and not (gaps or answers.notes):
+            uneventful.add(case.slices)
         return Overview(answers, _checked_estimates(case, measures, answers), frozenset(missing), gaps)
 
     @property

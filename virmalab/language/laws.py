@@ -2,7 +2,8 @@
 
 A law gives its cumulative hazard H, its hazard rate h = H' and the inverse of H as expressions (`Expr`); its
 survival is exp(-H). numpy, the sampler, gradients, formulas, grids of levels and `fit-law` derive what they need
-from those, and none of them names a law. To add one, write a subclass of `Law` here, and nothing elsewhere.
+from those, and none of them names a law. To add one, write a subclass of `Law` here. No other source file
+changes; the tests then ask for an example of it, its line in the manual, and its entry in the release record.
 
 The laws that have no formula of their own, or are made of others, are cases in each evaluator: `never()`,
 `fixed(duration)`, `table(list)`, `mixture(weight, law, weight, law, ...)` and `if(condition, law, law)`. So is
@@ -80,7 +81,7 @@ class Family:
 
 
 class Law(Family):
-    """The law of a stay. It must define `cumulative_hazard`, `hazard_rate`, `inverse_hazard` and `fit_plan`.
+    """The law of a stay. It defines `cumulative_hazard`, `hazard_rate`, `inverse_hazard` (or `variate`) and `fit_plan`.
 
     The first three count the age from the `start` of wear. The other members are optional.
     """
@@ -107,7 +108,7 @@ class Law(Family):
 
     @classmethod
     def fit_plan(cls, pilot: Pilot) -> FitPlan:
-        """How to fit the arguments that have no default."""
+        """The range and some starting values of each argument that has no default, from a table's rough estimates."""
         raise NotImplementedError
 
     @classmethod

@@ -45,7 +45,7 @@ class Timeline:
         return np.isin(np.arange(len(self)), self.bounds[:-1])
 
     @cached_property
-    def ages(self) -> NDArray[np.bool_]:
+    def has_ageing(self) -> NDArray[np.bool_]:
         """Whether each row has ageing before it."""
         return self.slices > 0 if self.ageing is None else self.ageing
 

@@ -7,7 +7,7 @@ import pytest
 
 import virmalab as vl
 from tests.oracles.random_models import random_sections
-from virmalab.inference.exact import Solver, age_vectors, first_passage, markov_chain
+from virmalab.inference.exact import Solver, first_passage, markov_chain, structure
 from virmalab.inference.query import node_exprs
 from virmalab.model import compiled
 from virmalab.network.timeline import Timeline
@@ -39,7 +39,7 @@ def both_ways(model, survivors=False):
 
 @pytest.fixture(autouse=True)
 def short_runs_too(monkeypatch):
-    monkeypatch.setattr(age_vectors, "_SHORTEST_RUN", 2)
+    monkeypatch.setattr(structure, "_SHORTEST_RUN", 2)
 
 
 def pump(effects="immediate", when="look == worn", effect="ok", **changes):
@@ -103,4 +103,4 @@ def test_it_gives_up_on_vectors_that_are_mostly_zero():
         faster = chain.structure.vector_filter
         assert faster.filter(chain.probabilities, chain.types, 1e-20, only_if_small=False) is None
         # The first renewal is at the least of two Weibull lives.
-        assert chain.predict().expectations[0, 0] == pytest.approx(-np.expm1(-2 / 80**2), rel=1e-12)
+        assert chain.filter_quickly().expectations[0, 0] == pytest.approx(-np.expm1(-2 / 80**2), rel=1e-12)

@@ -1,28 +1,27 @@
 """Exact inference: the interface algorithm (Murphy, 2002), over the joint states that can be reached.
 
 Each component is a semi-Markov chain, made Markov by adding its age to its state. A *cluster* is a set of
-components that are coupled, and its joint state is the interface of the two-slice network. One slice is two
-sparse matrices. The first is ageing, whose entries are products of one factor for each component. The second is
-the *decision stage*, in which inspections observe and actions take effect; it is found by variable elimination,
-compiled to an arithmetic circuit. Filtering multiplies a belief by the two in turn. The backward pass is its
-adjoint, and gives smoothing and gradients. The structure is built once, and its numbers are filled in for each
-set of parameter values.
+components that are coupled, and its joint state is the interface of the two-slice network. One slice takes a belief
+through two sparse matrices. The first is ageing, whose entries are products of one factor for each component. The
+second is the *decision stage*, in which inspections observe and actions take effect; it is found by variable
+elimination, compiled to an arithmetic circuit. A third matrix reads off the expectations that were asked for. The
+backward pass is the adjoint of that filter, and gives smoothing and gradients. The structure is built once, and its
+numbers are filled in for each set of parameter values.
 
-`docs/exact-engine.md` follows a small example down to its arrays. Then read from the top:
+`docs/exact-engine.md` follows a small example down to its arrays, and has a glossary. Then read in this order:
 
 | Module | Holds |
 |---|---|
-| `series` | expected values, reliability and counts, as accurate as their size demands |
-| `solver` | a whole network, from its independent clusters |
 | `chain` | one cluster as a hidden Markov chain: **the equations**, `filter`, `smooth`, `gradient`, `matrices` |
-| `periodic` | that chain under a repeating calendar, as one matrix |
 | `kernels` | the compiled forward and backward loops |
-| `age_vectors` | a faster forward loop, which a first reading can skip |
-| `structure` | what a chain is compiled to, and when it must be compiled again |
-| `state_space` | the joint states and their edges, found as they are needed |
 | `variables`, `components`, `levels` | the local states and the moves of each state variable |
-| `circuit`, `tape` | the decision stage, compiled and run |
 | `coefficients`, `tables` | the numbers, and the tables of values that they are computed on |
+| `tape`, `circuit` | the decision stage, run and compiled |
+| `state_space` | the joint states and their edges, found as they are needed |
+| `structure` | how all those are put together, and when that must be done again |
+| `solver`, `series` | a whole network from its clusters; expected values, reliability and counts |
+| `periodic` | a chain under a repeating calendar, as one matrix |
+| `age_runs`, `age_vectors` | a faster forward loop, which `evaluate` tries first and a first reading can skip |
 
 The rest of the package imports only the names below. Gradients and formulas, which run on the structure itself,
 are the exception.

@@ -1,31 +1,30 @@
 """A faster filter, in which the ages of one component are a dense vector.
 
-It computes the same forward recursion as `kernels.forward`, and only holds the belief in another way. A *run* is
-a stretch of consecutive ages of one component that nothing tells apart but its own law. A *block* is a joint
-state with a whole run in that component's place, and holds a vector p with one probability for each age. With c
-the coefficients of a move at those ages, and w the product of the other variables' factors:
+It computes the same forward recursion as `kernels.forward`, and only holds the belief in another way. A *block* is a
+joint state with a whole run of ages (`age_runs.py`) in the place of one component's local state. It holds a vector
+p, with one probability for each age. With c the coefficients of a move at those ages, and w the product of the
+other variables' factors:
 
-    the stay goes on    target[k + 1] += w * c[k] * p[k]     a shift; the last age leaves for the next run
-    it does not age     target[k]     += w * c[k] * p[k]
-    the stay ends       target[0]     += w * dot(c, p)
+    SHIFT   target[k + 1] += w * c[k] * p[k]
+    KEEP    target[k]     += w * c[k] * p[k]
+    JUMP    target[0]     += w * dot(c, p)
 
 An effect either leaves the vector as it is, or sends its sum to the first age of a run. So the graph is of
-blocks, which are far fewer than states, and the inner loops are on the processor's vector lanes. The graph is an
-ordinary `StateSpace`, in which the first local state of each run stands for the run.
+blocks, which are far fewer than states, and the inner loops are on the processor's vector lanes.
 
 Negligible probabilities are dropped from the two ends of a vector only, so less is dropped than by the other
 filter. Where the vectors turn out short or mostly zero, this one gives up, and that one is used.
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Booleans, Floats, Indices, Integers, as_indices, ragged_indices
+from virmalab.core.arrays import Floats, Indices, Integers
 from virmalab.core.memory import OverBudgetError, check_memory, memory_budget
 from virmalab.core.run import task
+from virmalab.inference.exact.age_runs import JUMP, JUMP_ALIKE, LAST, SHIFT, Runs
 from virmalab.inference.exact.kernels import (
     FINISHED,
     LARGEST,
@@ -39,22 +38,17 @@ from virmalab.inference.exact.kernels import (
     Trace,
     add_expectations,
 )
-from virmalab.inference.exact.state_space import NONE, LocalTables, StateGraph, StateSpace
-from virmalab.inference.exact.variables import StateVariable
+from virmalab.inference.exact.state_space import NONE, StateGraph, StateSpace
 from virmalab.inference.jit import inlined, kernel, signed, subroutine, unsigned, vectorised
 
-# The kinds of move of a run: the three of the table above; a jump whose coefficients are a multiple of the
-# previous jump's; and the move of the last age alone.
-_SHIFT, _KEEP, _JUMP, _JUMP_ALIKE, _LAST = range(5)
 _GIVES_UP = 4
 """What `_forward` may also return."""
 _FREE, _ARRIVED, _BLOCK_COST, _STATE_COST = range(4, 8)
 """More counters: where the next vector goes, how many blocks the stage has reached, and what the beliefs that
 were examined cost as blocks and would cost as states."""
 _EXAMINED_EVERY = 32
-_NOTICEABLE_COST = 1e6
-"""About two milliseconds."""
-_SHORTEST_RUN = 16
+_COST_OF_A_BLOCK, _COST_OF_A_STATE, _NOTICEABLE_COST = 24, 10, 1e6
+"""As measured, with one age of a vector as the unit. The last is about two milliseconds."""
 _SAFE_DIVISOR = 1e-100
 _MOST_KEPT = 16_384
 """Arrays up to this size are kept for the next run, which would spend much of its time on making them."""
@@ -65,18 +59,6 @@ _MARGIN_OF_MEMORY = 16
 
 class NearTheBudgetError(Exception):
     """The beliefs are so large that a graph of their states might not fit in memory."""
-
-
-class _Runs(NamedTuple):
-    lengths: Indices
-    """(local states,): of the run that each begins; 1 for the other variables' local states."""
-    move_bounds: Indices
-    move_kinds: Indices
-    """(moves,)"""
-    effect_row: Integers
-    """(outcomes,): that of `LocalTables`, for this component."""
-    effect_keeps: Booleans
-    """Beside `LocalTables.after_effect`: whether the effect leaves the vector as it is."""
 
 
 class _Blocks(NamedTuple):
@@ -106,42 +88,14 @@ class _Storage(NamedTuple):
 
 
 class VectorFilter:
-    """The runs of one component of a chain, and the graph of its blocks. Build it with `of`."""
+    """The filter on a graph of blocks, as `lump_ages` gives it."""
 
-    def __init__(self, space: StateSpace, runs: _Runs) -> None:
+    def __init__(self, space: StateSpace, runs: Runs) -> None:
         self._space, self._runs = space, runs
         self._room = 8 * int(runs.lengths.max()) + len(space.initial_local_states)
         """In each half of the vectors. It grows as needed."""
         self._kept: tuple[list[_Blocks], _Storage] | None = None
         self._bytes_per_age = _MARGIN_OF_MEMORY * space.bytes_for(1, 2.0 ** len(space.tables.move_offset), 2)
-
-    @classmethod
-    def of(
-        cls, space: StateSpace, variables: Sequence[StateVariable], first_local: Integers
-    ) -> "VectorFilter | None":
-        """For the component whose runs spare the most local states; None if all runs are short."""
-        links = {
-            index: _links(space, index, int(first_local[index]), variable.law_ages)
-            for index, variable in enumerate(variables)
-            if variable.law_ages is not None and variable.law_ages.any()
-        }
-        if not links:
-            return None
-        index = max(links, key=lambda index: np.count_nonzero(links[index][0] >= 0))
-        tables, runs = _lumped(space.tables, index, int(first_local[index]), variables[index], *links[index])
-        if runs.lengths.max() < _SHORTEST_RUN:
-            return None
-        # As the last variable, its move changes slowest from one edge to the next.
-        order = np.argsort(np.arange(len(tables.move_offset)) == index, kind="stable")
-        tables = tables._replace(
-            move_offset=tables.move_offset[order],
-            latch_offset=tables.latch_offset[order],
-            effect_row=np.ascontiguousarray(tables.effect_row[:, order]),
-        )
-        return cls(
-            StateSpace(tables, as_indices(space.initial_local_states[:, order]), space.initial_latch_type),
-            runs,
-        )
 
     def filter(
         self, numbers: Probabilities, types: SliceTypes, negligible: float, *, only_if_small: bool
@@ -153,7 +107,7 @@ class VectorFilter:
         most_ages = memory_budget() // self._bytes_per_age if only_if_small else 2**62
         with suppress(OverBudgetError), self._space.in_use():
             while True:
-                trace = Trace.empty(len(types.ages), numbers.expected.shape[1])
+                trace = Trace.empty(len(types.restarts), numbers.expected.shape[1])
                 status, counters = self._run(numbers, types, trace, negligible, most_ages)
                 if counters[LARGEST] > most_ages:
                     raise NearTheBudgetError
@@ -166,7 +120,7 @@ class VectorFilter:
     def _run(
         self, numbers: Probabilities, types: SliceTypes, trace: Trace, negligible: float, most_ages: int
     ) -> tuple[int, Integers]:
-        space, rows, count = self._space, len(types.ages), len(numbers.initial)
+        space, rows, count = self._space, len(types.restarts), len(numbers.initial)
         # Unless the run finishes, it may leave them unclean.
         kept, self._kept = self._kept, None
         blocks, storage = kept or self._allocate(numbers.configuration_count)
@@ -217,94 +171,10 @@ class VectorFilter:
         )
 
 
-def _links(
-    space: StateSpace, variable: int, first: int, law_ages: Integers
-) -> tuple[Integers, Integers, Booleans]:
-    """For each local state of a component, counted from 0: the next one in its run, or -1.
-
-    With it, by local state and by its moves in order: their targets, padded with -1, and which is the shift.
-    """
-    tables, count = space.tables, len(law_ages)
-    local, mine = np.arange(count), slice(first, first + count)
-    bounds = tables.move_bounds[first : first + count + 1].astype(np.int64)
-    origins, ranks = ragged_indices(np.diff(bounds))
-    targets, slots = np.full((2, count, ranks.max() + 1), -1)
-    targets[origins, ranks] = tables.move_target[bounds[0] : bounds[-1]] - first
-    slots[origins, ranks] = tables.move_slot[bounds[0] : bounds[-1]]
-    is_shift = (targets >= 0) & (law_ages[targets] == law_ages[:, None] + 1)
-    following = np.where(is_shift, targets, -1).max(axis=1)
-
-    effect_rows = np.unique(tables.effect_row[:, variable])
-    effects = tables.after_effect[effect_rows + first + local[:, None]].astype(np.int64) - first
-    leads_to = np.hstack([np.where(is_shift, -2, targets), effects])
-    is_kept = leads_to == local[:, None]
-    # Whatever is reached other than by one shift begins a run.
-    entries = np.concatenate(
-        [
-            first + leads_to[~is_kept & (leads_to >= 0)],
-            tables.latched.ravel(),
-            space.initial_local_states[:, variable],
-        ]
-    )
-    is_entry = np.isin(first + local, entries) | (np.bincount(following + 1, minlength=count + 1)[1:] > 1)
-    offsets = np.vstack(
-        [tables.configuration_offset[mine], tables.move_offset[:, mine], tables.latch_offset[:, mine]]
-    ).T
-    is_linked = (
-        (following >= 0)
-        & ~is_entry[following]
-        & (offsets == offsets[following]).all(axis=1)
-        & ((leads_to == leads_to[following]) | (is_kept & is_kept[following])).all(axis=1)
-        & ((slots[following] == slots + 1) | (targets < 0)).all(axis=1)
-    )
-    return np.where(is_linked, following, -1), targets, is_shift
-
-
-def _lumped(
-    tables: LocalTables,
-    index: int,
-    first: int,
-    component: StateVariable,
-    following: Integers,
-    targets: Integers,
-    is_shift: Booleans,
-) -> tuple[LocalTables, _Runs]:
-    """The tables in which the first local state of each run has the moves and the effects of the whole run."""
-    lengths = np.ones(len(tables.configuration_offset), dtype=np.uint32)
-    bounds, move_target = tables.move_bounds.astype(np.int64), tables.move_target.copy()
-    kinds, keeps = np.full(len(move_target), _JUMP), np.zeros(len(tables.after_effect), dtype=bool)
-    kinds[bounds[first] + np.flatnonzero(np.asarray(component.scales_previous))] = _JUMP_ALIKE
-    effect_rows, links = np.unique(tables.effect_row[:, index]), following.tolist()
-    shifts, exits, heads = [], [], np.setdiff1d(np.flatnonzero(following >= 0), following)
-    for head in heads.tolist():
-        last, second = head, links[head]
-        while links[last] >= 0:
-            last = links[last]
-            lengths[first + head] += 1
-        moves, rank = np.arange(*bounds[first + head : first + head + 2]), int(is_shift[head].argmax())
-        kinds[moves[targets[second, : len(moves)] == second]] = _KEEP
-        kinds[moves[rank]], move_target[moves[rank]] = _SHIFT, first + head
-        shifts.append(moves[rank])
-        exits.append(first + targets[last, rank])
-        keeps[effect_rows + first + head] = (
-            tables.after_effect[effect_rows + first + second] == first + second
-        )
-    # Each run gets one more move, for its last age.
-    added = np.cumsum(np.bincount(first + heads + 1, minlength=len(bounds)))
-    move_bounds, at = as_indices(bounds + added), np.array(shifts, dtype=np.int64)
-    lumped = tables._replace(
-        move_bounds=move_bounds,
-        move_target=np.insert(move_target, at, exits),
-        move_slot=np.insert(tables.move_slot, at, tables.move_slot[at]),
-    )
-    effect_row = np.ascontiguousarray(tables.effect_row[:, index])
-    return lumped, _Runs(lengths, move_bounds, as_indices(np.insert(kinds, at, _LAST)), effect_row, keeps)
-
-
 @kernel
 def _forward(
     graph: StateGraph,
-    runs: _Runs,
+    runs: Runs,
     numbers: Probabilities,
     types: SliceTypes,
     belief: _Blocks,
@@ -363,7 +233,7 @@ def _forward(
         trace.dropped[row] += dropped / total if total else 0.0
         is_examined = is_decision and row % _EXAMINED_EVERY == _EXAMINED_EVERY - 1
         if counters[LARGEST] > most_ages or (
-            is_examined and _is_slower(belief, storage, len(types.ages) / (row + 1))
+            is_examined and _is_slower(belief, storage, (row + 1) / len(types.restarts))
         ):
             return _GIVES_UP
         counters[STAGE] += 1
@@ -373,7 +243,7 @@ def _forward(
 @inlined
 def _age(
     graph: StateGraph,
-    runs: _Runs,
+    runs: Runs,
     firsts: Indices,
     factors: Floats,
     scale: float,
@@ -383,8 +253,8 @@ def _age(
     end: int,
 ) -> None:
     """target = scale * source @ A"""
-    vectors, slots = storage.vectors, graph.ageing_slots
-    last = slots.shape[1] - 1
+    vectors, indices = storage.vectors, graph.ageing_factors
+    last = indices.shape[1] - 1
     for block in range(storage.counters[SIZE]):
         state, start = source.states[block], signed(source.starts[block])
         low, high = signed(source.lows[block]), signed(source.highs[block])
@@ -393,36 +263,44 @@ def _age(
         moves = runs.move_bounds[run + 1] - first_move
         # Each move of the run has one edge for each combination of the other variables' moves.
         edges_per_move = graph.ageing_count[state] // np.uint32(moves)
-        leaving = example = 0.0
+        leaving = last_c = 0.0
         for move in range(moves):
             kind, first_edge = runs.move_kinds[first_move + move], firsts[state] + move * edges_per_move
-            slot, shift = signed(slots[first_edge, last]), signed(kind == _SHIFT)
-            begin, stop = length - 1 if kind == _LAST else low, min(high, length - shift)
+            first_factor, shift = signed(indices[first_edge, last]), signed(kind == SHIFT)
+            begin, stop = length - 1 if kind == LAST else low, min(high, length - shift)
             if begin >= stop:
                 continue
-            previous, example = example, factors[slot + stop - 1]
-            if kind == _JUMP_ALIKE and previous > _SAFE_DIVISOR:
-                leaving *= example / previous
+            # The ways out of a stay share one hazard, so the previous dot product need only be scaled.
+            previous_c, last_c = last_c, factors[first_factor + stop - 1]
+            if kind == JUMP_ALIKE and previous_c > _SAFE_DIVISOR:
+                leaving *= last_c / previous_c
             else:
                 leaving = (
-                    _dot(vectors, start + begin, factors, slot + begin, stop - begin)
-                    if kind >= _JUMP
+                    _dot(vectors, start + begin, factors, first_factor + begin, stop - begin)
+                    if kind >= JUMP
                     else 1.0
                 )
-            new_low, new_high = (0, 1) if kind >= _JUMP else (begin + shift, stop + shift)
+            new_low, new_high = (0, 1) if kind >= JUMP else (begin + shift, stop + shift)
             for edge in range(first_edge, first_edge + edges_per_move):
                 weight = scale * leaving
                 for variable in range(last):
-                    weight *= factors[slots[edge, variable]]
+                    weight *= factors[indices[edge, variable]]
                 if weight == 0.0:
                     continue
                 index, is_new = _reach(
                     graph, runs, graph.ageing_target[edge], new_low, new_high, target, storage, end
                 )
                 into = target.starts[index] + new_low
-                if kind < _JUMP:
+                if kind < JUMP:
                     weight = _add_products(
-                        vectors, into, is_new, weight, start + begin, factors, slot + begin, stop - begin
+                        vectors,
+                        into,
+                        is_new,
+                        weight,
+                        start + begin,
+                        factors,
+                        first_factor + begin,
+                        stop - begin,
                     )
                 else:
                     vectors[into] = weight if is_new else vectors[into] + weight
@@ -432,7 +310,7 @@ def _age(
 @inlined
 def _decide(
     graph: StateGraph,
-    runs: _Runs,
+    runs: Runs,
     firsts: Indices,
     outcome_bounds: Indices,
     outcomes: Floats,
@@ -456,7 +334,7 @@ def _decide(
             weight, reached = outcomes[outcome], graph.decision_target[firsts[state] + outcome - first]
             if weight == 0.0:
                 continue
-            keeps = runs.effect_keeps[runs.effect_row[outcome] + run]
+            keeps = runs.effect_keeps[runs.effect_base[outcome] + run]
             if keeps and weight == 1.0 and outcome + 1 == stop and storage.position[reached] == 0:
                 # The usual case, when nothing is done: the vector stays where it is.
                 index = _list(reached, start, low, high, target, storage)
@@ -479,7 +357,7 @@ def _decide(
 @inlined
 def _reach(
     graph: StateGraph,
-    runs: _Runs,
+    runs: Runs,
     state: int,
     low: int,
     high: int,
@@ -549,23 +427,23 @@ def _trim(blocks: _Blocks, storage: _Storage, negligible: float) -> float:
 
 
 @subroutine
-def _is_slower(blocks: _Blocks, storage: _Storage, rows_per_row_so_far: float) -> bool:
-    """Whether a filter on states would be quicker, by enough to notice. In its unit of work, a state costs 8."""
+def _is_slower(blocks: _Blocks, storage: _Storage, share_of_rows: float) -> bool:
+    """Whether a filter on states would be quicker, by enough to notice. Some `share_of_rows` is behind."""
     counters = storage.counters
     for block in range(counters[SIZE]):
-        counters[_BLOCK_COST] += 24 + blocks.highs[block] - blocks.lows[block]
+        counters[_BLOCK_COST] += _COST_OF_A_BLOCK + blocks.highs[block] - blocks.lows[block]
         for age in range(blocks.lows[block], blocks.highs[block]):
-            counters[_STATE_COST] += 8 * (storage.vectors[blocks.starts[block] + age] > 0.0)
-    excess = counters[_BLOCK_COST] - 1.25 * counters[_STATE_COST]
-    return bool(excess * _EXAMINED_EVERY * rows_per_row_so_far > _NOTICEABLE_COST)
+            counters[_STATE_COST] += _COST_OF_A_STATE * (storage.vectors[blocks.starts[block] + age] > 0.0)
+    excess = counters[_BLOCK_COST] - counters[_STATE_COST]
+    return bool(excess * _EXAMINED_EVERY / share_of_rows > _NOTICEABLE_COST)
 
 
 @vectorised
-def _dot(vectors: Floats, start: int, factors: Floats, slot: int, count: int) -> float:
-    """dot(p, c), where p is `count` ages from `start`, and c as many factors from `slot`."""
+def _dot(vectors: Floats, start: int, factors: Floats, first_factor: int, count: int) -> float:
+    """dot(p, c), where p is `count` ages from `start`, and c as many factors from `first_factor`."""
     total = 0.0
     for age in range(count):
-        total += vectors[unsigned(start + age)] * factors[unsigned(slot + age)]
+        total += vectors[unsigned(start + age)] * factors[unsigned(first_factor + age)]
     return total
 
 
@@ -577,13 +455,13 @@ def _add_products(
     weight: float,
     start: int,
     factors: Floats,
-    slot: int,
+    first_factor: int,
     count: int,
 ) -> float:
     """Add weight * p * c from `into` on, with p and c as in `_dot`. Returns the sum of what was added."""
     total = 0.0
     for age in range(count):
-        flow = weight * vectors[unsigned(start + age)] * factors[unsigned(slot + age)]
+        flow = weight * vectors[unsigned(start + age)] * factors[unsigned(first_factor + age)]
         vectors[unsigned(into + age)] = flow if is_new else vectors[unsigned(into + age)] + flow
         total += flow
     return total

@@ -1,5 +1,7 @@
 """One cluster as a hidden Markov chain: filtering, smoothing and gradients.
 
+A *row* of a timeline is one slice of one history; a timeline may hold many histories, end to end.
+
 Write s for a joint state, y_t for the evidence of slice t, and alpha_t for the belief, a row vector with
 alpha_t(s) = P(s after the effects of slice t | y_1..t). A slice is three matrices:
 
@@ -15,7 +17,8 @@ the effects are one matrix, because an action depends on what was observed:
     expectations_t = predicted_t @ G_t / likelihood_t   E[outputs | y_1..t]
     alpha_t        = predicted_t @ D_t / likelihood_t   condition, and act
 
-The backward recursion is its adjoint. For a quantity Q = sum_t w_t . expectations_t + v * log P(y_1..T),
+The backward recursion is its adjoint. Take Q = sum_t w_t . expectations_t without evidence, where v = 0; or
+Q = v * log P(y_1..T) with evidence, where w = 0. Then
 
     beta_T     = v
     beta_{t-1} = A_t @ (G_t @ w_t + D_t @ beta_t / likelihood_t)
@@ -23,8 +26,8 @@ The backward recursion is its adjoint. For a quantity Q = sum_t w_t . expectatio
 and the derivative of Q by an entry of a matrix is the belief before it times the beta after it. With w = 0 and
 v = 1 this is the usual backward message, and the same products give the smoothed expectations.
 
-The matrices are never formed: `kernels.py` follows the edges of the states that the belief holds, and drops
-the states whose probability is negligible. `MarkovChain.matrices` forms them on request.
+The recursions do not form the matrices: `kernels.py` follows the edges of the states that the belief holds, and
+drops the states whose probability is negligible. `MarkovChain.matrices` forms them on request.
 """
 
 import math
@@ -91,7 +94,7 @@ class LocalStates(NamedTuple):
 
     source: Expr
     """The variable, as a `Network.carried` ref."""
-    numbers: slice
+    positions: slice
     """Its local states, among those of the cluster."""
     labels: Columns
     """ref -> (its local states,): `state`, `origin` and `age` for a component, or else the source itself."""
@@ -100,7 +103,7 @@ class LocalStates(NamedTuple):
 
 
 class SliceMatrices(NamedTuple):
-    """A_t, D_t and G_t, indexed by the numbers of states. Only the rows that were asked for are filled."""
+    """A_t, D_t and G_t, indexed by the numbers of states. They are filled only for the states that were asked for."""
 
     ageing: "csr_array"
     decision: "csr_array"
@@ -178,17 +181,22 @@ class MarkovChain:
         self.model, self.structure, self.types = model, structure, types
         self.values, self.coefficients = values, coefficients
         circuit = structure.circuit
-        check_memory((circuit.root_count + len(types.ages)) * circuit.output_count, 8)
+        check_memory((circuit.root_count + types.row_count) * circuit.output_count, 8)
         self._node_weights = np.empty(circuit.node_count)
         expected = np.zeros((circuit.root_count, circuit.output_count))
-        evidence = np.ones(len(circuit.tape.outcome_node)) if structure.has_evidence else _NOTHING
+        outcome_beta = np.ones(len(circuit.tape.outcome_node)) if structure.has_evidence else _NOTHING
         tape.evaluate_roots(
-            circuit.tape, coefficients, evidence, self._node_weights, np.ones(circuit.node_count), expected
+            circuit.tape,
+            coefficients,
+            outcome_beta,
+            self._node_weights,
+            np.ones(circuit.node_count),
+            expected,
         )
         self.probabilities = Probabilities(
             initial_states=structure.space.initial_states,
             initial=coefficients[structure.initial_slots].prod(axis=1),
-            ageing=coefficients[structure.ageing_slots].reshape(structure.ageing_shape),
+            ageing=coefficients[structure.ageing_range].reshape(structure.ageing_shape),
             outcome_bounds=circuit.tape.outcome_bounds,
             outcomes=self._node_weights[circuit.tape.outcome_node],
             expected=expected,
@@ -225,7 +233,7 @@ class MarkovChain:
             Keep the belief after every stage, which `smooth` and `gradient` need.
         """
         numbers, types = self.probabilities, self.types if rows is _ALL_ROWS else self.types.take(rows)
-        count, space = len(types.ages), self.structure.space
+        count, space = types.row_count, self.structure.space
         if initial is not None:
             numbers = numbers._replace(initial_states=initial.states, initial=initial.probs)
             types = types._replace(restarts=np.arange(count) == 0)
@@ -238,7 +246,7 @@ class MarkovChain:
                 if status == kernels.NEEDS_ROOM:
                     trace = _with_more_room(trace, int(trace.bounds[work.counters[STAGE]]) + space.size)
                 elif status != kernels.FINISHED:
-                    row = int(np.arange(len(self.types.ages))[rows][work.counters[STAGE] // 2])
+                    row = int(np.arange(self.types.row_count)[rows][work.counters[STAGE] // 2])
                     work = self._find_edges(
                         status, row, work, may_renumber=initial is None and not keep_beliefs
                     )
@@ -247,7 +255,7 @@ class MarkovChain:
             self.structure.usual_trace_size = int(1.1 * trace.bounds[-1]) + 16
         return Filtered.of(trace, work.counters, numbers, types)
 
-    def predict(self, *, negligible: float = NEGLIGIBLE) -> Filtered:
+    def filter_quickly(self, *, negligible: float = NEGLIGIBLE) -> Filtered:
         """`filter` through a timeline of one history that ages in every row, by the quickest way.
 
         That is on vectors of ages where it can be, and the result is then the same within rounding.
@@ -290,11 +298,14 @@ class MarkovChain:
             At the last row of each history, its derivative by that history's log-likelihood.
         """
         structure, circuit = self.structure, self.structure.circuit
+        assert d_expectations is None or not structure.has_evidence, (
+            "it would lack the likelihood's own derivative"
+        )
         gradient = np.zeros(len(self.coefficients))
-        # The factors of products are first given derivatives by their logarithms, and then divided.
-        d_log_ageing = gradient[structure.ageing_slots].reshape(structure.ageing_shape)
-        weights = _NO_TABLE if d_expectations is None else d_expectations
-        adjoints = self._backward(filtered, weights, d_log_likelihood, d_log_ageing, _NO_TABLE)
+        # The kernel adds to this view of `gradient`, by the logarithm of each factor; the division below undoes that.
+        d_log_ageing = gradient[structure.ageing_range].reshape(structure.ageing_shape)
+        d_outputs = _NO_TABLE if d_expectations is None else d_expectations
+        adjoints = self._backward(filtered, d_outputs, d_log_likelihood, d_log_ageing, _NO_TABLE)
         np.add.at(gradient, structure.initial_slots, (adjoints.initial * self.probabilities.initial)[:, None])
         np.divide(gradient, self.coefficients, out=gradient, where=gradient != 0)
         tape.differentiate_roots(
@@ -343,7 +354,7 @@ class MarkovChain:
         """ref -> (states,): what each of these states stands for, such as `state(pump)` and `level(wear)`."""
         local_states = self.local_states(states).astype(np.int64)
         return {
-            source: column[local_states[:, index] - variable.numbers.start]
+            source: column[local_states[:, index] - variable.positions.start]
             for index, variable in enumerate(self.variables)
             for source, column in variable.labels.items()
         }
@@ -374,7 +385,7 @@ class MarkovChain:
         return max(1.0, float(counts.sum() / max(np.count_nonzero(counts), 1)))
 
     def matrices(self, states: Indices, row: int) -> SliceMatrices:
-        """The rows of A_t for these distinct states, and those of D_t and G_t for the states that they age to."""
+        """For one row of the timeline: A_t from these distinct states, D_t and G_t from where they age to."""
         from scipy.sparse import csr_array
 
         sources, aged, slots = self.ageing_edges(states, row)
@@ -403,15 +414,15 @@ class MarkovChain:
 
     def ageing_edges(self, states: Indices, row: int) -> tuple[Integers, Indices, Integers]:
         """For each edge of A_t: its source's position in `states`, its target, and the slots of its factors."""
-        if not self.types.ages[row]:
+        if not self.types.has_ageing[row]:
             return np.arange(len(states)), states, np.zeros((len(states), 0), dtype=np.int64)
         structure, pattern = self.structure, self.types.ageing_pattern[row]
         structure.space.expand(states, False, pattern)
         graph = structure.space.graph
         sources, positions = ragged_indices(graph.ageing_count[states].astype(np.int64))
         edges = graph.ageing_first[pattern, states][sources] + positions
-        first_slot = structure.ageing_slots.start + self.types.ageing_type[row] * structure.ageing_shape[1]
-        return sources, graph.ageing_target[edges], first_slot + graph.ageing_slots[edges]
+        first_slot = structure.ageing_range.start + self.types.ageing_type[row] * structure.ageing_shape[1]
+        return sources, graph.ageing_target[edges], first_slot + graph.ageing_factors[edges]
 
     def decision_edges(self, states: Indices, row: int) -> tuple[Integers, Indices, Integers]:
         """For each edge of D_t: its source's position in `states`, its target, and its outcome on the tape."""

@@ -365,10 +365,12 @@ class _RecordedFactor:
             ranks = np.argsort(root_of[nodes], kind="stable")
             return [bounds(root_of[nodes]), renumbered[nodes[ranks]], second[ranks], slots[ranks]]
 
-        edges, rewards = by_root(self._edges), by_root(self._rewards)
-        edges[2] = renumbered[edges[2]]
-        arrays = (bounds(root_of), *edges, *rewards, bounds(self._root_of), renumbered[self._nodes])
-        return Tape(*map(as_indices, arrays))
+        edge_bounds, sources, targets, edge_slots = by_root(self._edges)
+        reward_bounds, nodes, outputs, reward_slots = by_root(self._rewards)
+        edges = edge_bounds, sources, renumbered[targets], edge_slots
+        rewards = reward_bounds, nodes, outputs, reward_slots
+        outcomes = bounds(self._root_of), renumbered[self._nodes]
+        return Tape(*map(as_indices, (bounds(root_of), *edges, *rewards, *outcomes)))
 
     def _nonzero_terms(
         self, exprs: Sequence[Expr], requirements: tuple[Requirement, ...] = (), at_least_one: bool = False

@@ -122,7 +122,7 @@ class CoefficientTable:
             stale = [block for block in self.blocks if not changed.isdisjoint(block.params)]
         for block in stale:
             block.fill(coefficients, values)
-        self._latest = values, coefficients
+        self._latest = dict(values), coefficients
         return coefficients
 
     @cached_property

@@ -9,6 +9,10 @@ This is the graphical duration model of Donat, Leray, Bouillaut and Aknin (2010)
 of the time that remains. The compiler has already written both probabilities as expressions, in `Stay.remains`
 and `Stay.moves`, so nothing here knows a law. This module lists the local states and their moves, and asks for
 those expressions at every age.
+
+A `hazard` law reads its conditions anew in each step. A `sojourn` law reads them once, as the stay begins: it
+*latches* them. The new stay is *pending* until it has, and each set of values is a *variant* of the law. A state with
+a *pace* moves only every so many steps, and counts its law's age in those.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,6 +28,7 @@ from virmalab.inference.exact.coefficients import SLOT_OF_ONE, CoefficientBlock
 from virmalab.inference.exact.tables import Columns, Configurations, Partition, tabulate
 from virmalab.inference.exact.variables import AgeSpan, Labels, StateVariable
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
+from virmalab.language.laws import is_memoryless
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.nodes import Component, Network, Stay
 
@@ -32,7 +37,7 @@ from virmalab.network.nodes import Component, Network, Stay
 _SKIP, _FROZEN, _WAIT, _REMAIN, _LEAVE = range(5)
 _PENDING = -1
 _BYTES_PER_LOCAL_STATE = 1500
-_LAW_STEPS = ref("ticks")
+_LAW_STEPS = ref("law_steps")
 
 
 class _LocalState(NamedTuple):
@@ -150,7 +155,7 @@ class ComponentBuilder:
         )
         label_of = self._label_of(local)
         label_classes = self.labels.partition(ageing_features, self._values)
-        move_slots, blocks = self._move_blocks(local, variants, label_classes, label_of)
+        move_factors, blocks = self._move_blocks(local, variants, label_classes, label_of)
         check_memory(latch_parents.size * len(local.variants), 16)
         latched = [
             np.array(choices)[variants[local.state[pending]].class_of]
@@ -162,7 +167,7 @@ class ComponentBuilder:
             initial=list(zip(local.initial, initial.values(), strict=True)),
             move_counts=local.move_counts,
             move_targets=local.move_targets,
-            move_slots=move_slots,
+            move_factors=move_factors,
             effect=component.effect,
             after_effect=local.after_effect,
             move_blocks=blocks,
@@ -230,7 +235,7 @@ class ComponentBuilder:
 
     def _has_memory(self, law: Expr, latched: Columns) -> bool:
         if law.op != "if":
-            return law.op not in ("exponential", "never")
+            return not is_memoryless(law)
         test, *branches = law.args
         if test.refs <= latched.keys():
             branches = [branches[0 if np.all(evaluate([test], self._values, latched)[0]) else 1]]
@@ -239,9 +244,9 @@ class ComponentBuilder:
     def _move_blocks(
         self, local: _Enumeration, variants: list[Partition], label_classes: Partition, label_of: Integers
     ) -> tuple[Integers, list[CoefficientBlock]]:
-        """The slot of each move, and the blocks that fill those slots: one for each state and initial age."""
+        """The factor of each move, and the blocks that fill those: one for each state and initial age."""
         origins = ragged_indices(local.move_counts)[0]
-        move_slots = np.full(len(origins), SLOT_OF_ONE)
+        move_factors = np.full(len(origins), SLOT_OF_ONE)
         blocks, next_slot = [], 1
         group_of = (local.state * len(self._initial_ages) + local.initial_age)[origins]
         group_of[local.move_kinds == _SKIP] = -1
@@ -257,10 +262,10 @@ class ComponentBuilder:
             rows = Partition(columns | {_LAW_STEPS: 1.0 * local.law_age[movers]}, len(movers))
             slots = next_slot + np.arange(len(probabilities) * len(rows)).reshape(len(probabilities), -1)
             kinds = np.searchsorted(list(probabilities), local.move_kinds[moves])
-            move_slots[moves] = slots[kinds, rows.class_of]
+            move_factors[moves] = slots[kinds, rows.class_of]
             blocks.append(self._block(stay, initial_age, tuple(probabilities.values()), rows.columns, slots))
             next_slot += slots.size
-        return move_slots, blocks
+        return move_factors, blocks
 
     def _move_probabilities(self, stay: Stay) -> dict[int, Expr]:
         """The probability of each kind of move that the state has, in order of kind."""

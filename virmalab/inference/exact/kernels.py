@@ -30,12 +30,16 @@ class SliceTypes(NamedTuple):
 
     restarts: Booleans
     """Whether a history begins, from the initial belief."""
-    ages: Booleans
+    has_ageing: Booleans
     """If not, the ageing matrix is the identity."""
     ageing_type: Integers
     ageing_pattern: Integers
     decision_type: Integers
     decision_pattern: Integers
+
+    @property
+    def row_count(self) -> int:
+        return len(self.restarts)
 
     def take(self, rows: Integers | slice) -> "SliceTypes":
         return SliceTypes._make(column[rows] for column in self)
@@ -47,7 +51,7 @@ class Probabilities(NamedTuple):
     initial_states: Indices
     initial: Floats
     ageing: Floats
-    """(ageing types, slots): the factors of the ageing edges."""
+    """(ageing types, factors): the probability of an ageing edge is a product of these."""
     outcome_bounds: Indices
     """(roots + 1,)"""
     outcomes: Floats
@@ -113,7 +117,7 @@ def forward(
         else:
             if types.restarts[row]:
                 _restart(numbers.initial_states, numbers.initial, work)
-            if types.ages[row]:
+            if types.has_ageing[row]:
                 arrived = _age(graph, numbers.ageing[types.ageing_type[row]], types.ageing_pattern[row], work)
             else:
                 arrived = _hold(work)
@@ -150,8 +154,8 @@ def forward(
 @subroutine
 def _age(graph: StateGraph, factors: Floats, pattern: int, work: Workspace) -> int:
     """accumulator = belief @ A. Returns how many states it reached; or if one has no edges yet, -1 minus that."""
-    firsts, targets, slots = graph.ageing_first[pattern], graph.ageing_target, graph.ageing_slots
-    arrivals, accumulator, variables = work.arrivals, work.accumulator, slots.shape[1]
+    firsts, targets, indices = graph.ageing_first[pattern], graph.ageing_target, graph.ageing_factors
+    arrivals, accumulator, variables = work.arrivals, work.accumulator, indices.shape[1]
     arrived = np.uint64(0)
     for index in range(np.uint64(work.counters[SIZE])):
         state, prob = work.states[index], work.probs[index]
@@ -161,15 +165,17 @@ def _age(graph: StateGraph, factors: Floats, pattern: int, work: Workspace) -> i
         for edge in range(first, first + np.uint64(graph.ageing_count[state])):
             # Written out for the usual sizes, where a loop over the variables would cost more than the products.
             if variables == 1:
-                flow = prob * factors[slots[edge, 0]]
+                flow = prob * factors[indices[edge, 0]]
             elif variables == 2:
-                flow = prob * factors[slots[edge, 0]] * factors[slots[edge, 1]]
+                flow = prob * factors[indices[edge, 0]] * factors[indices[edge, 1]]
             elif variables == 3:
-                flow = prob * factors[slots[edge, 0]] * (factors[slots[edge, 1]] * factors[slots[edge, 2]])
+                flow = (
+                    prob * factors[indices[edge, 0]] * (factors[indices[edge, 1]] * factors[indices[edge, 2]])
+                )
             else:
                 flow = prob
                 for variable in range(variables):
-                    flow *= factors[slots[edge, variable]]
+                    flow *= factors[indices[edge, variable]]
             target = targets[edge]
             before = accumulator[target]
             if before == 0.0 and flow != 0.0:
@@ -410,17 +416,17 @@ def _age_back(
     after: Floats,
 ) -> float:
     """(A @ after)[state], for a state that had the probability `prob`."""
-    if not types.ages[row]:
+    if not types.has_ageing[row]:
         return float(after[state])
-    ageing_type, slots = types.ageing_type[row], graph.ageing_slots
+    ageing_type, indices = types.ageing_type[row], graph.ageing_factors
     first = np.uint64(graph.ageing_first[types.ageing_pattern[row], state])
     beta = 0.0
     for edge in range(first, first + np.uint64(graph.ageing_count[state])):
         term = after[graph.ageing_target[edge]]
-        for variable in range(slots.shape[1]):
-            term *= numbers.ageing[ageing_type, slots[edge, variable]]
+        for variable in range(indices.shape[1]):
+            term *= numbers.ageing[ageing_type, indices[edge, variable]]
         beta += term
         if len(adjoints.log_ageing):
-            for variable in range(slots.shape[1]):
-                adjoints.log_ageing[ageing_type, slots[edge, variable]] += prob * term
+            for variable in range(indices.shape[1]):
+                adjoints.log_ageing[ageing_type, indices[edge, variable]] += prob * term
     return beta

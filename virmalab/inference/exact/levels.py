@@ -95,7 +95,7 @@ class LevelBuilder:
             initial=[(start + just_set, ONE)],
             move_counts=np.concatenate([np.bincount(sources, minlength=count), np.ones_like(skipping)]),
             move_targets=np.concatenate([targets, skipping]),
-            move_slots=np.concatenate([slots, np.full_like(skipping, SLOT_OF_ONE)]),
+            move_factors=np.concatenate([slots, np.full_like(skipping, SLOT_OF_ONE)]),
             effect=self._effect(),
             # One effect for each point that it can be set to, then one that leaves it as it is.
             after_effect=np.vstack(

@@ -29,7 +29,7 @@ _FINISHED, _NEEDS_AGEING, _NEEDS_DECISION, _NEEDS_NODES, _NEEDS_EDGES, _AGEING_N
 _NEXT, _NODES, _STATE = range(3)
 """What `counters` hold: the node to expand, how many there are, and the state that stopped the loop."""
 _BYTES_PER_NODE, _BYTES_PER_EDGE = 120, 48
-"""With what solving takes."""
+"""They include the memory that solving on the matrix takes."""
 _NEGLIGIBLE = 1e-280
 
 
@@ -132,7 +132,7 @@ def _add_nodes(search: _Frontier, keys: Integers) -> None:
 
 @subroutine
 def _node_of(search: _Frontier, key: int) -> int:
-    """It is added if it is new."""
+    """The node with this key, which is added if it is new."""
     code = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
     mask = len(search.hash_table) - 1
     position = signed((code ^ code >> np.uint64(32)) & np.uint64(mask))
@@ -168,7 +168,7 @@ def _explore(
     while search.counters[_NEXT] < search.counters[_NODES]:
         node = search.counters[_NEXT]
         phase, state = search.keys[node] >> 32, search.keys[node] & 0xFFFFFFFF
-        following = phase + 1 if phase + 1 < len(types.ages) else loop
+        following = phase + 1 if phase + 1 < len(types.restarts) else loop
         search.bounds[node + 1], search.counters[_STATE] = search.bounds[node], state
         if not _holds_any(never_left, graph.local_states[state]):
             if find_edges(graph, tables, state, False, types.ageing_pattern[phase]) != ENOUGH_ROOM:
@@ -176,7 +176,7 @@ def _explore(
             first = signed(graph.ageing_first[types.ageing_pattern[phase], state])
             for edge in range(first, first + graph.ageing_count[state]):
                 prob = 1.0
-                for slot in graph.ageing_slots[edge]:
+                for slot in graph.ageing_factors[edge]:
                     prob *= numbers.ageing[types.ageing_type[phase], slot]
                 if not np.isfinite(prob):
                     search.counters[_STATE] = state

@@ -1,9 +1,10 @@
 """What is read off a solver: expected values in each slice, reliability, and the distribution of a count.
 
-Each is as accurate as its own size demands. The filter drops negligible states, and `Solution.errors` bounds
-what that changes. Where it could show in an answer, the case is solved again with less dropped.
+Each is as accurate as its own size demands. The filter drops negligible states, and `Solution.errors` says
+about how much that can change. Where it could show in an answer, the case is solved again with less dropped.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -12,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from virmalab.core.arrays import Floats, Integers
+from virmalab.core.run import add_note
 from virmalab.errors import DataError, Location
 from virmalab.inference.exact.chain import NEGLIGIBLE, UNDERFLOW
 from virmalab.inference.exact.solver import Solution, Solver
@@ -80,11 +82,16 @@ def _solve_accurately(solver: Solver, case: Case, sizes: Sizes) -> Solution:
     try:
         return solver.solve(case, negligible=max(enough, UNDERFLOW if largest <= _SMALL_BELIEF else _FINER))
     except NotExactError:
+        error = 10.0 ** math.ceil(math.log10(solution.errors[doubtful].max()))
+        add_note(
+            f"for lack of memory, exact inference dropped its least probable states, so a figure may be off by "
+            f"{error:g} in each slice; if that matters, raise VIRMALAB_MEMORY_MB"
+        )
         return solution
 
 
 def dropping_least(solve: Callable[[float], Answer]) -> Answer:
-    """Later evidence can make any state matter, so `solve` is told to drop none unless memory requires it."""
+    """`solve(negligible)` with the finest bound that memory allows, since later evidence can make any state matter."""
     try:
         return solve(UNDERFLOW)
     except NotExactError:
@@ -210,6 +217,7 @@ _GREATEST_COUNT = 4096
 
 
 def is_no_count(expr: Expr) -> Expr:
+    """The condition that it is negative, or not a whole number."""
     return op("or", op("lt", expr, ZERO), op("not", op("eq", expr, op("floor", expr))))
 
 

@@ -281,7 +281,7 @@ class Solver:
         open_chains: ExitStack | None,
     ) -> Solution:
         """With `open_chains`, the chains stay open on that stack, and keep their beliefs."""
-        is_plain = timeline is None and open_chains is None and not smooth
+        is_one_history = timeline is None and open_chains is None and not smooth
         timeline, values = Timeline.of(case.slices) if timeline is None else timeline, case.values
         refuse_too_many_figures(len(self.exprs), len(timeline))
         series, errors = np.zeros((len(self.exprs), len(timeline))), np.zeros(len(self.exprs))
@@ -294,8 +294,8 @@ class Solver:
                     opened if open_chains is None else nullcontext(open_chains.enter_context(opened)) as chain
                 ):
                     is_smoothed = smooth and chain.structure.has_evidence
-                    if is_plain:
-                        filtered = chain.predict(negligible=negligible)
+                    if is_one_history:
+                        filtered = chain.filter_quickly(negligible=negligible)
                     else:
                         keep_beliefs = is_smoothed or open_chains is not None
                         filtered = chain.filter(negligible=negligible, keep_beliefs=keep_beliefs)

@@ -45,10 +45,10 @@ class LocalTables(NamedTuple):
     """(local states + 1,): the moves of local state x are move_bounds[x]:move_bounds[x + 1]."""
     move_target: Indices
     """(moves,)"""
-    move_slot: Indices
-    """(moves,): under the first configuration of the variable's parents."""
+    move_factor: Indices
+    """(moves,): its probability's column in `Probabilities.ageing`, under its parents' first configuration."""
     move_offset: Indices
-    """(variables, local states): what each local state adds to the slots of that variable's moves."""
+    """(variables, local states): what each local state adds to that column, for that variable's moves."""
     latch_column: Integers
     """(local states,): for a pending one, its first column in `latched`; -1 for the others."""
     latch_offset: Indices
@@ -60,8 +60,8 @@ class LocalTables(NamedTuple):
     configuration_count: int
     outcome_bounds: Indices
     """(roots + 1,), as on the tape. A root is decision type * configuration_count + configuration."""
-    effect_row: Integers
-    """(outcomes, variables): after_effect[effect_row[outcome, variable] + x] is what local state x becomes."""
+    effect_base: Integers
+    """(outcomes, variables): after_effect[effect_base[outcome, variable] + x] is what local state x becomes."""
     after_effect: Indices
     pattern_type: Indices
     """(decision patterns,): one of the decision types that have this sparsity pattern."""
@@ -80,13 +80,13 @@ class StateGraph(NamedTuple):
     configuration: Indices
     """(states,): all that the decision stage can tell of each."""
     ageing_first: Indices
-    """(ageing patterns, states): the first of its ageing edges, or NONE if they have not been found yet."""
+    """(latch types, states): the first of its ageing edges, or NONE if they have not been found yet."""
     ageing_count: Indices
     """(states,)"""
     ageing_target: Indices
     """(ageing edges,)"""
-    ageing_slots: Indices
-    """(ageing edges, variables): the probability of an edge is the product of these coefficients."""
+    ageing_factors: Indices
+    """(ageing edges, variables): the probability of an edge is the product of these columns of its type."""
     decision_first: Indices
     """(decision patterns, states): the first of its decision edges, one for each outcome of its root."""
     decision_target: Indices
@@ -100,7 +100,8 @@ class StateSpace:
         self.tables = tables
         self.initial_local_states, self.initial_latch_type = initial_local_states, initial_latch_type
         self._lock = threading.RLock()
-        self._is_ready = False
+        self._is_ready = self._has_looked_ahead = False
+        self.initial_states = _zeros(0)
         self._allocate(1, 1, 1)
 
     @property
@@ -181,7 +182,7 @@ class StateSpace:
             ageing_first=_zeros(len(self.tables.latched), states),
             ageing_count=_zeros(states),
             ageing_target=_zeros(ageing_edges),
-            ageing_slots=_zeros(ageing_edges, variables),
+            ageing_factors=_zeros(ageing_edges, variables),
             decision_first=_zeros(len(self.tables.pattern_type), states),
             decision_target=_zeros(decision_edges),
         )
@@ -214,7 +215,7 @@ _ARRAYS_BY_COUNT = {
         "ageing_first": 1,
         "decision_first": 1,
     },
-    AGEING_EDGES: {"ageing_target": 0, "ageing_slots": 0},
+    AGEING_EDGES: {"ageing_target": 0, "ageing_factors": 0},
     DECISION_EDGES: {"decision_target": 0},
 }
 """The arrays that grow with each count, and along which axis."""
@@ -263,18 +264,20 @@ def _expand(
 ) -> int:
     """Give these states their edges for one stage.
 
-    With no states, give all states all their edges, breadth first, until there are `most_edges`.
+    With no states, give all states all their edges, breadth first, until there are `most_edges`. That is no
+    function of its own, because each one that calls `find_edges` takes most of a second to compile.
     """
     counts, ageing_patterns, position = graph.counts, len(graph.ageing_first), 0
+    # The patterns of ageing are numbered first, and then those of the decision stage.
     first = pattern + ageing_patterns * is_decision if len(states) else 0
     stop = first + 1 if len(states) else ageing_patterns + len(graph.decision_first)
     while position < len(states) or (
         position + 1 < counts[STATES] and counts[AGEING_EDGES] + counts[DECISION_EDGES] < most_edges
     ):
         state = states[position] if len(states) else position + 1
-        for stage in range(first, stop):
-            is_decision = stage >= ageing_patterns
-            lacking = find_edges(graph, tables, state, is_decision, stage - ageing_patterns * is_decision)
+        for numbered in range(first, stop):
+            of_decision = numbered >= ageing_patterns
+            lacking = find_edges(graph, tables, state, of_decision, numbered - ageing_patterns * of_decision)
             if lacking != ENOUGH_ROOM:
                 return lacking
         position += 1
@@ -297,18 +300,18 @@ def find_edges(graph: StateGraph, tables: LocalTables, state: int, is_decision: 
     arrivals, targets = graph.local_states[counts[STATES] :], targets[counts[kind] :]
     if is_decision:
         root = tables.pattern_type[pattern] * tables.configuration_count + graph.configuration[state]
-        effect_rows = tables.effect_row[tables.outcome_bounds[root] : tables.outcome_bounds[root + 1]]
-        count = _apply_effects(origin, effect_rows, tables.after_effect, arrivals)
+        effect_bases = tables.effect_base[tables.outcome_bounds[root] : tables.outcome_bounds[root + 1]]
+        count = _apply_effects(origin, effect_bases, tables.after_effect, arrivals)
     else:
-        slots = graph.ageing_slots[counts[kind] :]
+        factors = graph.ageing_factors[counts[kind] :]
         count = _combine_moves(
             origin,
             tables.move_bounds,
             tables.move_target,
-            tables.move_slot,
+            tables.move_factor,
             tables.move_offset,
             arrivals,
-            slots,
+            factors,
         )
     if count > len(targets) or count > len(arrivals):
         return kind if count > len(targets) else STATES
@@ -335,19 +338,19 @@ def _combine_moves(
     origin: Indices,
     move_bounds: Indices,
     move_target: Indices,
-    move_slot: Indices,
+    move_factor: Indices,
     move_offset: Indices,
     arrivals: Indices,
-    slots: Indices,
+    factors: Indices,
 ) -> int:
     """Variables age independently given the state, so there is an edge for each combination of their moves.
 
-    Returns how many. If there is room, it writes where each leads and its slots; the first variable varies fastest.
+    Returns how many. If there is room, it writes where each leads and its factors; the first variable varies fastest.
     """
     count = 1
     for local in origin:
         count = min(count * signed(move_bounds[local + 1] - move_bounds[local]), _TOO_MANY)
-    if count <= len(arrivals) and count <= len(slots):
+    if count <= len(arrivals) and count <= len(factors):
         repeats = 1
         for variable in range(len(origin)):
             first, stop = signed(move_bounds[origin[variable]]), signed(move_bounds[origin[variable] + 1])
@@ -355,9 +358,9 @@ def _combine_moves(
             while edge < count:
                 for move in range(first, stop):
                     for _ in range(repeats):
-                        arrivals[edge, variable], slots[edge, variable] = (
+                        arrivals[edge, variable], factors[edge, variable] = (
                             move_target[move],
-                            move_slot[move] + offset,
+                            move_factor[move] + offset,
                         )
                         edge += 1
             repeats *= stop - first
@@ -365,13 +368,13 @@ def _combine_moves(
 
 
 @subroutine
-def _apply_effects(origin: Indices, effect_rows: Integers, after_effect: Indices, arrivals: Indices) -> int:
+def _apply_effects(origin: Indices, effect_bases: Integers, after_effect: Indices, arrivals: Indices) -> int:
     """There is an edge for each outcome. Returns how many, and if there is room writes where each leads."""
-    if len(effect_rows) <= len(arrivals):
-        for outcome in range(len(effect_rows)):
+    if len(effect_bases) <= len(arrivals):
+        for outcome in range(len(effect_bases)):
             for variable in range(len(origin)):
-                arrivals[outcome, variable] = after_effect[effect_rows[outcome, variable] + origin[variable]]
-    return len(effect_rows)
+                arrivals[outcome, variable] = after_effect[effect_bases[outcome, variable] + origin[variable]]
+    return len(effect_bases)
 
 
 @kernel

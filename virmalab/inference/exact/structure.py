@@ -20,6 +20,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Indices, Integers, as_indices, distinct_rows
 from virmalab.core.cache import LRUCache
 from virmalab.core.memory import check_memory
+from virmalab.inference.exact.age_runs import lump_ages
 from virmalab.inference.exact.age_vectors import VectorFilter
 from virmalab.inference.exact.circuit import DecisionStage, build_circuit
 from virmalab.inference.exact.coefficients import CoefficientTable
@@ -37,7 +38,8 @@ from virmalab.network.nodes import Network
 from virmalab.network.timeline import Timeline, calendar
 
 STRUCTURES_KEPT = 12
-_LATCH_TYPE = ref("latch_class")
+_SHORTEST_RUN = 16
+_LATCH_TYPE = ref("latch_type")
 
 
 class _StateFeatures(NamedTuple):
@@ -109,15 +111,15 @@ class ClusterModel:
             tuple(map(self._state_features, latches)),
             self._state_features(decision),
         )
-        stages = _flattened(ageing), _flattened(latches), decision
-        self._timeline_features = [timeline_features(exprs) for exprs in stages]
+        of_variables = _flattened(ageing), _flattened(latches), decision
+        self._timeline_features = [timeline_features(exprs) for exprs in of_variables]
         of_timeline = set(_flattened(self._timeline_features))
         self.calendar_params = sorted({"step", *(name for feature in of_timeline for name in feature.params)})
         """The parameters that decide the type of each row, such as periods."""
         self.structural_params = sorted(
             {
                 "step",
-                *structural_params(_flattened(stages), of_timeline),
+                *structural_params(_flattened(of_variables), of_timeline),
                 *self._timing_params(),
                 *(name for grid in self.grids.values() for name in grid.structural_params),
             }
@@ -153,7 +155,7 @@ class ClusterModel:
         slices, last = timeline.slices, timeline.last_slice
         of_ageing, of_latches, of_decision = self._timeline_features
         ageing, latches = Partition.whole(len(timeline)), Partition.whole(last + 1)
-        columns, latch_types = timeline_columns(of_decision, values, timeline), ageing.class_of
+        columns, latch_types = timeline_columns(of_decision, values, timeline), np.zeros_like(slices)
         if of_ageing:
             ageing = Partition(timeline_columns(of_ageing, values, timeline), len(timeline))
         if of_latches:
@@ -172,9 +174,9 @@ class ClusterModel:
         )
         return structure, SliceTypes(
             restarts=timeline.restarts,
-            ages=timeline.ages,
+            has_ageing=timeline.has_ageing,
             ageing_type=ageing.class_of,
-            # The calendar changes where an ageing edge leads only through what a new stay latches.
+            # Only what a new stay latches changes where an ageing edge leads, so its patterns are the latch types.
             ageing_pattern=latches.class_of[np.maximum(slices - 1, 0)] if of_latches else latch_types,
             decision_type=decision.class_of,
             decision_pattern=structure.decision_patterns[decision.class_of],
@@ -237,8 +239,8 @@ class ChainStructure:
         Types that can have the same effects share a sparsity pattern.
     table
         The expression behind each slot.
-    ageing_slots, ageing_shape
-        The factors of the ageing edges: a range of slots, read as (ageing types, slots of one type).
+    ageing_range, ageing_shape
+        The slots of the ageing factors, which are read as a table: (ageing types, factors).
     initial_slots : (initial states, variables)
         The probability of each initial state is the product of these coefficients.
     grid_outputs
@@ -271,16 +273,16 @@ class ChainStructure:
             effects=[variable.effect for variable in self.variables],
         )
         self.circuit = build_circuit(stage, roots.columns, roots.size, values, self.table)
-        effect_rows = self._effect_rows()
-        pattern_types, self.decision_patterns = self._decision_patterns(effect_rows, types.decision_latch)
+        effect_bases = self._effect_bases()
+        pattern_types, self.decision_patterns = self._decision_patterns(effect_bases, types.decision_latch)
 
-        move_slots, move_offsets = self._lay_out_ageing(types.ageing)
+        move_factors, move_offsets = self._lay_out_ageing(types.ageing)
         latch_columns, latched = self._lay_out_latches(len(types.latches))
         move_counts = _concatenated([[0], *(variable.move_counts for variable in self.variables)])
         tables = LocalTables(
             move_bounds=as_indices(np.cumsum(move_counts)),
             move_target=self._renumbered([variable.move_targets for variable in self.variables]),
-            move_slot=as_indices(move_slots),
+            move_factor=as_indices(move_factors),
             move_offset=self._by_variable(move_offsets),
             latch_column=latch_columns,
             latch_offset=self._by_variable(latch_offsets),
@@ -288,7 +290,7 @@ class ChainStructure:
             configuration_offset=as_indices(configuration_offsets),
             configuration_count=self.configuration_count,
             outcome_bounds=self.circuit.tape.outcome_bounds,
-            effect_row=effect_rows,
+            effect_base=effect_bases,
             after_effect=self._renumbered([variable.after_effect.ravel() for variable in self.variables]),
             pattern_type=as_indices(pattern_types),
             pattern_latch=as_indices(types.decision_latch[pattern_types]),
@@ -299,7 +301,8 @@ class ChainStructure:
     @cached_property
     def vector_filter(self) -> VectorFilter | None:
         """The faster filter, if a component has long runs of ages."""
-        return VectorFilter.of(self.space, self.variables, self.first_local)
+        lumped = lump_ages(self.space, self.variables, self.first_local)
+        return VectorFilter(*lumped) if lumped and lumped[1].lengths.max() >= _SHORTEST_RUN else None
 
     def check_grids(self, expectations: Floats) -> None:
         """Say so if a level leaves its grid where that matters. `expectations` is (rows, outputs)."""
@@ -350,12 +353,14 @@ class ChainStructure:
         """Every combination of the values of some features, and the offset of each local state among them."""
         partitions = [variable.labels.partition(read, self._values) for variable in self.variables]
         parents = Configurations(partitions if types is None else [types, *partitions])
-        return parents, _offsets(self.variables, partitions, parents.strides[types is not None :])
+        return parents, _offsets(
+            self.variables, partitions, parents.strides if types is None else parents.strides[1:]
+        )
 
     def _lay_out_ageing(self, types: Partition) -> tuple[Integers, list[Integers]]:
-        """Reserve the factors of the ageing edges, as [ageing type][variable][configuration][its own slot].
+        """Reserve the factors of the ageing edges, as [ageing type][variable][configuration][its own factor].
 
-        Returns `LocalTables.move_slot` and `move_offset`.
+        Returns `LocalTables.move_factor` and `move_offset`.
         """
         parents_of = [
             self._configurations(
@@ -364,18 +369,18 @@ class ChainStructure:
             for variable, read in zip(self.variables, self._features.ageing, strict=True)
         ]
         sizes = [
-            parents.size * v.slot_count for (parents, _), v in zip(parents_of, self.variables, strict=True)
+            parents.size * v.factor_count for (parents, _), v in zip(parents_of, self.variables, strict=True)
         ]
         *firsts, width = np.cumsum([0, *sizes]).tolist()
         first_slot = self.table.reserve(len(types) * width)
-        self.ageing_slots = slice(first_slot, first_slot + len(types) * width)
+        self.ageing_range = slice(first_slot, first_slot + len(types) * width)
         self.ageing_shape = (len(types), width)
         by_type = first_slot + np.arange(len(types))[:, None, None] * width
-        move_slots, move_offsets = [], []
+        move_factors, move_offsets = [], []
         for variable, (parents, offsets), first in zip(self.variables, parents_of, firsts, strict=True):
             outside = {expr: column[:, None, None] for expr, column in types.columns.items()}
             outside |= {expr: column[:, None] for expr, column in parents.columns.items()}
-            by_configuration = by_type + first + np.arange(parents.size)[:, None] * variable.slot_count
+            by_configuration = by_type + first + np.arange(parents.size)[:, None] * variable.factor_count
             self.table.blocks += [
                 replace(
                     block,
@@ -384,12 +389,12 @@ class ChainStructure:
                 )
                 for block in variable.move_blocks
             ]
-            move_slots.append(variable.move_slots + first)
-            move_offsets.append(offsets * variable.slot_count)
-        return _concatenated(move_slots), move_offsets
+            move_factors.append(variable.move_factors + first)
+            move_offsets.append(offsets * variable.factor_count)
+        return _concatenated(move_factors), move_offsets
 
     def _lay_out_latches(self, latch_types: int) -> tuple[Integers, Integers]:
-        """Returns `LocalTables.latch_column` and `latched`."""
+        """`LocalTables.latch_column` and `latched`: a pending local state has one column for each configuration."""
         columns = np.full(self.first_local[-1], -1)
         tables = [np.zeros((latch_types, 0), dtype=np.int64)]
         for variable, first in zip(self.variables, self.first_local, strict=False):
@@ -400,23 +405,24 @@ class ChainStructure:
                 tables.append(first + table.transpose(0, 2, 1).reshape(latch_types, -1))
         return columns, np.hstack(tables)
 
-    def _effect_rows(self) -> Integers:
-        rows = np.zeros((len(self.circuit.tape.outcome_node), len(self.variables)), dtype=np.int64)
+    def _effect_bases(self) -> Integers:
+        """`LocalTables.effect_base`. The variables' tables are end to end, and local states count from the first."""
+        bases = np.zeros((len(self.circuit.tape.outcome_node), len(self.variables)), dtype=np.int64)
         used = 0
         for index, variable in enumerate(self.variables):
             effects = self.circuit.effects[variable.effect].astype(np.int64)
-            rows[:, index] = used + effects * variable.size - self.first_local[index]
+            bases[:, index] = used + effects * variable.size - self.first_local[index]
             used += variable.after_effect.size
-        return rows
+        return bases
 
-    def _decision_patterns(self, effect_rows: Integers, latch_types: Integers) -> tuple[Integers, Integers]:
+    def _decision_patterns(self, effect_bases: Integers, latch_types: Integers) -> tuple[Integers, Integers]:
         """One decision type of each sparsity pattern, and the pattern of each type."""
         count = self.configuration_count
         patterns: dict[tuple[int, bytes, bytes], int] = {}
         pattern_of = []
         for decision_type, latch_type in enumerate(latch_types.tolist()):
             bounds = self.circuit.tape.outcome_bounds[decision_type * count : (decision_type + 1) * count + 1]
-            key = (latch_type, (bounds - bounds[0]).tobytes(), effect_rows[bounds[0] : bounds[-1]].tobytes())
+            key = (latch_type, (bounds - bounds[0]).tobytes(), effect_bases[bounds[0] : bounds[-1]].tobytes())
             pattern_of.append(patterns.setdefault(key, len(patterns)))
         return distinct_rows([np.array(pattern_of)], len(pattern_of))
 

@@ -25,7 +25,8 @@ from virmalab.inference.jit import kernel, signed, subroutine
 class Tape(NamedTuple):
     """Nodes, edges, rewards and outcomes are each sorted by root: those of root r are bounds[r]:bounds[r + 1].
 
-    A root's first node is the root itself, and its edges are in topological order.
+    A root's first node is the root itself, and its edges are in topological order. The bounds are (roots + 1,), and
+    each other field has one entry for each of the things that its name begins with.
     """
 
     node_bounds: Indices
@@ -43,16 +44,17 @@ class Tape(NamedTuple):
 
 @kernel
 def evaluate_roots(
-    tape: Tape, coefficients: Floats, evidence: Floats, weights: Floats, beta: Floats, expected: Floats
+    tape: Tape, coefficients: Floats, outcome_beta: Floats, weights: Floats, beta: Floats, expected: Floats
 ) -> None:
     """Fill `weights`, (nodes,), and add to `expected`, (roots, outputs).
 
-    `beta` is (nodes,) of ones. `evidence` is (outcomes,) of ones if the tape weighs any, and otherwise empty.
+    `beta` is (nodes,) of ones. `outcome_beta` is (outcomes,) of ones if the tape weighs any evidence. If not it
+    is empty, which spares the way back.
     """
     for root in range(len(expected)):
         _weigh(tape, coefficients, root, weights)
-        if len(evidence):
-            propagate_back(tape, coefficients, root, evidence, beta)
+        if len(outcome_beta):
+            propagate_back(tape, coefficients, root, outcome_beta, beta)
         add_rewards(tape, coefficients, root, weights, beta, expected[root])
 
 

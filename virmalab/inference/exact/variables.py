@@ -64,7 +64,7 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class StateVariable:
-    """One variable's own transition tables. Its slots count from 0, which holds 1, up to `slot_count`."""
+    """One variable's own transition tables. Its probabilities are `factor_count` factors, of which the first is 1."""
 
     labels: Labels
     label_of: Integers
@@ -75,14 +75,14 @@ class StateVariable:
     """(local states,): how many moves each has in the ageing stage. They are listed one state after another."""
     move_targets: Integers
     """(moves,): the local state that each move leads to."""
-    move_slots: Integers
-    """(moves,): the slot of its probability."""
+    move_factors: Integers
+    """(moves,): which factor is its probability."""
     effect: Expr
     """What the actions of a slice do to the variable, as a row of `after_effect`."""
     after_effect: Integers
     """(effects, local states): the new local state."""
     move_blocks: Sequence[CoefficientBlock] = ()
-    """They fill the slots. Their columns hold only what they read of the variable itself."""
+    """They fill the factors, which their `slots` count from 0. Their columns are those of the variable itself."""
     pending: Integers = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     """The local states of stays that have just begun, and whose law has yet to latch its conditions."""
     latched: Integers = field(default_factory=lambda: np.zeros((1, 0), dtype=np.int64))
@@ -99,7 +99,7 @@ class StateVariable:
         return len(self.label_of)
 
     @property
-    def slot_count(self) -> int:
+    def factor_count(self) -> int:
         return 1 + sum(block.slots.size for block in self.move_blocks)
 
 
@@ -134,7 +134,7 @@ def memory_variable(network: Network, source: Expr, labels: Labels) -> StateVari
         initial=[(0 if first.refs else int(first.value), ONE)],
         move_counts=np.ones_like(local_states),
         move_targets=following,
-        move_slots=np.full_like(local_states, SLOT_OF_ONE),
+        move_factors=np.full_like(local_states, SLOT_OF_ONE),
         effect=effect,
         # One effect for each value that it can be set to, then one that leaves it as it is.
         after_effect=np.vstack([np.repeat(set_to[:, None], labels.count, axis=1), local_states]),

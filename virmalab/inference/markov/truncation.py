@@ -274,7 +274,7 @@ def solve_truncated(
             limit = ages.next_limit(limit, 5 - math.log(allowed))
     if tolerable:
         return tolerable[0]
-    advice = "look for a stay that may never end or an age that grows without bound"
+    advice = "look for a stay that may never end, a law with a heavy tail, or an age that grows without bound"
     raise ages_still_matter(model, f", so there may be no stationary regime; {advice}")
 
 
@@ -287,5 +287,5 @@ def failed_local_states(chain: MarkovChain) -> Booleans:
     """(local states,) of a chain with a first-passage flag: the one in which it is set."""
     failed = np.zeros(chain.local_state_count, dtype=bool)
     (flag,) = (variable for variable in chain.variables if variable.source is exact.FAILED_BEFORE)
-    failed[flag.numbers] = flag.labels[exact.FAILED_BEFORE] == 1
+    failed[flag.positions] = flag.labels[exact.FAILED_BEFORE] == 1
     return failed
