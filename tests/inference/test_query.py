@@ -6,6 +6,7 @@ import pytest
 import virmalab as vl
 from virmalab.inference import engines
 from virmalab.inference.engines import Method
+from virmalab.inference.exact import Solver
 from virmalab.inference.query import prepare
 from virmalab.inference.refusals import SAMPLING, NotExactError
 from virmalab.language.expr import ref
@@ -80,3 +81,27 @@ def test_in_a_loop_reliability_is_solved_only_when_it_is_read(monkeypatch):
     for result in (pickle.loads(pickle.dumps(later)), later):
         assert result.reliability["reliability"].iloc[-1] == pytest.approx(math.exp(-3))
         assert result.to_dict() == vl.evaluate(item().with_parameters(speed=0.3)).to_dict()
+
+
+def test_a_later_measure_repeats_the_warning_on_a_short_grid():
+    short = {"wear": {**WEAR["levels"]["wear"], "grid": {"to": 10, "cell": 0.5}}}
+    model = vl.Model(time={"horizon": 10}, levels=short, indicators={"loss": "wear * wear"})
+    with pytest.warns(vl.VirmalabWarning, match="goes above its grid"):
+        result = vl.evaluate(model)
+    with pytest.warns(vl.VirmalabWarning, match="goes above its grid"):
+        assert result.measure("total(loss)") == pytest.approx(result.summary.total["loss"])
+
+
+def test_a_figure_that_memory_leaves_doubtful_says_so(monkeypatch):
+    solve = Solver.solve
+
+    def only_coarsely(solver, case, negligible):
+        if negligible < 1e-20:
+            raise NotExactError("it is too large")
+        return solve(solver, case, negligible=negligible)
+
+    query = prepare(item(), ["final(not down)"])
+    assert query.run({"speed": 6})[0].value == pytest.approx(math.exp(-60), rel=1e-9, abs=0)
+    monkeypatch.setattr(Solver, "solve", only_coarsely)
+    with pytest.warns(vl.VirmalabWarning, match="may be off by 1e-20 in each slice"):
+        assert query.run({"speed": 6})[0].value == 0

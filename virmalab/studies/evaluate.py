@@ -156,13 +156,12 @@ class _Figures(ABC):
         if text in self._started.measures:
             return self._of_estimate(self._started.measures[text])
         query = replace(self._query, measures=(compiled(self.model).measure(text),))
-        # Only the series are passed on: a sample was sized for other measures, and its notes are about them.
-        series, sample = self._started.answers.series, self._started.answers.sample
-        exact = (
-            series
-            if sample is None
-            else {expr: series[expr] for expr in series.keys() - sample.series.keys()}
+        # It is read off the exact series where it can be, unless they came with warnings, which it must repeat.
+        answers = self._started.answers
+        left_out = (
+            answers.series if answers.notes else {} if answers.sample is None else answers.sample.series
         )
+        exact = {expr: series for expr, series in answers.series.items() if expr not in left_out}
         return self._of_estimate(query.run(known=Answers(series=exact))[0])
 
     @cached_property

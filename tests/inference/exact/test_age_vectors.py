@@ -104,3 +104,18 @@ def test_it_gives_up_on_vectors_that_are_mostly_zero():
         assert faster.filter(chain.probabilities, chain.types, 1e-20, only_if_small=False) is None
         # The first renewal is at the least of two Weibull lives.
         assert chain.filter_quickly().expectations[0, 0] == pytest.approx(-np.expm1(-2 / 80**2), rel=1e-12)
+
+
+def test_it_solves_nothing_that_the_other_studies_would_refuse(monkeypatch):
+    """A level has many moves, so the graph of its states is large though its vectors are few."""
+    model = vl.Model(
+        time={"horizon": 100},
+        components={"pump": {"states": ["ok", "failed"], "sojourn": {"ok": "weibull(shape=2, scale=40)"}}},
+        levels={"wear": {"growth": "gamma_process(shape=1, rate=4)", "grid": {"to": 20, "cell": 0.1}}},
+        actions={"renew": {"when": "pump == failed or wear >= 15", "effect": {"pump": "ok", "wear": 0}}},
+        indicators={"cost": "renew"},
+    )
+    monkeypatch.setenv("VIRMALAB_MEMORY_MB", "40")
+    assert not vl.check(model).clusters["exact"].any()
+    with pytest.raises(vl.TooLargeError):
+        vl.evaluate(model, method="exact")

@@ -16,6 +16,8 @@ Negligible probabilities are dropped from the two ends of a vector only, so less
 filter. Where the vectors turn out short or mostly zero, this one gives up, and that one is used.
 """
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -39,6 +41,7 @@ from virmalab.inference.exact.kernels import (
     add_expectations,
 )
 from virmalab.inference.exact.state_space import NONE, StateGraph, StateSpace
+from virmalab.inference.exact.variables import StateVariable
 from virmalab.inference.jit import inlined, kernel, signed, subroutine, unsigned, vectorised
 
 _GIVES_UP = 4
@@ -53,8 +56,8 @@ _SAFE_DIVISOR = 1e-100
 _MOST_KEPT = 16_384
 """Arrays up to this size are kept for the next run, which would spend much of its time on making them."""
 _WORK_BETWEEN_REPORTS = 100_000_000
-_MARGIN_OF_MEMORY = 16
-"""A graph of states holds about this many beliefs' worth."""
+_ROOM_TO_GROW, _MARGIN_OF_MEMORY = 4, 16
+"""A graph of states has room for up to the first times its states, which are about the second times a belief's."""
 
 
 class NearTheBudgetError(Exception):
@@ -90,12 +93,14 @@ class _Storage(NamedTuple):
 class VectorFilter:
     """The filter on a graph of blocks, as `lump_ages` gives it."""
 
-    def __init__(self, space: StateSpace, runs: Runs) -> None:
+    def __init__(self, space: StateSpace, runs: Runs, variables: Sequence[StateVariable]) -> None:
         self._space, self._runs = space, runs
         self._room = 8 * int(runs.lengths.max()) + len(space.initial_local_states)
         """In each half of the vectors. It grows as needed."""
         self._kept: tuple[list[_Blocks], _Storage] | None = None
-        self._bytes_per_age = _MARGIN_OF_MEMORY * space.bytes_for(1, 2.0 ** len(space.tables.move_offset), 2)
+        edges = math.prod(float(variable.move_counts.mean()) for variable in variables)
+        self._bytes_per_state = space.bytes_for(1, min(edges, 1e18), 2)
+        self._possible_states = math.prod(variable.size for variable in variables)
 
     def filter(
         self, numbers: Probabilities, types: SliceTypes, negligible: float, *, only_if_small: bool
@@ -104,7 +109,9 @@ class VectorFilter:
 
         No coefficient may be NaN: that is an error only where the system gets to it, which a vector cannot tell.
         """
-        most_ages = memory_budget() // self._bytes_per_age if only_if_small else 2**62
+        states_that_fit = memory_budget() // self._bytes_per_state
+        may_not_fit = only_if_small and _ROOM_TO_GROW * self._possible_states > states_that_fit
+        most_ages = states_that_fit // _MARGIN_OF_MEMORY if may_not_fit else 2**62
         with suppress(OverBudgetError), self._space.in_use():
             while True:
                 trace = Trace.empty(len(types.restarts), numbers.expected.shape[1])

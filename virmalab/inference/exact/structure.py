@@ -302,7 +302,11 @@ class ChainStructure:
     def vector_filter(self) -> VectorFilter | None:
         """The faster filter, if a component has long runs of ages."""
         lumped = lump_ages(self.space, self.variables, self.first_local)
-        return VectorFilter(*lumped) if lumped and lumped[1].lengths.max() >= _SHORTEST_RUN else None
+        return (
+            VectorFilter(*lumped, self.variables)
+            if lumped and lumped[1].lengths.max() >= _SHORTEST_RUN
+            else None
+        )
 
     def check_grids(self, expectations: Floats) -> None:
         """Say so if a level leaves its grid where that matters. `expectations` is (rows, outputs)."""
