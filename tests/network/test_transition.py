@@ -148,7 +148,7 @@ CASES = [*FEATURES, *SEEDS[:8]]
 
 @cache
 def case_of(name):
-    """The sections, the questions by name, and the model that has those as its indicators."""
+    """The sections, the expressions to probe by name, and the model that has those as its indicators."""
     sections = FEATURES[name] if name in FEATURES else random_sections(name, components=2, slices=4)
     network, asked = compiled(vl.Model(**sections)).network, []
     for part, component in network.components.items():
@@ -156,50 +156,48 @@ def case_of(name):
         asked += [f"age({part})", f"origin({part}) == {component.states[0]}"]
         asked += [f"prev({part}) == {component.states[0]}"]
     asked += [*network.levels, *(f"since({node})" for node in list(network.policy)[-1:])]
-    questions = {f"belief_{number}": text for number, text in enumerate(asked)}
-    return sections, questions, vl.Model(**sections | {"indicators": questions})
+    probes = {f"belief_{number}": text for number, text in enumerate(asked)}
+    return sections, probes, vl.Model(**sections | {"indicators": probes})
 
 
 @cache
 def defined_means(name):
-    _, questions, model = case_of(name)
+    _, probes, model = case_of(name)
     joint = Enumeration(model)
     indicators = joint.case.network.indicators
-    return np.array(
-        [[joint.mean(indicators[question].value) for question in questions] for _ in joint.slices()]
-    )
+    return np.array([[joint.mean(indicators[probe].value) for probe in probes] for _ in joint.slices()])
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_exact_engine_follows_the_definition(name):
-    sections, questions, _ = case_of(name)
+    sections, probes, _ = case_of(name)
     # One at a time, since the engine's tables grow with the product of what is read.
-    for text, defined in zip(questions.values(), defined_means(name).T, strict=True):
+    for text, defined in zip(probes.values(), defined_means(name).T, strict=True):
         result = vl.evaluate(vl.Model(**sections | {"indicators": {"asked": text}}), method="exact")
         np.testing.assert_allclose(result.series["asked"], defined, rtol=1e-10, atol=1e-12, err_msg=text)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_sampler_follows_the_definition(name):
-    _, questions, model = case_of(name)
+    _, probes, model = case_of(name)
     result = vl.evaluate(model, method="sample", runs=40_000, seed=1, workers=1)
-    errors = result.stderr.series[list(questions)].fillna(0).to_numpy()
-    assert (abs(result.series[list(questions)].to_numpy() - defined_means(name)) <= 5 * errors + 1e-9).all()
+    errors = result.stderr.series[list(probes)].fillna(0).to_numpy()
+    assert (abs(result.series[list(probes)].to_numpy() - defined_means(name)) <= 5 * errors + 1e-9).all()
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_filter_gives_the_law_of_the_definition_given_each_historys_decisions(name):
-    sections, questions, model = case_of(name)
+    sections, probes, model = case_of(name)
     network = compiled(model).network
-    probed = probing(sections, **{question: f"expected({text})" for question, text in questions.items()})
-    recorded = histories(probed, [*network.policy, *questions], 3)
+    probed = probing(sections, **{probe: f"expected({text})" for probe, text in probes.items()})
+    recorded = histories(probed, [*network.policy, *probes], 3)
     for history in range(3):
         joint = Enumeration(model)
         for row in joint.slices():
             for decision in network.policy:
                 joint.observe(network.nodes[decision].value, recorded[decision][row, history])
-            believed = [recorded[question][row, history] for question in questions]
-            defined = [joint.mean(network.indicators[question].value) for question in questions]
+            believed = [recorded[probe][row, history] for probe in probes]
+            defined = [joint.mean(network.indicators[probe].value) for probe in probes]
             np.testing.assert_allclose(believed, defined, rtol=1e-9, atol=1e-12)
 
 

@@ -184,16 +184,16 @@ class _Builder:
         return text
 
     def _mapping(self, keys: Keys, flow: bool) -> dict[str, Plain]:
-        own: dict[str, Plain] = {}
+        written: dict[str, Plain] = {}
         merged: dict[str, Plain] = {}
         for key_event in self._until_end(flow):
             key = self._value(key_event, keys, flow)
             if not isinstance(key, str):
                 self._fail("a key must be text, not a list or a mapping", key_event, keys)
-            if key in own:
+            if key in written:
                 first = self.spans[(*keys, key)].line
                 self._fail(f"`{key}` is written twice, first on line {first}; keep one", key_event, keys)
-            value = own[key] = self._member(key_event, next(self._events), (*keys, key), flow)
+            value = written[key] = self._member(key_event, next(self._events), (*keys, key), flow)
             if flow and value == "" and key.isdigit():
                 self._fail(f"`{key}` has no value; decimals take a point, not a comma", key_event, keys)
             if flow and value == "" and (problem := _on_tight_colon([key])):
@@ -203,7 +203,7 @@ class _Builder:
                     if not isinstance(source, dict):
                         self._fail("`<<` merges mappings only", key_event, keys)
                     merged |= source
-        return {key: value for key, value in (merged | own).items() if key != "<<"}
+        return {key: value for key, value in (merged | written).items() if key != "<<"}
 
     def _member(self, key_event: Any, event: Any, keys: Keys, flow: bool) -> Plain:
         value = self._value(event, keys, flow)

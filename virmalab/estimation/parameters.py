@@ -18,7 +18,7 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.description.document import Keys
-from virmalab.description.editing import with_changes
+from virmalab.description.edits import with_changes
 from virmalab.errors import ModelError, VirmalabError, quoted, suggestion
 from virmalab.estimation.likelihood import Likelihood
 from virmalab.language.expr import ONE, STEP, Expr, parts

@@ -89,11 +89,11 @@ def _sampled(case: Case, text: str, count: Expr, ends: Integers, method: Method,
         problem = f"{len(ends):,} periods in {case.slices:,} slices are too many to sample"
         raise TooLargeError(f"{problem}; lengthen the period or the step")
     period_of = np.searchsorted(ends, np.arange(case.slices))
-    tallies = [(count, 1.0 * (period_of == period)) for period in range(len(ends))]
-    tallies.append((is_no_count(count), np.ones(case.slices)))
+    path_sums = [(count, 1.0 * (period_of == period)) for period in range(len(ends))]
+    path_sums.append((is_no_count(count), np.ones(case.slices)))
     histograms: list[Floats] = [np.zeros(1) for _ in ends]
-    for chunk in method.sampler.chunks(case, range(runs), tallies=tallies):
-        totals, faults = chunk.tallies[:-1], chunk.tallies[-1]
+    for chunk in method.sampler.chunks(case, range(runs), path_sums=path_sums):
+        totals, faults = chunk.path_sums[:-1], chunk.path_sums[-1]
         if faults.any():
             _refuse_as_count(text)
         if not totals.max() <= _LARGEST_COUNT:

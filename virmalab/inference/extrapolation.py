@@ -15,7 +15,7 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.description.document import Keys, Plain
-from virmalab.description.editing import with_changes
+from virmalab.description.edits import with_changes
 from virmalab.errors import Location, ModelError
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import prepare

@@ -7,7 +7,7 @@ from typing import Any
 from virmalab.description.parameters import listed_parameters
 from virmalab.errors import TooLargeError
 from virmalab.language.units import format_time
-from virmalab.model.inner import Compiled
+from virmalab.model.compiled_model import Compiled
 from virmalab.plots.diagram import plot_diagram
 from virmalab.plots.style import image_html
 

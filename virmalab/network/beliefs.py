@@ -42,13 +42,14 @@ class FilterStep:
     number: Expr | None = None  # the number that is observed, or the belief that is asked for
 
     @property
-    def is_question(self) -> bool:
+    def is_expectation(self) -> bool:
+        """Whether it takes a mean under the belief, and so leaves that as it is."""
         return self.kind not in ("observe", "affect")
 
     @property
     def supplied(self) -> tuple[Expr, ...]:
         """All that it needs from the history."""
-        return (*self.known, self.number) if self.number and not self.is_question else self.known
+        return (*self.known, self.number) if self.number and not self.is_expectation else self.known
 
     @property
     def all_exprs(self) -> list[Expr]:
@@ -162,12 +163,12 @@ class _BeliefPlanner:
         self._certain: dict[Expr, Expr] = {}
 
     def plan(self) -> BeliefPlan:
-        steps = [step for step in self._steps() if step.is_question or self._sources(step)]
+        steps = [step for step in self._steps() if step.is_expectation or self._sources(step)]
         linked, carried = self._links(steps)
         groups = []
-        for root, question in {linked[step]: step for step in steps if step.is_question}.items():
+        for root, asked in {linked[step]: step for step in steps if step.is_expectation}.items():
             members = sorted((source for source in carried if linked[source] == root), key=repr)
-            affect = replace(self._affecting(members), name=question.name, location=question.location)
+            affect = replace(self._affecting(members), name=asked.name, location=asked.location)
             groups.append(HiddenGroup(tuple(members), (*(s for s in steps if linked[s] == root), affect)))
             _check_filterable(self._network, groups[-1])
         turns = {step: turn for turn, step in enumerate(steps)}
@@ -238,10 +239,10 @@ class _BeliefPlanner:
             for belief in beliefs_in([node.happens or ZERO, *(draw.chances if draw else ())]):
                 if belief not in asked:
                     asked.add(belief)
-                    yield from self._questions(node, belief, knows)
+                    yield from self._expectations(node, belief, knows)
             yield self._observation(node, knows)
 
-    def _questions(self, node: Node, belief: Expr, knows: _Knowledge) -> Iterator[FilterStep]:
+    def _expectations(self, node: Node, belief: Expr, knows: _Knowledge) -> Iterator[FilterStep]:
         arguments = belief.args[2:]
         if belief.op == "expected" and knows(arguments[0]):
             self._certain[belief] = arguments[0]

@@ -85,7 +85,7 @@ class _Compiler:
     def __init__(self, document: Document, description: schema.Description, is_plant: bool) -> None:
         self.names = Namespace(document, description, self._define)
         self._description = description
-        self._reading = _ReadingStage(is_plant)
+        self._decisions = _DecisionCompiler(is_plant)
         self._requirements: list[Requirement] = []
         self._effects: dict[str, list[tuple[Entry, str]]] = defaultdict(list)
         self._targets: dict[str, list[str]] = defaultdict(list)
@@ -114,7 +114,7 @@ class _Compiler:
         unit = self._description.time.unit
         # A plant keeps the whole guards, since what is left of them depends on the policy.
         requirements = (
-            self._requirements if self._reading.is_plant else map(on_parameters, self._requirements)
+            self._requirements if self._decisions.is_plant else map(on_parameters, self._requirements)
         )
         return Network(
             unit=singular(unit) if unit else None,
@@ -124,8 +124,8 @@ class _Compiler:
             nodes=self._nodes,
             components=components,
             levels=levels,
-            draws=self._reading.draws,
-            measurements=self._reading.measurements,
+            draws=self._decisions.draws,
+            measurements=self._decisions.measurements,
             targets={action: tuple(targets) for action, targets in self._targets.items()},
             mentions=dict(self._mentions),
             indicators={
@@ -133,7 +133,7 @@ class _Compiler:
             },
             failure=failure,
             requirements=tuple(dict.fromkeys(requirements)),
-            policy=self._reading.policy,
+            policy=self._decisions.policy,
             plant=plant,
         )
 
@@ -169,15 +169,15 @@ class _Compiler:
                 subject = _indicator(scope, entry)
                 self._note_mentions(scope, "indicator", entry.name)
             case "variable":
-                subject = self._reading.variable(scope, entry)
+                subject = self._decisions.variable(scope, entry)
             case "inspection":
-                subject = self._reading.inspection(scope, entry)
+                subject = self._decisions.inspection(scope, entry)
             case "action":
-                subject = self._reading.action(scope, entry)
+                subject = self._decisions.action(scope, entry)
             case _:
                 subject = self._carried_node(scope, entry)
         self._keep_requirements(scope, subject if isinstance(subject, Expr) else subject.value)
-        return Meaning(subject, () if entry.name in self._reading.draws else scope.findings.on_states)
+        return Meaning(subject, () if entry.name in self._decisions.draws else scope.findings.on_states)
 
     def _carried_node(self, scope: Scope, entry: Entry) -> Node:
         """The node of a context, a component or a level. Its dynamics come later, as they may read it."""
@@ -194,7 +194,7 @@ class _Compiler:
     def _find_effects(self) -> None:
         for action in self.names.entries.values():
             for written in action.body.effect if action.kind == "action" else ():
-                scope = self._scope(action, "reading").at("effect", written)
+                scope = self._scope(action, "decision").at("effect", written)
                 for target in map(scope.entry, self.names.members(written, action.copy)):
                     if target.kind not in ("context", "component", "level"):
                         scope.fail(
@@ -210,7 +210,9 @@ class _Compiler:
         for action, written in self._effects[target.name]:
             node = self.names.node(action.name)
             copy = action.copy or target.copy
-            scope = Scope(self.names, "reading", (*action.keys, "effect", written), Usage(), copy, node.value)
+            scope = Scope(
+                self.names, "decision", (*action.keys, "effect", written), Usage(), copy, node.value
+            )
             yield scope, node, action.body.effect[written]
             self._keep_requirements(scope)
             self._note_mentions(scope, "effects", target.name)
@@ -258,7 +260,7 @@ class _Compiler:
                 effect = op("if", action.value, given.certain, effect)
                 continue
             if_fired = by_case("if", action.value, [given, certainly(const(unchanged), len(given.chances))])
-            outcome = self._reading.outcome(scope, f"{action.name}:{target.name}", if_fired)
+            outcome = self._decisions.outcome(scope, f"{action.name}:{target.name}", if_fired)
             effect = op("if", equals(outcome, unchanged), effect, outcome)
         return effect, can_resume
 
@@ -283,7 +285,7 @@ class _Compiler:
         return level
 
     def _failure(self) -> Expr | None:
-        scope = Scope(self.names, "reading", ("failure",))
+        scope = Scope(self.names, "decision", ("failure",))
         if self._description.failure is None:
             return None
         failure = resolver.condition(scope, scope.parse(self._description.failure))
@@ -291,7 +293,7 @@ class _Compiler:
         if scope.findings.on_states:
             # It needs a variable of its own, for engines to check it.
             entry = self.names.add_variable("failure", self._description.failure)
-            node = self._nodes[entry.name] = self._reading.condition(scope, entry, failure)
+            node = self._nodes[entry.name] = self._decisions.condition(scope, entry, failure)
             self.names.settle(node)
             failure = node.value
         self._note_mentions(scope, "failure")
@@ -323,7 +325,7 @@ def _level_effect(scope: Scope, syntax: Syntax, start: Expr) -> tuple[Expr, Expr
 
 
 @dataclass
-class _ReadingStage:
+class _DecisionCompiler:
     """Compiles the variables, inspections and actions, and collects their draws and their decisions."""
 
     is_plant: bool
@@ -335,9 +337,9 @@ class _ReadingStage:
     def outcome(self, scope: Scope, name: str, distribution: Distribution) -> Expr:
         """The position of the state that the distribution gives: a new draw, unless it is certain."""
         # Engines check requirements as they draw, so a certain value that has some is drawn all the same.
-        if distribution.certain is not None and not (scope.stage == "reading" and scope.findings.on_states):
+        if distribution.certain is not None and not (scope.stage == "decision" and scope.findings.on_states):
             return distribution.certain
-        scope.need("reading", f"the random variable `{name}`")
+        scope.need("decision", f"the random variable `{name}`")
         self.draws[name] = Draw(name, distribution.chances, scope.findings.on_states, distribution.certain)
         return ref("draw", name)
 
@@ -351,7 +353,7 @@ class _ReadingStage:
         if not body.first:
             defined = _definition(scope, body, states)
         else:
-            scope.need("reading", f"`{entry.name}`, which has a `first`")
+            scope.need("decision", f"`{entry.name}`, which has a `first`")
             at_first = op("le", TIME, STEP)
             first = schema.Definition(value=body.first) if isinstance(body.first, str) else body.first
             if first.states not in (None, body.states):

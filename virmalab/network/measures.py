@@ -162,7 +162,7 @@ def _sides(text: str, operator: str) -> tuple[str, str]:
 
 def _reduction(scope: Scope, call: Call) -> Expr | None:
     if call.function in OVER_SLICES:
-        inner = replace(scope, stage="reading", measure=None)
+        inner = replace(scope, stage="decision", measure=None)
         return op(call.function, resolver.checked_number(inner, arguments(scope, call, ("x",))["x"]))
     if call.function in (*OF_FAILURE, "mttf", RESIDUAL_LIFE):
         if "failure" not in scope.names.document.data:

@@ -44,7 +44,7 @@ _CACHE_CAPACITY = 64
 
 @dataclass(frozen=True)
 class Node:
-    """Something that the user named, and its value in the reading stage."""
+    """Something that the user named, and its value in the decision stage."""
 
     name: str
     role: Role
@@ -88,7 +88,7 @@ class Decision:
 
 @dataclass(frozen=True)
 class Draw:
-    """A random choice of the reading stage: a variable, a reading, or the outcome of an effect."""
+    """A random choice of the decision stage: a variable, a reading, or the outcome of an effect."""
 
     name: str
     chances: tuple[Expr, ...]

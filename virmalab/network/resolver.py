@@ -187,8 +187,8 @@ def _named(scope: Scope, name: str) -> Typed:
     entry = scope.entry(name)
     if entry.kind != "parameter":
         known_early = entry.kind in ("context", "component", "level", "variable")
-        scope.need("ageing" if known_early else "reading", f"the {entry.kind} `{name}`")
-    meaning = scope.names.meaning(entry.name, scope.stage if entry.kind == "variable" else "reading")
+        scope.need("ageing" if known_early else "decision", f"the {entry.kind} `{name}`")
+    meaning = scope.names.meaning(entry.name, scope.stage if entry.kind == "variable" else "decision")
     scope.take_on(meaning.requirements)
     subject = meaning.subject
     if term and not (isinstance(subject, Indicator) and term in subject.terms):
@@ -403,7 +403,7 @@ def _age_or_origin(scope: Scope, call: Call) -> Typed:
 
 
 def _done(scope: Scope, call: Call) -> Typed:
-    scope.need("reading", "`done(...)`")
+    scope.need("decision", "`done(...)`")
     node = scope.names.node(_subject(scope, call, ("inspection", "action")).name)
     scope.findings.reads.add(node.name)
     scope.take_on(scope.names.meaning(node.name).requirements)
@@ -412,7 +412,7 @@ def _done(scope: Scope, call: Call) -> Typed:
 
 
 def _since(scope: Scope, call: Call) -> Typed:
-    scope.need("reading", "`since(...)`")
+    scope.need("decision", "`since(...)`")
     name = _subject(scope, call, ("action", "inspection")).name
     scope.findings.reads_previous.add(name)
     happens = scope.names.happens_unless_circular(name)
@@ -423,7 +423,7 @@ def _since(scope: Scope, call: Call) -> Typed:
 
 
 def _prev(scope: Scope, call: Call) -> Typed:
-    scope.need("reading", "`prev(...)`")
+    scope.need("decision", "`prev(...)`")
     entry = _subject(scope, call, (*_COMPONENTS, "variable", "inspection", "action"))
     scope.findings.reads_previous.add(entry.name)
     scope.names.note_previous(entry.name, scope.location)

@@ -16,8 +16,8 @@ from virmalab.network.requirements import Requirement, Rule
 
 MAX_NAMES = 50_000
 
-Stage = Literal["parameters", "ageing", "reading"]
-"""When an expression is evaluated: before any slice, as components age, or in the rest of a slice."""
+Stage = Literal["parameters", "ageing", "decision"]
+"""When an expression is evaluated: before any slice, in the ageing stage, or in the decision stage."""
 
 
 class CycleError(ModelError):
@@ -75,7 +75,7 @@ class Namespace:
                     body = Variable(value=body)
                 self._declare(name, kind, (section, name), body)
 
-    def meaning(self, name: str, stage: Stage = "reading") -> Meaning:
+    def meaning(self, name: str, stage: Stage = "decision") -> Meaning:
         entry = self.entries[name]
         key = (name, "parameters" if entry.kind == "parameter" else stage)
         if key not in self._meanings:
@@ -85,7 +85,7 @@ class Namespace:
                 self._check_previous()
         return self._meanings[key]
 
-    def node(self, name: str, stage: Stage = "reading") -> Node:
+    def node(self, name: str, stage: Stage = "decision") -> Node:
         subject = self.meaning(name, stage).subject
         assert isinstance(subject, Node)
         return subject
@@ -98,11 +98,11 @@ class Namespace:
         return self.entries[name]
 
     def settle(self, node: Node) -> None:
-        self._meanings[node.name, "reading"] = Meaning(node)
+        self._meanings[node.name, "decision"] = Meaning(node)
 
     def happens_unless_circular(self, name: str) -> Expr | None:
         """When an action fires or an inspection is made, unless that needs what is being defined."""
-        if name in self._circular and (name, "reading") not in self._meanings:
+        if name in self._circular and (name, "decision") not in self._meanings:
             # Trying again at each mention would take a time that doubles with every such name.
             return None
         try:
@@ -284,7 +284,7 @@ class Scope:
             )
         if self.stage == "parameters":
             self.fail(f"only parameters can be read here, not {what}")
-        if self.stage == "ageing" and stage == "reading":
+        if self.stage == "ageing" and stage == "decision":
             self.fail(
                 f"ageing cannot read {what}: it sees parameters, `t`, states, ages and levels, "
                 "and deterministic variables of those"

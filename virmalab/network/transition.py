@@ -20,7 +20,7 @@ The ageing stage takes the system from t - step to t. It reads the values of t -
     level <- level + runs * growth
     skips <- 0
 
-The observation-and-decision stage makes the network's draws on the aged values, with since = t - last. Then:
+The decision stage makes the network's draws on the aged values, with since = t - last. Then:
 
     enter(effect) if the effect names a state, or resume if it asks for that
     level <- set_to if is_set
@@ -123,7 +123,7 @@ class Transition:
         return StageUpdate(draws, entered, levels, new, self._latches())
 
     def decision(self, read: Callable[[Expr], Expr] = lambda expr: expr) -> StageUpdate:
-        """The observation-and-decision stage. `read` may rewrite the network's effects and values."""
+        """The decision stage. `read` may rewrite the network's effects and values."""
         nodes, remembers = self._network.nodes, self._network.remembers
         entered, levels, touched, new = {}, {}, {}, Assignments()
         for component in self.components:

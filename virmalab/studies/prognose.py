@@ -209,7 +209,7 @@ def prognose(
     )
     seen_from = _slices_as_of(table, moment)
     try:
-        with collect_notes() as cautions:
+        with collect_notes() as run_notes:
             histories, prediction = _predict_latest(compiled_model, table, seen_from, split, slices)
     except NotExactError as refusal:
         problem = _why_not_exact(table.roles, refusal)
@@ -219,7 +219,7 @@ def prognose(
     gaps = list(_gaps(model, table, units, prediction.lives))
     for gap in gaps:
         warn(gap)
-    notes = [*_caveats(compiled_model, units, prediction), *cautions, *(f"{gap}." for gap in gaps)]
+    notes = [*_caveats(compiled_model, units, prediction), *run_notes, *(f"{gap}." for gap in gaps)]
     if not close(span, slices * model.step):
         notes.append(f"The risk covers only the whole steps within {format_time(span, model.unit)}.")
     asked = None if within is None else slices

@@ -76,7 +76,7 @@ def spares(
         raise VirmalabError(f"{problem}; for 95%, write 0.95")
     model, fleet, confidence = as_model(model), int(fleet), float(confidence)
     options, case = Method.of(method, runs, seed, executor, workers), compiled(model).case
-    asked = {text: _number(compiled(model), text, f"`{text}`", "reading") for text in listed(counts)}
+    asked = {text: _number(compiled(model), text, f"`{text}`", "decision") for text in listed(counts)}
     if not asked:
         raise VirmalabError("say what to count, such as the action that replaces a part")
     periods = _periods(compiled(model), period)

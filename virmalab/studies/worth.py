@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from virmalab.core.run import collect_notes
-from virmalab.description.editing import with_changes
+from virmalab.description.edits import with_changes
 from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import prepare
@@ -113,7 +113,7 @@ def worth(
         _cases={"with": best, "without": rival, **({"break_even": even.best} if even else {})},
         _break_even=even or why_not,
         _sampling={"runs": runs or DEFAULT_RUNS, "seed": seed},
-        _cautions=tuple(notes),
+        _run_notes=tuple(notes),
         _blind=() if without else _acting_on(having, inspection),
     )
 
@@ -267,7 +267,7 @@ class Worth(Result):
     _break_even: BreakEven | str
     """Or why there is none."""
     _sampling: Mapping[str, int]
-    _cautions: tuple[str, ...]
+    _run_notes: tuple[str, ...]
     _blind: tuple[str, ...]
     """The actions that read the inspection, if nothing was given to take its place."""
 
@@ -298,7 +298,7 @@ class Worth(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the figures leave open."""
-        notes = list(self._cautions)
+        notes = list(self._run_notes)
         # Its error is 0 if no history showed a difference, and NaN if an amount with no bound was never seen.
         if self._is_sampled and not abs(self.gain) > ERRORS_OF_DOUBT * self.gain_stderr:
             notes.append("The gain is within two standard errors of nothing; raise --runs to tell.")

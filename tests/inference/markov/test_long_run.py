@@ -22,8 +22,8 @@ def value(model, text):
 def late_mean(model, text, horizon, last):
     """The mean over the last slices of a long horizon."""
     model = compiled(model.with_parameters(horizon=horizon))
-    question = model.measure(f"mean({text})").expr.args[0]
-    return exact_series(model.case, [question]).values[0, -last:].mean()
+    expr = model.measure(f"mean({text})").expr.args[0]
+    return exact_series(model.case, [expr]).values[0, -last:].mean()
 
 
 def item(law, **more):

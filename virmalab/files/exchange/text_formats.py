@@ -32,7 +32,7 @@ _HUGIN_KINDS = ("node", "decision", "utility", "function")
 _Attributes = dict[str, list[str]]
 
 
-class _Token(NamedTuple):
+class _Lexeme(NamedTuple):
     kind: str
     """`word`, `text` for what stood in quotes, or the sign itself."""
     text: str
@@ -67,7 +67,7 @@ class _Tokens:
             self.take()
         return is_next
 
-    def until(self, sign: str) -> list[_Token]:
+    def until(self, sign: str) -> list[_Lexeme]:
         """The tokens before the next such sign, which is taken too."""
         tokens = []
         while not self.skip(sign):
@@ -81,13 +81,13 @@ class _Tokens:
         met = "the end of the file" if self.next.kind == "end" else f"`{self.next.text[:40]}`"
         return self._network.error(f"expected {expected}, and found {met}", self.line)
 
-    def _read(self) -> _Token:
+    def _read(self) -> _Lexeme:
         for match in self._matches:
             self.line += self._lines_in_next
             self._lines_in_next = match.group().count("\n")
             if (kind := match.lastgroup or "") != "blank":
-                return _Token(match.group() if kind == "sign" else kind, match.group(kind))
-        return _Token("end", "")
+                return _Lexeme(match.group() if kind == "sign" else kind, match.group(kind))
+        return _Lexeme("end", "")
 
 
 @dataclass
@@ -122,7 +122,7 @@ def read_bif(content: bytes, file: str) -> ForeignNetwork:
     return network
 
 
-def _bif_names(listed: list[_Token]) -> list[str]:
+def _bif_names(listed: list[_Lexeme]) -> list[str]:
     """Names apart by commas, and then perhaps of several words; or else apart by spaces."""
     groups = [
         list(group) for is_comma, group in groupby(listed, lambda each: each.kind == ",") if not is_comma

@@ -314,7 +314,7 @@ class _Unroller:
         self._latch("", lag=1)
 
     def _read(self) -> tuple[dict[Expr, Expr], dict[str, Expr]]:
-        """The reading stage: what holds each ref after it, and what holds each node that has states."""
+        """The decision stage: what holds each ref after it, and what holds each node that has states."""
         known, read = self._known(lag=0), {}
         for name in self._components:
             read[name] = known[ref("state", name)]

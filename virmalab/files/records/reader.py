@@ -42,7 +42,7 @@ _WILD_SIGMAS = 6
 _NO_OR_YES, _YES = ("no", "yes"), 1
 
 
-class _Clock(NamedTuple):
+class _RowTimes(NamedTuple):
     times: Floats
     """For each row, in the model's unit."""
     origins: np.ndarray | None
@@ -82,7 +82,7 @@ def read_records(
     _require_columns(model, table, nodes, keys, is_static)
     units, names = _units(table, keys["unit"], is_static)
     if is_static:
-        clock = _Clock(np.full(len(table), model.case.step), None, True)
+        clock = _RowTimes(np.full(len(table), model.case.step), None, True)
     else:
         clock = _clock(model, table, keys, units, start)
     _warn_of_unused_columns(model, table, nodes)
@@ -172,7 +172,7 @@ def _units(table: DataTable, column: Column | None, is_static: bool) -> tuple[In
 
 def _clock(
     model: Compiled, table: DataTable, keys: Mapping[str, Column | None], units: Integers, start: Start
-) -> _Clock:
+) -> _RowTimes:
     unit = model.network.unit
     column = keys["time"] or keys["date"] or table.require("time")
     if keys["time"] and keys["date"]:
@@ -251,7 +251,7 @@ def _warn_of_strays(table: DataTable, column: Column, times: Floats) -> None:
         )
 
 
-def _by_times(table: DataTable, column: Column, units: Integers, unit: str | None, start: Start) -> _Clock:
+def _by_times(table: DataTable, column: Column, units: Integers, unit: str | None, start: Start) -> _RowTimes:
     times = column.times(unit, required=True)
     in_years = unit == "year" or fold(column.heading) in ("year", "annee")
     if in_years and _CALENDAR_YEARS[0] <= times.min() and times.max() <= _CALENDAR_YEARS[1]:
@@ -262,9 +262,9 @@ def _by_times(table: DataTable, column: Column, units: Integers, unit: str | Non
             )
         start = "unknown-age"
     if start == "unknown-age":
-        return _Clock(times - _earliest(times, units)[units], None, False)
+        return _RowTimes(times - _earliest(times, units)[units], None, False)
     column.refuse(times < 0, "is before the start, at time 0")
-    return _Clock(times, None, True)
+    return _RowTimes(times, None, True)
 
 
 def _by_dates(
@@ -274,7 +274,7 @@ def _by_dates(
     units: Integers,
     unit: str | None,
     start: Start,
-) -> _Clock:
+) -> _RowTimes:
     moments = column.dates(required=True)
     if installed is None and start == "new":
         raise DataError(
@@ -283,7 +283,7 @@ def _by_dates(
         )
     if installed is None or start == "unknown-age":
         origins = _earliest(moments, units)
-        return _Clock(elapsed(moments, origins[units], unit), origins, False)
+        return _RowTimes(elapsed(moments, origins[units], unit), origins, False)
     written = installed.dates()
     origins = _earliest(written, units)
     installed.refuse(np.isnat(origins)[units], "is blank in every row of this unit; fill it in once")
@@ -292,7 +292,7 @@ def _by_dates(
         "differs from another row of this unit; record a renewal as an action, or name a new unit",
     )
     column.refuse(moments < origins[units], "is before the unit was installed")
-    return _Clock(elapsed(moments, origins[units], unit), origins, True)
+    return _RowTimes(elapsed(moments, origins[units], unit), origins, True)
 
 
 def _earliest(values: np.ndarray, units: Integers) -> np.ndarray:

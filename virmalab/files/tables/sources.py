@@ -131,7 +131,7 @@ def is_workbook(content: bytes, name: str) -> bool:
 def workbook_grids(content: bytes, name: str, sheet: str | None) -> dict[str, CellGrid]:
     """The sheets of a workbook, or the one that is asked for."""
     try:
-        book = _Workbook(_Archive(content, name), name)
+        book = _Workbook(_ZipFolder(content, name), name)
         titles = list(book.sheets)
         if sheet is not None:
             titles = [title for title in titles if title.strip().casefold() == str(sheet).strip().casefold()]
@@ -185,7 +185,7 @@ class _XmlParser:
         raise ValueError("a workbook declares no document type")
 
 
-class _Archive:
+class _ZipFolder:
     """The parts of a workbook. The limits are on what is really unpacked, whatever sizes the archive declares."""
 
     def __init__(self, content: bytes, name: str) -> None:
@@ -225,7 +225,7 @@ class _Archive:
 
 
 class _Workbook:
-    def __init__(self, archive: _Archive, name: str) -> None:
+    def __init__(self, archive: _ZipFolder, name: str) -> None:
         self._archive, self._name, self._cells = archive, name, 0
         (main,) = archive.links("")["officeDocument"].values()
         links = archive.links(main)

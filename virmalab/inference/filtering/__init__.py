@@ -7,7 +7,7 @@ edges e from m to m', each with a weight w_e(p) and a matrix G_e that moves the 
     b'(m', p')  is proportional to  sum_e sum_p  b(m, p) w_e(p) G_e(p, p')
 
 To predict, through ageing or an effect, w_e is the probability of the move. To update on a reading, or on
-whether an action fired, w_e is its likelihood and G_e is the identity. A question f is answered by sum b f.
+whether an action fired, w_e is its likelihood and G_e is the identity. The expectation of f is sum b f.
 
 `network/beliefs.py` decides what is hidden, and the order of the steps. `rules` writes each step as expressions,
 `modes` works out its edges for the modes that histories meet, `kernels` applies them to every history, and

@@ -13,7 +13,7 @@ from virmalab.core.memory import OverBudgetError, check_memory
 from virmalab.errors import ModelError, TooLargeError, quoted
 from virmalab.inference.filtering import kernels
 from virmalab.inference.filtering.kernels import ABSENT, IDENTITY, BeliefArrays
-from virmalab.inference.filtering.modes import ModeEdges, ModeSpace, StepContext, StepTable, question
+from virmalab.inference.filtering.modes import ModeEdges, ModeSpace, StepContext, StepTable, expectation_of
 from virmalab.inference.filtering.rules import FilterRules, Rule, moved
 from virmalab.language.expr import ONE, ZERO, Expr, const, substitute
 from virmalab.network.beliefs import FilterStep, known_ref
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Registers = tuple[Integers, int]
-"""Where a step finds what is known, and where it reads its number or writes its answer."""
+"""Where a step finds what is known, and where it reads its number or writes its expectation."""
 
 AGEING = -1  # the position of the ageing among the steps of a filter
 _MOST_OUTSIDE = 1e-3  # of the mean belief, past an end of a grid, before the user is warned
@@ -36,7 +36,7 @@ _idle_lock = threading.Lock()
 
 
 class BeliefFilter:
-    """Predicts, updates and answers for one group. Its tables serve one batch of histories after another."""
+    """Predicts, updates and takes expectations for one group. Its tables serve one batch of histories after another."""
 
     def __init__(self, rules: FilterRules) -> None:
         self.rules, self._space = rules, ModeSpace(rules)
@@ -71,8 +71,8 @@ class BeliefFilter:
 
     def take(self, position: int) -> None:
         """Take one step in every history. The kernel pauses wherever a table must be filled or widened."""
-        is_question = position != AGEING and self.rules.steps[position].is_question
-        loop, lane = kernels.answer if is_question else kernels.update, 0
+        is_expectation = position != AGEING and self.rules.steps[position].is_expectation
+        loop, lane = kernels.expect if is_expectation else kernels.update, 0
         while True:
             stop, lane = loop(self._arrays[position], self._beliefs, self._matrices, self._registers, lane)
             if stop == kernels.FINISHED:
@@ -123,8 +123,8 @@ class BeliefFilter:
         if step.kind in ("risk", "residual_life"):
             forecast = _Forecast(self._space, self._ageing, step)
             if step.kind == "risk":
-                return lambda known: question(partial(forecast.risks, known[0]))
-            return lambda _: question(forecast.lives)
+                return lambda known: expectation_of(partial(forecast.risks, known[0]))
+            return lambda _: expectation_of(forecast.lives)
         return lambda known: self._context(step, {known_ref(k): const(x) for k, x in enumerate(known)})
 
     def _context(self, step: FilterStep, known: dict[Expr, Expr]) -> StepContext:
@@ -134,7 +134,7 @@ class BeliefFilter:
             return StepContext(None if is_idle else partial(self._space.edges, rule))
         rule = Rule(step.draws, weight=step.exprs[0]).given(known)
         if step.kind == "expected":
-            return question(partial(self._space.mean, rule))
+            return expectation_of(partial(self._space.mean, rule))
         is_read, *mean_and_noise = [substitute(expr, known) for expr in step.exprs[1:]] or [ZERO]
         reading = mean_and_noise if is_read is ONE else []
         return StepContext(partial(self._space.edges, rule) if rule.weight.refs or reading else None, reading)
@@ -188,7 +188,7 @@ class _Forecast:
     def __init__(self, space: ModeSpace, ageing: StepTable, step: FilterStep) -> None:
         self._space, self._ageing, self._step = space, ageing, step
         failure = Rule(step.draws, weight=step.exprs[0])
-        self._failing = StepTable(space, 0, lambda _: question(partial(space.mean, failure)))
+        self._failing = StepTable(space, 0, lambda _: expectation_of(partial(space.mean, failure)))
         self._lives: dict[int, Floats] = {}
         self._depth = _FIRST_DEPTH
 

@@ -41,13 +41,13 @@ class StepArrays(NamedTuple):
     """One step, for the contexts and the modes met so far. A context is a value of all its `known` refs."""
 
     known: Integers  # their registers
-    number: int  # the register of the number that is read, or of the answer
+    number: int  # the register of the number that is read, or of the expectation
     contexts: Floats  # (contexts, known)
     is_idle: Booleans  # (contexts,)
     reads_number: Booleans  # (contexts,)
     spans: NDArray[np.int32]  # (contexts, modes, 2): where the edges start and end
     targets: Integers  # (edges,)
-    weights: Floats  # (edges, points). A question has one edge for each mode, whose weights are the answer
+    weights: Floats  # (edges, points). For an expectation of f: one edge for each mode, weighted by f
     matrices: Integers  # (edges,)
     readings: Floats  # (edges, 2, points): the mean and the standard deviation of the number that is read
     axis: Floats  # (points,)
@@ -86,10 +86,10 @@ def _has_edges(table: StepArrays, context: int, beliefs: BeliefArrays, lane: int
 
 
 @kernel
-def answer(
+def expect(
     table: StepArrays, beliefs: BeliefArrays, matrices: AxisMatrices, registers: Floats, first: int
 ) -> Any:
-    """Write the mean of a question under each belief to its register, from the lane `first` on."""
+    """Write the expectation under each belief to its register, from the lane `first` on."""
     context = len(table.contexts) - 1
     for lane in range(first, len(beliefs.counts)):
         context = _context(table, registers, lane, context)

@@ -217,12 +217,12 @@ class StepContext:
     reading: Sequence[Expr] = ()  # the mean and the standard deviation of a number that is read
 
 
-def question(answers: Callable[[Integers], Floats]) -> StepContext:
-    """A step with one edge for each mode, whose weights are the `answers` there: (modes, points)."""
+def expectation_of(function: Callable[[Integers], Floats]) -> StepContext:
+    """A step with one edge for each mode, whose weights are the `function` there: (modes, points)."""
 
     def edges(modes: Integers) -> ModeEdges:
         places = np.arange(len(modes))
-        return ModeEdges(places, places, answers(modes), np.full(len(modes), IDENTITY))
+        return ModeEdges(places, places, function(modes), np.full(len(modes), IDENTITY))
 
     return StepContext(edges)
 

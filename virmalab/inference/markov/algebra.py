@@ -99,7 +99,9 @@ def stationary_law(transitions: csr_array, members: Integers) -> Floats:
     bounds, targets = among.indptr.astype(np.int64), among.indices.astype(np.int64)
     order, *scratch = np.zeros((3, size), dtype=np.int64)
     _depth_first_order(bounds, targets, int(np.bincount(targets).argmax()), order, *scratch)
-    sweep = _Sweep(order, bounds, targets, among.data.copy(), np.empty(size, np.int64), np.empty(2 * size))
+    sweep = _GaussSeidelSweep(
+        order, bounds, targets, among.data.copy(), np.empty(size, np.int64), np.empty(2 * size)
+    )
     leaving = np.empty(size)
     count = _find_renewals(sweep, leaving, *scratch)
     sweep = sweep._replace(renewals=sweep.renewals[:count], flows=sweep.flows[: size + count])
@@ -182,7 +184,7 @@ def _visits(transitions: csr_array, start: Floats, transient: Integers) -> Float
     return visits
 
 
-class _Sweep(NamedTuple):
+class _GaussSeidelSweep(NamedTuple):
     """P in compressed rows, with `probs` given that the state is left.
 
     A target is a state further on in `order`; or, numbered on from the last state, one of the `renewals`.
@@ -196,13 +198,13 @@ class _Sweep(NamedTuple):
     flows: Floats
 
 
-def _swept(sweep: _Sweep, inflow: Floats) -> Floats:
+def _swept(sweep: _GaussSeidelSweep, inflow: Floats) -> Floats:
     """(renewals,): the flow that comes back to the renewals from this flow into them."""
     _carry(sweep, np.ascontiguousarray(inflow))
     return sweep.flows[len(sweep.order) :].copy()
 
 
-def _by_elimination(sweep: _Sweep) -> Floats:
+def _by_elimination(sweep: _GaussSeidelSweep) -> Floats:
     count = len(sweep.renewals)
     check_memory(count**2, 24)
     inflow = np.zeros(count)
@@ -210,7 +212,7 @@ def _by_elimination(sweep: _Sweep) -> Floats:
     return np.asarray(inflow / inflow.sum())
 
 
-def _by_gmres(sweep: _Sweep) -> Floats | None:
+def _by_gmres(sweep: _GaussSeidelSweep) -> Floats | None:
     count = len(sweep.renewals)
     check_memory(count, 8 * _KRYLOV_SIZE)
     guess = 1.0 * (np.arange(count) == 0)
@@ -254,7 +256,7 @@ def _depth_first_order(
 
 
 @kernel
-def _find_renewals(sweep: _Sweep, leaving: Floats, rank: Integers, renewal_of: Integers) -> int:
+def _find_renewals(sweep: _GaussSeidelSweep, leaving: Floats, rank: Integers, renewal_of: Integers) -> int:
     """Turn P's rows into those of a sweep, fill each state's probability of `leaving`, and count the renewals."""
     order, bounds, targets, probs, renewals, _ = sweep
     for place, state in enumerate(order):
@@ -279,7 +281,7 @@ def _find_renewals(sweep: _Sweep, leaving: Floats, rank: Integers, renewal_of: I
 
 
 @kernel
-def _carry(sweep: _Sweep, inflow: Floats) -> None:
+def _carry(sweep: _GaussSeidelSweep, inflow: Floats) -> None:
     flows = sweep.flows
     flows[:] = 0.0
     for index, state in enumerate(sweep.renewals):

@@ -12,5 +12,5 @@ Nothing is generated or compiled for a particular model. `estimates` is the fron
 | `dynamics`, `lowering` | one slice as a function of uniform random numbers |
 | `kernel`, `variates` | the interpreter, which runs each instruction on many histories at once |
 
-A *series* is the mean of an expression in each slice. A *tally* is its weighted sum over one history.
+A *series* is the mean of an expression in each slice. A *path sum* is its weighted sum over one history.
 """

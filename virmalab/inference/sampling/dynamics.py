@@ -9,7 +9,16 @@ in "move pump", so two scenarios share their random numbers.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from virmalab.inference.sampling.lowering import Clock, Fill, Stage, Tables, chosen, native, size_of, stream
+from virmalab.inference.sampling.lowering import (
+    Clock,
+    Fill,
+    LookupTables,
+    Stage,
+    chosen,
+    native,
+    size_of,
+    stream,
+)
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, minus, op, ref, refs_of, substitute
 from virmalab.network.beliefs import BeliefPlan, belief_plan, depends_on_beliefs, is_belief
 from virmalab.network.evidence import likelihood_input
@@ -31,21 +40,21 @@ SURVIVED = ref("survived")
 
 @dataclass(frozen=True)
 class Outputs:
-    """What is asked of each slice, as expressions of the observation-and-decision stage."""
+    """What is asked of each slice, as expressions of the decision stage."""
 
     series: tuple[Expr, ...] = ()  # summed over the histories
-    tallies: tuple[Expr, ...] = ()  # summed over the slices of each history, weighted by `tally_weight`
+    path_sums: tuple[Expr, ...] = ()  # summed over the slices of each history, weighted by `path_sum_weight`
     records: tuple[Expr, ...] = ()  # kept for each slice of each history
     weighs: bool = False  # whether each history is weighted by the likelihood of the evidence
 
 
-def tally_weight(number: int) -> Expr:
-    return ref("input", f"weight of tally {number}")
+def path_sum_weight(number: int) -> Expr:
+    return ref("input", f"weight of path sum {number}")
 
 
 @dataclass(frozen=True)
 class Sink:
-    """An instruction that gives no value: a `check`, `sum`, `tally`, `record` or `weigh`."""
+    """An instruction that gives no value: a `check`, `sum`, `path_sum`, `record` or `weigh`."""
 
     op: str
     number: int
@@ -86,11 +95,11 @@ def dynamics_of(network: Network, outputs: Outputs, room: int) -> Dynamics:
 
 class _DynamicsBuilder:
     def __init__(self, network: Network, outputs: Outputs, room: int) -> None:
-        self.network, self.outputs, self.tables = network, outputs, Tables(room, _sizes(network))
+        self.network, self.outputs, self.tables = network, outputs, LookupTables(room, _sizes(network))
         self.sinks: list[Sink] = []
         self.requirements: list[Requirement] = []
         self.streams: Assignments = {}
-        asked = [*outputs.series, *outputs.tallies, *outputs.records, *(network.weights * outputs.weighs)]
+        asked = [*outputs.series, *outputs.path_sums, *outputs.records, *(network.weights * outputs.weighs)]
         self.failure = network.failure if network.failure and SURVIVED in refs_of(asked) else ZERO
         self.plan = belief_plan(network) if depends_on_beliefs(network, [*asked, self.failure]) else None
         steps = self.plan.steps if self.plan else []
@@ -129,17 +138,19 @@ class _DynamicsBuilder:
 
     def _supply_filters(self, plan: BeliefPlan, stage: Stage, preludes: list[Routine]) -> Assignments:
         """Add the preludes that beliefs wait for. Returns what the steps after the last belief need."""
-        last_question = max((turn for turn, step in enumerate(plan.steps, 1) if step.is_question), default=0)
+        last_expectation = max(
+            (turn for turn, step in enumerate(plan.steps, 1) if step.is_expectation), default=0
+        )
         updates, awaited = Assignments(), set[Expr]()
-        for turn, step in enumerate(plan.steps[:last_question]):
+        for turn, step in enumerate(plan.steps[:last_expectation]):
             if not awaited.isdisjoint(refs_of(map(stage, step.supplied))):
                 preludes.append(Routine(updates, [], turn))
                 updates, awaited = {}, set()
             updates |= {self.shared[expr]: stage(expr) for expr in step.supplied}
-            if step.is_question and step.number:
+            if step.is_expectation and step.number:
                 awaited.add(self.shared[step.number])
-        preludes.append(Routine(updates, [], last_question))
-        return {self.shared[e]: stage(e) for step in plan.steps[last_question:] for e in step.supplied}
+        preludes.append(Routine(updates, [], last_expectation))
+        return {self.shared[e]: stage(e) for step in plan.steps[last_expectation:] for e in step.supplied}
 
     def _stream(self, source: Expr, purpose: str) -> Expr:
         number = stream(f"{purpose} {source.name}")
@@ -231,7 +242,7 @@ class _DynamicsBuilder:
         return by_state(component, (targets.get(at, unused) for at in range(len(component.stays))))
 
     def _decided(self, stage: Stage, aged: Assignments) -> Assignments:
-        """The observation-and-decision stage: the draws, then the outputs, then the effects."""
+        """The decision stage: the draws, then the outputs, then the effects."""
         network, outputs, decision = self.network, self.outputs, self.transition.decision()
         if self.plan:
             stage.believe({expr: held for expr, held in self.shared.items() if is_belief(expr)})
@@ -249,7 +260,7 @@ class _DynamicsBuilder:
                 self._require(stage, measurement.requirements)
         survived = op("and", SURVIVED, op("not", op("and", network.remembers, stage(self.failure))))
         stage.define(SURVIVED, survived)
-        asked = {"sum": outputs.series, "tally": outputs.tallies, "record": outputs.records}
+        asked = {"sum": outputs.series, "path_sum": outputs.path_sums, "record": outputs.records}
         for kind, exprs in (*asked.items(), ("weigh", weights * outputs.weighs)):
             self.sinks += [Sink(kind, number, (stage(expr),)) for number, expr in enumerate(exprs)]
         for component in self.transition.components:

@@ -1,6 +1,6 @@
 """The sampler's front door: `sample` runs a `Sampler` and gives a `Sample`, which makes a `Figure` of a measure.
 
-A measure is arithmetic h on *reductions* r, such as `total(cost)`, each of which is the mean of a tally.
+A measure is arithmetic h on *reductions* r, such as `total(cost)`, each of which is the mean of a path sum.
 """
 
 import math
@@ -13,7 +13,7 @@ from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, VirmalabError
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import SURVIVED
-from virmalab.inference.sampling.forward import LANES, Sampler, SampleSummary, Tally
+from virmalab.inference.sampling.forward import LANES, PathSum, Sampler, SampleSummary
 from virmalab.inference.sampling.long_run import discounted_summary, long_run_summary, residual_life_summary
 from virmalab.inference.sampling.mcmc import ALL_BATCHES, chain_summary
 from virmalab.inference.sampling.ranges import Ranges
@@ -118,24 +118,24 @@ class Sample:
         stderr = math.sqrt(max(variance, 0)) + unpaired
         return Figure(value, stderr, bounds, residuals, unpaired if self.mixing is None else stderr)
 
-    def _add_series(self, questions: Sequence[Expr], summary: SampleSummary, ranges: Ranges) -> None:
+    def _add_series(self, averaged: Sequence[Expr], summary: SampleSummary, ranges: Ranges) -> None:
         chance = unseen_chance(summary.histories)
-        for question, means, errors in zip(questions, summary.series.T, summary.series_errors.T, strict=True):
-            low, high = (0, 0) if errors.all() or ranges.is_certain(question) else ranges(question)
-            self.series[question] = means.copy()
-            self.errors[question] = np.where(errors == 0, _half_width(chance * (high - low)), errors)
+        for expr, means, errors in zip(averaged, summary.series.T, summary.series_errors.T, strict=True):
+            low, high = (0, 0) if errors.all() or ranges.is_certain(expr) else ranges(expr)
+            self.series[expr] = means.copy()
+            self.errors[expr] = np.where(errors == 0, _half_width(chance * (high - low)), errors)
 
     def _add_reductions(self, asked: Sequence[Expr], summary: SampleSummary) -> None:
-        self.reduced |= dict(zip(asked, summary.tallies.tolist(), strict=True))
+        self.reduced |= dict(zip(asked, summary.path_sums.tolist(), strict=True))
         self._joint.append((asked, summary.covariance, summary.residuals))
         self.notes += [note for note in summary.notes if note not in self.notes]
 
-    def _add_tallies(
-        self, asked: Sequence[Expr], tallies: Sequence[Tally], summary: SampleSummary, ranges: Ranges
+    def _add_path_sums(
+        self, asked: Sequence[Expr], path_sums: Sequence[PathSum], summary: SampleSummary, ranges: Ranges
     ) -> None:
         self._add_reductions(asked, summary)
         variances = np.diag(summary.covariance)
-        for reduction, (expr, weights), variance in zip(asked, tallies, variances, strict=True):
+        for reduction, (expr, weights), variance in zip(asked, path_sums, variances, strict=True):
             if variance == 0 and not ranges.is_certain(expr):
                 counted = weights != 0
                 ends = (np.broadcast_to(end, weights.shape)[counted] for end in ranges(expr))
@@ -143,12 +143,12 @@ class Sample:
                 self._add_unseen(reduction, low, high, summary.histories)
 
     def _add_peak(self, reduction: Expr, ranges: Ranges) -> None:
-        question = reduction.args[0]
-        self.reduced[reduction] = float(self.series[question].max())
-        if self.series[question].any():
-            self._peak_errors[reduction] = peak_error(self.series[question], self.errors[question])
-        elif not ranges.is_certain(question):
-            low, high = (float(np.max(end)) for end in ranges(question))
+        expr = reduction.args[0]
+        self.reduced[reduction] = float(self.series[expr].max())
+        if self.series[expr].any():
+            self._peak_errors[reduction] = peak_error(self.series[expr], self.errors[expr])
+        elif not ranges.is_certain(expr):
+            low, high = (float(np.max(end)) for end in ranges(expr))
             self._add_unseen(reduction, low, high, self.histories)
 
     def _add_unseen(self, reduction: Expr, low: float, high: float, histories: float) -> None:
@@ -212,16 +212,16 @@ def sample(
     if beyond and evidence is not None:
         problem = "`long_run`, `mttf` and `mean_residual_life` take no evidence and no Markov chain"
         raise VirmalabError(f"{problem}; ask for them without, or use `prognose`")
-    questions = list(dict.fromkeys([*series, *(peak.args[0] for peak in peaks)]))
-    if questions or summed:
-        tallies, ranges = [_tally_of(reduction, case) for reduction in summed], Ranges(case)
+    averaged = list(dict.fromkeys([*series, *(peak.args[0] for peak in peaks)]))
+    if averaged or summed:
+        path_sums, ranges = [_path_sum_of(reduction, case) for reduction in summed], Ranges(case)
         if evidence is None:
-            summary = sampler.summary(case, runs, questions, tallies)
+            summary = sampler.summary(case, runs, averaged, path_sums)
         else:
-            summary = chain_summary(sampler, evidence, case, runs, questions, tallies)
+            summary = chain_summary(sampler, evidence, case, runs, averaged, path_sums)
         result.histories, result.mixing = summary.histories, summary.mixing
-        result._add_series(questions, summary, ranges)
-        result._add_tallies(summed, tallies, summary, ranges)
+        result._add_series(averaged, summary, ranges)
+        result._add_path_sums(summed, path_sums, summary, ranges)
         for peak in peaks:
             result._add_peak(peak, ranges)
     _add_beyond(result, sampler, case, beyond)
@@ -233,8 +233,8 @@ def _add_beyond(result: Sample, sampler: Sampler, case: Case, asked: Sequence[Ex
     for kinds, summarise in ((("mean", "rate"), long_run_summary), (("discounted",), discounted_summary)):
         if limits := [each for each in asked if each.op == LONG_RUN and each.args[0].op in kinds]:
             exprs = [_per_slice(each.args[0]) for each in limits]
-            longer, tallies, summary = summarise(sampler, case, result.runs, exprs)
-            result._add_tallies(limits, tallies, summary, Ranges(longer))
+            longer, path_sums, summary = summarise(sampler, case, result.runs, exprs)
+            result._add_path_sums(limits, path_sums, summary, Ranges(longer))
             if summarise is long_run_summary and not result._bounds.keys().isdisjoint(limits):
                 result.notes.append(
                     f"A `long_run` had one value in all the histories, of {longer.slices:,} slices; its bound "
@@ -250,7 +250,7 @@ def _per_slice(reduction: Expr) -> Expr:
     return op("div", reduction.args[0], STEP) if reduction.op == "rate" else reduction.args[0]
 
 
-def _tally_of(reduction: Expr, case: Case) -> Tally:
+def _path_sum_of(reduction: Expr, case: Case) -> PathSum:
     """The weighted sum over one history whose mean is the reduction."""
     if reduction.op not in OF_FAILURE:
         return reduction.args[0], slice_weights(reduction.op, case)
@@ -267,7 +267,9 @@ def in_each_history(sampler: Sampler, case: Case, runs: int, measure: Measure) -
     for reduction in asked:
         if reduction.op in ("peak", LONG_RUN, RESIDUAL_LIFE):
             raise ModelError(f"`{reduction.op}` has no value in one history; use total, mean, rate or final")
-    chunks = sampler.chunks(case, range(runs), tallies=[_tally_of(reduction, case) for reduction in asked])
-    tallies = np.concatenate([chunk.tallies for chunk in chunks], axis=1)
-    (values,) = evaluate([measure.expr], case.values, dict(zip(asked, tallies, strict=True)))
+    chunks = sampler.chunks(
+        case, range(runs), path_sums=[_path_sum_of(reduction, case) for reduction in asked]
+    )
+    path_sums = np.concatenate([chunk.path_sums for chunk in chunks], axis=1)
+    (values,) = evaluate([measure.expr], case.values, dict(zip(asked, path_sums, strict=True)))
     return np.asarray(values + np.zeros(runs))

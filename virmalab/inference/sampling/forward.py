@@ -26,7 +26,7 @@ from virmalab.network.timeline import Timeline
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
-Tally = tuple[Expr, Floats]
+PathSum = tuple[Expr, Floats]
 """An expression, and the weight of each slice in its sum over one history."""
 
 LANES = 256
@@ -43,9 +43,9 @@ class SampleSummary:
     histories: float  # how many independent histories it is worth
     series: Floats  # (slices, series): the means
     series_errors: Floats  # (slices, series)
-    tallies: Floats  # (tallies,): the means
-    covariance: Floats  # (tallies, tallies): of those means
-    residuals: Floats  # (tallies, LANES): the sum of (x - mean) / runs over the histories of each lane
+    path_sums: Floats  # (path_sums,): the means
+    covariance: Floats  # (path_sums, path_sums): of those means
+    residuals: Floats  # (path_sums, LANES): the sum of (x - mean) / runs over the histories of each lane
     notes: tuple[str, ...] = ()  # the warnings that were given about these figures
     mixing: Mixing | None = None  # if they come from Markov chains
 
@@ -59,22 +59,22 @@ class Moments:
 
     runs: int
     sums: Floats  # (slices, series, 2): the sum, and the sum of squares
-    means: Floats  # (tallies,)
-    scatter: Floats  # (tallies, tallies): the sum of (x - mean)(x - mean)'
-    lane_sums: Floats  # (tallies, LANES)
+    means: Floats  # (path_sums,)
+    scatter: Floats  # (path_sums, path_sums): the sum of (x - mean)(x - mean)'
+    lane_sums: Floats  # (path_sums, LANES)
 
     @classmethod
-    def of(cls, tallies: Floats, sums: Floats) -> "Moments":
-        """From the value of each tally in each of some consecutive histories, which start in lane 0."""
-        count, runs = tallies.shape
+    def of(cls, path_sums: Floats, sums: Floats) -> "Moments":
+        """From the value of each path sum in each of some consecutive histories, which start in lane 0."""
+        count, runs = path_sums.shape
         with np.errstate(all="ignore"):
-            # Measured from the first history, a tally that never varies has a scatter of exactly 0.
-            shifted = tallies - tallies[:, :1]
+            # Measured from the first history, a path sum that never varies has a scatter of exactly 0.
+            shifted = path_sums - path_sums[:, :1]
             deviations = shifted - shifted.mean(axis=1, keepdims=True)
             scatter = np.einsum("ih,jh->ij", deviations, deviations)
-            padded = np.pad(tallies, ((0, 0), (0, -runs % LANES)))
+            padded = np.pad(path_sums, ((0, 0), (0, -runs % LANES)))
             lane_sums = padded.reshape(count, padded.shape[1] // LANES, LANES).sum(axis=1)
-            return cls(runs, sums, tallies[:, 0] + shifted.mean(axis=1), scatter, lane_sums)
+            return cls(runs, sums, path_sums[:, 0] + shifted.mean(axis=1), scatter, lane_sums)
 
     def __add__(self, other: "Moments") -> "Moments":
         with np.errstate(all="ignore"):
@@ -92,7 +92,7 @@ class Moments:
                 histories=runs,
                 series=self.sums[..., 0] / runs,
                 series_errors=np.sqrt(variance_of(self.sums, runs) / (runs - 1)),
-                tallies=self.means,
+                path_sums=self.means,
                 covariance=self.scatter / (runs * (runs - 1)),
                 residuals=(self.lane_sums - np.outer(self.means, sizes)) / runs,
             )
@@ -111,7 +111,7 @@ class Chunk:
     """What some histories gave."""
 
     sums: Floats  # as in `Moments`
-    tallies: Floats  # (tallies, histories)
+    path_sums: Floats  # (path_sums, histories)
     records: Floats  # (slices, records, histories)
     failed: tuple[int, float]  # a check and its value, as `kernel.run` returns them
     notes: frozenset[str]
@@ -131,16 +131,16 @@ class Sampler:
         histories: range | Integers,
         *,
         series: Sequence[Expr] = (),
-        tallies: Sequence[Tally] = (),
+        path_sums: Sequence[PathSum] = (),
         records: Sequence[Expr] = (),
     ) -> Iterator[Chunk]:
         """The histories with these numbers, in order. Each is the same whatever is asked of it."""
-        outputs = Outputs(tuple(series), tuple(expr for expr, _ in tallies), tuple(records))
-        weights = [by_slice for _, by_slice in tallies]
+        outputs = Outputs(tuple(series), tuple(expr for expr, _ in path_sums), tuple(records))
+        weights = [by_slice for _, by_slice in path_sums]
         simulator = simulator_for(case, outputs, Timeline.of(case.slices), len(histories), weights)
         size = _chunk_size(case.slices, len(records), is_filtered=simulator.filters is not None)
         jobs = [histories[first : first + size] for first in range(0, len(histories), size)]
-        counts = len(series), len(tallies), len(records)
+        counts = len(series), len(path_sums), len(records)
         work = partial(_chunk, simulator.program, simulator.filters, named_key(self.seed), counts)
         chunk_bytes = 8 * case.slices * (2 * len(series) + size * len(records)) + 1
         noted: frozenset[str] = frozenset()
@@ -151,16 +151,16 @@ class Sampler:
                 for note in sorted(chunk.notes - noted):
                     add_note(note)
                 noted |= chunk.notes
-                advance(chunk.tallies.shape[1])
+                advance(chunk.path_sums.shape[1])
                 yield chunk
 
     def summary(
-        self, case: Case, runs: int, series: Sequence[Expr], tallies: Sequence[Tally], first: int = 0
+        self, case: Case, runs: int, series: Sequence[Expr], path_sums: Sequence[PathSum], first: int = 0
     ) -> SampleSummary:
         """The means over `runs` histories, numbered from `first`."""
         moments, notes = None, set[str]()
-        for chunk in self.chunks(case, range(first, first + runs), series=series, tallies=tallies):
-            added = Moments.of(chunk.tallies, chunk.sums)
+        for chunk in self.chunks(case, range(first, first + runs), series=series, path_sums=path_sums):
+            added = Moments.of(chunk.path_sums, chunk.sums)
             moments = added if moments is None else moments + added
             notes |= chunk.notes
         assert moments is not None
@@ -199,17 +199,17 @@ def _chunk(
     counts: tuple[int, int, int],
     histories: range | Integers,
 ) -> Chunk:
-    """`counts` are those of the series, the tallies and the records."""
+    """`counts` are those of the series, the path sums and the records."""
     numbers = np.arange(histories.start, histories.stop) if isinstance(histories, range) else histories
     sums, notes = np.zeros((len(program.slices), counts[0], 2)), set[str]()
     width, runner = (LANES, run) if filters is None else (len(numbers), partial(filters.run, notes=notes))
-    tallies, records = [], []
+    path_sums, records = [], []
     for first in range(0, len(numbers), width):
         block = numbers[first : first + width]
         lanes = new_lanes(program, len(block), sums, *counts[1:])
         failed = runner(program, lanes, key, block)
-        tallies.append(lanes.tallies)
+        path_sums.append(lanes.path_sums)
         records.append(lanes.records[1:])
         if failed[0] != SOUND:
             break
-    return Chunk(sums[1:], np.hstack(tallies), np.dstack(records), failed, frozenset(notes))
+    return Chunk(sums[1:], np.hstack(path_sums), np.dstack(records), failed, frozenset(notes))

@@ -58,7 +58,7 @@ class Op(IntEnum):
     UNIFORM = auto()
     CHECK = auto()
     SUM = auto()
-    TALLY = auto()
+    PATH_SUM = auto()
     RECORD = auto()
     WEIGH = auto()
     POW = auto()
@@ -102,8 +102,8 @@ class Lanes(NamedTuple):
     keys: Keys
     sums: Floats
     """By row and series: the sum over the lanes, and that of the squares."""
-    tallies: Floats
-    """By tally and lane."""
+    path_sums: Floats
+    """By path sum and lane."""
     records: Floats
     """By row, column and lane."""
     log_weights: Floats
@@ -191,7 +191,7 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
     and the value that failed it. It is one long function because a call would cost as much as a loop.
     """
     r, code, tables, keys = lanes.registers, program.code, program.tables, lanes.keys
-    tallies, log_weights, holding = lanes.tallies, lanes.log_weights, lanes.holding
+    path_sums, log_weights, holding = lanes.path_sums, lanes.log_weights, lanes.holding
     count = r.shape[1]
     for row in range(first, end):
         weighed = False
@@ -300,10 +300,10 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
                 x, y = _moments(r, a)
                 lanes.sums[row, to, 0] += x
                 lanes.sums[row, to, 1] += y
-            elif op == Op.TALLY:
+            elif op == Op.PATH_SUM:
                 x = program.columns[row, b]
                 for i in range(count if x != 0 else 0):
-                    tallies[to, i] += x * r[a, i]
+                    path_sums[to, i] += x * r[a, i]
             elif op == Op.RECORD:
                 for i in range(count):
                     lanes.records[row, to, i] = r[a, i]
@@ -340,14 +340,14 @@ def run(program: Program, lanes: Lanes, key: Key, histories: Integers) -> Any:
     return check, value
 
 
-def new_lanes(program: Program, count: int, sums: Floats, tallies: int = 0, records: int = 0) -> Lanes:
+def new_lanes(program: Program, count: int, sums: Floats, path_sums: int = 0, records: int = 0) -> Lanes:
     """Independent histories. A Markov chain replaces `holding`, `held` and `intervals`."""
     rows = len(program.slices)
     return Lanes(
         registers=_aligned(program.registers, count),
         keys=np.zeros(count, np.uint64),
         sums=sums,
-        tallies=np.zeros((tallies, count)),
+        path_sums=np.zeros((path_sums, count)),
         records=np.zeros((rows, records, count)),
         log_weights=np.zeros(count),
         misses=np.zeros(rows, np.int64),

@@ -10,7 +10,7 @@ from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import ModelError
 from virmalab.inference.sampling.dynamics import SURVIVED
-from virmalab.inference.sampling.forward import LANES, Moments, Sampler, SampleSummary, Tally
+from virmalab.inference.sampling.forward import LANES, Moments, PathSum, Sampler, SampleSummary
 from virmalab.language.expr import STEP, Expr, minus, op, parts, substitute
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import evaluate, floor
@@ -32,7 +32,7 @@ _AMOUNTS = 2 ** (np.arange(-160, 160) / 4)  # where the typical value of a law i
 
 def long_run_summary(
     sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]
-) -> tuple[Case, list[Tally], SampleSummary]:
+) -> tuple[Case, list[PathSum], SampleSummary]:
     """The lengthened case, and on it the mean of each expression for one slice.
 
     Each history is averaged over its second half, through a smooth window, so that no calendar's period is cut
@@ -45,9 +45,9 @@ def long_run_summary(
         slices = int(min(needed * 4**attempt, MAX_SLICES))
         longer = lengthened(case, slices)
         late, early = _window(slices // 2, slices, slices), _window(slices // 4, slices // 2, slices)
-        tallies = [(expr, weights) for weights in (late, late - early) for expr in exprs]
-        both = sampler.summary(longer, max(LANES, histories // 4**attempt), (), tallies, _FIRST_HISTORY)
-        means, drifts = np.split(both.tallies, 2)
+        path_sums = [(expr, weights) for weights in (late, late - early) for expr in exprs]
+        both = sampler.summary(longer, max(LANES, histories // 4**attempt), (), path_sums, _FIRST_HISTORY)
+        means, drifts = np.split(both.path_sums, 2)
         errors = np.sqrt(np.diag(both.covariance)[count:])
         is_drifting = (abs(drifts) > _DRIFT_IN_ERRORS * errors + _NEGLIGIBLE_DRIFT * abs(means)).any()
         if not is_drifting or slices == MAX_SLICES:
@@ -58,22 +58,22 @@ def long_run_summary(
         notes += (f"`long_run` {problem} after {slices:,} slices; its error leaves that out",)
         warn(notes[-1])
     covariance, residuals = both.covariance[:count, :count], both.residuals[:count]
-    kept = replace(both, tallies=means, covariance=covariance, residuals=residuals, notes=notes)
-    return longer, tallies[:count], kept
+    kept = replace(both, path_sums=means, covariance=covariance, residuals=residuals, notes=notes)
+    return longer, path_sums[:count], kept
 
 
 def discounted_summary(
     sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]
-) -> tuple[Case, list[Tally], SampleSummary]:
+) -> tuple[Case, list[PathSum], SampleSummary]:
     """The same for discounted sums, which go on until the weights are negligible."""
     rate = case.values[DISCOUNT_PARAMETER] * case.step
     if not rate > _DISCOUNTED_AWAY / MAX_SLICES:
         problem = f"a `discount` that makes the future negligible within {MAX_SLICES:,} slices"
         raise ModelError(f"long_run(discounted(...)) needs {problem}")
     longer = lengthened(case, math.ceil(_DISCOUNTED_AWAY / rate))
-    tallies: list[Tally] = [(expr, slice_weights("discounted", longer)) for expr in exprs]
+    path_sums: list[PathSum] = [(expr, slice_weights("discounted", longer)) for expr in exprs]
     histories = _affordable(runs, case, longer.slices)
-    return longer, tallies, sampler.summary(longer, histories, (), tallies, 2 * _FIRST_HISTORY)
+    return longer, path_sums, sampler.summary(longer, histories, (), path_sums, 2 * _FIRST_HISTORY)
 
 
 def residual_life_summary(sampler: Sampler, case: Case, runs: int, time: Expr, number: int) -> SampleSummary:
@@ -106,10 +106,10 @@ def _lives(
     while len(alive):
         if len(alive) > (most := _affordable(runs, case, slices)):
             lives, alive = lives[: alive[most]], alive[:most]
-        tallies = [(SURVIVED, np.ones(slices))]
-        chunks = list(sampler.chunks(lengthened(case, slices), first + alive, tallies=tallies))
+        path_sums = [(SURVIVED, np.ones(slices))]
+        chunks = list(sampler.chunks(lengthened(case, slices), first + alive, path_sums=path_sums))
         notes.update(*(chunk.notes for chunk in chunks))
-        lives[alive] = np.concatenate([chunk.tallies[0] for chunk in chunks])
+        lives[alive] = np.concatenate([chunk.path_sums[0] for chunk in chunks])
         alive = np.flatnonzero(lives == slices)
         if len(alive) and slices == MAX_SLICES:
             problem = f"{len(alive):,} of {len(lives):,} histories have not failed after {slices:,} slices"

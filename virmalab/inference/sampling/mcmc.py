@@ -33,7 +33,7 @@ from virmalab.errors import DataError
 from virmalab.inference.jit import compiled_with
 from virmalab.inference.sampling import diagnostics
 from virmalab.inference.sampling.dynamics import Outputs
-from virmalab.inference.sampling.forward import LANES, Sampler, SampleSummary, Tally, variance_of
+from virmalab.inference.sampling.forward import LANES, PathSum, Sampler, SampleSummary, variance_of
 from virmalab.inference.sampling.kernel import (
     HEAVY_TAILED,
     HELD,
@@ -88,7 +88,7 @@ class _GibbsPlan:
     whole: Program  # gives the outputs, up to the horizon
     shared: Integers  # (2, streams that both have): their numbers in the first group, and in `whole`
     series: int
-    tallies: int
+    path_sums: int
     sweeps: int  # in each batch
 
 
@@ -106,7 +106,7 @@ def chain_summary(
     case: Case,
     runs: int,
     series: Sequence[Expr],
-    tallies: Sequence[Tally],
+    path_sums: Sequence[PathSum],
 ) -> SampleSummary:
     """`runs` sweeps in all, a multiple of `ALL_BATCHES`. The evidence has one history, which runs to the horizon."""
     case, timeline = case.on(evidence.network), evidence.timeline
@@ -115,7 +115,7 @@ def chain_summary(
     observed, work = _until(timeline, last), runs * _RUNS_A_SWEEP
     past = simulator_for(case, Outputs(weighs=True), observed, work * _PARTICLES[0])
     until_last = 1.0 * (np.arange(1, case.slices + 1) <= max(last, 1))
-    watched = [*tallies, *((state, until_last) for state in _states(past))]
+    watched = [*path_sums, *((state, until_last) for state in _states(past))]
     outputs = Outputs(tuple(series), tuple(expr for expr, _ in watched))
     by_row = [np.concatenate([[0.0], weights])[timeline.slices] for _, weights in watched]
     whole = simulator_for(case, outputs, timeline, work * _FUTURES, by_row)
@@ -124,7 +124,7 @@ def chain_summary(
         groups, whole.program, _shared_streams(past, whole), len(series), len(watched), runs // ALL_BATCHES
     )
     try:
-        return _summary(*_run(sampler, plan, case.slices), len(tallies))
+        return _summary(*_run(sampler, plan, case.slices), len(path_sums))
     except _CheckFailed as failed:
         group, number, value = failed.args
         raise [*simulators, whole][group].dynamics.requirements[number].error(value, case.values) from None
@@ -133,9 +133,9 @@ def chain_summary(
 
 
 def _run(sampler: Sampler, plan: _GibbsPlan, slices: int) -> tuple[Floats, Floats, Floats]:
-    """The tallies, (tallies, chains, sweeps); `Lanes.sums` of each chain; the squared sums of the batches."""
+    """The path sums, (path_sums, chains, sweeps); `Lanes.sums` of each chain; the squared sums of the batches."""
     chains = [_GibbsChain(plan, (sampler.seed, number)) for number in range(_CHAINS)]
-    draws = np.zeros((_CHAINS, _BATCHES, plan.sweeps, plan.tallies))
+    draws = np.zeros((_CHAINS, _BATCHES, plan.sweeps, plan.path_sums))
     sums, squares = np.zeros((_CHAINS, slices, plan.series, 2)), np.zeros((slices, plan.series))
     with task("Running chains", _WARMING_BATCHES + _BATCHES) as advance:
         for _ in range(_WARMING_BATCHES):
@@ -147,7 +147,7 @@ def _run(sampler: Sampler, plan: _GibbsPlan, slices: int) -> tuple[Floats, Float
                 sums[number] += batch_sums[-slices:]
                 squares += batch_sums[-slices:, :, 0] ** 2
             advance(1)
-    return draws.reshape(_CHAINS, _BATCHES * plan.sweeps, plan.tallies).transpose(2, 0, 1), sums, squares
+    return draws.reshape(_CHAINS, _BATCHES * plan.sweeps, plan.path_sums).transpose(2, 0, 1), sums, squares
 
 
 def _shared_streams(past: Simulator, whole: Simulator) -> Integers:
@@ -180,7 +180,7 @@ def _not_found(evidence: Evidence, missed: int) -> DataError:
 
 
 def _summary(draws: Floats, sums: Floats, batch_squares: Floats, asked: int) -> SampleSummary:
-    """From what `_run` gives. The tallies after the `asked` ones only serve the diagnostics.
+    """From what `_run` gives. The path sums after the `asked` ones only serve the diagnostics.
 
     The error of a series is by batch means: stderr^2 = sum_b (mean_b - mean)^2 / (B (B - 1)), over B batches.
     """
@@ -190,14 +190,14 @@ def _summary(draws: Floats, sums: Floats, batch_squares: Floats, asked: int) -> 
     errors = np.sqrt(variance_of(of_batches, ALL_BATCHES) / (ALL_BATCHES - 1)) / (histories / ALL_BATCHES)
     within = variance_of(sums, histories / _CHAINS).mean(axis=0)
     each_slice = diagnostics.scale_reduction(within, variance_of(pooled, histories))
-    varied = [tally for tally in draws if np.ptp(tally) > 1e-12 * np.abs(tally).max()]
+    varied = [path_sum for path_sum in draws if np.ptp(path_sum) > 1e-12 * np.abs(path_sum).max()]
     r_hat = float(np.nanmax([each_slice.max(initial=1), *map(diagnostics.r_hat, varied)]))
     effective_size = min([sweeps, *map(diagnostics.effective_size, varied)])
     return SampleSummary(
         histories=effective_size,
         series=pooled[..., 0] / histories,
         series_errors=errors,
-        tallies=draws[:asked].mean(axis=(1, 2)),
+        path_sums=draws[:asked].mean(axis=(1, 2)),
         covariance=_covariance(draws[:asked]),
         residuals=np.zeros((asked, LANES)),
         mixing=diagnostics.Mixing(_CHAINS, r_hat, effective_size),
@@ -205,12 +205,12 @@ def _summary(draws: Floats, sums: Floats, batch_squares: Floats, asked: int) -> 
 
 
 def _covariance(draws: Floats) -> Floats:
-    """Of the tallies' means: the correlations of the batch means, and the variances var(x) / effective size."""
+    """Of the path sums' means, from the correlations of the batch means and var(x) / effective size."""
     shifted = draws - draws[:, :1, :1]
     batched = shifted.reshape(len(draws), ALL_BATCHES, draws.shape[2] // _BATCHES).mean(axis=2)
     deviations = batched - batched.mean(axis=1, keepdims=True)
     lengths = np.linalg.norm(deviations, axis=1)
-    sizes = [diagnostics.effective_size(tally, ranked=False) for tally in shifted]
+    sizes = [diagnostics.effective_size(path_sum, ranked=False) for path_sum in shifted]
     errors = shifted.std(axis=(1, 2)) / np.sqrt(sizes)
     scaled = deviations * (errors / np.where(lengths > 0, lengths, 1))[:, None]
     return np.asarray(scaled @ scaled.T)
@@ -298,21 +298,21 @@ class _GibbsChain:
         return self
 
     def batch(self) -> tuple["_GibbsChain", Floats, Floats]:
-        """The chain after a batch; the tallies, (sweeps, tallies); and `Lanes.sums` over all the sweeps."""
-        plan, tallies = self._plan, []
+        """The chain after a batch; the path sums, (sweeps, path_sums); and `Lanes.sums` over all the sweeps."""
+        plan, path_sums = self._plan, []
         in_past, in_whole = plan.shared
         shape = len(self._held), len(plan.whole.streams)
         sums = np.zeros((len(plan.whole.slices), plan.series, 2))
-        outputs = new_lanes(plan.whole, _FUTURES, sums, plan.tallies)
+        outputs = new_lanes(plan.whole, _FUTURES, sums, plan.path_sums)
         outputs = outputs._replace(holding=np.zeros(shape, np.int8), held=np.zeros(shape))
         outputs.holding[:, in_whole] = HELD
         for _ in range(plan.sweeps):
             self._sweep()
-            outputs.held[:, in_whole], outputs.tallies[:] = self._held[:, in_past], 0
+            outputs.held[:, in_whole], outputs.path_sums[:] = self._held[:, in_past], 0
             _check(len(plan.groups), *run(plan.whole, outputs, self._key(), np.arange(_FUTURES)))
-            tallies.append(outputs.tallies.mean(axis=1))
+            path_sums.append(outputs.path_sums.mean(axis=1))
         self._lanes.clear()
-        return self, np.array(tallies), sums
+        return self, np.array(path_sums), sums
 
     def _key(self) -> Key:
         self._keys_used += 1

@@ -17,7 +17,14 @@ from virmalab.inference.filtering.filters import AGEING, Registers, borrowed_fil
 from virmalab.inference.filtering.kernels import ABSENT
 from virmalab.inference.filtering.rules import FilterRules, rules_of
 from virmalab.inference.refusals import refuse_too_many_figures
-from virmalab.inference.sampling.dynamics import Dynamics, Outputs, Routine, Sink, dynamics_of, tally_weight
+from virmalab.inference.sampling.dynamics import (
+    Dynamics,
+    Outputs,
+    Routine,
+    Sink,
+    dynamics_of,
+    path_sum_weight,
+)
 from virmalab.inference.sampling.kernel import NO_STREAM, SOUND, Lanes, Op, Program, advance, run
 from virmalab.inference.sampling.lowering import LANE, is_common, rebuilt
 from virmalab.inference.sampling.variates import Key, named_key
@@ -38,7 +45,7 @@ _CHAINED = frozenset({"add", "mul", "min", "max", "and", "or"})
 _IDLE = {
     "check": ZERO,
     "sum": ZERO,
-    "tally": ZERO,
+    "path_sum": ZERO,
     "weigh": ONE,
 }  # the argument with which a sink does nothing
 
@@ -92,13 +99,13 @@ class Simulator:
 def simulator_for(
     case: Case, outputs: Outputs, timeline: Timeline, histories: int, weights: Sequence[Floats] = ()
 ) -> Simulator:
-    """For about so many `histories` along one timeline. `weights` are those of each tally in each of its rows."""
+    """For about so many `histories` along one timeline. `weights` are those of each path sum in each of its rows."""
     network, last = case.network, int(timeline.slices.max(initial=0))
     refuse_too_many_figures(len(outputs.series), last)
     room = min(_MOST_ENTRIES_A_SLICE, _MOST_ENTRIES >> last.bit_length())
     dynamics = network.cached(("dynamics", outputs, room), lambda: dynamics_of(network, outputs, room))
     switches = network.cached(("switches", dynamics), lambda: _switches(dynamics))
-    inputs = {**timeline.inputs, **{tally_weight(number): row for number, row in enumerate(weights)}}
+    inputs = {**timeline.inputs, **{path_sum_weight(number): row for number, row in enumerate(weights)}}
     timeline = Timeline(timeline.slices, timeline.bounds, inputs)
     patterns, routines = _patterns(_columns(switches, case, timeline)[1:] != 0, histories)
     assembly = network.cached(
@@ -257,7 +264,7 @@ class _Assembly:
         self._free = list(range(len(self._lasting), self.registers))
         for sink in routine.sinks:
             self._compute(sink.args, visited)
-            weight = [self._column(tally_weight(sink.number))] if sink.op == "tally" else []
+            weight = [self._column(path_sum_weight(sink.number))] if sink.op == "path_sum" else []
             self._emit(sink.op, sink.number, *(self._places[arg] for arg in sink.args), *weight)
             self._release(sink.args)
         self._compute(updates.values(), visited)

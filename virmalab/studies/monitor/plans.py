@@ -171,8 +171,8 @@ def _settings(plan: Plan) -> Plan:
 def _sides(limit: Limit, figures: Mapping[str, Estimate], deviations: float = 0.0) -> tuple[float, float]:
     """The measure and its bound. If they were sampled, it is made worse by some standard errors."""
     measure, bound = figures[limit.measure.text], figures[limit.bound.text]
-    caution = deviations * measure.error_of_difference(bound) if deviations else 0.0
-    return measure.value + (caution if limit.is_upper else -caution), bound.value
+    allowance = deviations * measure.error_of_difference(bound) if deviations else 0.0
+    return measure.value + (allowance if limit.is_upper else -allowance), bound.value
 
 
 def _margin(limit: Limit, figures: Mapping[str, Estimate]) -> float:

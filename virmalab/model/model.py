@@ -13,10 +13,10 @@ from virmalab.description.document import (
     as_plain,
     read_document,
 )
-from virmalab.description.editing import text_of
+from virmalab.description.edits import text_of
 from virmalab.description.schema import FORMAT_VERSION
 from virmalab.errors import VirmalabError, suggestion
-from virmalab.model.inner import Compiled
+from virmalab.model.compiled_model import Compiled
 
 if TYPE_CHECKING:
     import pandas as pd

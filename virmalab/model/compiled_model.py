@@ -14,7 +14,7 @@ from virmalab.description.document import (
     as_plain,
     read_value,
 )
-from virmalab.description.editing import with_changes
+from virmalab.description.edits import with_changes
 from virmalab.description.schema import Description, validate
 from virmalab.errors import ModelError, suggestion
 from virmalab.language.expr import Expr
@@ -67,7 +67,7 @@ class Compiled:
 
     def scope(self, keys: Keys = (), *, in_file: bool = False) -> Scope:
         """Where an expression that is no part of the network is read. `keys` name it in messages."""
-        return Scope(self.names, "reading", keys, in_file=in_file)
+        return Scope(self.names, "decision", keys, in_file=in_file)
 
     def measure(self, text: str, keys: Keys | None = None) -> Measure:
         """A measure from the file if `keys` say where, or else one that the user typed.
