@@ -104,9 +104,9 @@ def best_on_each_signal(runs: int, periods: list[float], limits: list[float]) ->
 
 def signals() -> Iterator[Row]:
     found = best_on_each_signal(512, [2, 4, 8, 16], [1, 2, 3, 4, 5, 5.5, 5.9])
-    for (better, own), (worse, other) in pairwise(found.items()):
-        case = f"{better} {own.value:.3f} less {worse} {other.value:.3f}, in errors"
-        yield Row(case, (own.value - other.value) / own.error_of_difference(other), -3, 0, at_most=True)
+    for (better, ahead), (worse, other) in pairwise(found.items()):
+        case = f"{better} {ahead.value:.3f} less {worse} {other.value:.3f}, in errors"
+        yield Row(case, (ahead.value - other.value) / ahead.error_of_difference(other), -3, 0, at_most=True)
 
 
 def speed() -> Iterator[Row]:
@@ -119,7 +119,7 @@ def speed() -> Iterator[Row]:
 
 
 def main(names: list[str]) -> int:
-    groups = {own.__name__: own for own in (residual_life, cracks, break_evens, signals, speed)}
+    groups = {group.__name__: group for group in (residual_life, cracks, break_evens, signals, speed)}
     if not groups.keys() >= set(names):
         sys.exit(f"choose groups from {', '.join(groups)}")
     met = []

@@ -35,7 +35,12 @@ def executed(path: Path) -> nbformat.NotebookNode:
 
 def warnings_of(notebook: nbformat.NotebookNode) -> list[str]:
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    return [found for own in outputs if own.get("name") == "stderr" for found in _WARNING.findall(own.text)]
+    return [
+        found
+        for output in outputs
+        if output.get("name") == "stderr"
+        for found in _WARNING.findall(output.text)
+    ]
 
 
 def tidy(notebook: nbformat.NotebookNode) -> None:

@@ -115,7 +115,9 @@ MISTAKES = [
 ]
 
 
-@pytest.mark.parametrize(("right", "wrong", "line", "message"), MISTAKES, ids=[own[1] for own in MISTAKES])
+@pytest.mark.parametrize(
+    ("right", "wrong", "line", "message"), MISTAKES, ids=[mistake[1] for mistake in MISTAKES]
+)
 def test_one_clear_message(tmp_path, cli, right, wrong, line, message):
     assert right in GOOD
     path = tmp_path / "pump.yaml"

@@ -17,7 +17,7 @@ def histories(model, nodes, runs):
     ]
     chunks = Sampler(threads=1).chunks(inner.case, range(runs), records=exprs)
     return dict(
-        zip(nodes, np.concatenate([own.records for own in chunks], axis=2).swapaxes(0, 1), strict=True)
+        zip(nodes, np.concatenate([chunk.records for chunk in chunks], axis=2).swapaxes(0, 1), strict=True)
     )
 
 

@@ -392,11 +392,11 @@ class PlainModel:
             for target, written in body.get("effect", {}).items():
                 if moment.drawn[action] and name in self.copies.get(target, [target]):
                     moment.copy = {target: name}
-                    own = Counter(moment.distribution(written, (*self.states[name], *WORDS)))
-                    kept, again, moment.copy = own.pop("unchanged", 0), own.pop("initial", 0), {}
-                    own.update({word: kept * p for word, p in results.items()})
-                    own.update({state: again * p for state, p in self.initial(name).items()})
-                    results = own
+                    chances = Counter(moment.distribution(written, (*self.states[name], *WORDS)))
+                    kept, again, moment.copy = chances.pop("unchanged", 0), chances.pop("initial", 0), {}
+                    chances.update({word: kept * p for word, p in results.items()})
+                    chances.update({state: again * p for state, p in self.initial(name).items()})
+                    results = chances
         left = stay._replace(left=None) if self.mentions("resume") else None
         for word, p in results.items():
             if word == "unchanged" or (word == "resume" and stay.left is None):

@@ -58,7 +58,7 @@ class _Generator:
         # Independent parts meet only in the indicators and in `failure`.
         self.independent = self.chance(0.3)
         self.signals = {part.name: [] for part in self.parts}
-        """For each part, conditions of the reading stage that tell something of it."""
+        """For each part, conditions of the decision stage that tell something of it."""
 
     def sections(self):
         bodies = [(part, self.component(part)) for part in self.parts]
@@ -220,7 +220,7 @@ class _Generator:
             body.setdefault("pace", {})[state] = self.steps(self.pick([2, 1.5]))
 
     def signal(self, part):
-        """A condition of the reading stage."""
+        """A condition of the decision stage."""
         part = self.near(part)
         if self.signals[part.name] and self.chance(0.7):
             return self.pick(self.signals[part.name])

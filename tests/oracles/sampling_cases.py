@@ -15,7 +15,7 @@ UNITS = {
 
 def track_circuit():
     """Eight units in series. Any failure is the occasion to replace the units that are over their limit."""
-    units = {f"{kind}{copy}": own for kind, (count, *own) in UNITS.items() for copy in range(count)}
+    units = {f"{kind}{copy}": unit for kind, (count, *unit) in UNITS.items() for copy in range(count)}
     actions, cost = {}, []
     for name, (_, price, hours, limit) in units.items():
         when = f"{name} == failed or (down and age({name}) >= {limit})"
@@ -24,7 +24,7 @@ def track_circuit():
     return vl.Model(
         time={"unit": "year", "step": "1 month", "horizon": 20},
         components={
-            name: {"states": ["ok", "failed"], "sojourn": {"ok": own[0]}} for name, own in units.items()
+            name: {"states": ["ok", "failed"], "sojourn": {"ok": unit[0]}} for name, unit in units.items()
         },
         variables={"down": " or ".join(f"{name} == failed" for name in units)},
         actions=actions,
@@ -47,10 +47,12 @@ def load_sharing(count, horizon=20, law="exponential(rate=0.01 * load)"):
 
 def scores(sampled, exact, nodes=()):
     """How many standard errors each total, each final state and the reliability is from its exact value."""
-    tables = [(own.summary["total"] for own in (sampled, exact, sampled.stderr))]
-    tables += [[own.marginal(node).to_numpy() for own in (sampled, exact, sampled.stderr)] for node in nodes]
+    tables = [(result.summary["total"] for result in (sampled, exact, sampled.stderr))]
+    tables += [
+        [result.marginal(node).to_numpy() for result in (sampled, exact, sampled.stderr)] for node in nodes
+    ]
     if "failure" in sampled.model.to_dict():
-        tables.append(own.reliability["reliability"] for own in (sampled, exact, sampled.stderr))
+        tables.append(result.reliability["reliability"] for result in (sampled, exact, sampled.stderr))
     found = [np.ravel((value - truth) / (error + 1e-9 * (1 + abs(truth)))) for value, truth, error in tables]
     return np.abs(np.concatenate(found))
 
@@ -97,6 +99,8 @@ def fleet_with_a_hidden_mode(count):
     for unit in range(count):
         seen = dict(zip((4, 8, 12), lives[unit % len(lives)].split(), strict=True))
         given |= {f"visit_{unit + 1}@{time}": state for time, state in seen.items()}
-        own = {f"visit@{time}": state for time, state in seen.items()}
-        log_odds += vl.evaluate(harsh, given=own).log_likelihood - vl.evaluate(mild, given=own).log_likelihood
+        visits = {f"visit@{time}": state for time, state in seen.items()}
+        log_odds += (
+            vl.evaluate(harsh, given=visits).log_likelihood - vl.evaluate(mild, given=visits).log_likelihood
+        )
     return fleet({"copies": count}, {"mild": 0.5, "harsh": 0.5}), given, 1 / (1 + np.exp(-log_odds))

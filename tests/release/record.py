@@ -25,7 +25,7 @@ def exported():
 
 
 def members(kind):
-    fields = [own.name for own in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     for member in sorted({*fields, *dir(kind)} - set(dir(Exception))):
         if not member.startswith("_") or member in ("__call__", "__getitem__"):
             yield member, inspect.getattr_static(kind, member, None)
@@ -33,11 +33,11 @@ def members(kind):
 
 def _signature(name, function):
     """A line for each argument, so that adding an optional one breaks nothing."""
-    parameters = [own for own in inspect.signature(function).parameters.values() if own.name != "self"]
-    yield f"{name}() requires {[own.name for own in parameters if own.default is own.empty]}"
-    for position, own in enumerate(parameters):
-        place = f"at {position}" if own.kind is own.POSITIONAL_OR_KEYWORD else own.kind.description
-        yield f"{name}({own.name}) {place}" + ("" if own.default is own.empty else f" = {own.default!r}")
+    parameters = [arg for arg in inspect.signature(function).parameters.values() if arg.name != "self"]
+    yield f"{name}() requires {[arg.name for arg in parameters if arg.default is arg.empty]}"
+    for position, arg in enumerate(parameters):
+        place = f"at {position}" if arg.kind is arg.POSITIONAL_OR_KEYWORD else arg.kind.description
+        yield f"{name}({arg.name}) {place}" + ("" if arg.default is arg.empty else f" = {arg.default!r}")
 
 
 def _python():
@@ -47,9 +47,9 @@ def _python():
             continue
         errors = [base.__name__ for base in value.__mro__[1:] if issubclass(base, BaseException)]
         yield f"{name} is a {errors or 'class'}"
-        for member, own in members(value):
+        for member, attr in members(value):
             yield from (
-                _signature(f"{name}.{member}", own) if inspect.isfunction(own) else [f"{name}.{member}"]
+                _signature(f"{name}.{member}", attr) if inspect.isfunction(attr) else [f"{name}.{member}"]
             )
 
 
@@ -61,12 +61,12 @@ def _choices(annotation):
 
 def _commands():
     for name, command in typer.main.get_command(build_app()).commands.items():
-        yield f"{name} requires {[own.opts[0] for own in command.params if own.required]}"
+        yield f"{name} requires {[param.opts[0] for param in command.params if param.required]}"
         annotations = inspect.unwrap(command.callback).__annotations__
-        for own in command.params:
-            for spelling in (*own.opts, *own.secondary_opts):
-                yield f"{name} {spelling} = {own.default!r}" + " repeatable" * own.multiple
-                yield from (f"{name} {spelling} {choice}" for choice in _choices(annotations[own.name]))
+        for param in command.params:
+            for spelling in (*param.opts, *param.secondary_opts):
+                yield f"{name} {spelling} = {param.default!r}" + " repeatable" * param.multiple
+                yield from (f"{name} {spelling} {choice}" for choice in _choices(annotations[param.name]))
 
 
 def _language():

@@ -27,16 +27,16 @@ def test_help_explains_everything_public():
     unexplained = []
     for name, value in exported().items():
         if inspect.isclass(value):
-            for member, own in members(value):
-                is_code = callable(own) or isinstance(own, property | cached_property)
+            for member, attr in members(value):
+                is_code = callable(attr) or isinstance(attr, property | cached_property)
                 is_named = re.search(rf"\b{member}\b", inspect.getdoc(value) or "")
                 if not (inspect.getdoc(getattr(value, member)) if is_code else is_named):
                     unexplained.append(f"{name}.{member}")
         elif callable(value):
             options = (
-                own for own in inspect.signature(value).parameters.values() if own.kind is own.KEYWORD_ONLY
+                arg for arg in inspect.signature(value).parameters.values() if arg.kind is arg.KEYWORD_ONLY
             )
-            unexplained += [f"{name}({own.name})" for own in options if own.name not in value.__doc__]
+            unexplained += [f"{name}({arg.name})" for arg in options if arg.name not in value.__doc__]
     assert unexplained == []
 
 

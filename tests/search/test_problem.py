@@ -43,8 +43,8 @@ def grid(model, **options):
 def test_a_front_is_that_of_a_loop_over_evaluate(vary, tmp_path):
     model, texts = vl.Model(**TANGLED), ["discounted(cost)", "reliability()"]
 
-    def figures(own):
-        return list(vl.evaluate(own, measures=texts).measures.values())
+    def figures(variant):
+        return list(vl.evaluate(variant, measures=texts).measures.values())
 
     every = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
     rows = np.array([figures(model.with_parameters(**policy)) for policy in every])

@@ -45,7 +45,7 @@ def test_the_break_even_is_where_the_two_best_policies_tie_whatever_the_price_to
 
     def least(**settings):
         policies = (model.with_parameters(T=T, M=M, **settings) for T in vary["T"] for M in vary["M"])
-        return min(vl.evaluate(own).measure("long_run(rate(cost))") for own in policies)
+        return min(vl.evaluate(policy).measure("long_run(rate(cost))") for policy in policies)
 
     assert least(C_inspection=found.break_even) == pytest.approx(least(policy="block"), rel=1e-3)
     assert (found.gain > 0) == (today < found.break_even)
@@ -71,8 +71,8 @@ def test_what_has_no_worth_is_refused(options, message):
 
 def test_the_command(cli, tmp_path):
     one_choice().save(path := tmp_path / "choice.yaml")
-    done = cli("worth", path, "test", "--method", "sample", "--set", "C_test=20", "--json")
-    found = done.json
+    process = cli("worth", path, "test", "--method", "sample", "--set", "C_test=20", "--json")
+    found = process.json
     assert found["gain"] == pytest.approx(-12, abs=0.4)
     assert found["break_even"] == pytest.approx(8, abs=0.4)
 
@@ -109,8 +109,8 @@ def test_what_only_another_state_of_a_context_reads_is_searched_too(today):
     blind = min(cost("block", period=period) for period in (7, 9, 13))
     free = {gap: cost("watch", gap=gap, C_look=0) for gap in (1, 2, 5)}
     found = vl.worth(watched(today).with_parameters(C_look=0.2), "look", vary={"plan": ["block", "watch"]})
-    assert found.gain == pytest.approx(blind - min(own + 0.2 * (24 // gap) for gap, own in free.items()))
-    assert found.break_even == pytest.approx(max((blind - own) / (24 // gap) for gap, own in free.items()))
+    assert found.gain == pytest.approx(blind - min(paid + 0.2 * (24 // gap) for gap, paid in free.items()))
+    assert found.break_even == pytest.approx(max((blind - paid) / (24 // gap) for gap, paid in free.items()))
 
 
 @pytest.mark.parametrize(

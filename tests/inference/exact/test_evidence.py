@@ -47,7 +47,9 @@ def test_a_model_with_no_indicators_saves_its_states(tmp_path):
 
 
 def test_filtering_uses_only_the_past():
-    smoothed, filtered = (vl.evaluate(chain(3), given="item@2=ok", filtered=own) for own in (False, True))
+    smoothed, filtered = (
+        vl.evaluate(chain(3), given="item@2=ok", filtered=online) for online in (False, True)
+    )
     assert smoothed.marginal("item")["bad"].tolist() == pytest.approx([0, 0, 0.1])
     assert filtered.marginal("item")["bad"].tolist() == pytest.approx([0.2, 0, 0.1])
 
@@ -75,7 +77,7 @@ def test_the_published_markov_chain():
 def test_ten_thousand_slices_of_evidence_do_not_underflow():
     rings = np.random.default_rng(1).random(10_000) < 0.5
     result = vl.evaluate(
-        chain(10_000), given=[f"alarm@{n}={'rings' if own else 'quiet'}" for n, own in enumerate(rings, 1)]
+        chain(10_000), given=[f"alarm@{n}={'rings' if rung else 'quiet'}" for n, rung in enumerate(rings, 1)]
     )
     if_ok, if_bad = np.log(np.where(rings, 0.1, 0.9)), np.log(np.where(rings, 0.8, 0.2))
     # One history for each number of slices spent ok.

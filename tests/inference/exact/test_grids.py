@@ -28,7 +28,7 @@ def measured(model, *texts):
     with warnings.catch_warnings():
         warnings.simplefilter("error", VirmalabWarning)
         warnings.filterwarnings("ignore", ".*exact inference blurs")
-        values = [own.value for own in prepare(inner, texts).run()]
+        values = [estimate.value for estimate in prepare(inner, texts).run()]
     return values[0] if len(values) == 1 else values
 
 

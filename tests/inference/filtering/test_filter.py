@@ -17,7 +17,9 @@ def test_a_belief_is_what_exact_filtering_gives_from_the_same_readings_and_actio
     plain = vl.Model(**sections)
     network = compiled(plain).network
     seen = [name for name, node in network.nodes.items() if node.happens is not None]
-    states = {f"belief_{name}": (name, own.states[-1]) for name, own in network.components.items()}
+    states = {
+        f"belief_{name}": (name, component.states[-1]) for name, component in network.components.items()
+    }
     model = probing(
         sections, **{key: f"expected({name} == {state!r})" for key, (name, state) in states.items()}
     )
@@ -135,8 +137,8 @@ def test_the_risk_after_an_exact_reading_of_gamma_wear():
         sections, belief="risk(within=3)", belief_now="risk(within=0)", belief_mean="expected(wear)"
     )
     found = {
-        name: own[3::4]
-        for name, own in histories(model, ["wear", "belief", "belief_now", "belief_mean"], 300).items()
+        name: values[3::4]
+        for name, values in histories(model, ["wear", "belief", "belief_now", "belief_mean"], 300).items()
     }
     assert found["belief"] == pytest.approx(stats.gamma.sf(10 - found["wear"], 6, scale=0.5), abs=0.005)
     assert found["belief_now"] == pytest.approx(1.0 * (found["wear"] >= 10))

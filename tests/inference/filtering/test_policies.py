@@ -60,7 +60,7 @@ def test_quantile_based_inspection_costs_what_was_recomputed():
 def test_the_period_follows_the_environment_at_the_last_visit():
     found = histories(vl.load("crack_environment"), ["visit", "weather", "replace"], 40)
     gaps = set()
-    for visit, weather, replaced in zip(*(own.T for own in found.values()), strict=True):
+    for visit, weather, replaced in zip(*(values.T for values in found.values()), strict=True):
         dates = np.flatnonzero(visit != 2)
         gaps |= set(zip(weather[dates] * (1 - replaced[dates]), np.diff(dates), strict=False))
     assert gaps == {(0, 75), (1, 20)}

@@ -43,10 +43,12 @@ def item(horizon=10, indicators=None, **keys):
 def test_reference_values(case):
     path = DATA / case["model"]
     result = sampled(vl.load(path if path.exists() else path.stem).with_parameters(**case["set"]))
-    for name, own in case["indicators"].items():
-        assert abs(result.summary.total[name] - own["total"]) <= 4 * result.stderr.summary.total[name]
+    for name, expected in case["indicators"].items():
+        assert abs(result.summary.total[name] - expected["total"]) <= 4 * result.stderr.summary.total[name]
     for number, truth in case["reliability_at_slice"].items():
-        value, error = (own.reliability.reliability.iloc[int(number) - 1] for own in (result, result.stderr))
+        value, error = (
+            tables.reliability.reliability.iloc[int(number) - 1] for tables in (result, result.stderr)
+        )
         assert abs(value - truth) <= 4 * error
 
 
@@ -66,7 +68,9 @@ def test_intervals_cover_the_exact_value():
     truths = vl.evaluate(model, measures=measures).measures
     results = [sampled(model, runs=1000, seed=seed, measures=measures) for seed in range(150)]
     for text, truth in truths.items():
-        covered = [abs(own.measures[text] - truth) <= 1.96 * own.stderr.measures[text] for own in results]
+        covered = [
+            abs(result.measures[text] - truth) <= 1.96 * result.stderr.measures[text] for result in results
+        ]
         assert 0.9 <= np.mean(covered) <= 0.995
 
 
@@ -139,8 +143,10 @@ def test_arithmetic_on_an_event_never_seen_keeps_its_bound():
     }
     inner = compiled(item(rates={"ok": {"failed": 1e-12}}))
     found = prepare(inner, bounds, Method("sample", 1000)).run()
-    np.testing.assert_allclose([own.sampled.bounds for own in found], list(bounds.values()))
-    np.testing.assert_allclose([own.stderr for own in found], [chance**0.5 / 2, 5 * chance**2, np.nan])
+    np.testing.assert_allclose([estimate.sampled.bounds for estimate in found], list(bounds.values()))
+    np.testing.assert_allclose(
+        [estimate.stderr for estimate in found], [chance**0.5 / 2, 5 * chance**2, np.nan]
+    )
 
 
 def test_a_jump_or_a_corner_within_reach_of_the_error_shows_in_it():
@@ -154,7 +160,7 @@ def test_a_jump_or_a_corner_within_reach_of_the_error_shows_in_it():
 def test_errors_of_the_survival_curves():
     model = item(sojourn={"ok": "weibull(shape=2, scale=6)"})
     results = [sampled(model, runs=500, seed=seed) for seed in range(120)]
-    spread = np.std([own.reliability.iloc[3] for own in results], axis=0)
+    spread = np.std([result.reliability.iloc[3] for result in results], axis=0)
     np.testing.assert_allclose(results[0].stderr.reliability.iloc[3], spread, rtol=0.25)
 
 
@@ -177,7 +183,7 @@ def test_distribution_of_a_count(cli, tmp_path):
     found = cli("evaluate", tmp_path / "hits.yaml", "--distribution", "hits", "--json").json["quantiles"][
         "hits"
     ]
-    assert all(own["low"] <= binom.ppf(float(p), 40, 0.3) <= own["high"] for p, own in found.items())
+    assert all(row["low"] <= binom.ppf(float(p), 40, 0.3) <= row["high"] for p, row in found.items())
 
 
 def test_long_run_of_a_chain_and_of_a_calendar():

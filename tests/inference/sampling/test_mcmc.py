@@ -9,7 +9,7 @@ from virmalab.model import compiled
 
 
 def near(result, node, state, truths, largest_error=0.03):
-    values, errors = (own.marginal(node)[state].to_numpy() for own in (result, result.stderr))
+    values, errors = (tables.marginal(node)[state].to_numpy() for tables in (result, result.stderr))
     return np.all(np.abs(values - truths) <= 4 * errors) and errors.max() < largest_error
 
 
@@ -49,7 +49,7 @@ def test_mixes_on_a_fleet_that_shares_a_hidden_mode():
     result = vl.evaluate(model, method="mcmc", given=given)
     assert 0.2 < harsh < 0.8
     assert result.diagnostics["mixed"]
-    value, error = (own.marginal("mode").harsh.iloc[0] for own in (result, result.stderr))
+    value, error = (tables.marginal("mode").harsh.iloc[0] for tables in (result, result.stderr))
     assert abs(value - harsh) < 4 * error < 0.2
 
 
