@@ -27,6 +27,7 @@ from virmalab.estimation.likelihood import Likelihood
 from virmalab.estimation.maximum_likelihood import FitProblem
 from virmalab.estimation.optimizer import LikelihoodObjective, Point, covariance_at, maximize
 from virmalab.estimation.parameters import ParameterSpace
+from virmalab.language.special import normal_density
 
 # In standard errors of one window. A drift beyond the last knot is over any threshold already.
 _KNOTS = np.array([-5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0])
@@ -162,18 +163,14 @@ class AlarmThreshold:
 
         def excess(level: float) -> float:
             half = level * np.sqrt(2 * decorrelations) / 2
-            nu = (ndtr(half) - 0.5) / half / (half * ndtr(half) + _normal_density(half))
-            clumps = 2 * _normal_density(level) * level * decorrelations * nu
+            nu = (ndtr(half) - 0.5) / half / (half * ndtr(half) + normal_density(half))
+            clumps = 2 * normal_density(level) * level * decorrelations * nu
             return float(np.minimum(clumps, 2 * ndtr(-level)).sum() - _RATE_SPENT * chances.sum())
 
         low, high = _LOWEST_THRESHOLD, _HIGHEST_THRESHOLD
         if excess(low) <= 0:
             return low
         return high if excess(high) >= 0 else float(brentq(excess, low, high, xtol=1e-4))
-
-
-def _normal_density(value: Floats | float) -> Floats:
-    return np.asarray(np.exp(-np.square(value) / 2) / math.sqrt(2 * math.pi))
 
 
 def contrast(counts: Integers, first: int | None, split: int, last: int) -> Floats:

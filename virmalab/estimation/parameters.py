@@ -473,7 +473,7 @@ class SpaceBuilder:
                     if argument.dimension:
                         yield from _used_as(self._expanded(value), argument.dimension)
         for needed, value in self._requirements:
-            if needed.subject.startswith("the rate"):
+            if needed.rule == "rate":
                 yield from _used_as(value, "rate")
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from statistics import NormalDist
 from typing import Literal, NamedTuple
@@ -227,15 +228,12 @@ def _held_in_each_state(network: Network, failure: Expr, node: Node) -> tuple[Ne
         held = {source: const(state)}
         for name, draw in network.draws.items():
             if ref("draw", name) in between and not refs_of(draw.exprs).isdisjoint(held):
-                copy = _copied(draw, f"{name} with {node.name} held at {state}", held)
-                draws[copy.name], held[ref("draw", name)] = copy, ref("draw", copy.name)
+                copy, hold = (
+                    f"{name} with {node.name} held at {state}",
+                    partial(substitute, replacements=held),
+                )
+                requirements = tuple(needed.rewritten(hold) for needed in draw.requirements)
+                draws[copy] = Draw(copy, tuple(map(hold, draw.chances)), requirements)
+                held[ref("draw", name)] = ref("draw", copy)
         failures.append(substitute(failure, held))
     return (replace(network, draws=draws) if len(draws) > len(network.draws) else network), failures
-
-
-def _copied(draw: Draw, name: str, held: dict[Expr, Expr]) -> Draw:
-    def fixed(expr: Expr) -> Expr:
-        return substitute(expr, held)
-
-    needs = (replace(need, value=fixed(need.value), guard=fixed(need.guard)) for need in draw.requirements)
-    return Draw(name, tuple(map(fixed, draw.chances)), tuple(needs))

@@ -80,7 +80,7 @@ class Expr:
         return self + -other
 
     def __neg__(self) -> "Expr":
-        return negative(self)
+        return op("mul", const(-1), self)
 
     def __mul__(self, other: "Expr | float") -> "Expr":
         return op("mul", self, _as_expr(other))
@@ -215,14 +215,6 @@ def _joined(operator: str, args: tuple[Expr, ...]) -> Expr:
     return operands[0] if operands else neutral
 
 
-def negative(expr: Expr) -> Expr:
-    return op("mul", const(-1), expr)
-
-
-def minus(left: Expr, right: Expr) -> Expr:
-    return left - right
-
-
 def equals(state: Expr, position: int) -> Expr:
     """The condition that a state is the one at `position`."""
     return op("eq", state, const(position))
@@ -230,7 +222,7 @@ def equals(state: Expr, position: int) -> Expr:
 
 def chance_within(exposure: Expr) -> Expr:
     """1 - exp(-exposure), accurate when the exposure is tiny."""
-    return negative(op("expm1", negative(exposure)))
+    return -op("expm1", -exposure)
 
 
 def refs_of(exprs: Iterable[Expr]) -> frozenset[Expr]:

@@ -440,6 +440,8 @@ class Process(Family):
     """How a level grows. Its `variate` and its `partial_means` are those of the growth in one step."""
 
     is_random: ClassVar[bool] = True
+    only_rises: ClassVar[bool] = False
+    """Whether a level never falls under it, whatever its arguments."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -455,7 +457,7 @@ class Flow(Process):
 
 
 class GammaProcess(Process):
-    name, partial_means = "gamma_process", increments.GAMMA_PROCESS
+    name, only_rises, partial_means = "gamma_process", True, increments.GAMMA_PROCESS
     shape: Expr = argument("nonnegative")
     rate: Expr = argument("positive")
 
@@ -474,6 +476,10 @@ class WienerProcess(Process):
 
 def family_of(name: str) -> type[Family]:
     return LAWS.get(name) or PROCESSES[name]
+
+
+def only_rises(growth: Expr) -> bool:
+    return growth.op == "per_step" or (growth.op in PROCESSES and PROCESSES[growth.op].only_rises)
 
 
 def is_memoryless(law: Expr) -> bool:

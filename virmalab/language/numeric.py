@@ -14,17 +14,7 @@ from virmalab.language.laws import AGE, LAWS, family_of
 from virmalab.language.operations import OPERATIONS, TOLERANCE, close, floor, select
 from virmalab.language.special import Numbers
 
-__all__ = [
-    "TOLERANCE",
-    "ArrayLaw",
-    "Evaluator",
-    "Values",
-    "array_law",
-    "close",
-    "compile_formula",
-    "evaluate",
-    "floor",
-]
+__all__ = ["TOLERANCE", "close", "floor"]  # Of `operations`, for those who compare what they evaluate.
 
 Values = Mapping[str, Any]
 """The value of each parameter: a float, or a tuple of floats for a list."""

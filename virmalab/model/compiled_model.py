@@ -7,13 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from virmalab.core.cache import LRUCache
 from virmalab.core.run import warn
-from virmalab.description.document import (
-    Document,
-    Keys,
-    Plain,
-    as_plain,
-    read_value,
-)
+from virmalab.description.document import Document, Keys, Plain, as_plain, read_value
 from virmalab.description.edits import with_changes
 from virmalab.description.schema import Description, validate
 from virmalab.errors import ModelError, suggestion

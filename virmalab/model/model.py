@@ -7,12 +7,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from virmalab.core.storage import BUNDLED, PathLike, decode, read_bytes, write_text
-from virmalab.description.document import (
-    MAX_FILE_BYTES,
-    Document,
-    as_plain,
-    read_document,
-)
+from virmalab.description.document import MAX_FILE_BYTES, Document, as_plain, read_document
 from virmalab.description.edits import text_of
 from virmalab.description.schema import FORMAT_VERSION
 from virmalab.errors import VirmalabError, suggestion

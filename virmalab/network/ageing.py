@@ -4,19 +4,7 @@ from dataclasses import replace
 
 from virmalab.description import schema
 from virmalab.language import laws
-from virmalab.language.expr import (
-    ONE,
-    STEP,
-    ZERO,
-    Expr,
-    chance_within,
-    const,
-    features,
-    negative,
-    op,
-    ref,
-    substitute,
-)
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, chance_within, const, features, op, ref, substitute
 from virmalab.network import resolver
 from virmalab.network.distributions import Distribution, certainly, read_chances, read_distribution
 from virmalab.network.nodes import TIME, Grid, Stay
@@ -68,7 +56,7 @@ def grid(scope: Scope, written: schema.Grid | None) -> Grid | None:
         resolver.number(scope.at(key), scope.at(key).parse(text))
         for key, text in (("from", written.from_), ("to", written.to), ("cell", written.cell))
     )
-    scope.require("positive", op("add", high, negative(low)), "`to` minus `from`")
+    scope.require("positive", high - low, "`to` minus `from`")
     return Grid(low, high, scope.at("cell").require("positive", cell, "the width of a cell"))
 
 
@@ -113,11 +101,9 @@ def _by_rates(scope: Scope, written: dict[str, str], states: tuple[str, ...], wi
     for target, text in written.items():
         inner = scope.at(target)
         position = inner.position(target, states)
-        rate = inner.require(
-            "nonnegative", resolver.number(inner, inner.parse(text)), f"the rate to `{target}`"
-        )
+        rate = inner.require("rate", resolver.number(inner, inner.parse(text)), f"the rate to `{target}`")
         exposures[position] = op("mul", rate, width)
-    total = negative(op("add", *exposures.values()))
+    total = -op("add", *exposures.values())
     moves = {
         position: op("mul", exposure, op("exprel", total)) if len(exposures) > 1 else chance_within(exposure)
         for position, exposure in exposures.items()
@@ -141,9 +127,7 @@ def _by_law(outer: Scope, name: str, body: schema.Component, state: str, section
         scope.findings.requirements[:] = [
             *(needed for needed in scope.findings.requirements if not needed.value.refs),
             *(
-                replace(
-                    needed, value=substitute(needed.value, latched), guard=substitute(needed.guard, latched)
-                )
+                needed.rewritten(lambda expr: substitute(expr, latched))
                 for needed in scope.findings.on_states
             ),
         ]

@@ -11,14 +11,13 @@ from typing import Literal, cast
 from virmalab.core.graphs import DisjointSets
 from virmalab.errors import Location, ModelError
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts, ref, refs_of, substitute
-from virmalab.network.nodes import BELIEF, Network, Node
+from virmalab.network.nodes import BELIEF, REAL_KINDS, Network, Node
 
 StepKind = Literal["observe", "affect", "expected", "risk", "residual_life"]
 Draws = tuple[tuple[Expr, tuple[Expr, ...]], ...]
 """Each draw with the probabilities of its outcomes, in dependency order."""
 
 _ALWAYS_KNOWN = frozenset({"time", "time_before", "since"})
-_REAL = frozenset({"level", "noise", "belief"})
 _FORESEEN = frozenset({"time", "state", "origin", "age", "level", "draw"})
 _OBSERVED = ref("observed")
 
@@ -95,11 +94,6 @@ def known_ref(position: int) -> Expr:
     return ref("known", str(position))
 
 
-def depends_on_beliefs(network: Network, exprs: Sequence[Expr]) -> bool:
-    defining = (expr for source in network.ancestors(exprs) for expr in network.definition(source))
-    return BELIEF in refs_of([*exprs, *defining])
-
-
 def refuse_evidence_on_beliefs(network: Network) -> None:
     """Exact inference runs no filter inside a history, and nor do Markov chains."""
     if BELIEF in refs_of(network.when(name) for name in network.nodes):
@@ -151,7 +145,7 @@ class _Knowledge:
 
     def has_few_values(self, part: Expr) -> bool:
         """Whether it is known and no real number, so that a filter can keep a table for each of its values."""
-        is_discrete = part.whole or all(source.kind not in _REAL for source in part.refs)
+        is_discrete = part.whole or all(source.kind not in REAL_KINDS for source in part.refs)
         return bool(part.refs) and is_discrete and self(part)
 
 

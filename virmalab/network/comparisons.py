@@ -3,13 +3,11 @@
 import math
 
 from virmalab.language.expr import INFINITY, ONE, ZERO, Expr, equals, op, parts
-from virmalab.network.nodes import TIME
+from virmalab.network.nodes import CLOCK_KINDS, REAL_KINDS, TIME
 from virmalab.network.scope import Scope
 
 _PARTIAL = ("div", "mod", "log", "sqrt", "pow")
 _KEEP_SIGN = ("add", "mul", "div", "min", "max")
-_CLOCKS = ("time", "time_before", "age", "since")
-_REAL = ("level", "noise", "belief")
 
 
 def compared(scope: Scope, value: Expr) -> Expr:
@@ -65,7 +63,7 @@ def _require_mean(scope: Scope, belief: Expr) -> None:
 
 
 def _is_real(value: Expr) -> bool:
-    return any(source.kind in _REAL for source in value.refs)
+    return any(source.kind in REAL_KINDS for source in value.refs)
 
 
 def _is_zero(value: Expr) -> Expr:
@@ -82,7 +80,7 @@ def _is_negative(value: Expr) -> Expr:
 def _is_never_negative(value: Expr) -> bool:
     def is_known(part: Expr) -> bool:
         if part.op in ("const", "ref"):
-            return part.value >= 0 if part.op == "const" else part.kind in _CLOCKS
+            return part.value >= 0 if part.op == "const" else part.kind in CLOCK_KINDS
         return part.is_condition or part.op in (*_KEEP_SIGN, "abs", "exp", "sqrt", "since")
 
     return all(map(is_known, parts([value], lambda part: part.op not in _KEEP_SIGN)))

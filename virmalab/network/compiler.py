@@ -493,8 +493,8 @@ def _condition_or_number(scope: Scope, text: str) -> Distribution | Expr:
 
 def _chance_event(scope: Scope, form: str, value: Expr) -> Distribution:
     if form == "rate":
-        exposure = op("mul", scope.require("nonnegative", value, "the rate"), STEP)
-        return Distribution((op("exp", op("mul", const(-1), exposure)), chance_within(exposure)))
+        exposure = op("mul", scope.require("rate", value, "the rate"), STEP)
+        return Distribution((op("exp", -exposure), chance_within(exposure)))
     if "step" not in value.params:
         scope.names.remarks.tied_to_step.append(scope.location)
     return with_chances([op("rest", scope.require("probability", value, "the probability")), value])

@@ -18,7 +18,7 @@ import numpy as np
 
 from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.errors import DataError
-from virmalab.language.expr import ONE, ZERO, Expr, const, negative, op, ref
+from virmalab.language.expr import ONE, ZERO, Expr, const, op, ref
 from virmalab.network.nodes import Network
 from virmalab.network.timeline import Timeline
 
@@ -142,7 +142,7 @@ def _likelihood(network: Network, name: str) -> Expr:
         raise DataError(
             f"`{name}` is a number, which can be observed only through an inspection with `noise`"
         )
-    score = op("div", op("add", likelihood_input(name, 1), negative(measurement.mean)), measurement.sigma)
+    score = (likelihood_input(name, 1) - measurement.mean) / measurement.sigma
     bell = op("exp", op("mul", const(-0.5), score, score))
     density = op("div", bell, op("mul", const(math.sqrt(2 * math.pi)), measurement.sigma))
     return op("if", op("eq", likelihood_input(name, 0), ZERO), ONE, op("if", node.happens, density, ZERO))

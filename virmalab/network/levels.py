@@ -17,13 +17,13 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.memory import check_memory
 from virmalab.errors import ModelError
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, parts, ref
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, ref
 from virmalab.language.increments import position
+from virmalab.language.laws import only_rises
 from virmalab.language.numeric import TOLERANCE, Values, close, evaluate
 from virmalab.network.nodes import Level, Network
 
 _JUMPS = ("lt", "le", "floor")
-_RISING = ("gamma_process", "per_step")
 _INNER_LAWS = {"per_step": slice(None), "if": slice(1, None), "mixture": slice(1, None, 2)}
 _MOST_POSSIBLE_VALUES = 256
 _BISECTIONS = 60
@@ -87,14 +87,14 @@ class LevelGrid:
         self._equalities = self._crossings_of(part for part in everything if part.op == "eq")
         self._memberships = [part for part in everything if part.op == "member"]
         self.growths = branches(level.growth)
-        if self.source not in averaged and all(growth.op in _RISING for growth in self.growths):
+        if self.source not in averaged and all(map(only_rises, self.growths)):
             # How fast it goes on rising past its grid then shows in nothing.
             others = list(Counter(others) - Counter(level.ageing_exprs))
         self.reads_value = self.source in parts(
             others, lambda part: self._ignores(part) or self._only_compares(part)
         )
         """Whether more than its mean is read of it, and more than which thresholds it has passed."""
-        length = op("add", self.declared.high, negative(self.declared.low))
+        length = self.declared.high - self.declared.low
         far_end = op("add", self.declared.high, op("mul", length, const(_FAR[-1] / 2)))
         self.farthest = far_end if self.source in averaged and not self.reads_value else None
         """If its mean is read, and otherwise only thresholds: the value past which even far points hold it."""
@@ -196,7 +196,7 @@ class LevelGrid:
     def _crossings_of(self, jumps: Iterable[Expr]) -> list[Expr]:
         """Expressions of the level alone, whose whole part changes where one of the `jumps` does."""
         crossings = (
-            value if jump.op == "floor" else op("min", ZERO, op("max", negative(ONE), value))
+            value if jump.op == "floor" else op("min", ZERO, op("max", -ONE, value))
             for jump in jumps
             for value in possible_values(_argument(jump))
             if value.refs == {self.source}
@@ -297,7 +297,7 @@ def _lands_near(thresholds: Floats, starts: Floats, amounts: Floats) -> bool:
 
 
 def _argument(jump: Expr) -> Expr:
-    return jump.args[0] if jump.op == "floor" else op("add", jump.args[0], negative(jump.args[1]))
+    return jump.args[0] if jump.op == "floor" else jump.args[0] - jump.args[1]
 
 
 def _everything(network: Network) -> list[Expr]:

@@ -29,6 +29,8 @@ from virmalab.language.expr import ONE, ZERO, Expr, const, op, ref, refs_of
 from virmalab.network.requirements import Requirement
 
 TIME, TIME_BEFORE, BELIEF = ref("time"), ref("time_before"), ref("belief")
+CLOCK_KINDS, REAL_KINDS = ("time", "time_before", "age", "since"), ("level", "noise", "belief")
+"""The kinds of ref that measure a time, and those that take real values."""
 DISCOUNT = "discount"
 DISCOUNT_PARAMETER = "time.discount"
 """`discount` is no reserved name, so the parameter has one that no user can declare."""
@@ -316,8 +318,10 @@ class Network:
             pending |= {parent for parent in parents[source] if parent not in parents}
         return parents
 
+    def with_definitions(self, exprs: Sequence[Expr]) -> list[Expr]:
+        """The expressions, and every expression that decides them in any slice."""
+        return [*exprs, *(expr for source in self.ancestors(exprs) for expr in self.definition(source))]
+
     def dependencies(self, exprs: Sequence[Expr]) -> frozenset[Expr]:
         """The ancestors of the expressions, and every ref that they or their ancestors read."""
-        ancestors = self.ancestors(exprs)
-        definitions = (expr for source in ancestors for expr in self.definition(source))
-        return refs_of([*exprs, *definitions]).union(ancestors)
+        return refs_of(self.with_definitions(exprs)).union(self.ancestors(exprs))

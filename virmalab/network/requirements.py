@@ -22,6 +22,7 @@ Rule = Literal[
     "at_most_one",
     "positive",
     "nonnegative",
+    "rate",
     "finite",
     "period",
     "truth",
@@ -35,6 +36,7 @@ BOUNDS: Mapping[Rule, tuple[float, float]] = {
     "at_most_one": (-np.inf, 1 + TOLERANCE),
     "positive": (np.finfo(float).tiny, np.finfo(float).max),
     "nonnegative": (0.0, np.finfo(float).max),
+    "rate": (0.0, np.finfo(float).max),
     "finite": (np.finfo(float).min, np.finfo(float).max),
     "period": (np.finfo(float).tiny, np.inf),
     "truth": (0.0, 1.0),
@@ -49,6 +51,7 @@ _WORDING: Mapping[Rule, Callable[[str, str], str]] = {
     "at_most_one": "{} sum to {}, which is more than 1".format,
     "positive": "{} is {}; it must be positive and finite".format,
     "nonnegative": "{} is {}; it must be finite, and zero or more".format,
+    "rate": "{} is {}; it must be finite, and zero or more".format,
     "finite": "{} is {}; look for a division by zero, an overflow, or the log or root of a negative".format,
     "period": "{} is {}; it must be positive".format,
     "truth": "{} is {}, where a condition (true or false) is expected; a period goes in every(...)".format,
@@ -76,6 +79,9 @@ class Requirement:
         low, high = map(const, BOUNDS[self.rule])
         met = op("and", op("le", low, self.value), op("le", self.value, high))
         return op("and", self.guard, op("not", met))
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Requirement":
+        return replace(self, value=rewrite(self.value), guard=rewrite(self.guard))
 
     def is_met_by(self, value: Numbers) -> bool:
         """A quick test that nothing is `broken`, whatever the guard. If it fails, nothing is known."""
@@ -134,8 +140,7 @@ def enforce(
     results = evaluate((expr for requirement in listed for expr in requirement.exprs), values, columns)
     for requirement, value, guard in zip(listed, results[::2], results[1::2], strict=True):
         for member in value if isinstance(value, tuple) else (value,):
-            if (
-                not requirement.is_met_by(member)
-                and (broken := np.asarray(requirement.broken(member, guard))).any()
-            ):
+            if requirement.is_met_by(member):
+                continue
+            if (broken := np.asarray(requirement.broken(member, guard))).any():
                 raise requirement.error(float(np.broadcast_to(member, broken.shape)[broken][0]), values)

@@ -20,7 +20,6 @@ from virmalab.language.expr import (
     Expr,
     const,
     equals,
-    negative,
     op,
     param,
     parts,
@@ -60,7 +59,7 @@ _CONSTANTS = {
 }
 _ARITHMETIC: Mapping[str, Callable[..., Expr]] = {
     "+": partial(op, "add"),
-    "-": negative,
+    "-": Expr.__neg__,
     "*": partial(op, "mul"),
     "/": partial(op, "div"),
     "//": lambda *operands: op("floor", op("div", *operands)),
@@ -352,7 +351,7 @@ def _called(scope: Scope, call: Call) -> Typed:
 def _mathematical(scope: Scope, call: Call) -> Typed:
     value = number(scope, arguments(scope, call, ("x",))["x"])
     if call.function == "ceil":
-        return Typed(negative(op("floor", negative(value))))
+        return Typed(-op("floor", -value))
     return Typed(op(call.function, value))
 
 

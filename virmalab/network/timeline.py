@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from virmalab.core.arrays import Floats, Integers
 from virmalab.language.expr import Expr, refs_of
 from virmalab.language.numeric import Values, evaluate
-from virmalab.network.nodes import TIME, TIME_BEFORE
+from virmalab.network.nodes import CLOCK_KINDS, TIME, TIME_BEFORE
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,11 @@ class Timeline:
 
 def on_calendar(refs: frozenset[Expr]) -> bool:
     return refs <= {TIME, TIME_BEFORE}
+
+
+def is_clock(expr: Expr) -> bool:
+    """Whether it is the time, an age, or the time since a decision."""
+    return expr.op == "since" or (expr.op == "ref" and expr.kind in CLOCK_KINDS)
 
 
 def on_inputs(refs: frozenset[Expr]) -> bool:

@@ -34,7 +34,7 @@ A row of evidence at t = 0 is no slice: `Network.remembers` is false there, and 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, minus, op, ref, refs_of
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of
 from virmalab.network.nodes import TIME, Component, Network
 
 Assignments = dict[Expr, Expr]
@@ -67,7 +67,7 @@ class Transition:
         self.components = [network.components[name] for name in names("state")]
         self.levels = {ref("level", name): network.levels[name] for name in names("level")}
         self._draws = {ref("draw", name): network.draws[name].chances for name in names("draw")}
-        self.since = {ref("since", n): minus(TIME, ref("last", n)) for n in names("since")}
+        self.since = {ref("since", n): TIME - ref("last", n) for n in names("since")}
 
     def initial(self) -> StageUpdate:
         """The values at t = 0, from the draws `first state` and `first age` of each component."""

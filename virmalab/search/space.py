@@ -18,6 +18,7 @@ from virmalab.model import Compiled
 from virmalab.network.compiler import read_parameter
 from virmalab.network.nodes import Component
 from virmalab.network.scope import Scope
+from virmalab.network.timeline import is_clock
 from virmalab.search.domains import Choices, Domain, FreeCalendar, RealRange, Steps, Value, tidy
 
 Vary = Mapping[str, object] | None
@@ -30,7 +31,6 @@ MAX_DATES = 100_000
 _MAX_PERIODIC = 5_000
 _CROSSOVER_CHANCE, _LINE_CHANCE = 0.9, 0.5
 _TRIES = 12
-_CLOCKS = ("time", "time_before", "age", "since")
 
 
 @dataclass(frozen=True)
@@ -175,10 +175,7 @@ def time_parameters(model: Compiled, vary: Vary) -> frozenset[str]:
     """The parameters that are times: periods, dates, bounds on a clock, and those written with a unit."""
     times = set()
     for part in parts(node.happens or node.value for node in model.network.nodes.values()):
-        on_clock = part.op in ("lt", "le", "eq") and any(
-            side.op == "since" or (side.op == "ref" and side.kind in _CLOCKS) for side in part.args
-        )
-        if on_clock or part.op in ("every", "at"):
+        if part.op in ("every", "at") or (part.op in ("lt", "le", "eq") and any(map(is_clock, part.args))):
             operands = parts(part.args, lambda operand: operand.op not in ("list", "if"))
             times |= {operand.value for operand in operands if operand.op == "param"}
     for name, entry in (model.description.search.vary | _typed_entries(vary)).items():

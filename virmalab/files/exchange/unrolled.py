@@ -1,4 +1,4 @@
-"""A model written out slice by slice as an ordinary Bayesian network: ageing, reading, counting, then effects.
+"""A model written out slice by slice as an ordinary Bayesian network: ageing, decisions, indicators, effects.
 
 It follows the definition of the model file and shares nothing with the engines, so each checks the other.
 """
@@ -242,7 +242,7 @@ def _every_expr(network: Network) -> Iterator[Expr]:
     yield network.failure or ONE
 
 
-def _reading_order(network: Network) -> list[Node]:
+def _decision_order(network: Network) -> list[Node]:
     """The variables, inspections and actions, each after those that it reads."""
     needs = {}
     for name, node in network.nodes.items():
@@ -259,7 +259,7 @@ class _Unroller:
         self._values, self._slices = case.values, slices
         self._is_static = slices == 1 and case.definitions["horizon"] is STEP
         self._nodes = Tabulator(case.values)
-        self._order = _reading_order(network)
+        self._order = _decision_order(network)
         self._read_anywhere = refs_of(_every_expr(network))
         self._components = {
             name: _UnrolledComponent(component, self._read_anywhere, network.skips_after_effect, self._nodes)
@@ -399,10 +399,7 @@ class _Unroller:
         return held
 
     def _drawn(self, name: str, draw: Draw, states: tuple[str, ...], rewrite: _Rewriter) -> Expr:
-        requirements = [
-            replace(needed, value=rewrite(needed.value), guard=rewrite(needed.guard))
-            for needed in draw.requirements
-        ]
+        requirements = [needed.rewritten(rewrite) for needed in draw.requirements]
         chances = [rewrite(chance) for chance in draw.chances]
         return self._nodes.random(name, draw.name, states, chances, requirements=requirements)
 

@@ -21,7 +21,7 @@ from virmalab.core.run import add_note
 from virmalab.inference.exact.coefficients import SLOT_OF_ONE, CoefficientBlock
 from virmalab.inference.exact.tables import Configurations, Partition
 from virmalab.inference.exact.variables import Labels, StateVariable
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, negative, op, ref
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.levels import NEIGHBOURS, TOO_LITTLE_VARIANCE, LevelGrid
@@ -193,8 +193,8 @@ class LevelBuilder:
         if self._placed.holds_every_setting:
             return op("if", level.is_set, op("floor", place), const(count))
         lower = op("min", op("floor", place), const(count - 2))
-        upwards = op("if", level.is_set, op("add", place, negative(lower)), ZERO)
+        upwards = op("if", level.is_set, place - lower, ZERO)
         finite = Requirement("finite", level.set_to, f"the new value of `{level.name}`", self._grid.location)
-        chances = (op("add", ONE, negative(upwards)), upwards)
+        chances = (ONE - upwards, upwards)
         self.draws = [Draw(f":{level.name}:split", chances, (replace(finite, guard=level.is_set),))]
         return op("if", level.is_set, op("add", lower, ref("draw", self.draws[0].name)), const(count))

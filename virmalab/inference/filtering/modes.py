@@ -13,8 +13,8 @@ from virmalab.inference.filtering.rules import UNDRAWN, FilterRules, Rule, moved
 from virmalab.language.expr import STEP, Expr, op, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import evaluate
+from virmalab.network.levels import NEIGHBOURS
 
-_NEIGHBOURS = tuple(ref("distance", name) for name in ("below", "point", "above"))
 _BYTES_A_MODE, _BYTES_A_MOVE = 400, 200
 
 
@@ -174,8 +174,8 @@ class ModeSpace:
             place = position(value + np.zeros((1, 1, 1)), tuple(points))
             return np.asarray(np.maximum(1 - abs(place - np.arange(len(points))), 0.0))
         padded = np.concatenate([[-np.inf], points, [np.inf]])
-        known |= {side: padded[k : k + len(points)] - known[level] for k, side in enumerate(_NEIGHBOURS)}
-        return np.asarray(evaluate([op("share", move, STEP, *_NEIGHBOURS)], self.values, known)[0])
+        known |= {side: padded[k : k + len(points)] - known[level] for k, side in enumerate(NEIGHBOURS)}
+        return np.asarray(evaluate([op("share", move, STEP, *NEIGHBOURS)], self.values, known)[0])
 
     def _matrices_of(self, move: Expr, branches: _Branches) -> Integers:
         """Modes that the move cannot tell apart share a matrix."""

@@ -14,7 +14,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import ModelError
 from virmalab.inference.refusals import SAMPLING, NotExactError
-from virmalab.language.expr import Expr, negative, op, parts
+from virmalab.language.expr import Expr, parts
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.timeline import calendar, on_calendar
 
@@ -148,13 +148,13 @@ def _of_growing(expr: Expr, cycles: list[Cycle], values: Values) -> Cycle:
         farthest = max(map(abs, filter(math.isfinite, [0.0, *fixed[0]])))
         return _checked(_of_sign(expr.args[0], values).slices + farthest / abs(slopes[0]), 1)
     if expr.op in ("lt", "le", "eq"):
-        return _of_sign(op("add", expr.args[0], negative(expr.args[1])), values)
+        return _of_sign(expr.args[0] - expr.args[1], values)
     if expr.op == "abs":
         return _common([joint, _of_sign(expr.args[0], values)])._replace(slope=abs(slopes[0]))
     if expr.op in ("min", "max"):
         ranks = [_rank(arg, cycle, values) for arg, cycle in zip(expr.args, cycles, strict=True)]
         winner = ranks.index(min(ranks) if expr.op == "min" else max(ranks))
-        gaps = [_of_sign(op("add", expr.args[winner], negative(arg)), values) for arg in expr.args]
+        gaps = [_of_sign(expr.args[winner] - arg, values) for arg in expr.args]
         return _common([joint, *gaps])._replace(slope=slopes[winner])
     raise _AperiodicError
 

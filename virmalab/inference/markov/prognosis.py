@@ -64,7 +64,10 @@ def idle_network(network: Network) -> Network:
         idle, blind = (
             with_policy(network, dict.fromkeys(names, ZERO)) for names in (actions, network.policy)
         )
-        return blind if set(_deciding_failure(idle)) == set(_deciding_failure(blind)) else idle
+        with_readings, without = (
+            set(each.with_definitions([each.failure or ZERO])) for each in (idle, blind)
+        )
+        return blind if with_readings == without else idle
 
     return network.cached(idle_network, build)
 
@@ -102,12 +105,6 @@ def predict(
     )
 
 
-def _deciding_failure(network: Network) -> list[Expr]:
-    """`failure`, and every expression that decides it in any slice."""
-    asked = [network.failure or ZERO]
-    return [*asked, *(expr for source in network.ancestors(asked) for expr in network.definition(source))]
-
-
 def _batches(histories: Sequence[History]) -> list[list[History]]:
     """Runs of histories that are short enough, and hold few enough noisy numbers, for one timeline."""
     batches: list[list[History]] = []
@@ -126,7 +123,8 @@ def _predict_batch(
     roles: Roles, values: Values, histories: Sequence[History], within: int, keep_curve: bool
 ) -> Prediction:
     """Filter each cluster, follow the lives, and start again with a longer future for the causes that need it."""
-    exprs = _deciding_failure(idle_network(roles.model.network))
+    idle = idle_network(roles.model.network)
+    exprs = idle.with_definitions([idle.failure or ZERO])
     latest, repeating = max(history.last for history in histories), find_cycle(exprs, values)
     extensions: Counter[Expr] = Counter()  # how often the future of each cause has proved too short
     while True:

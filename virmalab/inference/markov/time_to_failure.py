@@ -28,6 +28,7 @@ from virmalab.inference.markov.algebra import (
 )
 from virmalab.inference.markov.calendars import Cycle
 from virmalab.language.expr import Expr, op
+from virmalab.language.laws import only_rises
 from virmalab.language.numeric import Values, evaluate
 from virmalab.network.clusters import independent_groups
 from virmalab.network.nodes import Network
@@ -110,7 +111,7 @@ def _lasts(network: Network, condition: Expr, values: Values) -> bool:
         and (read := condition.args[1]).op == "ref"
         and not condition.args[0].refs
     ):
-        return read.kind == "level" and network.levels[read.name].growth.op in ("gamma_process", "per_step")
+        return read.kind == "level" and only_rises(network.levels[read.name].growth)
     rule = _at_least(condition, values)
     return rule is not None and all(_lasts(network, member, values) for member in rule[1])
 

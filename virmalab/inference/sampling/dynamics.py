@@ -19,8 +19,8 @@ from virmalab.inference.sampling.lowering import (
     size_of,
     stream,
 )
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, minus, op, ref, refs_of, substitute
-from virmalab.network.beliefs import BeliefPlan, belief_plan, depends_on_beliefs, is_belief
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
+from virmalab.network.beliefs import BeliefPlan, belief_plan, is_belief
 from virmalab.network.evidence import likelihood_input
 from virmalab.network.nodes import BELIEF, Component, Network, Stay
 from virmalab.network.requirements import BOUNDS, Requirement
@@ -101,7 +101,7 @@ class _DynamicsBuilder:
         self.streams: Assignments = {}
         asked = [*outputs.series, *outputs.path_sums, *outputs.records, *(network.weights * outputs.weighs)]
         self.failure = network.failure if network.failure and SURVIVED in refs_of(asked) else ZERO
-        self.plan = belief_plan(network) if depends_on_beliefs(network, [*asked, self.failure]) else None
+        self.plan = belief_plan(network) if BELIEF in network.dependencies([*asked, self.failure]) else None
         steps = self.plan.steps if self.plan else []
         shared = [expr for step in steps for expr in (*step.supplied, step.number) if expr]
         self.shared = {expr: ref("shared", str(number)) for number, expr in enumerate(dict.fromkeys(shared))}
@@ -276,7 +276,7 @@ class _DynamicsBuilder:
             self._stream(ref("noise", name), "noise")
             is_seen, reading = likelihood_input(name, 0), likelihood_input(name, 1)
             if is_seen in refs_of(self.network.weights):
-                score = op("div", minus(reading, measurement.mean), measurement.sigma)
+                score = (reading - measurement.mean) / measurement.sigma
                 stage.observe(ref("noise", name), equals(is_seen, 1), score)
 
     def _draw(self, stage: Stage, draw: Expr, chances: list[Expr], weights: list[Expr]) -> None:

@@ -11,13 +11,14 @@ from virmalab.core.run import warn
 from virmalab.errors import ModelError
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.forward import LANES, Moments, PathSum, Sampler, SampleSummary
-from virmalab.language.expr import STEP, Expr, minus, op, parts, substitute
+from virmalab.language.expr import STEP, Expr, op, parts, substitute
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import evaluate, floor
 from virmalab.network.case import MAX_SLICES, Case
 from virmalab.network.levels import possible_values
 from virmalab.network.measures import lengthened, slice_weights
 from virmalab.network.nodes import DISCOUNT_PARAMETER, TIME, Level, Stay
+from virmalab.network.timeline import is_clock
 
 _FEWEST_SLICES = 2048
 _TIME_SCALES = 24  # how many of the model's longest stays or periods a history lasts
@@ -136,12 +137,11 @@ def longest_time_scale(case: Case, exprs: Sequence[Expr]) -> float:
     except that the law in a `hazard_rate` counts as a stay.
     """
     network = case.network
-    sources = network.ancestors(exprs)
-    read = list(parts([*exprs, *(expr for source in sources for expr in network.definition(source))]))
+    read = list(parts(network.with_definitions(exprs)))
     times = [time for part in read for time in _numbers(case, _times_in(part))]
     laws = [part.args[0] for part in read if part.op == "hazard_rate"]
     times += [time for law in laws for time in _typical_amounts(case, law, STEP)]
-    for source in sources:
+    for source in network.ancestors(exprs):
         if source.kind == "state":
             times += [
                 time for stay in network.components[source.name].stays for time in _stay_lengths(case, stay)
@@ -168,11 +168,7 @@ def _times_in(part: Expr) -> Sequence[Expr]:
     """The dates and periods of a calendar, or the limit on a time."""
     if part.op in ("every", "at"):
         return part.args[2:]
-    return part.args if part.op in ("lt", "le", "mod") and any(map(_is_a_time, part.args)) else ()
-
-
-def _is_a_time(expr: Expr) -> bool:
-    return expr.op == "since" or (expr.op == "ref" and expr.kind in ("time", "time_before", "age", "since"))
+    return part.args if part.op in ("lt", "le", "mod") and any(map(is_clock, part.args)) else ()
 
 
 def _stay_lengths(case: Case, stay: Stay) -> Iterator[float]:
@@ -195,7 +191,7 @@ def _typical_amounts(case: Case, law: Expr, width: Expr) -> Iterator[float]:
 
 def _growth_times(case: Case, level: Level, thresholds: Sequence[Expr]) -> list[float]:
     """The times that a level takes to get from its start to the thresholds."""
-    distances = [op("abs", minus(threshold, level.start)) for threshold in thresholds]
+    distances = [op("abs", threshold - level.start) for threshold in thresholds]
     distance, times = max(filter(np.isfinite, _numbers(case, distances)), default=0.0), []
     with np.errstate(all="ignore"):
         for growth in parts([level.growth]):

@@ -14,6 +14,7 @@ from virmalab.network.timeline import calendar, on_calendar
 
 Range = tuple[Numbers, Numbers]
 """By slice, or one number for them all."""
+_RANDOM_GROWTHS = {"per_step", *(name for name, process in PROCESSES.items() if process.is_random)}
 
 
 class Ranges:
@@ -32,23 +33,21 @@ class Ranges:
     def is_certain(self, expr: Expr) -> bool:
         """Whether it reads nothing but the calendar, and levels that flow by the calendar."""
         network = self._case.network
-        sources = network.ancestors([expr])
-        read = list(parts([expr, *(part for source in sources for part in network.definition(source))]))
+        sources, read = network.ancestors([expr]), list(parts(network.with_definitions([expr])))
         is_random = any(part.op in _RANDOM_GROWTHS for part in read)
         is_random |= any(part.op == "ref" and part.kind in ("noise", "survived", "belief") for part in read)
         return not (is_random or any(source.kind in ("state", "draw") for source in sources))
 
     def _computed(self, expr: Expr) -> Range:
-        values = self._case.values
+        values, slices = self._case.values, self._case.slices
         if on_calendar(expr.refs):
-            value = (
-                calendar([expr], values, self._case.slices)[0][1:]
-                if expr.refs
-                else evaluate([expr], values)[0]
-            )
+            value = calendar([expr], values, slices)[0][1:] if expr.refs else evaluate([expr], values)[0]
             return value, value
-        if expr.op in _COMBINED:
-            return reduce(_COMBINED[expr.op], map(self, expr.args))
+        if expr.op == "mul":
+            return reduce(_product, map(self, expr.args))
+        if expr.op in ("add", "and", "min", "or", "max"):  # These never fall as an argument grows.
+            low, high = (OPERATIONS[expr.op].value(*ends) for ends in zip(*map(self, expr.args), strict=True))
+            return low, high
         if expr.op in OPERATIONS and OPERATIONS[expr.op].increasing:
             low, high = map(OPERATIONS[expr.op].value, self(expr.args[0]))
             return np.fmax(low, -np.inf), high
@@ -73,12 +72,11 @@ class Ranges:
             return low, high
         if (
             expr.op == "eq"
-            and expr.args[0].op == "ref"
+            and [arg.op for arg in expr.args] == ["ref", "const"]
             and expr.args[0].kind == "draw"
-            and expr.args[1].op == "const"
         ):
-            chance = self._case.network.draws[expr.args[0].name].chances[int(expr.args[1].value)]
-            low, high = self(chance)
+            draw, outcome = expr.args
+            low, high = self(self._case.network.draws[draw.name].chances[int(outcome.value)])
             return 1.0 * (low >= 1), 1.0 * (high > 0)
         is_truth = expr.is_condition or (expr.op == "ref" and expr.kind == "survived")
         return (0.0, 1.0) if is_truth else (-np.inf, np.inf)
@@ -87,19 +85,3 @@ class Ranges:
 def _product(left: Range, right: Range) -> Range:
     corners = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in left for y in right]
     return reduce(np.minimum, corners), reduce(np.maximum, corners)
-
-
-def _least(left: Range, right: Range) -> Range:
-    return np.minimum(left[0], right[0]), np.minimum(left[1], right[1])
-
-
-def _greatest(left: Range, right: Range) -> Range:
-    return np.maximum(left[0], right[0]), np.maximum(left[1], right[1])
-
-
-def _sum(left: Range, right: Range) -> Range:
-    return left[0] + right[0], left[1] + right[1]
-
-
-_RANDOM_GROWTHS = {"per_step", *(name for name, process in PROCESSES.items() if process.is_random)}
-_COMBINED = {"add": _sum, "mul": _product, "and": _least, "min": _least, "or": _greatest, "max": _greatest}
