@@ -187,7 +187,7 @@ def test_a_history_can_be_extended():
     laid_out = records.encoded([records.histories[0].until(1).until(4)])
     network = laid_out.network
     solver = Solver.of(network, [network.nodes["pump"].value])
-    bad = solver.solve(records.roles.model.case.on(network), laid_out.timeline).series[0]
+    bad = solver.solve(records.roles.case.on(network), laid_out.timeline).series[0]
     assert laid_out.last_rows.tolist() == [3]
     assert bad == approx(1 - Q ** np.arange(4))
 

@@ -93,7 +93,7 @@ def test_random_records(seed, start):
     columns = tuple(
         name for name in compiled(model).network.nodes if name == "check" or chance.random() < 0.6
     )
-    plain = Recorded(sections, columns, Roles(compiled(model), columns).overridden)
+    plain = Recorded(sections, columns, Roles(compiled(model).case, columns).overridden)
     rows = list(plain.simulated(5, chance))
     first = 0
     if start == "first-record":

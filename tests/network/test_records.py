@@ -36,7 +36,7 @@ def solved(model, encoded):
 
 def test_the_same_states_as_records_and_as_evidence_are_as_likely():
     model, rows = pump("every(3)"), [(0, 0), (2, 1), (5, 0)]
-    records = encode_records(Roles(model, ("pump",)), [history(*rows)])
+    records = encode_records(Roles(model.case, ("pump",)), [history(*rows)])
     observations = [Observation("pump", at, (1.0 - state, 1.0 * state), "") for at, state in rows]
     evidence = with_evidence(model.network, [observations], [5])
     for encoded in (records, evidence):
@@ -48,7 +48,7 @@ def test_the_same_states_as_records_and_as_evidence_are_as_likely():
 @pytest.mark.parametrize("when", ["pump == bad", "1 / (pump == ok or t < 99) > 0 and pump == bad"])
 def test_the_future_follows_its_own_policy_whatever_the_when_of_the_past_requires(when):
     model = pump(when)
-    roles = Roles(model, ("pump",), future=with_policy(model.network, {"repair": ZERO}))
+    roles = Roles(model.case, ("pump",), future=with_policy(model.network, {"repair": ZERO}))
     encoded = encode_records(roles, [history((3, 0))], future_slices=4)
     (bad,) = solved(model, encoded).series
     assert encoded.last_rows.tolist() == [2]

@@ -41,10 +41,8 @@ class Command(NamedTuple):
     def run(self, typed: Mapping[str, Any]) -> None:
         """Check all that was typed before any work starts, then do the work."""
         values = {option.keyword: option.read(typed[option.keyword]) for option in self.options}
-        if values.get("plot") is not None and Path(values["out"] or "").suffix.lower() not in (
-            ".png",
-            ".svg",
-        ):
+        ending = Path(values.get("out") or "").suffix.lower()
+        if values.get("plot") is not None and ending not in (".png", ".svg"):
             raise VirmalabError("--plot needs --out with a .png or .svg file")
         self.action(values)
 

@@ -122,7 +122,7 @@ def with_silences(records: Records) -> Records:
 
 def _with_silent_slices(records: Records, history: History, name: str, announced: set[int]) -> History:
     """With a reading in each slice in which this node is known to be in no announced state."""
-    network, entries = records.roles.model.network, {entry.slice: entry for entry in history.entries}
+    network, entries = records.roles.case.network, {entry.slice: entry for entry in history.entries}
     others = tuple(k for k in range(len(network.nodes[name].states or ())) if k not in announced)
     silent, pending = list[SliceRecord](), list[SliceRecord]()
     previous, is_clear = 0, history.opening == "new"

@@ -49,7 +49,7 @@ class Likelihood:
     """
 
     def __init__(self, records: Records, counts: Mapping[History, int] | None = None) -> None:
-        self.records, self.case = records, records.roles.model.case
+        self.records, self.case = records, records.roles.case
         counts = counts or _counted_pieces(records)
         histories, first_row = list(counts), 0
         runs = batches(histories) if records.roles.markov_components else batches(histories, _ROWS_WITH_AGES)

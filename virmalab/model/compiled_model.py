@@ -17,11 +17,11 @@ from virmalab.network.compiler import compile_network, read_parameter
 from virmalab.network.measures import Limit, Measure, read_limit, read_measure
 from virmalab.network.nodes import DISCOUNT, DISCOUNT_PARAMETER, Network
 from virmalab.network.requirements import enforce
-from virmalab.network.scope import Namespace, Scope
+from virmalab.network.scope import Namespace, Scope, Stage
 
 _TIME_SETTINGS = {"step": "step", "horizon": "horizon", DISCOUNT: DISCOUNT_PARAMETER}
 _MAX_VARIANTS = 64
-_MEASURES, _MEASURES_KEPT = "measures", 256
+_MEASURES_KEPT = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,19 +49,14 @@ class Compiled:
     def network(self) -> Network:
         return self.case.network
 
-    @property
-    def fingerprint(self) -> str:
-        """The same for two models whose content is the same, whatever their comments and layout."""
-        return self.fingerprint_without(())
-
-    def fingerprint_without(self, sections: Collection[str]) -> str:
-        """Checkpoints hold this, so it must never change."""
-        content = {key: value for key, value in self.document.data.items() if key not in sections}
+    def fingerprint(self, without: Collection[str] = ()) -> str:
+        """Of the content but some sections, whatever the layout. Checkpoints hold it, so it must never change."""
+        content = {key: value for key, value in self.document.data.items() if key not in without}
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
-    def scope(self, keys: Keys = (), *, in_file: bool = False) -> Scope:
+    def scope(self, keys: Keys = (), stage: Stage = "decision", *, in_file: bool = False) -> Scope:
         """Where an expression that is no part of the network is read. `keys` name it in messages."""
-        return Scope(self.names, "decision", keys, in_file=in_file)
+        return Scope(self.names, stage, keys, in_file=in_file)
 
     def measure(self, text: str, keys: Keys | None = None) -> Measure:
         """A measure from the file if `keys` say where, or else one that the user typed.
@@ -72,9 +67,8 @@ class Compiled:
         def read() -> Measure:
             return read_measure(self.scope(keys or (f"`{text}`",), in_file=keys is not None), str(text))
 
-        measure = self.network.cached(_MEASURES, lambda: LRUCache(_MEASURES_KEPT)).get(
-            (str(text), keys), read
-        )
+        measures = self.network.cached("measures", lambda: LRUCache(_MEASURES_KEPT))
+        measure = measures.get((str(text), keys), read)
         enforce(measure.requirements, self.case.values)
         return measure
 
@@ -88,7 +82,7 @@ class Compiled:
         starts: dict[Keys, Plain] = {}
         for name, value in settings.items():
             place = (*keys, name) if keys else (f"setting `{name}`",)
-            scope = replace(self.scope(place, in_file=keys is not None), stage="parameters")
+            scope = self.scope(place, "parameters", in_file=keys is not None)
             with scope.blamed():
                 written = as_plain(value)
                 if isinstance(written, str) and written.startswith("{"):

@@ -61,7 +61,7 @@ def grid(scope: Scope, written: schema.Grid | None) -> Grid | None:
 
 
 def _stay(outer: Scope, name: str, body: schema.Component, state: str, section: str) -> Stay:
-    scope = replace(outer, findings=Usage(reads=outer.findings.reads))
+    scope = replace(outer, usage=Usage(reads=outer.usage.reads))
     pace = None
     if state in body.pace:
         inner = replace(scope, stage="parameters").at("pace", state)
@@ -74,9 +74,9 @@ def _stay(outer: Scope, name: str, body: schema.Component, state: str, section: 
         stay = _by_rates(scope.at(section, state), body.rates[state], tuple(body.states), width)
     else:
         stay = _by_law(scope, name, body, state, section, width)
-    outer.findings.requirements += scope.findings.requirements
+    outer.usage.requirements += scope.usage.requirements
     due = op("every", TIME, STEP, pace, pace) if pace else ONE
-    return replace(stay, pace=pace, due=due, requirements=scope.findings.on_states)
+    return replace(stay, pace=pace, due=due, requirements=scope.usage.on_states)
 
 
 def _by_transitions(scope: Scope, written: dict[str, str], state: str, states: tuple[str, ...]) -> Stay:
@@ -119,17 +119,14 @@ def _by_law(outer: Scope, name: str, body: schema.Component, state: str, section
         return Stay()
     latches: dict[Expr, Expr] = {}
     if section == "sojourn":
-        required = [expr for needed in scope.findings.on_states for expr in needed.exprs]
+        required = [expr for needed in scope.usage.on_states for expr in needed.exprs]
         conditions = features([law, *required], lambda refs: True)
         latched = {part: ref("latched", f"{name}:{state}:{index}") for index, part in enumerate(conditions)}
         latches = {source: part for part, source in latched.items()}
         law = substitute(law, latched)
-        scope.findings.requirements[:] = [
-            *(needed for needed in scope.findings.requirements if not needed.value.refs),
-            *(
-                needed.rewritten(lambda expr: substitute(expr, latched))
-                for needed in scope.findings.on_states
-            ),
+        scope.usage.requirements[:] = [
+            *(needed for needed in scope.usage.requirements if not needed.value.refs),
+            *(needed.rewritten(lambda expr: substitute(expr, latched)) for needed in scope.usage.on_states),
         ]
     age = ZERO if laws.is_memoryless(law) else ref("law_age", name)
     before, after = (op("cumulative_hazard", law, end, width) for end in (age, op("add", age, width)))

@@ -154,10 +154,10 @@ class _Compiler:
         """Keep what a definition requires of the parameters, and refuse its expressions if they are too deep."""
         if any(expr.depth > MAX_DEPTH for expr in exprs):
             scope.fail(_TOO_DEEP)
-        self._requirements += [needed for needed in scope.findings.requirements if not needed.value.refs]
+        self._requirements += [needed for needed in scope.usage.requirements if not needed.value.refs]
 
     def _note_mentions(self, scope: Scope, *owner: str) -> None:
-        self._mentions[owner] |= scope.findings.mentions
+        self._mentions[owner] |= scope.usage.mentions
 
     def _define(self, entry: Entry, stage: Stage) -> Meaning:
         scope = self._scope(entry, stage)
@@ -177,7 +177,7 @@ class _Compiler:
             case _:
                 subject = self._carried_node(scope, entry)
         self._keep_requirements(scope, subject if isinstance(subject, Expr) else subject.value)
-        return Meaning(subject, () if entry.name in self._decisions.draws else scope.findings.on_states)
+        return Meaning(subject, () if entry.name in self._decisions.draws else scope.usage.on_states)
 
     def _carried_node(self, scope: Scope, entry: Entry) -> Node:
         """The node of a context, a component or a level. Its dynamics come later, as they may read it."""
@@ -221,7 +221,7 @@ class _Compiler:
         body: schema.Component = entry.body
         scope = self._scope(entry, "ageing")
         ages_when = resolver.condition(scope.at("ages_when"), scope.at("ages_when").parse(body.ages_when))
-        checks = scope.findings.on_states
+        checks = scope.usage.on_states
         effect, can_resume = self._effect(scope, entry)
         stays = ageing.stays(scope, entry.name, body)
         component = Component(
@@ -236,7 +236,7 @@ class _Compiler:
             can_resume=can_resume,
         )
         self._keep_requirements(scope, effect, *component.ageing_exprs)
-        self._nodes[entry.name] = replace(self._nodes[entry.name], reads=frozenset(scope.findings.reads))
+        self._nodes[entry.name] = replace(self._nodes[entry.name], reads=frozenset(scope.usage.reads))
         return component
 
     def _effect(self, owner: Scope, target: Entry) -> tuple[Expr, bool]:
@@ -256,7 +256,7 @@ class _Compiler:
                 pairs = zip(chances, initial, strict=True)
                 given = with_chances([op("add", direct, op("mul", redrawn, anew)) for direct, anew in pairs])
             can_resume |= given.chances[-1] is not ZERO
-            if given.certain and given.chances[unchanged] is ZERO and not scope.findings.on_states:
+            if given.certain and given.chances[unchanged] is ZERO and not scope.usage.on_states:
                 effect = op("if", action.value, given.certain, effect)
                 continue
             if_fired = by_case("if", action.value, [given, certainly(const(unchanged), len(given.chances))])
@@ -278,10 +278,10 @@ class _Compiler:
             applies, value = _level_effect(place, place.parse(written), start)
             effects.append((op("and", action.value, applies), value))
         grid = ageing.grid(scope, body.grid)
-        level = Level(entry.name, start, growth, scope.findings.on_states, grid, ZERO, start)
+        level = Level(entry.name, start, growth, scope.usage.on_states, grid, ZERO, start)
         level = level.with_effects(effects)
         self._keep_requirements(scope, growth, level.set_to)
-        self._nodes[entry.name] = replace(self._nodes[entry.name], reads=frozenset(scope.findings.reads))
+        self._nodes[entry.name] = replace(self._nodes[entry.name], reads=frozenset(scope.usage.reads))
         return level
 
     def _failure(self) -> Expr | None:
@@ -290,7 +290,7 @@ class _Compiler:
             return None
         failure = resolver.condition(scope, scope.parse(self._description.failure))
         self._keep_requirements(scope, failure)
-        if scope.findings.on_states:
+        if scope.usage.on_states:
             # It needs a variable of its own, for engines to check it.
             entry = self.names.add_variable("failure", self._description.failure)
             node = self._nodes[entry.name] = self._decisions.condition(scope, entry, failure)
@@ -306,9 +306,9 @@ def _level_effect(scope: Scope, syntax: Syntax, start: Expr) -> tuple[Expr, Expr
         case Name("unchanged" | "initial" as word):
             return (ONE if word == "initial" else ZERO), start
         case Operation("if", (test, if_true, if_false)) if _LEVEL_WORDS.intersection(walk(syntax)):
-            usage = replace(scope.findings, requirements=[])
-            holds = resolver.condition(replace(scope, findings=usage), test)
-            scope.findings.requirements += [needed for needed in usage.requirements if not needed.value.refs]
+            usage = replace(scope.usage, requirements=[])
+            holds = resolver.condition(replace(scope, usage=usage), test)
+            scope.usage.requirements += [needed for needed in usage.requirements if not needed.value.refs]
             first_applies, first = _level_effect(scope.when(holds), if_true, start)
             second_applies, second = _level_effect(scope.when(op("not", holds)), if_false, start)
             # The value of a branch that sets nothing must not place a grid.
@@ -337,10 +337,10 @@ class _DecisionCompiler:
     def outcome(self, scope: Scope, name: str, distribution: Distribution) -> Expr:
         """The position of the state that the distribution gives: a new draw, unless it is certain."""
         # Engines check requirements as they draw, so a certain value that has some is drawn all the same.
-        if distribution.certain is not None and not (scope.stage == "decision" and scope.findings.on_states):
+        if distribution.certain is not None and not (scope.stage == "decision" and scope.usage.on_states):
             return distribution.certain
         scope.need("decision", f"the random variable `{name}`")
-        self.draws[name] = Draw(name, distribution.chances, scope.findings.on_states, distribution.certain)
+        self.draws[name] = Draw(name, distribution.chances, scope.usage.on_states, distribution.certain)
         return ref("draw", name)
 
     def condition(self, scope: Scope, entry: Entry, holds: Expr) -> Node:
@@ -402,16 +402,16 @@ class _DecisionCompiler:
 
     def _when(self, scope: Scope, entry: Entry) -> Expr:
         """Add the node's `when` to the policy, and give what stands for it in the rest of the network."""
-        findings = Usage(scope.findings.requirements)
-        place = replace(scope, decides=True, findings=findings).at("when")
+        usage = Usage(scope.usage.requirements)
+        place = replace(scope, decides=True, usage=usage).at("when")
         if self.is_plant:
             place = place.when(as_written(entry.name))
         condition = resolver.condition(place, place.parse(entry.body.when))
-        self.policy[entry.name] = Decision(condition, findings.mentions)
+        self.policy[entry.name] = Decision(condition, usage.mentions)
         if self.is_plant:
             return decided(entry.name)
-        scope.findings.reads |= findings.reads
-        scope.findings.reads_previous |= findings.reads_previous
+        scope.usage.reads |= usage.reads
+        scope.usage.reads_previous |= usage.reads_previous
         return condition
 
     def _measurement(self, scope: Scope, entry: Entry, truth: Expr, made: Expr) -> Node:
@@ -423,7 +423,7 @@ class _DecisionCompiler:
         place = scope.at("noise")
         bias, sigma = (ZERO, ZERO) if body.noise is None else resolver.noise(place, place.parse(body.noise))
         mean = op("add", truth, bias)
-        self.measurements[entry.name] = Measurement(mean, sigma, scope.findings.on_states)
+        self.measurements[entry.name] = Measurement(mean, sigma, scope.usage.on_states)
         read = op("add", mean, op("mul", sigma, ref("noise", entry.name)))
         return _node(scope, entry, None, op("if", made, read, const(math.nan)), made)
 
@@ -451,7 +451,7 @@ def _indicator(scope: Scope, entry: Entry) -> Indicator:
 def _node(
     scope: Scope, entry: Entry, states: tuple[str, ...] | None, value: Expr, happens: Expr | None = None
 ) -> Node:
-    reads, reads_previous = frozenset(scope.findings.reads), frozenset(scope.findings.reads_previous)
+    reads, reads_previous = frozenset(scope.usage.reads), frozenset(scope.usage.reads_previous)
     inspects = scope.names.members(entry.body.of.strip(), entry.copy) if entry.kind == "inspection" else ()
     role = cast(Role, entry.kind)
     return Node(entry.name, role, states, value, scope.location, happens, reads, reads_previous, inspects)

@@ -143,7 +143,7 @@ def slices_until(reduction: Expr, case: Case) -> int:
 def _measure(scope: Scope, text: str, syntax: Syntax) -> Measure:
     scope = replace(scope, stage="parameters", measure=_reduction)
     expr = resolver.number(scope, syntax)
-    found = scope.findings.requirements
+    found = scope.usage.requirements
     # What is required of a reduction can be told only once that is known.
     late = [needed for needed in found if any(part.op in _REDUCTIONS for part in parts(needed.exprs))]
     early = tuple(on_parameters(needed) for needed in found if needed not in late)

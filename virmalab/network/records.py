@@ -9,7 +9,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cache, cached_property
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -110,15 +110,6 @@ def batches(histories: Sequence[History], most_rows: int = _ROWS_IN_A_BATCH) -> 
         yield slice(first, len(histories))
 
 
-class RecordedModel(Protocol):
-    """What records need of a compiled model."""
-
-    @property
-    def network(self) -> Network: ...
-    @property
-    def case(self) -> Case: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Roles:
     """What each column of a table of records means for a model.
@@ -128,7 +119,8 @@ class Roles:
     `when` stays in force, and must have held exactly where the records say.
     """
 
-    model: RecordedModel
+    case: Case
+    """The model under its own policy."""
     columns: tuple[str, ...]
     """The nodes that have a column."""
     whole_unit: bool = False
@@ -139,12 +131,12 @@ class Roles:
     @cached_property
     def events(self) -> tuple[str, ...]:
         """The columns that are inspections or actions."""
-        return tuple(name for name in self.columns if name in self.model.network.policy)
+        return tuple(name for name in self.columns if name in self.case.network.policy)
 
     @cached_property
     def readings(self) -> tuple[str, ...]:
         """The columns that are not actions."""
-        return tuple(name for name in self.columns if self.model.network.nodes[name].role != "action")
+        return tuple(name for name in self.columns if self.case.network.nodes[name].role != "action")
 
     @cached_property
     def overridden(self) -> tuple[str, ...]:
@@ -162,7 +154,7 @@ class Roles:
         return tuple(
             name
             for name in self.overridden
-            if any(source.kind in ("belief", "noise") for source in self.model.network.when(name).refs)
+            if any(source.kind in ("belief", "noise") for source in self.case.network.when(name).refs)
         )
 
     @cached_property
@@ -173,8 +165,8 @@ class Roles:
     def following(self, conditions: Mapping[str, Expr]) -> Network:
         """The model under these conditions in the past, and under the policy of `future` after it."""
         if self.future is None:
-            return with_policy(self.model.network, conditions)
-        return with_switch(self.model.network, conditions, is_set(FUTURE_INPUT), self.future)
+            return with_policy(self.case.network, conditions)
+        return with_switch(self.case.network, conditions, is_set(FUTURE_INPUT), self.future)
 
     @cached_property
     def read(self) -> dict[str, tuple[str, ...]]:
@@ -221,7 +213,7 @@ class Roles:
 
     def is_constant(self, name: str) -> bool:
         """Whether this is a component or a context that keeps its initial state."""
-        component = self.model.network.components.get(name)
+        component = self.case.network.components.get(name)
         if component is None or component.effect.op != "const":
             return False
         return not any(stay.moves for stay in component.stays)
@@ -246,16 +238,16 @@ class Roles:
         return len(np.unique(shown)) == len(component.states)
 
     def _when_is_hidden(self, name: str, visiting: frozenset[str]) -> bool:
-        decision = self.model.network.policy[name]
+        decision = self.case.network.policy[name]
         # A belief is worked out from the records, whatever hidden state it is about.
         outside_beliefs = parts([decision.condition], lambda part: BELIEF in part.args)
-        if not self.model.network.sources(part for part in outside_beliefs if part.op == "ref"):
+        if not self.case.network.sources(part for part in outside_beliefs if part.op == "ref"):
             return False
         named = decision.mentions.reads | decision.mentions.reads_previous
         return any(self._is_hidden(other, visiting | {name}) for other in named)
 
     def _is_hidden(self, name: str, visiting: frozenset[str]) -> bool:
-        network = self.model.network
+        network = self.case.network
         node = network.nodes.get(name)
         if node is None or name in self.events or name in visiting or not node.value.refs:
             return False
@@ -281,8 +273,8 @@ def encode_records(
 
     With `future_slices`, one more history ends the timeline: slices 1 to that number, with nothing observed,
     under the policy of `roles.future`. It starts at `timeline.bounds[-2]`, and has no place in `last_rows`.
-    A prognosis calls `encode_records(Roles(model, columns, future=idle), histories, slices)`, where `idle` is
-    `with_policy(model.network, dict.fromkeys(actions, ZERO))`.
+    A prognosis calls `encode_records(Roles(case, columns, future=idle), histories, slices)`, where `idle` is
+    `with_policy(case.network, dict.fromkeys(actions, ZERO))`.
     """
     future = [] if future_slices is None else [History((), "new", future_slices, "")]
     encoder = _RecordEncoder(roles, [*histories, *future])
@@ -415,7 +407,7 @@ def _ageing_where(enters: Expr, component: Component) -> Component:
 def _under_file_policy_where_unwatched(roles: Roles) -> Network:
     conditions = {}
     for name in roles.overridden:
-        planned = ZERO if name in roles.untraceable else roles.model.network.when(name)
+        planned = ZERO if name in roles.untraceable else roles.case.network.when(name)
         conditions[name] = op("or", op("and", is_set(_UNWATCHED), planned), is_set(_event_input(name)))
     return roles.following(conditions)
 

@@ -95,9 +95,9 @@ def number(scope: Scope, syntax: Syntax) -> Expr:
 
 def checked_number(scope: Scope, syntax: Syntax) -> Expr:
     """A number to take the mean of. Where the system breaks one of its requirements, it is not a number."""
-    apart = replace(scope.findings, requirements=[])
-    value = number(replace(scope, findings=apart), syntax)
-    scope.findings.requirements += [needed for needed in apart.requirements if not needed.value.refs]
+    apart = replace(scope.usage, requirements=[])
+    value = number(replace(scope, usage=apart), syntax)
+    scope.usage.requirements += [needed for needed in apart.requirements if not needed.value.refs]
     return undefined_where_broken(value, apart.on_states)
 
 
@@ -195,7 +195,7 @@ def _named(scope: Scope, name: str) -> Typed:
     if isinstance(subject, Expr):
         is_list = subject.op == "list" or (subject.op == "param" and _is_list(scope, subject))
         return Typed(param(name), is_list=is_list)
-    scope.findings.reads.add(entry.name)
+    scope.usage.reads.add(entry.name)
     if isinstance(subject, Node):
         return Typed(subject.value, subject.states)
     return Typed(subject.terms[term] if term else subject.value)
@@ -227,7 +227,7 @@ def _operated(scope: Scope, operator: str, operands: tuple[Syntax, ...]) -> Type
 def _in_turn(scope: Scope, operator: str, operands: tuple[Syntax, ...]) -> Expr:
     """As in Python, an operand of `and` or `or` is not read once those before it have decided."""
     read: list[Expr] = []
-    requirements = scope.findings.requirements
+    requirements = scope.usage.requirements
     for operand in operands:
         known = len(requirements)
         holds = condition(scope, operand)
@@ -395,7 +395,7 @@ def _subject(scope: Scope, call: Call, kinds: tuple[str, ...]) -> Entry:
 def _age_or_origin(scope: Scope, call: Call) -> Typed:
     scope.need("ageing", f"`{call.function}(...)`")
     name = _subject(scope, call, _COMPONENTS).name
-    scope.findings.reads.add(name)
+    scope.usage.reads.add(name)
     return Typed(
         ref(call.function, name), scope.names.node(name).states if call.function == "origin" else None
     )
@@ -404,7 +404,7 @@ def _age_or_origin(scope: Scope, call: Call) -> Typed:
 def _done(scope: Scope, call: Call) -> Typed:
     scope.need("decision", "`done(...)`")
     node = scope.names.node(_subject(scope, call, ("inspection", "action")).name)
-    scope.findings.reads.add(node.name)
+    scope.usage.reads.add(node.name)
     scope.take_on(scope.names.meaning(node.name).requirements)
     assert node.happens is not None
     return Typed(node.happens, TRUTH)
@@ -413,7 +413,7 @@ def _done(scope: Scope, call: Call) -> Typed:
 def _since(scope: Scope, call: Call) -> Typed:
     scope.need("decision", "`since(...)`")
     name = _subject(scope, call, ("action", "inspection")).name
-    scope.findings.reads_previous.add(name)
+    scope.usage.reads_previous.add(name)
     happens = scope.names.happens_unless_circular(name)
     # What follows the calendar alone needs no clock, which would couple everything that reads it.
     if happens is not None and happens.refs <= {TIME}:
@@ -424,7 +424,7 @@ def _since(scope: Scope, call: Call) -> Typed:
 def _prev(scope: Scope, call: Call) -> Typed:
     scope.need("decision", "`prev(...)`")
     entry = _subject(scope, call, (*_COMPONENTS, "variable", "inspection", "action"))
-    scope.findings.reads_previous.add(entry.name)
+    scope.usage.reads_previous.add(entry.name)
     scope.names.note_previous(entry.name, scope.location)
     # The node may be the one being defined, so its states come from its declaration.
     states = _declared_states(scope, entry)

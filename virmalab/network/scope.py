@@ -219,7 +219,7 @@ class Scope:
     names: Namespace
     stage: Stage
     keys: Keys
-    findings: Usage = field(default_factory=Usage)
+    usage: Usage = field(default_factory=Usage)
     copy: tuple[int, int] | None = None
     """As in `Entry`, for an expression of a declaration with `copies`."""
     guard: Expr = ONE
@@ -267,12 +267,12 @@ class Scope:
             self.when(value.args[0]).require(rule, value.args[1], subject)
             self.when(op("not", value.args[0])).require(rule, value.args[2], subject)
         elif self.guard is not ZERO:
-            self.findings.requirements.append(Requirement(rule, value, subject, self.location, self.guard))
+            self.usage.requirements.append(Requirement(rule, value, subject, self.location, self.guard))
         return value
 
     def take_on(self, requirements: Iterable[Requirement]) -> None:
         """Add the requirements of something that is read here."""
-        self.findings.requirements += [
+        self.usage.requirements += [
             replace(needed, guard=op("and", needed.guard, self.guard)) for needed in requirements
         ]
 

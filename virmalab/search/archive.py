@@ -105,7 +105,7 @@ class Checkpoint:
     def __init__(self, path: PathLike, problem: SearchProblem) -> None:
         self._path, self._goals, self._release = path, problem.goals, __version__
         self._identity: dict[str, Any] = {
-            "model": compiled(problem.model).fingerprint_without(_OF_NO_EFFECT),
+            "model": compiled(problem.model).fingerprint(without=_OF_NO_EFFECT),
             "varied": list(problem.space.names),
             "measures": list(problem.goals.columns),
             "sampling": problem.sampling or None,

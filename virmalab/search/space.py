@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.random import Generator
@@ -219,8 +219,9 @@ def _domains(model: Compiled, entries: Mapping[str, Any], typed: Collection[str]
     variables = {}
     for name, entry in entries.items():
         in_file = name not in typed
-        scope = model.scope(("search", "vary", name) if in_file else ("vary", name), in_file=in_file)
-        scope = replace(scope, stage="parameters")
+        scope = model.scope(
+            ("search", "vary", name) if in_file else ("vary", name), "parameters", in_file=in_file
+        )
         variables[name] = _domain(model, scope, name, entry)
         # The values are worked out once, so they would not follow another parameter that is varied.
         for written in (

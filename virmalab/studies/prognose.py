@@ -66,9 +66,8 @@ class Prognosis(Result):
 
     def distribution(self, unit: object, /) -> pd.DataFrame:
         """By time left: the `probability` that a unit fails just then, and the `risk` that it has by then."""
-        lives, _, curve = predict(
-            compiled(self.model), self._columns, [self._history(unit)], 0, keep_curve=True
-        )
+        case = compiled(self.model).case
+        lives, _, curve = predict(case, self._columns, [self._history(unit)], 0, keep_curve=True)
         if np.isfinite(lives.followed[0]):
             warn(f"the life of `{unit}` is too long to follow to its end, so this is only its beginning")
         risk = curve[: np.searchsorted(curve, curve[-1] * (1 - 1e-12)) + 1]
@@ -96,7 +95,7 @@ class Prognosis(Result):
         slices = sorted({*opening, *(entry.slice for entry in history.entries), history.last})
         chosen = np.unique(np.linspace(0, len(slices) - 1, most_rows or len(slices)).round().astype(int))
         histories = [history.until(slices[index]) for index in chosen]
-        lives = predict(compiled(self.model), self._columns, histories, self._within or 0).lives
+        lives = predict(compiled(self.model).case, self._columns, histories, self._within or 0).lives
         return _figures(self.model, histories, lives, self._within).set_index("time")
 
     def _history(self, unit: object) -> History:
@@ -271,7 +270,7 @@ def _slices_as_of(records: Records, moment: Moment | None) -> dict[str, int]:
     if moment is None:
         return {history.unit: history.last for history in records.histories}
     if isinstance(moment, float) and 1900 <= moment <= 2200 and records.histories[0].origin is not None:
-        age = format_time(moment, records.roles.model.network.unit)
+        age = format_time(moment, records.roles.case.network.unit)
         warn(f"--as-of is read as an age of {age}; for a date, write it as {moment:.0f}-12-31")
     seen_from = {}
     for history in records.histories:
@@ -294,7 +293,7 @@ def _predict_latest(
         latest = {history.unit: history for history in pieces}
         histories = [history.until(seen_from[unit]) for unit, history in latest.items()]
         try:
-            return histories, predict(model, records.roles.columns, histories, within)
+            return histories, predict(model.case, records.roles.columns, histories, within)
         except ForbiddenError as error:
             raise _forbidden(records, *error.args) from None
 
@@ -318,7 +317,7 @@ def _last_record(history: History, last: int) -> int:
 def _forbidden(records: Records, history: History) -> DataError:
     if _last_record(history, history.last) == history.last:
         return DataError(f"{records.name}: the model forbids the records of unit {history.unit}")
-    forced = [name for name in records.roles.events if name not in records.roles.overridden]
+    forced = records.roles.as_evidence
     return DataError(
         f"{records.name}: the model forbids unit {history.unit} to last until --as-of with no record of "
         f"{quoted(forced)}; add the rows that are missing, or give an earlier time"
@@ -333,7 +332,7 @@ def _why_not_exact(roles: Roles, refusal: NotExactError) -> str:
             continue
         source = read.pop()
         what = f"the noisy number `{source.name}`" if source.kind == "noise" else "a belief"
-        if name in Roles(roles.model, (*roles.columns, name)).overridden:
+        if name in Roles(roles.case, (*roles.columns, name)).overridden:
             return f"the `when` of `{name}` reads {what}; give the records a column `{name}` that says when it was done"
         return (
             f"the `when` of `{name}` reads both {what} and something that the records do not show; give that "

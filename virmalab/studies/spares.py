@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -96,9 +96,9 @@ def spares(
 
 
 def _number(model: Compiled, text: object, place: str, stage: Stage) -> Expr:
-    scope = replace(model.scope((place,)), stage=stage)
+    scope = model.scope((place,), stage)
     expr = resolver.number(scope, scope.parse(str(text)))
-    enforce((needed for needed in scope.findings.requirements if not needed.value.refs), model.case.values)
+    enforce((needed for needed in scope.usage.requirements if not needed.value.refs), model.case.values)
     return expr
 
 

@@ -10,7 +10,7 @@ from virmalab.errors import VirmalabError, quoted
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, Model, compiled
 from virmalab.studies.check import Check
-from virmalab.studies.common.result import Result, format_number
+from virmalab.studies.common.result import Result, format_number, rounded_error
 from virmalab.studies.compare import Comparison
 from virmalab.studies.evaluate import Evaluation
 from virmalab.studies.optimize import Front
@@ -168,7 +168,7 @@ def _evaluation_figures(result: Evaluation) -> Iterator[KeyFigure]:
             return KeyFigure(label, "not known", note)
         if error:
             origin = "sampled" if value else f"never seen in {result.runs:,} sampled runs"
-            note += f"; {origin}, standard error {format_number(float(f'{error:.2g}'))}"
+            note += f"; {origin}, standard error {format_number(rounded_error(error))}"
         return KeyFigure(label, f"{rounded(value)} {unit}".strip(), note)
 
     for text, value in result.measures.items():

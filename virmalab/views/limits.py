@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from virmalab.inference.engines import Method
 from virmalab.model import Model, compiled
-from virmalab.search.goals import JudgedLimit, judge_limits
+from virmalab.search.goals import judge_limits
 from virmalab.studies.optimize import in_unit
 
 
@@ -29,10 +29,8 @@ class LimitCheck(NamedTuple):
 
 
 def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[LimitCheck]:
-    limits = [compiled(model).limit(text) for text in texts]
-    return [_check_limit(model, judged) for judged in judge_limits(compiled(model), limits, method, {})]
-
-
-def _check_limit(model: Model, judged: JudgedLimit) -> LimitCheck:
-    value = in_unit(model, judged.limit, judged.measure.value, judged.measure.stderr or 0.0)
-    return LimitCheck(judged.limit.text, value, judged.is_broken, judged.is_doubtful)
+    limits, checks = [compiled(model).limit(text) for text in texts], []
+    for judged in judge_limits(compiled(model), limits, method, {}):
+        value = in_unit(model, judged.limit, judged.measure.value, judged.measure.stderr or 0.0)
+        checks.append(LimitCheck(judged.limit.text, value, judged.is_broken, judged.is_doubtful))
+    return checks

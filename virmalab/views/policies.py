@@ -2,14 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal
 
 from virmalab.description.parameters import comment_on
 from virmalab.errors import quoted
-from virmalab.model import Model, compiled
-from virmalab.search.algorithms import default_algorithm
+from virmalab.model import compiled
 from virmalab.search.outcome import SearchOutcome
-from virmalab.search.problem import read_problem
 from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.result import format_number
@@ -18,14 +15,6 @@ from virmalab.studies.optimize import Front, doubts, outcome_of
 _ROUNDING = 1e-9
 """A relative gain under this is no gain."""
 _MOST_DECIMALS = 7
-
-
-def algorithm_for(model: Model) -> Literal["grid", "nsga2"]:
-    return default_algorithm(read_problem(model).space)
-
-
-def is_front_of(front: object, model: Model) -> bool:
-    return isinstance(front, Front) and front.model == model
 
 
 def search_sentences(front: Front) -> Iterator[str]:

@@ -22,6 +22,8 @@ from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.nodes import DISCOUNT_PARAMETER
 from virmalab.plots.style import image_html
+from virmalab.search.algorithms import default_algorithm
+from virmalab.search.problem import read_problem
 from virmalab.studies.check import Check, check
 from virmalab.studies.common.arguments import listed, listed_names
 from virmalab.studies.common.result import (
@@ -41,7 +43,6 @@ from virmalab.studies.sensitivity import Sensitivity, sensitivity
 from virmalab.version import __version__
 from virmalab.views.answer import CHAPTERS, ReportContent, StudyOutcome, Value, answer_sentences, key_figures
 from virmalab.views.limits import check_limits
-from virmalab.views.policies import algorithm_for, is_front_of
 
 _SKIPPABLE = ("compare", "optimize", "sensitivity")
 _MOST_PLOTS_OF_A_KIND = 3
@@ -121,7 +122,9 @@ def report(
         ),
         optimize=optional(
             "optimize",
-            lambda: front or optimize(model, algorithm=algorithm_for(model), **options),
+            lambda: (
+                front or optimize(model, algorithm=default_algorithm(read_problem(model).space), **options)
+            ),
             search=front or search.vary,
         ),
         sensitivity=optional(
@@ -139,7 +142,7 @@ def _check_request(model: Model, measures: list[str], front: object, skipped: li
     for name in skipped:
         if name not in _SKIPPABLE:
             raise VirmalabError(f"a report has no part `{name}` to skip; {suggestion(name, _SKIPPABLE)}")
-    if front is not None and not is_front_of(front, model):
+    if front is not None and not (isinstance(front, Front) and front.model == model):
         raise VirmalabError("`front` must come from `optimize` on this model, with the same parameter values")
     if front is not None and "optimize" in skipped:
         raise VirmalabError("give a `front` to show, or skip `optimize`, but not both")
@@ -257,7 +260,7 @@ def _record(content: ReportContent) -> dict[str, Any]:
     return {
         "model": content.model.name,
         "file": compiled_model.document.file and Path(compiled_model.document.file).name,
-        "fingerprint": compiled_model.fingerprint[:16],
+        "fingerprint": compiled_model.fingerprint()[:16],
         "version": __version__,
         "unit": content.model.unit,
         "method": evaluation and evaluation.method,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -65,8 +65,7 @@ def misfits(fit: FittedLaw) -> list[str]:
     return [note for note in fit.notes if note.startswith(MISFIT)]
 
 
-@dataclass(frozen=True, eq=False)
-class FitCurve:
+class FitCurve(NamedTuple):
     """Something to draw. NaN breaks a line."""
 
     label: str

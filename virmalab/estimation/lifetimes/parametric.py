@@ -25,11 +25,7 @@ from virmalab.estimation.lifetimes.fits import (
     written_call,
     written_shares,
 )
-from virmalab.estimation.lifetimes.maximum_likelihood import (
-    LawLikelihood,
-    ParameterColumns,
-    maximise_likelihood,
-)
+from virmalab.estimation.lifetimes.mle import LawLikelihood, ParameterColumns, maximize_likelihood
 from virmalab.estimation.lifetimes.nonparametric import fit_table, observed_survival
 from virmalab.files.lifetimes import Lifetimes
 from virmalab.language.laws import LAWS
@@ -131,7 +127,7 @@ class LifetimeSample:
         if fits:
             # The records say nothing of the ages before any unit was watched, so the best fit fills them.
             reached = self._survival(fits[0], self.data.entry.min(keepdims=True))
-            observed = replace(observed, values=observed.values * reached)
+            observed = observed._replace(values=observed.values * reached)
         ages = np.linspace(0, 1.05 * self.data.oldest, 400)
         return [observed, *(FitCurve(fit.law, ages, self._survival(fit, ages), "fit") for fit in fits)]
 
@@ -199,7 +195,7 @@ def fit_parametric(law: str, data: Lifetimes, held: Mapping[str, float], *, insi
     if len(family.generic().risks()) > 1:
         # Another risk can account for the failures before the start of wear, so that start may pass them.
         likelihood = replace(likelihood, kinks=data.left[data.exact])
-    fit = maximise_likelihood(law, likelihood, held)
+    fit = maximize_likelihood(law, likelihood, held)
     return replace(fit, line=written_call(family.name, fit.parameters, _digits(fit, data)))
 
 
@@ -301,7 +297,7 @@ def _fit_parts(data: Lifetimes, count: int, insist: bool) -> FittedLaw:
         return weights | {name: value for name, value in searched.items() if not name.startswith("share")}
 
     plan = FitPlan(parameters, _mixture_starts(data, pilot, count), with_weights)
-    return _in_order_of_scale(maximise_likelihood("mixture", _likelihood("mixture", data, plan), {}), parts)
+    return _in_order_of_scale(maximize_likelihood("mixture", _likelihood("mixture", data, plan), {}), parts)
 
 
 def _mixture_starts(data: Lifetimes, pilot: Pilot, count: int) -> list[dict[str, float]]:

@@ -13,11 +13,7 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.estimation.lifetimes.fits import FitCurve, FittedLaw, NoFit, counted, name_of, written_call
-from virmalab.estimation.lifetimes.maximum_likelihood import (
-    LawLikelihood,
-    ParameterColumns,
-    maximise_likelihood,
-)
+from virmalab.estimation.lifetimes.mle import LawLikelihood, ParameterColumns, maximize_likelihood
 from virmalab.files.lifetimes import END, FAILURE, SERVICE, RepairEvents
 from virmalab.language.starts import (
     FitPlan,
@@ -120,7 +116,7 @@ class RepairSample:
             kinks=self._end[self._failed],
         )
         law = "bertholon" if name == "service_bertholon" else "weibull"
-        fit = maximise_likelihood(law, likelihood, held)
+        fit = maximize_likelihood(law, likelihood, held)
         arguments = dict(fit.parameters)
         meaning = _MEANINGS[name].format(arguments.pop("efficiency", 0))
         if name.startswith("service"):

@@ -17,11 +17,7 @@ from virmalab.estimation.lifetimes.fits import (
     noted,
     written_call,
 )
-from virmalab.estimation.lifetimes.maximum_likelihood import (
-    LawLikelihood,
-    ParameterColumns,
-    maximise_likelihood,
-)
+from virmalab.estimation.lifetimes.mle import LawLikelihood, ParameterColumns, maximize_likelihood
 from virmalab.files.lifetimes import WearReadings
 from virmalab.language.laws import PROCESSES
 from virmalab.language.starts import FitPlan, SearchRange
@@ -75,7 +71,7 @@ class WearSample:
         likelihood = LawLikelihood(
             FitPlan(parameters, [start]), partial(self._log_likelihood, name), count, count, count
         )
-        fit = maximise_likelihood(f"{name}_process", likelihood, held)
+        fit = maximize_likelihood(f"{name}_process", likelihood, held)
         fit = replace(fit, process=name, line=written_call(fit.law, fit.parameters))
         fit = noted(fit, *self._spread_misfits(fit), *self._wild_misfits(fit))
         return fit if self._threshold is None else self._against(self._threshold, fit)

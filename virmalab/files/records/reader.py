@@ -86,7 +86,7 @@ def read_records(
     else:
         clock = _clock(model, table, keys, units, start)
     _warn_of_unused_columns(model, table, nodes)
-    roles = Roles(model, tuple(nodes), whole_unit)
+    roles = Roles(model.case, tuple(nodes), whole_unit)
     slice_records = _SliceRecords(
         table, roles, nodes, keys["exact"], clock.times, slices_of(clock.times, model.case.step)
     )
@@ -340,7 +340,7 @@ class _SliceRecords:
         times: Floats,
         slices: Integers,
     ) -> None:
-        self._table, self._roles, nodes = table, roles, roles.model.network.nodes
+        self._table, self._roles, nodes = table, roles, roles.case.network.nodes
         self._times, self._slices = times.tolist(), slices.tolist()
         known = _vocabularies(roles, table)
         self._seen = {name: _seen(roles, table, nodes[name], columns[name], known) for name in roles.readings}
@@ -418,7 +418,7 @@ class _SliceRecords:
 
     def _check_order(self, unit: str, rows: list[int]) -> None:
         """In a slice, readings come before actions and an action is done once."""
-        targets = self._roles.model.network.targets
+        targets = self._roles.case.network.targets
         for action, flags in self._actions.items():
             if (first := next((row for row in rows if flags[row]), None)) is None:
                 continue
@@ -466,7 +466,7 @@ class _SliceRecords:
 
 
 def _vocabularies(roles: Roles, table: DataTable) -> dict[str, Vocabulary]:
-    nodes = roles.model.network.nodes
+    nodes = roles.case.network.nodes
     known = {"exact": Vocabulary((*_NO_OR_YES, *roles.readings))}
     for name in roles.columns:
         if labels := _NO_OR_YES if nodes[name].role == "action" else nodes[name].states:
@@ -479,7 +479,7 @@ def _seen(
     roles: Roles, table: DataTable, node: Node, column: Column, known: Mapping[str, Vocabulary]
 ) -> list[Seen | None]:
     if node.states is None:
-        measurement = roles.model.network.measurements.get(node.name)
+        measurement = roles.case.network.measurements.get(node.name)
         if measurement is None or measurement.sigma is ZERO:
             raise DataError(
                 f"`{node.name}` is a number, which can be recorded only through an inspection with `noise`; "
@@ -501,7 +501,7 @@ def _warn_of_wild_readings(
     roles: Roles, table: DataTable, measurement: Measurement, column: Column, numbers: Floats
 ) -> None:
     """One lost decimal mark can be put down to noise, and then makes all the other readings count for little."""
-    case, read = roles.model.case, measurement.mean
+    case, read = roles.case, measurement.mean
     grid = case.network.levels[read.name].grid if read.op == "ref" and read.kind == "level" else None
     if grid is None or measurement.sigma.refs:
         return

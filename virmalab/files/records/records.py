@@ -48,7 +48,7 @@ class Records:
 
     def slice_at(self, history: History, moment: float | date | np.datetime64) -> int:
         """The slice of a time in the model's unit, or of a date. It is negative before the unit's t = 0."""
-        case = self.roles.model.case
+        case = self.roles.case
         if not isinstance(moment, date | np.datetime64):
             return int(slices_of(np.array(float(moment)), case.step))
         if history.origin is None:
@@ -61,7 +61,7 @@ class Records:
 
         A row that the model forbids is refused, or with `split` starts a new history of unknown age.
         """
-        case = case or self.roles.model.case
+        case = case or self.roles.case
         constants = set(filter(self.roles.is_constant, self.roles.columns))
         pieces = [[history] for history in self.histories]
         pending, forbidden = list(range(len(pieces))), []

@@ -51,7 +51,10 @@ class BeliefFilter:
 
     def begin(self, registers: Floats, places: Sequence[Registers]) -> None:
         """Give every history of a batch the belief at t = 0."""
-        self._registers, self._places = registers, [*places, (np.zeros(0, np.int64), ABSENT)]
+        of_steps = (
+            (*place, step.is_expectation) for place, step in zip(places, self.rules.steps, strict=True)
+        )
+        self._registers, self._places = registers, [*of_steps, (np.zeros(0, np.int64), ABSENT, False)]
         modes, masses = self._space.start()
         self._beliefs = self._new_beliefs(len(modes))
         self._beliefs.counts[:], self._beliefs.modes[:], self._beliefs.masses[:] = len(modes), modes, masses
@@ -71,10 +74,10 @@ class BeliefFilter:
 
     def take(self, position: int) -> None:
         """Take one step in every history. The kernel pauses wherever a table must be filled or widened."""
-        is_expectation = position != AGEING and self.rules.steps[position].is_expectation
-        loop, lane = kernels.expect if is_expectation else kernels.update, 0
+        lane = 0
         while True:
-            stop, lane = loop(self._arrays[position], self._beliefs, self._matrices, self._registers, lane)
+            table = self._arrays[position]
+            stop, lane = kernels.take_step(table, self._beliefs, self._matrices, self._registers, lane)
             if stop == kernels.FINISHED:
                 return
             if stop == kernels.IMPOSSIBLE:

@@ -42,6 +42,7 @@ class StepArrays(NamedTuple):
 
     known: Integers  # their registers
     number: int  # the register of the number that is read, or of the expectation
+    is_expectation: bool
     contexts: Floats  # (contexts, known)
     is_idle: Booleans  # (contexts,)
     reads_number: Booleans  # (contexts,)
@@ -86,32 +87,10 @@ def _has_edges(table: StepArrays, context: int, beliefs: BeliefArrays, lane: int
 
 
 @kernel
-def expect(
+def take_step(
     table: StepArrays, beliefs: BeliefArrays, matrices: AxisMatrices, registers: Floats, first: int
 ) -> Any:
-    """Write the expectation under each belief to its register, from the lane `first` on."""
-    context = len(table.contexts) - 1
-    for lane in range(first, len(beliefs.counts)):
-        context = _context(table, registers, lane, context)
-        if context == ABSENT:
-            return NEW_CONTEXT, lane
-        if not _has_edges(table, context, beliefs, lane):
-            return NEW_MODE, lane
-        total = 0.0
-        for slot in range(beliefs.counts[lane]):
-            edge = table.spans[context, beliefs.modes[lane, slot], 0]
-            masses, values = beliefs.masses[lane, slot], table.weights[edge]
-            for point in range(len(masses)):
-                total += masses[point] * values[point] if masses[point] > 0 else 0.0
-        registers[table.number, lane] = total
-    return FINISHED, 0
-
-
-@kernel
-def update(
-    table: StepArrays, beliefs: BeliefArrays, matrices: AxisMatrices, registers: Floats, first: int
-) -> Any:
-    """Apply the step's edges to each belief and normalise it, from the lane `first` on."""
+    """From the lane `first` on: write the expectation, or else apply the edges to the belief and normalise it."""
     context = len(table.contexts) - 1
     for lane in range(first, len(beliefs.counts)):
         context = _context(table, registers, lane, context)
@@ -121,6 +100,9 @@ def update(
             continue
         if not _has_edges(table, context, beliefs, lane):
             return NEW_MODE, lane
+        if table.is_expectation:
+            registers[table.number, lane] = _expectation(table, context, beliefs, lane)
+            continue
         reading, nearest = registers[max(table.number, 0), lane], 0.0
         while True:
             count = _propagate(table, context, beliefs, matrices, lane, reading, nearest)
@@ -133,6 +115,17 @@ def update(
             # The number is so far from every point that all their densities underflow.
             nearest = max(_nearest(table, context, beliefs, lane, reading), TOO_SMALL)
     return FINISHED, 0
+
+
+@kernel
+def _expectation(table: StepArrays, context: int, beliefs: BeliefArrays, lane: int) -> float:
+    total = 0.0
+    for slot in range(beliefs.counts[lane]):
+        edge = table.spans[context, beliefs.modes[lane, slot], 0]
+        masses, values = beliefs.masses[lane, slot], table.weights[edge]
+        for point in range(len(masses)):
+            total += masses[point] * values[point] if masses[point] > 0 else 0.0
+    return total
 
 
 @kernel

@@ -245,12 +245,13 @@ class StepTable:
     def bytes(self) -> int:
         return self._spans.nbytes + sum(field.array.nbytes for field in (*self._edges, self._readings))
 
-    def arrays(self, known: Integers, number: int) -> StepArrays:
+    def arrays(self, known: Integers, number: int, is_expectation: bool) -> StepArrays:
         """For the kernels, with these registers. It is out of date once a context or a mode has been added."""
         targets, weights, matrices = (field.array for field in self._edges)
         return StepArrays(
             known=known,
             number=number,
+            is_expectation=is_expectation,
             contexts=self._rows.array[: self._rows.count],
             is_idle=self._is_idle.array,
             reads_number=self._reads_number.array,

@@ -25,18 +25,11 @@ from virmalab.inference.markov.truncation import MOST_STEPS, AgeBounds, AgeLimit
 from virmalab.inference.refusals import NotExactError, refuse_what_is_not_discrete
 from virmalab.language.expr import ZERO, Expr, op, ref
 from virmalab.language.numeric import Values
+from virmalab.network.case import Case
 from virmalab.network.clusters import clusters, independent_groups
 from virmalab.network.nodes import Network
 from virmalab.network.policy import with_policy
-from virmalab.network.records import (
-    FUTURE_INPUT,
-    EncodedRecords,
-    History,
-    RecordedModel,
-    Roles,
-    encode_records,
-    is_set,
-)
+from virmalab.network.records import FUTURE_INPUT, EncodedRecords, History, Roles, encode_records, is_set
 
 _ROWS_IN_A_BATCH, _NUMBERS_IN_A_BATCH = 1_500_000, 2000  # each noisy number has its own table of likelihoods
 _STATES_KEPT, _NEGLIGIBLE, _MOST_OFF_THE_GRID = 2_000_000, 1e-30, 1e-3
@@ -73,24 +66,20 @@ def idle_network(network: Network) -> Network:
 
 
 def predict(
-    model: RecordedModel,
-    columns: tuple[str, ...],
-    histories: Sequence[History],
-    within: int,
-    keep_curve: bool = False,
+    case: Case, columns: tuple[str, ...], histories: Sequence[History], within: int, keep_curve: bool = False
 ) -> Prediction:
     """For histories that record the nodes `columns`, with the risk `within` so many slices."""
     numbered: dict[History, int] = {}
     places = [numbered.setdefault(history, len(numbered)) for history in histories]
-    idle = idle_network(model.network)
-    roles = model.network.cached((predict, columns), lambda: Roles(model, columns, future=idle))
+    idle = idle_network(case.network)
+    roles = case.network.cached((predict, columns), lambda: Roles(case, columns, future=idle))
     pending, results = _batches(list(numbered)), []
     with task("Batches of histories", len(pending)) as advance:
         share = len(pending) / len(numbered)
         while pending:
             batch = pending.pop(0)
             try:
-                results.append(_predict_batch(roles, model.case.values, batch, within, keep_curve))
+                results.append(_predict_batch(roles, case.values, batch, within, keep_curve))
                 advance(share * len(batch))
             except NotExactError:
                 if len(batch) == 1:
@@ -123,7 +112,7 @@ def _predict_batch(
     roles: Roles, values: Values, histories: Sequence[History], within: int, keep_curve: bool
 ) -> Prediction:
     """Filter each cluster, follow the lives, and start again with a longer future for the causes that need it."""
-    idle = idle_network(roles.model.network)
+    idle = idle_network(roles.case.network)
     exprs = idle.with_definitions([idle.failure or ZERO])
     latest, repeating = max(history.last for history in histories), find_cycle(exprs, values)
     extensions: Counter[Expr] = Counter()  # how often the future of each cause has proved too short

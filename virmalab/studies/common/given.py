@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from virmalab.description.document import Plain, as_plain
@@ -29,7 +28,7 @@ def read_observations(model: Compiled, given: Given | None) -> tuple[Observation
 def _observation(model: Compiled, where: str, seen: Any) -> Observation:
     written = as_plain(sorted(seen, key=str) if isinstance(seen, set | frozenset) else seen)
     label = f"`{where.strip()}={_shown(written)}`"
-    scope = replace(model.scope((f"evidence {label}",)), stage="parameters")
+    scope = model.scope((f"evidence {label}",), "parameters")
     name, _, time = (part.strip() for part in where.partition("@"))
     if written == "":
         scope.fail("write NODE@TIME=STATE, such as visit@10=worn")

@@ -95,7 +95,7 @@ def fit_law(
     if len(samples) > 1 and not process:
         notes += parametric.group_test(setup.sample(np.arange(len(read))), fits, len(samples), held)
     curves = [
-        replace(curve, group=group)
+        curve._replace(group=group)
         for group, sample in samples.items()
         for curve in sample.curves([fit for fit in fits if fit.group == group])
     ]

@@ -344,7 +344,7 @@ def _may_drift(named: FreeParameters, records: Records, planned: set[str]) -> Fr
 def _reference_end(problem: FitProblem, arrivals: Arrivals, length: float) -> float | None:
     times, records = arrivals.times, arrivals.records
     if arrivals.after(times[0] + length) == len(times):
-        span = format_time(times[-1] - times[0], records.roles.model.network.unit)
+        span = format_time(times[-1] - times[0], records.roles.case.network.unit)
         raise DataError(f"{records.name} spans {span}, which leaves nothing to test; shorten --reference")
     if not length and problem.log_likelihood(problem.space.written) == -math.inf:
         raise DataError(
@@ -377,7 +377,7 @@ def _stay_records(model: Compiled, stay: str, table: DataTable) -> Records:
             SliceRecord(last - 1 + left, ((component, (left,)),), (), (), row, length) for left in (0, 1)
         ]
         histories.append(History(tuple(entries[last == 1 :]), "new", last, str(row), origin))
-    return Records(table.name, Roles(alone, (component,)), tuple(histories), len(table))
+    return Records(table.name, Roles(alone.case, (component,)), tuple(histories), len(table))
 
 
 def _refuse_partial_stays(table: DataTable) -> None:

@@ -53,7 +53,7 @@ class LawLikelihood:
     """The ages of the failures that an onset may pass."""
 
 
-def maximise_likelihood(law: str, likelihood: LawLikelihood, held: Mapping[str, float]) -> FittedLaw:
+def maximize_likelihood(law: str, likelihood: LawLikelihood, held: Mapping[str, float]) -> FittedLaw:
     """The highest proper maximum that the starts lead to."""
     with np.errstate(all="ignore"):
         objective = _Objective(likelihood, held)
@@ -67,7 +67,7 @@ def maximise_likelihood(law: str, likelihood: LawLikelihood, held: Mapping[str, 
         }
         if held:
             starts |= {tuple(objective.rescanned(np.array(start))): None for start in starts}
-        maxima = [objective.maximise(np.array(start), rough=True) for start in starts]
+        maxima = [objective.maximize(np.array(start), rough=True) for start in starts]
         refusals: dict[float, NoFit] = {}
         for score, point in sorted(maxima, key=lambda maximum: -maximum[0]):
             if math.isfinite(score) and round(score, 2) not in refusals:
@@ -123,10 +123,10 @@ class _Objective:
                     start = line[np.argmax(scores)]
         return start
 
-    def maximise(self, point: Floats, *, rough: bool) -> tuple[float, Floats]:
-        score, point = self._run_optimiser(point, rough)
+    def maximize(self, point: Floats, *, rough: bool) -> tuple[float, Floats]:
+        score, point = self._run_optimizer(point, rough)
         # An onset that catches on the kink at a failure stops the others short of their best.
-        return (score, point) if self.onset is None else self._maximise_holding(point, self.onset, rough)
+        return (score, point) if self.onset is None else self._maximize_holding(point, self.onset, rough)
 
     def _best_onset_nearby(self, point: Floats, k: int) -> Floats:
         """The best place for the onset just before a failure nearby: each can have a maximum of its own."""
@@ -135,17 +135,17 @@ class _Objective:
         trials = np.tile(point, (min(_ONSETS_TRIED, len(kinks)) + 1, 1))
         trials[1:, k] = kinks[np.argsort(np.abs(kinks - point[k]))[:_ONSETS_TRIED]]
         return max(
-            (self._maximise_holding(trial, k, True) for trial in trials), key=lambda maximum: maximum[0]
+            (self._maximize_holding(trial, k, True) for trial in trials), key=lambda maximum: maximum[0]
         )[1]
 
-    def _maximise_holding(self, point: Floats, k: int, rough: bool) -> tuple[float, Floats]:
+    def _maximize_holding(self, point: Floats, k: int, rough: bool) -> tuple[float, Floats]:
         pinned = {self.free[k].name: float(_value(self.free[k], point[k]))}
-        score, others = _Objective(self._likelihood, self._held | pinned)._run_optimiser(
+        score, others = _Objective(self._likelihood, self._held | pinned)._run_optimizer(
             np.delete(point, k), rough
         )
         return score, np.insert(others, k, point[k])
 
-    def _run_optimiser(self, point: Floats, rough: bool) -> tuple[float, Floats]:
+    def _run_optimizer(self, point: Floats, rough: bool) -> tuple[float, Floats]:
         from scipy.optimize import minimize
 
         score = float(self._scores(point[None], rough)[0])
@@ -190,7 +190,7 @@ class _Objective:
 
     def _describe(self, law: str, point: Floats) -> FittedLaw:
         self._refuse_divergence(point)
-        score, point = self.maximise(point, rough=False)
+        score, point = self.maximize(point, rough=False)
         self._refuse_divergence(point)
         if not math.isfinite(score):
             raise NoFit("these records are impossible under it")
