@@ -53,6 +53,6 @@ def test_a_lost_decimal_mark_is_pointed_out():
 def test_the_command_gives_a_warning_once(cli, tmp_path):
     strip(1).save(tmp_path / "strip.yaml")
     (readings(2) * [1, 1, 5]).to_csv(tmp_path / "wear.csv", index=False)
-    renewed = cli("fit", tmp_path / "strip.yaml", tmp_path / "wear.csv", "--free", "shape", "--searches", 1)
-    warned = [line for line in renewed.err.splitlines() if "goes above its grid" in line]
+    process = cli("fit", tmp_path / "strip.yaml", tmp_path / "wear.csv", "--free", "shape", "--searches", 1)
+    warned = [line for line in process.err.splitlines() if "goes above its grid" in line]
     assert len(warned) == len(set(warned)) > 0
