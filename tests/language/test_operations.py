@@ -14,7 +14,7 @@ from scipy import special, stats
 import virmalab as vl
 from virmalab.inference.gradients.tangents import Tangents
 from virmalab.inference.sampling import kernel
-from virmalab.inference.sampling.lowering import LANE, LookupTables, Stage
+from virmalab.inference.sampling.lowering import LANE, Lookups, Stage
 from virmalab.inference.sampling.ranges import Ranges
 from virmalab.inference.symbolic.translator import Translator
 from virmalab.language.expr import ONE, STEP, Expr, const, op, param, ref, substitute
@@ -134,7 +134,7 @@ def in_the_kernel(expr, columns, lower=Stage.__call__):
                 code.append([instruction, places[part], *(operands * 4)[:4]])
         return places[part]
 
-    result = place(lower(Stage(LookupTables(0, {}), {}), substitute(expr, inputs)))
+    result = place(lower(Stage(Lookups(0, {}), {}), substitute(expr, inputs)))
     return run(code, np.broadcast_arrays(*registers))[result]
 
 

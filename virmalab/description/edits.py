@@ -57,11 +57,8 @@ def _events(value: Plain, depth: int) -> list[Any]:
     flat = all(isinstance(member, str) for member in members)
     inner = [event for member in members for event in _events(member, depth + 1)]
     if isinstance(value, list):
-        return [
-            events.SequenceStartEvent(None, None, True, flow_style=flat),
-            *inner,
-            events.SequenceEndEvent(),
-        ]
+        start = events.SequenceStartEvent(None, None, True, flow_style=flat)
+        return [start, *inner, events.SequenceEndEvent()]
     inline = flat and depth > 1 and len(_inline(value)) <= _LONGEST_INLINE
     return [events.MappingStartEvent(None, None, True, flow_style=inline), *inner, events.MappingEndEvent()]
 

@@ -272,9 +272,8 @@ class DriftDetector:
             if look == first:
                 continue
             split = self._window_start(look)
-            if (
-                first is not None
-            ):  # The window is shorter while it would hold most of the records since `first`.
+            # The window is shorter while it would hold most of the records since `first`.
+            if first is not None:
                 half = self._entries_before[[first, look + 1]].mean()
                 split = min(max(split, int(np.searchsorted(self._entries_before, half))), look)
             weights = contrast(self._arrivals.counts, first, split, look)

@@ -228,10 +228,8 @@ def _held_in_each_state(network: Network, failure: Expr, node: Node) -> tuple[Ne
         held = {source: const(state)}
         for name, draw in network.draws.items():
             if ref("draw", name) in between and not refs_of(draw.exprs).isdisjoint(held):
-                copy, hold = (
-                    f"{name} with {node.name} held at {state}",
-                    partial(substitute, replacements=held),
-                )
+                copy = f"{name} with {node.name} held at {state}"
+                hold = partial(substitute, replacements=held)
                 requirements = tuple(needed.rewritten(hold) for needed in draw.requirements)
                 draws[copy] = Draw(copy, tuple(map(hold, draw.chances)), requirements)
                 held[ref("draw", name)] = ref("draw", copy)

@@ -34,17 +34,9 @@ def plot_front(
     ax = styled(ax, title=search.title, x=search.labels[0], y=search.labels[1])
     _scatter(ax, search.evaluated, search.feasible)
     if len(front):
-        x_errors, y_errors = errors.T if errors.any() else (None, None)
-        ax.errorbar(
-            front[:, 0],
-            front[:, 1],
-            xerr=x_errors,
-            yerr=y_errors,
-            fmt="o",
-            color=COLOURS[0],
-            markersize=5,
-            label="front",
-        )
+        xerr, yerr = errors.T if errors.any() else (None, None)
+        x, y = front[:, 0], front[:, 1]
+        ax.errorbar(x, y, xerr=xerr, yerr=yerr, fmt="o", color=COLOURS[0], markersize=5, label="front")
     for row in range(len(front)) if len(front) <= _MOST_NUMBERED else ():
         ax.annotate(str(row + 1), front[row], (-7, -9), textcoords="offset points", ha="right", fontsize=9)
     if knee is not None:

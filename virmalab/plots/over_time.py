@@ -166,12 +166,8 @@ def plot_narrowing(times: Floats, quantiles: Floats, name: str, unit: str | None
     `quantiles`, of shape (times, 3), holds the 5%, 50% and 95% points of the time left, as seen from each time.
     """
     in_unit = f" ({unit})" if unit else ""
-    ax = styled(
-        ax,
-        title=f"When unit {name} is expected to fail",
-        x=f"seen from{in_unit}",
-        y=f"time of failure{in_unit}",
-    )
+    title = f"When unit {name} is expected to fail"
+    ax = styled(ax, title=title, x=f"seen from{in_unit}", y=f"time of failure{in_unit}")
     dates = times[:, None] + quantiles
     is_known = np.isfinite(dates)
     top = 1.1 * max(dates.max(initial=0, where=is_known), times.max()) or 1.0

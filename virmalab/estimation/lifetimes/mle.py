@@ -140,9 +140,8 @@ class _Objective:
 
     def _maximize_holding(self, point: Floats, k: int, rough: bool) -> tuple[float, Floats]:
         pinned = {self.free[k].name: float(_value(self.free[k], point[k]))}
-        score, others = _Objective(self._likelihood, self._held | pinned)._run_optimizer(
-            np.delete(point, k), rough
-        )
+        reduced = _Objective(self._likelihood, self._held | pinned)
+        score, others = reduced._run_optimizer(np.delete(point, k), rough)
         return score, np.insert(others, k, point[k])
 
     def _run_optimizer(self, point: Floats, rough: bool) -> tuple[float, Floats]:

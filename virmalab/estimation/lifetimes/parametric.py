@@ -87,12 +87,10 @@ class LifetimeSample:
     def fit(self, name: str, held: Mapping[str, float]) -> FittedLaw:
         data = self.data
         if not data.failures:
-            bound = (
-                f"; a constant rate is under {-math.log(0.05) / data.exposure:.3g} at 95%"
-                if data.exposure
-                else ""
-            )
-            raise NoFit(f"no unit has failed{bound}")
+            if not data.exposure:
+                raise NoFit("no unit has failed")
+            bound = -math.log(0.05) / data.exposure
+            raise NoFit(f"no unit has failed; a constant rate is under {bound:.3g} at 95%")
         if name == "table":
             return fit_table(data, self.step)
         if name == "mixture":
@@ -285,10 +283,8 @@ def _fit_parts(data: Lifetimes, count: int, insist: bool) -> FittedLaw:
     parts, pilot = range(1, count + 1), _pilot(data)
     parameters = [SearchRange(f"share_{k}", 1e-7, 1e7) for k in parts[1:]]
     for k in parts:
-        parameters += [
-            shape_range(f"shape_{k}", most=_STEEPEST_PART),
-            time_range(f"scale_{k}", pilot.typical),
-        ]
+        parameters.append(shape_range(f"shape_{k}", most=_STEEPEST_PART))
+        parameters.append(time_range(f"scale_{k}", pilot.typical))
 
     def with_weights(searched: ParameterColumns) -> ParameterColumns:
         odds = {k: searched.get(f"share_{k}", np.ones_like(searched["shape_1"])) for k in parts}

@@ -86,14 +86,8 @@ class _UnrolledComponent:
         running = op("and", rewrite(component.ages_when), op("not", before[self._fresh]))
         due = [op("and", running, rewrite(stay.due)) for stay in component.stays]
         state, moved = self._next_state(naming, rewrite, due)
-        gains = {
-            self._age: op("mul", running, STEP),
-            self._law_age: op(
-                "select",
-                old,
-                *(op("mul", now, stay.pace or STEP) for now, stay in zip(due, component.stays, strict=True)),
-            ),
-        }
+        paces = [op("mul", now, stay.pace or STEP) for now, stay in zip(due, component.stays, strict=True)]
+        gains = {self._age: op("mul", running, STEP), self._law_age: op("select", old, *paces)}
         stayed = {**before, **{age: op("add", before[age], gains[age]) for age in self._ages}}
         changes = {age: op("if", moved, ZERO, stayed[age]) for age in self._ages}
         changes |= {
@@ -161,14 +155,9 @@ class _UnrolledComponent:
             restarts.append(
                 [ONE, ZERO] if again is ZERO else [op("div", remains, same), op("div", again, same)]
             )
-            requirements += [
-                replace(
-                    needed,
-                    value=rewrite(needed.value),
-                    guard=op("and", equals(old, position), now, rewrite(needed.guard)),
-                )
-                for needed in stay.requirements
-            ]
+            for needed in stay.requirements:
+                guard = op("and", equals(old, position), now, rewrite(needed.guard))
+                requirements.append(replace(needed, value=rewrite(needed.value), guard=guard))
         chances = [op("select", old, *column) for column in zip(*rows, strict=True)]
         state = self._nodes.random(
             naming(""), component.name, component.states, chances, requirements=requirements
@@ -324,9 +313,8 @@ class _Unroller:
             rewrite = self._rewriter(known | self._written_out(self._parents_of(node), read))
             name = self._named(node.name, self._slice)
             if draw := self._network.draws.get(node.name):
-                known[ref("draw", node.name)] = read[node.name] = self._drawn(
-                    name, draw, node.states, rewrite
-                )
+                drawn = self._drawn(name, draw, node.states, rewrite)
+                known[ref("draw", node.name)] = read[node.name] = drawn
             else:
                 read[node.name] = self._certain(name, node.name, node.states, rewrite(node.value))
         return known, read

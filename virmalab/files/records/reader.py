@@ -452,11 +452,9 @@ class _SliceRecords:
         names = [name for name in names if isinstance(self._seen[name][row], tuple)]
         if not names:
             raise self._exact.error(row, "this row has no state whose moment of entry it could be")
-        changed = (
-            names
-            if len(names) == 1
-            else [name for name in names if latest.get(name, (0,)) != self._seen[name][row]]
-        )
+        changed = names
+        if len(names) > 1:
+            changed = [name for name in names if latest.get(name, (0,)) != self._seen[name][row]]
         if len(changed) != 1:
             raise self._exact.error(row, f"write which of {quoted(names)} entered its state, in place of yes")
         if roles.network.nodes[changed[0]].role == "inspection" and not roles.timed_by(changed[0]):

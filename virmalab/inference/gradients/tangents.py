@@ -204,10 +204,8 @@ def _of_extreme(extreme: Numbers, values: list[Numbers], tangents: list[Tangent]
         low, high = np.array(np.inf), np.array(-np.inf)
         for value, tangent in zip(values, tangents, strict=True):
             ties, slope = close(value, extreme), tangent.get(key, 0.0)
-            low, high = (
-                np.where(ties, np.minimum(low, slope), low),
-                np.where(ties, np.maximum(high, slope), high),
-            )
+            low = np.where(ties, np.minimum(low, slope), low)
+            high = np.where(ties, np.maximum(high, slope), high)
         total[key] = np.where(close(low, high), low, np.nan)
     return total
 
@@ -288,15 +286,12 @@ def _share_partial(
     means = None if growth == "fixed" else family_of(growth).partial_means
     if means and means.slope:
         first, middle, last = (means.slope(position, z, step, *arguments) for z in distances)
-        left, right = (
-            difference_quotient(first, middle, point - below),
-            difference_quotient(middle, last, above - point),
-        )
+        left = difference_quotient(first, middle, point - below)
+        right = difference_quotient(middle, last, above - point)
         at_point = means.at(point, step, *arguments)
     elif growth in LAWS:
-        left, right = (
-            _averaged_slopes(growth, position, arguments, *ends) for ends in ((below, point), (point, above))
-        )
+        left = _averaged_slopes(growth, position, arguments, below, point)
+        right = _averaged_slopes(growth, position, arguments, point, above)
         at_point = Tails(0.0, 0.0)
     else:
         return np.nan  # The share of a growth that is certain has a corner at each point of the grid.

@@ -64,11 +64,9 @@ def structure(network: Network, condition: Expr, values: Values) -> Gate | Expr:
 
 
 def causes_of(tree: Gate | Expr) -> list[Expr]:
-    return (
-        [cause for member in tree.members for cause in causes_of(member)]
-        if isinstance(tree, Gate)
-        else [tree]
-    )
+    if not isinstance(tree, Gate):
+        return [tree]
+    return [cause for member in tree.members for cause in causes_of(member)]
 
 
 def has_failed(tree: Gate | Expr, probs: Mapping[Expr, Floats]) -> Floats:
@@ -106,11 +104,8 @@ def _lasts(network: Network, condition: Expr, values: Values) -> bool:
         stays = network.components[source.name].stays
         (holds,) = evaluate([condition], values, {source: np.arange(len(stays), dtype=np.float64)})
         return all(holds[target] for state, stay in enumerate(stays) if holds[state] for target in stay.moves)
-    if (
-        condition.op in ("le", "lt")
-        and (read := condition.args[1]).op == "ref"
-        and not condition.args[0].refs
-    ):
+    if condition.op in ("le", "lt") and condition.args[1].op == "ref" and not condition.args[0].refs:
+        read = condition.args[1]
         return read.kind == "level" and only_rises(network.levels[read.name].growth)
     rule = _at_least(condition, values)
     return rule is not None and all(_lasts(network, member, values) for member in rule[1])
@@ -243,10 +238,8 @@ class BackwardRecursion:
                 if (visits := expected_visits(self._transitions, start, ~self._running)) is not None:
                     totals = (start + visits @ self._transitions) @ self._columns
                     if totals[_LOST] <= _MOST_LOST:
-                        means[place], self._solved_totals = (
-                            visits.sum(),
-                            np.maximum(self._solved_totals, totals),
-                        )
+                        means[place] = visits.sum()
+                        self._solved_totals = np.maximum(self._solved_totals, totals)
         return means
 
 

@@ -9,16 +9,7 @@ in "move pump", so two scenarios share their random numbers.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from virmalab.inference.sampling.lowering import (
-    Clock,
-    Fill,
-    LookupTables,
-    Stage,
-    chosen,
-    native,
-    size_of,
-    stream,
-)
+from virmalab.inference.sampling.lowering import Clock, Fill, Lookups, Stage, chosen, native, size_of, stream
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, ref, refs_of, substitute
 from virmalab.network.beliefs import BeliefPlan, belief_plan, is_belief
 from virmalab.network.evidence import likelihood_input
@@ -43,12 +34,12 @@ class Outputs:
     """What is asked of each slice, as expressions of the decision stage."""
 
     series: tuple[Expr, ...] = ()  # summed over the histories
-    path_sums: tuple[Expr, ...] = ()  # summed over the slices of each history, weighted by `path_sum_weight`
+    path_sums: tuple[Expr, ...] = ()  # summed over the slices of each history, weighted by `slice_weight`
     records: tuple[Expr, ...] = ()  # kept for each slice of each history
     weighs: bool = False  # whether each history is weighted by the likelihood of the evidence
 
 
-def path_sum_weight(number: int) -> Expr:
+def slice_weight(number: int) -> Expr:
     return ref("input", f"weight of path sum {number}")
 
 
@@ -95,7 +86,7 @@ def dynamics_of(network: Network, outputs: Outputs, room: int) -> Dynamics:
 
 class _DynamicsBuilder:
     def __init__(self, network: Network, outputs: Outputs, room: int) -> None:
-        self.network, self.outputs, self.tables = network, outputs, LookupTables(room, _sizes(network))
+        self.network, self.outputs, self.tables = network, outputs, Lookups(room, _sizes(network))
         self.sinks: list[Sink] = []
         self.requirements: list[Requirement] = []
         self.streams: Assignments = {}

@@ -102,7 +102,7 @@ class Clock:
 
 
 @dataclass
-class LookupTables:
+class Lookups:
     """The tables of one program."""
 
     room: int
@@ -133,7 +133,7 @@ class Stage:
 
     def __init__(
         self,
-        tables: LookupTables,
+        tables: Lookups,
         known: Mapping[Expr, Expr],
         clocks: Mapping[Expr, Clock] | None = None,
         *,

@@ -70,11 +70,8 @@ class Ranges:
                 np.where(surely, true[end], np.where(maybe, either[end], false[end])) for end in (0, 1)
             )
             return low, high
-        if (
-            expr.op == "eq"
-            and [arg.op for arg in expr.args] == ["ref", "const"]
-            and expr.args[0].kind == "draw"
-        ):
+        is_ref_compared = expr.op == "eq" and [arg.op for arg in expr.args] == ["ref", "const"]
+        if is_ref_compared and expr.args[0].kind == "draw":
             draw, outcome = expr.args
             low, high = self(self._case.network.draws[draw.name].chances[int(outcome.value)])
             return 1.0 * (low >= 1), 1.0 * (high > 0)

@@ -17,14 +17,7 @@ from virmalab.inference.filtering.filters import AGEING, Registers, borrowed_fil
 from virmalab.inference.filtering.kernels import ABSENT
 from virmalab.inference.filtering.rules import FilterRules, rules_of
 from virmalab.inference.refusals import refuse_too_many_figures
-from virmalab.inference.sampling.dynamics import (
-    Dynamics,
-    Outputs,
-    Routine,
-    Sink,
-    dynamics_of,
-    path_sum_weight,
-)
+from virmalab.inference.sampling.dynamics import Dynamics, Outputs, Routine, Sink, dynamics_of, slice_weight
 from virmalab.inference.sampling.kernel import NO_STREAM, SOUND, Lanes, Op, Program, advance, run
 from virmalab.inference.sampling.lowering import LANE, is_common, rebuilt
 from virmalab.inference.sampling.variates import Key, named_key
@@ -42,12 +35,8 @@ _ROWS_BETWEEN_GRID_CHECKS = 37  # a prime, so as not to keep in step with a cale
 
 _ALIASES = {"and": "min", "or": "max"}
 _CHAINED = frozenset({"add", "mul", "min", "max", "and", "or"})
-_IDLE = {
-    "check": ZERO,
-    "sum": ZERO,
-    "path_sum": ZERO,
-    "weigh": ONE,
-}  # the argument with which a sink does nothing
+_IDLE = {"check": ZERO, "sum": ZERO, "path_sum": ZERO, "weigh": ONE}
+"""The argument with which a sink does nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +94,7 @@ def simulator_for(
     room = min(_MOST_ENTRIES_A_SLICE, _MOST_ENTRIES >> last.bit_length())
     dynamics = network.cached(("dynamics", outputs, room), lambda: dynamics_of(network, outputs, room))
     switches = network.cached(("switches", dynamics), lambda: _switches(dynamics))
-    inputs = {**timeline.inputs, **{path_sum_weight(number): row for number, row in enumerate(weights)}}
+    inputs = {**timeline.inputs, **{slice_weight(number): row for number, row in enumerate(weights)}}
     timeline = Timeline(timeline.slices, timeline.bounds, inputs)
     patterns, routines = _patterns(_columns(switches, case, timeline)[1:] != 0, histories)
     assembly = network.cached(
@@ -264,7 +253,7 @@ class _Assembly:
         self._free = list(range(len(self._lasting), self.registers))
         for sink in routine.sinks:
             self._compute(sink.args, visited)
-            weight = [self._column(path_sum_weight(sink.number))] if sink.op == "path_sum" else []
+            weight = [self._column(slice_weight(sink.number))] if sink.op == "path_sum" else []
             self._emit(sink.op, sink.number, *(self._places[arg] for arg in sink.args), *weight)
             self._release(sink.args)
         self._compute(updates.values(), visited)

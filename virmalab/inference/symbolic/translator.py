@@ -112,13 +112,8 @@ class _Slots:
             self._evaluators[block] = Evaluator(self._translator.case.values, block.columns)
         if (row := self._rows.get((block, place))) is None:
             shape = block.slots.shape[1:]
-            row = _RowTranslator(
-                self._translator,
-                self._evaluators[block],
-                block.columns,
-                shape,
-                np.unravel_index(place, shape),
-            )
+            index = np.unravel_index(place, shape)
+            row = _RowTranslator(self._translator, self._evaluators[block], block.columns, shape, index)
             row.note(block.requirements)
             self._rows[block, place] = row
         return row.of(block.exprs[which])
@@ -255,13 +250,9 @@ class _RowTranslator:
                 steps = int(floor(self._number(age) / self._number(width)))
                 return sp.Add(*self.of(law.args[0])[steps:])
             case "mixture":
-                parts = zip(law.args[::2], law.args[1::2], strict=True)
-                return sp.Add(
-                    *(
-                        self.of(weight) * self._survival(op(hazard.op, part, age, width))
-                        for weight, part in parts
-                    )
-                )
+                hazards = (op(hazard.op, part, age, width) for part in law.args[1::2])
+                parts = zip(law.args[::2], hazards, strict=True)
+                return sp.Add(*(self.of(weight) * self._survival(part) for weight, part in parts))
         return self.exp(-self.of(hazard))
 
     def _hazard(self, expr: Expr) -> sp.Expr:

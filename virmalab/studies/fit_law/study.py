@@ -193,23 +193,17 @@ def _lifetime_setup(
 def _process_setup(table: DataTable, groups: layouts.Groups, process: str, threshold: float | None) -> _Setup:
     if process in repairs.ARGUMENTS:
         events = layouts.read_repairs(table, groups)
-        return _Setup(
-            lambda rows: repairs.RepairSample(events.select(rows)),
-            AxisLabels(
-                "Fitted processes against the records", _time_label(table, "age"), "failures per unit"
-            ),
-        )
+        title = "Fitted processes against the records"
+        labels = AxisLabels(title, _time_label(table, "age"), "failures per unit")
+        return _Setup(lambda rows: repairs.RepairSample(events.select(rows)), labels)
     readings = layouts.read_wear(table, groups)
     labels = AxisLabels(
         "Fitted wear: mean and middle 90%",
         _time_label(table, "time since the first reading"),
         f"change in {table.require('value').heading}",
     )
-    return _Setup(
-        lambda rows: wear.WearSample(readings.select(rows), threshold),
-        labels,
-        _on_threshold(readings, threshold),
-    )
+    notes = _on_threshold(readings, threshold)
+    return _Setup(lambda rows: wear.WearSample(readings.select(rows), threshold), labels, notes)
 
 
 def _on_threshold(readings: layouts.WearTable, threshold: float | None) -> tuple[str, ...]:

@@ -118,9 +118,8 @@ class Monitoring(Result):
         log = self.log.set_axis(pd.Index(dates.mask(dates.duplicated(), ""), name=self.log.index.name))
         sections = [Section(self._title, log, self.notes)]
         if self._bounds:
-            latest = self.measures.tail(len(self._bounds)).set_index("measure")[
-                ["updated_plan", "fixed_plan"]
-            ]
+            last_rows = self.measures.tail(len(self._bounds))
+            latest = last_rows.set_index("measure")[["updated_plan", "fixed_plan"]]
             latest = latest.set_axis(["updated plan", "fixed plan"], axis=1)
             broken = () if self.feasible else ("The updated plan breaks a limit.",)
             sections.append(Section(f"At the estimates of {dates.iloc[-1]}", latest, broken))
