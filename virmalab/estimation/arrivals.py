@@ -104,7 +104,7 @@ def _cut(history: History, action: str) -> Iterator[tuple[int, History]]:
 
 
 def with_silences(records: Records) -> Records:
-    """A state whose entry is dated exactly announces itself, so each slice with no such row is news too.
+    """Where entries into a state are dated exactly, add for each slice with no row that none took place.
 
     Left to the next row, short stays would be heard of before the long ones that began with them.
     """

@@ -174,7 +174,7 @@ class AlarmThreshold:
 
 
 def contrast(counts: Integers, first: int | None, split: int, last: int) -> Floats:
-    """(looks,): z as a unit vector over the independent noises of the looks, so that a product is a correlation.
+    """(looks,): a test statistic's unit vector of weights on the looks; the product of two is their correlation.
 
     It is the mean from look `split` to `last`, less the mean from `first` to before `split` unless that is known.
     """

@@ -70,8 +70,8 @@ def _intervals(problem: FitProblem, x: Floats, *, may_restart: bool) -> list[Con
     return [profiled.get(each) or (each.wald() if is_regular else each.interval()) for each in profiles]
 
 
-def tidied(problem: FitProblem, values: Floats, intervals: Sequence[ConfidenceInterval]) -> Floats:
-    """Where it costs no likelihood: ends for what is at an end, and the model's values for what is unidentified."""
+def snapped(problem: FitProblem, values: Floats, intervals: Sequence[ConfidenceInterval]) -> Floats:
+    """Where it costs no likelihood, an estimate goes to the bound that it nears, or back if it is unidentified."""
     least = problem.log_likelihood(values) - _NO_LOSS
     for transform, members, _ in problem.space.parts():
         verdicts, tried = np.array([intervals[member].verdict for member in members]), values.copy()
@@ -89,7 +89,7 @@ def tidied(problem: FitProblem, values: Floats, intervals: Sequence[ConfidenceIn
 
 
 class _Profile:
-    """The profile of one unknown, in coordinates of which the first is its u."""
+    """The profile likelihood of one unknown, whose transformed value u is the first coordinate."""
 
     def __init__(self, problem: FitProblem, best: Point, covariance: Floats, unknown: int, may_restart: bool):
         old, space = problem.space, problem.space.led_by(unknown)

@@ -45,12 +45,12 @@ _NEVER = {"number": "never"}
 
 @dataclass(frozen=True, eq=False)
 class Archive:
-    """Algorithms ask it for scores, so no policy is evaluated twice."""
+    """The policies evaluated so far. Algorithms ask it for scores, so that none is evaluated twice."""
 
     problem: SearchProblem
     evaluate: Callable[[Sequence[EvaluationTask]], Iterator[PolicyEstimates]]
     known: dict[Policy, PolicyEstimates] = field(default_factory=dict)
-    """It may come from a checkpoint."""
+    """Every estimate at hand, those from a checkpoint included."""
     after_each: Callable[[], None] = lambda: None
     visited: dict[Policy, PolicyEstimates] = field(default_factory=dict)
     """What this run has asked for, in order. Only this steers the search, which is why resuming is exact."""

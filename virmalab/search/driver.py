@@ -167,10 +167,10 @@ def break_even(
 def _units_paid(name: str, sign: float, best: BestPolicy, measure: Callable[[Compiled], Estimate]) -> float:
     """By how much the objective of a policy gets worse for each unit of the price."""
     price = float(best.model.parameters[name])
-    nudge = max(abs(price), 1.0)
-    nudged = measure(compiled(best.model).with_settings({name: price + nudge})).value
-    if math.isclose(nudged, best.objective.value, rel_tol=ROUNDING):
+    rise = max(abs(price), 1.0)
+    after_rise = measure(compiled(best.model).with_settings({name: price + rise})).value
+    if math.isclose(after_rise, best.objective.value, rel_tol=ROUNDING):
         return 0.0
-    if (paid := sign * (nudged - best.objective.value) / nudge) < 0:
+    if (paid := sign * (after_rise - best.objective.value) / rise) < 0:
         raise VirmalabError(f"`{name}` is no price: the objective gets better as it rises")
     return paid

@@ -189,10 +189,10 @@ def _rivals(archive: Archive, front: Sequence[Policy], knee: int | None) -> list
     costs, violations = archive.scores(policies)
     first_cost = archive.visited[front[0]].costs[0]
     feasible = [policies[row] for row in np.argsort(costs[:, 0], kind="stable") if not violations[row]]
-    tempting = [row for row in np.argsort(violations, kind="stable") if violations[row]]
+    infeasible = [row for row in np.argsort(violations, kind="stable") if violations[row]]
     kinds = [
         feasible[: 2 * _RIVALS_OF_A_KIND],
-        [policies[row] for row in tempting if costs[row, 0] < first_cost][:_RIVALS_OF_A_KIND],
+        [policies[row] for row in infeasible if costs[row, 0] < first_cost][:_RIVALS_OF_A_KIND],
         [front[row] for row in pareto.evenly_spaced(len(front), _RIVALS_OF_A_KIND)],
     ]
     if archive.problem.space.calendars:

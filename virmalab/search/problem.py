@@ -55,7 +55,7 @@ def settled_method(query: Query, subject: str) -> Method:
 
 @dataclass(frozen=True, eq=False)
 class SearchProblem:
-    """It can be pickled, so that workers evaluate its policies."""
+    """A model, the policies to choose among and the goals. It is pickled for the workers that evaluate them."""
 
     model: Model
     space: PolicySpace

@@ -12,7 +12,7 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.core.run import collect_warnings, task
 from virmalab.errors import TooLargeError, VirmalabError, quoted
-from virmalab.estimation.intervals import NORMAL_QUANTILE, ConfidenceInterval, confidence_intervals, tidied
+from virmalab.estimation.intervals import NORMAL_QUANTILE, ConfidenceInterval, confidence_intervals, snapped
 from virmalab.estimation.likelihood import exact_only
 from virmalab.estimation.maximum_likelihood import ExpectationMaximization, FitProblem, maximum_likelihood
 from virmalab.estimation.optimizer import Maximum, is_stationary
@@ -247,7 +247,7 @@ def _with_intervals(
 ) -> tuple[Floats, dict[str, Any], list[str]]:
     """The values to write in the model, the columns of the table, and what the records cannot tell."""
     space, fitted = problem.space, problem.space.values(maximum.point.x)
-    values, labels_by_note, estimates = tidied(problem, fitted, intervals), defaultdict(list), []
+    values, labels_by_note, estimates = snapped(problem, fitted, intervals), defaultdict(list), []
     for index, (unknown, interval) in enumerate(zip(space.unknowns, intervals, strict=True)):
         shown = {"lowest": interval.low, "highest": interval.high, "unidentified": math.nan}
         estimates.append(shown.get(interval.verdict, fitted[index]))

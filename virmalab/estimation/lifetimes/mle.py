@@ -23,7 +23,7 @@ _Z = 1.959963984540054
 _BATCH_CELLS = 200_000
 _GRADIENT_STEP = 1e-6
 _AT_LIMIT = 1e-6
-_SCANNED, _HOPELESS = 200, 10
+_SCANNED, _LEAST_GAIN = 200, 10
 """A start moves to the best of so many points on a line, if that gains so much log-likelihood for each event."""
 _ONSETS_TRIED, _SMOOTH_SHAPE = 16, 3
 """An onset is tried at so many failures nearby, unless the shape is so high that they leave no kink."""
@@ -119,7 +119,7 @@ class _Objective:
                 line = np.tile(start, (_SCANNED + 1, 1))
                 line[1:, k] = np.linspace(self._low[k], self._high[k], _SCANNED + 2)[1:-1]
                 scores = self._scores(line, rough=True)
-                if scores.max() > scores[0] + _HOPELESS * self._likelihood.events:
+                if scores.max() > scores[0] + _LEAST_GAIN * self._likelihood.events:
                     start = line[np.argmax(scores)]
         return start
 

@@ -25,7 +25,7 @@ from virmalab.language.starts import FitPlan, SearchRange
 ARGUMENTS = {name: tuple(PROCESSES[f"{name}_process"].arguments) for name in ("gamma", "wiener")}
 
 _SIGNIFICANT = 0.01
-_WILD_SCORE, _FEWEST_FOR_WILD = 10, 20
+_OUTLIER_SCORE, _FEWEST_FOR_OUTLIERS = 10, 20
 
 
 class WearSample:
@@ -73,7 +73,7 @@ class WearSample:
         )
         fit = maximize_likelihood(f"{name}_process", likelihood, held)
         fit = replace(fit, process=name, line=written_call(fit.law, fit.parameters))
-        fit = noted(fit, *self._spread_misfits(fit), *self._wild_misfits(fit))
+        fit = noted(fit, *self._spread_misfits(fit), *self._outlier_misfits(fit))
         return fit if self._threshold is None else self._against(self._threshold, fit)
 
     def _log_likelihood(self, process: str, values: ParameterColumns) -> Floats:
@@ -110,17 +110,17 @@ class WearSample:
             f"(p = {chance:.1g}), so it understates the risk from those that wear fastest.",
         )
 
-    def _wild_misfits(self, fit: FittedLaw) -> tuple[str, ...]:
+    def _outlier_misfits(self, fit: FittedLaw) -> tuple[str, ...]:
         """One mistyped reading gives a jump there and back, which leaves each unit's whole gain as it was."""
-        if fit.process != "wiener" or len(self._gains) < _FEWEST_FOR_WILD:
+        if fit.process != "wiener" or len(self._gains) < _FEWEST_FOR_OUTLIERS:
             return ()
         sizes = np.abs(self._gains - fit.parameters["drift"] * self._spans) / np.sqrt(self._spans)
         usual = np.sqrt(np.mean(np.sort(sizes)[: -max(2, len(sizes) // 50)] ** 2))
-        if not (wild := sizes > _WILD_SCORE * usual).any():
+        if not (outliers := sizes > _OUTLIER_SCORE * usual).any():
             return ()
         return (
-            f"{MISFIT} the value jumps by over {_WILD_SCORE} times the usual spread in "
-            f"{self._readings.row_list(self._later[wild])}; look there for a typing mistake or a renewal.",
+            f"{MISFIT} the value jumps by over {_OUTLIER_SCORE} times the usual spread in "
+            f"{self._readings.row_list(self._later[outliers])}; look there for a typing mistake or a renewal.",
         )
 
     def _against(self, threshold: float, fit: FittedLaw) -> FittedLaw:

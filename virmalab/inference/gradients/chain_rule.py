@@ -45,7 +45,7 @@ _LEFT_BY_A_LIFT = 1e30 * _LIFT
 _STEEP = 1e4
 """The slope of a probability, over that probability, up to which the engine's usual bound serves."""
 _FLAT, _ROUNDING, _ACCURACY, _TIE = 1e-100, 1e-14, 1e-9, 1e-11
-_UNSEEN = 1e-30
+_NEGLIGIBLE = 1e-30
 """An answer this small is not worth a finer bound."""
 
 
@@ -100,7 +100,9 @@ class _DifferentiableSolver:
             with self.solved(negligible) as solution:
                 sizes = np.abs(solution.series)
                 smallest = np.minimum(sizes.mean(axis=1), np.where(sizes[:, -1] > 0, sizes[:, -1], np.inf))
-                is_accurate = (solution.errors <= _ACCURACY * smallest) | (smallest + negligible < _UNSEEN)
+                is_accurate = (solution.errors <= _ACCURACY * smallest) | (
+                    smallest + negligible < _NEGLIGIBLE
+                )
                 if not negligible or is_accurate.all():
                     yield solution
                     return

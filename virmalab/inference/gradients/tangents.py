@@ -23,7 +23,7 @@ Tangent = Mapping[Hashable, Numbers]
 """By the name of a parameter, or by (name, position) for a member of a list. What is left out is 0."""
 Seeds = Mapping[Expr, Any]
 """The tangent of each parameter that moves; for a list, a tuple of them."""
-_STILL: Tangent = {}
+_ZERO_TANGENT: Tangent = {}
 _NO_SURVIVOR = 1e100
 """A cumulative hazard that nothing outlives."""
 _COMPLEX_STEP = 1e-30
@@ -37,11 +37,11 @@ def seeds_of(case: Case, names: Collection[str]) -> Seeds:
         if not (moved or name in names):
             continue
         value = case.values[name]
-        inherited: Any = Tangents(case.values, {}, seeds).of(definition) if moved else _STILL
+        inherited: Any = Tangents(case.values, {}, seeds).of(definition) if moved else _ZERO_TANGENT
         if name not in names:
             seeds[param(name)] = inherited
         elif isinstance(value, tuple):
-            members = inherited or [_STILL] * len(value)
+            members = inherited or [_ZERO_TANGENT] * len(value)
             seeds[param(name)] = tuple(
                 {**tangent, (name, index): 1.0} for index, tangent in enumerate(members)
             )
@@ -84,17 +84,17 @@ class Tangents:
 
     def _computed(self, expr: Expr) -> Any:
         if expr in self._seeds or expr in self._columns or expr.op == "param":
-            return self._seeds.get(expr, _STILL)
+            return self._seeds.get(expr, _ZERO_TANGENT)
         if expr.whole or not expr.args:
-            return _STILL
+            return _ZERO_TANGENT
         if expr.op in ("cumulative_hazard", "hazard_rate", "share"):
             if not moves(expr.params, self._seeds):
-                return _STILL
+                return _ZERO_TANGENT
             return self._of_share(expr) if expr.op == "share" else self._of_law(expr)
         if expr.op in ("if", "select"):
             return self._of_choice(expr)
         tangents = [self.of(arg) for arg in expr.args]
-        return self._of_operation(expr, tangents) if any(tangents) else _STILL
+        return self._of_operation(expr, tangents) if any(tangents) else _ZERO_TANGENT
 
     def _of_operation(self, expr: Expr, tangents: list[Any]) -> Any:
         match expr.op:
@@ -128,7 +128,7 @@ class Tangents:
     def _of_choice(self, expr: Expr) -> Any:
         tangents = [self.of(branch) for branch in expr.args[1:]]
         if not any(tangents):
-            return _STILL
+            return _ZERO_TANGENT
         chosen = self.value(expr.args[0])
         chosen = chosen if expr.op == "select" else 1 - (chosen != 0)
         if np.ndim(chosen) == 0:

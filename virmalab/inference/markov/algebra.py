@@ -172,7 +172,10 @@ def _among(transitions: csr_array, members: Integers) -> csr_array:
 
 
 def _visits(transitions: csr_array, start: Floats, transient: Integers) -> Floats:
-    """Sent back to the start by one more state on leaving, the chain is irreducible, and n = pi / pi[that state]."""
+    """The expected visits n to the transient states, from a stationary law pi, which needs no subtraction.
+
+    One more state sends whatever leaves back to the start. The chain is then irreducible: n = pi / pi[that state].
+    """
     outside = np.ones(len(start))
     outside[transient] = 0.0
     rows, entering = transitions[transient], start[transient]

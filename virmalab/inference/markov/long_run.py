@@ -119,7 +119,10 @@ def _regime(model: ClusterModel, values: Values, by_phase: bool) -> _Regime:
 
 
 def _limit(truncated: TruncatedChain, by_phase: bool) -> tuple[_Regime | Cycle, float]:
-    """The regime. But if it is wanted `by_phase` and the chain has a longer period than its calendar, that cycle."""
+    """The periodic regime that a chain tends to, and about the probability of its rarest output.
+
+    If the regime is wanted `by_phase` and the chain has a longer period than its calendar, that cycle instead.
+    """
     chain, (transient, period, _) = truncated.chain, truncated.cycle
     belief, series = truncated.run(chain.initial, 0, transient)[1], None
     if period >= _LONG_PERIOD:

@@ -17,7 +17,7 @@ from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import add_note, task
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import Outputs
-from virmalab.inference.sampling.kernel import SOUND, Program, new_lanes, run
+from virmalab.inference.sampling.kernel import ALL_PASS, Program, new_lanes, run
 from virmalab.inference.sampling.simulator import FilterSchedule, simulator_for
 from virmalab.inference.sampling.variates import Key, named_key
 from virmalab.language.expr import Expr
@@ -210,6 +210,6 @@ def _chunk(
         failed = runner(program, lanes, key, block)
         path_sums.append(lanes.path_sums)
         records.append(lanes.records[1:])
-        if failed[0] != SOUND:
+        if failed[0] != ALL_PASS:
             break
     return Chunk(sums[1:], np.hstack(path_sums), np.dstack(records), failed, frozenset(notes))

@@ -27,12 +27,12 @@ a number is held, with `variates.heavy_tailed` numbers in the other lanes. With 
 makes the choices of the first, and is weighted by their probability.
 """
 NO_STREAM = 2**32 - 1
-SOUND = -1
-"""In place of the number of a check that failed."""
+ALL_PASS = -1
+"""Returned in place of the number of a failed check, when none has failed."""
 
 
 class Op(IntEnum):
-    """Those that are not in `language/operations.py` are described in `lowering.py`, or gather results."""
+    """The instructions: the operators of `language/operations.py`, those of `lowering.py`, and the outputs."""
 
     COPY = auto()
     ADD = auto()
@@ -187,7 +187,7 @@ def _share_outcome(
 def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: float) -> Any:
     """Run the rows from `first` up to `end`, or to the first one that weighs the lanes.
 
-    A weight of zero counts as `least_weight`. Returns the next row, then the check that failed (or `SOUND`)
+    A weight of zero counts as `least_weight`. Returns the next row, then the check that failed (or `ALL_PASS`)
     and the value that failed it. It is one long function because a call would cost as much as a loop.
     """
     r, code, tables, keys = lanes.registers, program.code, program.tables, lanes.keys
@@ -324,8 +324,8 @@ def advance(program: Program, lanes: Lanes, first: int, end: int, least_weight: 
                         result = _costly(op, x, y)
                     r[to, i] = result
         if weighed:
-            return row + 1, SOUND, 0.0
-    return end, SOUND, 0.0
+            return row + 1, ALL_PASS, 0.0
+    return end, ALL_PASS, 0.0
 
 
 @kernel
@@ -334,8 +334,8 @@ def run(program: Program, lanes: Lanes, key: Key, histories: Integers) -> Any:
     for lane in range(len(lanes.keys)):
         lanes.keys[lane] = subkey(key, histories[lane])
     row: Any = np.int64(0)  # A plain 0 would make numba compile `advance` once more, for that constant.
-    check, value = SOUND, 0.0
-    while row < len(program.slices) and check == SOUND:
+    check, value = ALL_PASS, 0.0
+    while row < len(program.slices) and check == ALL_PASS:
         row, check, value = advance(program, lanes, row, len(program.slices), 0.0)
     return check, value
 

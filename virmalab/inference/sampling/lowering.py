@@ -52,7 +52,7 @@ _COMMON_KINDS = frozenset({"time", "time_before", "input"})
 
 
 def is_common(expr: Expr) -> bool:
-    """Whether it has the same value in every history."""
+    """Whether an expression has the same value in every history."""
     return all(source.kind in _COMMON_KINDS for source in expr.refs)
 
 
@@ -62,7 +62,7 @@ def native(operator: str, *args: Expr) -> Expr:
 
 
 def rebuilt(operator: str, args: Sequence[Expr]) -> Expr:
-    """Like `op`, and knowing that what is certain needs no random number."""
+    """Like `op`, but it also folds a draw whose outcome is certain, which then needs no random number."""
     if operator == "below" and args[2] in (ZERO, args[3]):
         return ZERO if args[2] is ZERO else ONE
     if operator == "if" and tuple(args[1:]) == (ONE, ZERO) and args[0].is_condition:

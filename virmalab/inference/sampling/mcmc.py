@@ -35,11 +35,11 @@ from virmalab.inference.sampling import diagnostics
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.forward import LANES, PathSum, Sampler, SampleSummary, variance_of
 from virmalab.inference.sampling.kernel import (
+    ALL_PASS,
     HEAVY_TAILED,
     HELD,
     HELD_IN_FIRST,
     SHARED_OUTCOMES,
-    SOUND,
     Lanes,
     Program,
     advance,
@@ -65,7 +65,7 @@ _FUTURES = 16  # how many times each sweep simulates what the evidence does not 
 _PARTICLES = (32, 256, 1024)  # a move uses the fewest with which it changes the history often enough
 _PROBES, _OFTEN_ENOUGH, _FEW_MOVES = 12, 0.35, 6
 _SEARCH_PATIENCE, _MISS_WEIGHT = 24, 1e-30  # of the search for a first history
-_MOST_INTERVALS, _ALWAYS_FOLLOWING = 2**23, 3  # limits on the moves with `SHARED_OUTCOMES` streams
+_MOST_INTERVALS, _ALWAYS_SHARING = 2**23, 3  # limits on the moves with `SHARED_OUTCOMES` streams
 _METROPOLIS_STEPS, _TINY = 48, 0.005
 
 _allocating = compiled_with()  # like `jit.kernel`, for a function that makes arrays
@@ -180,7 +180,7 @@ def _not_found(evidence: Evidence, missed: int) -> DataError:
 
 
 def _summary(draws: Floats, sums: Floats, batch_squares: Floats, asked: int) -> SampleSummary:
-    """From what `_run` gives. The path sums after the `asked` ones only serve the diagnostics.
+    """Means, errors and diagnostics of the chains. Path sums after the `asked` ones serve the diagnostics.
 
     The error of a series is by batch means: stderr^2 = sum_b (mean_b - mean)^2 / (B (B - 1)), over B batches.
     """
@@ -205,7 +205,7 @@ def _summary(draws: Floats, sums: Floats, batch_squares: Floats, asked: int) -> 
 
 
 def _covariance(draws: Floats) -> Floats:
-    """Of the path sums' means, from the correlations of the batch means and var(x) / effective size."""
+    """Between the path sums' means: the correlations of the batch means, scaled to var(x) / effective size."""
     shifted = draws - draws[:, :1, :1]
     batched = shifted.reshape(len(draws), ALL_BATCHES, draws.shape[2] // _BATCHES).mean(axis=2)
     deviations = batched - batched.mean(axis=1, keepdims=True)
@@ -252,7 +252,7 @@ def _moves(network: Network, owners: list[Expr], rows: int) -> Move:
     reads = {draw: network.sources(network.definition(draw)) for draw in sources if draw not in lasting}
 
     def freeing(free: Collection[Expr], others: int = HELD) -> tuple[int, ...]:
-        # Only a choice among states can be followed.
+        # Only the outcome of a choice among states can be shared.
         kept = {"state": others, "draw": others}
         return tuple(HELD_IN_FIRST if owner in free else kept.get(owner.kind, HELD) for owner in owners)
 
@@ -260,8 +260,8 @@ def _moves(network: Network, owners: list[Expr], rows: int) -> Move:
     with_readings = [freeing([one, *(draw for draw in reads if one in reads[draw])]) for one in lasting]
     lone_draws = [freeing([one]) for one in reads if one.kind == "draw" and reads[one].isdisjoint(lasting)]
     all_readings = [freeing(reads)] if any(source.kind == "noise" for source in reads) else []
-    can_follow = rows * len(owners) * _PARTICLES[0] <= _MOST_INTERVALS
-    drivers = [freeing([driver], SHARED_OUTCOMES) for driver in _drivers(network, lasting) if can_follow]
+    can_share = rows * len(owners) * _PARTICLES[0] <= _MOST_INTERVALS
+    drivers = [freeing([driver], SHARED_OUTCOMES) for driver in _drivers(network, lasting) if can_share]
     moves = list(dict.fromkeys([everything, *with_readings, *lone_draws, *all_readings, *drivers]))
     return np.array(moves, dtype=np.int8).reshape(len(moves), len(owners))
 
@@ -277,7 +277,7 @@ def _drivers(network: Network, lasting: list[Expr]) -> list[Expr]:
 
 
 class _GibbsChain:
-    """It holds arrays alone, and returns itself after a batch, so that another process may run the next."""
+    """One Markov chain. It returns itself after a batch of sweeps, so that another process may run the next."""
 
     def __init__(self, plan: _GibbsPlan, name: tuple[int, int]) -> None:
         """`name` is the seed and the chain's number."""
@@ -323,12 +323,12 @@ class _GibbsChain:
         group = self._plan.groups[number]
         if (number, particles) not in self._lanes:
             shape = len(self._held), len(group.streams)
-            follows = particles == _PARTICLES[0] and SHARED_OUTCOMES in group.moves
+            shares = particles == _PARTICLES[0] and SHARED_OUTCOMES in group.moves
             independent = new_lanes(group.program, particles, np.zeros((0, 0, 2)))
             self._lanes[number, particles] = independent._replace(
                 holding=np.zeros(shape, np.int8),
                 held=np.zeros(shape),
-                intervals=np.zeros((*shape, particles * follows, 2)),
+                intervals=np.zeros((*shape, particles * shares, 2)),
             )
         lanes = self._lanes[number, particles]
         lanes.held[:] = self._held[:, group.streams]
@@ -385,7 +385,7 @@ class _GibbsChain:
 
 
 def _check(group: int, check: int, value: float) -> None:
-    if check != SOUND:
+    if check != ALL_PASS:
         raise _CheckFailed(group, check, value)
 
 
@@ -446,7 +446,7 @@ def _conditional_smc(
     resampled = [(row, np.arange(count))]
     while True:
         row, check, value = advance(program, lanes, row, rows, least)
-        if check != SOUND or not lanes.log_weights.max() > -math.inf:
+        if check != ALL_PASS or not lanes.log_weights.max() > -math.inf:
             return 0.0, check, value
         weights = np.exp(lanes.log_weights - lanes.log_weights.max())
         if row == rows:
@@ -462,20 +462,20 @@ def _conditional_smc(
         changed += lane != 0 and first <= row < end
         if row == resampled[-1][0]:
             lane = resampled.pop()[1][lane]
-    return changed / (end - first), SOUND, 0.0
+    return changed / (end - first), ALL_PASS, 0.0
 
 
 @_allocating
 def _make_moves(program: Program, lanes: Lanes, key: Key, moves: Move) -> Any:
     """Make each move, half of them on a stretch of rows only. Returns a check that failed and its value."""
     rows = len(program.slices)
-    following = 0
+    sharing = 0
     for index in range(len(moves)):
         subseed = subkey(key, index)
-        # The moves that follow are costly, so all but the first, which are those of contexts, take turns.
+        # Moves with shared outcomes are costly, so all but the first, those of contexts, take turns.
         if SHARED_OUTCOMES in moves[index]:
-            following += 1
-            if uniform(subkey(subseed, -5), key) * following > _ALWAYS_FOLLOWING:
+            sharing += 1
+            if uniform(subkey(subseed, -5), key) * sharing > _ALWAYS_SHARING:
                 continue
         first: Any = np.int64(0)
         end = rows
@@ -484,9 +484,9 @@ def _make_moves(program: Program, lanes: Lanes, key: Key, moves: Move) -> Any:
             first = int(uniform(subkey(subseed, -4), key) * (rows + length - 1)) - length + 1
             first, end = max(first, 0), min(first + length, rows)
         _, check, value = _conditional_smc(program, lanes, subseed, moves[index], first, end, 0.0)
-        if check != SOUND:
+        if check != ALL_PASS:
             return check, value
-    return SOUND, 0.0
+    return ALL_PASS, 0.0
 
 
 @_allocating
@@ -494,8 +494,8 @@ def _log_weight(program: Program, lanes: Lanes) -> Any:
     """The log-likelihood of the history in the one lane, then a check that failed and its value."""
     lanes.log_weights[:] = 0.0
     row: Any = np.int64(0)
-    check, value = SOUND, 0.0
-    while row < len(program.slices) and check == SOUND and lanes.log_weights[0] > -math.inf:
+    check, value = ALL_PASS, 0.0
+    while row < len(program.slices) and check == ALL_PASS and lanes.log_weights[0] > -math.inf:
         row, check, value = advance(program, lanes, row, len(program.slices), 0.0)
     return lanes.log_weights[0], check, value
 
@@ -514,7 +514,7 @@ def _shift_rare_events(program: Program, lanes: Lanes, key: Key, streams: Boolea
     for attempt in range(_METROPOLIS_STEPS):
         subseed = subkey(key, attempt)
         tiny_rows, tiny_streams = np.nonzero((held < _TINY) & streams)
-        if check != SOUND or not len(tiny_rows):
+        if check != ALL_PASS or not len(tiny_rows):
             break
         picked = np.int64(uniform(subkey(subseed, 0), key) * len(tiny_rows))
         row, stream = tiny_rows[picked], tiny_streams[picked]

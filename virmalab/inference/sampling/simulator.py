@@ -18,7 +18,7 @@ from virmalab.inference.filtering.kernels import ABSENT
 from virmalab.inference.filtering.rules import FilterRules, rules_of
 from virmalab.inference.refusals import refuse_too_many_figures
 from virmalab.inference.sampling.dynamics import Dynamics, Outputs, Routine, Sink, dynamics_of, slice_weight
-from virmalab.inference.sampling.kernel import NO_STREAM, SOUND, Lanes, Op, Program, advance, run
+from virmalab.inference.sampling.kernel import ALL_PASS, NO_STREAM, Lanes, Op, Program, advance, run
 from virmalab.inference.sampling.lowering import LANE, is_common, rebuilt
 from virmalab.inference.sampling.variates import Key, named_key
 from virmalab.language.expr import ONE, ZERO, Expr, const, op, parts
@@ -53,7 +53,7 @@ class FilterSchedule:
     ) -> tuple[int, float]:
         """As `kernel.run`. What the user must be warned of is added to `notes`."""
         check, value = run(program._replace(slices=program.slices[:1]), lanes, key, histories)
-        if check != SOUND:
+        if check != ALL_PASS:
             return check, value
         rows = len(program.slices)
         programs = [*(program._replace(spans=np.tile(span, (rows, 1))) for span in self.spans), program]
@@ -61,13 +61,13 @@ class FilterSchedule:
             for row in range(1, rows):
                 for part, turns in zip(programs, self.turns, strict=True):
                     _, check, value = advance(part, lanes, row, row + 1, 0.0)
-                    if check != SOUND:
+                    if check != ALL_PASS:
                         return check, value
                     for group, step in turns:
                         filters[group].take(step)
                 if (rows - 1 - row) % _ROWS_BETWEEN_GRID_CHECKS == 0:
                     notes.update(*(each.overflow_warnings() for each in filters if each.rules.overflows))
-        return SOUND, 0.0
+        return ALL_PASS, 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Simulator:
 
     def check(self, number: int, value: float) -> None:
         """Raise the error of a check that the kernel reports as failed."""
-        if number != SOUND:
+        if number != ALL_PASS:
             raise self.dynamics.requirements[number].error(value, self.case.values)
 
 

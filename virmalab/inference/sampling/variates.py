@@ -46,7 +46,7 @@ def another(number: float) -> float:
 
 @kernel
 def heavy_tailed(number: float) -> float:
-    """A number that now and then is tiny, or all but 1, so that the rarest events happen."""
+    """A uniform number, now and then pushed to nearly 0 or 1, so that even the rarest events happen."""
     return max(number**8, 1e-300) if number < 0.01 else 1 - 2.0**-53 if number > 0.998 else number
 
 

@@ -23,7 +23,7 @@ _WORK_PER_TERM, _WORK_PER_EDGE = 1e6, 4000
 """A unit of work is about a nanosecond."""
 _NOTICEABLE, _SLOW = 2e8, 1e9
 """The work done, and the work forecast, from which the wait is announced."""
-_DOUBT = 3
+_FORECAST_MARGIN = 3
 """How far over the limit a forecast must be to stop the work, since a renewal can shrink a formula again."""
 _NEGLIGIBLE, _SMALL_BELIEF = 1e-26, 5000
 """A series in floats is dropped below that share of the largest, but only in a belief of more states than this."""
@@ -49,7 +49,7 @@ class FormulaBudget:
         self._spent += work
         self._edges_ahead -= edges
         forecast = self._spent + (work / edges * self._edges_ahead if edges else 0)
-        if self._spent > self._allowed or forecast > _DOUBT * self._allowed:
+        if self._spent > self._allowed or forecast > _FORECAST_MARGIN * self._allowed:
             raise FormulaTooLargeError(
                 "its terms and the joint states that carry them are too many to work out"
             )

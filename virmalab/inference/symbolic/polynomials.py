@@ -98,7 +98,7 @@ class Generators:
 
 
 class Polynomial:
-    """Gives its values to about 11 digits."""
+    """A polynomial in the generators, evaluated in floating point to about 11 digits."""
 
     def __init__(self, terms: Terms, generators: Generators) -> None:
         self._terms, self._generators = terms, generators
