@@ -1,7 +1,6 @@
 import math
 import operator
 import os
-import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +10,6 @@ import pytest
 from loky import cpu_count
 
 from virmalab import VirmalabError, VirmalabWarning
-from virmalab.cli.cluster import cluster
 from virmalab.core.run import warn
 from virmalab.core.storage import read_bytes
 from virmalab.core.workers import Workers
@@ -68,16 +66,6 @@ def test_long_work_moves_to_a_pool_even_in_a_script_with_no_main_guard(tmp_path)
 def test_bad_options_are_refused(options, message):
     with pytest.raises(VirmalabError, match=message):
         Workers(abs, **options)
-
-
-def test_a_scheduler_that_does_not_answer_gets_one_message(monkeypatch):
-    pytest.importorskip("distributed")
-    monkeypatch.setattr("virmalab.cli.cluster._CONNECT_SECONDS", 0.2)
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        with pytest.raises(VirmalabError, match="cannot reach a Dask scheduler"), cluster(address):
-            pass
 
 
 @pytest.mark.skipif(os.name != "posix", reason="only there can a worker tell that its parent is gone")

@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import virmalab as vl
+from tests.oracles.model_kinds import KINDS, plant
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -44,3 +45,27 @@ def test_a_sampled_bar_has_its_interval(ax):
     (ends,) = ax.collections[0].get_segments()
     error = result.stderr.summary["total"]["production"]
     assert np.ptp(ends[:, 0]) == pytest.approx(2 * 1.96 * error)
+
+
+def drawn(result, *what):
+    return result.plot(*what, ax=Figure().subplots())
+
+
+def test_never_has_its_place_on_the_plot_of_a_sweep():
+    for others in ({}, {"dates": [[1], [2, 3]]}):
+        swept = vl.sweep(KINDS["dated"](), {"limit": [2, "never"], **others})
+        assert [label.get_text() for label in drawn(swept).get_xticklabels()] == ["2", "never"]
+    with pytest.raises(vl.VirmalabError, match="give it a value with --set"):
+        vl.sensitivity(KINDS["dated"](), parameters="limit")
+
+
+def test_plots_show_the_intervals_of_what_was_sampled():
+    sampled = vl.evaluate(plant(), method="sample", runs=400)
+    band = drawn(sampled, "reliability").collections[0].get_paths()[0].vertices
+    last, error = (tables.reliability["reliability"].iloc[-1] for tables in (sampled, sampled.stderr))
+    assert band[band[:, 0] == 6, 1].min() == pytest.approx(last - 1.96 * error)
+    (bar,) = drawn(sampled, "cost").collections[0].get_segments()
+    assert np.ptp(bar[:, 1]) == pytest.approx(2 * 1.96 * sampled.stderr.summary.loc["cost", "total"])
+    assert drawn(sampled, "item").collections
+    assert drawn(vl.compare(plant(), {"now": {}, "often": {"T": 2}}, method="sample", runs=400)).collections
+    assert not any(drawn(vl.evaluate(plant()), what).collections for what in ("reliability", "cost", "item"))

@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -112,3 +113,8 @@ def test_derivatives_do_not_load_the_libraries_of_formulas():
     script = "import sys, virmalab as vl; vl.sensitivity('doors'); print({'sympy', 'flint'} & {*sys.modules})"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "set()"
+
+
+def test_a_slow_formula_is_announced_early():
+    with warnings.catch_warnings(action="error"), pytest.raises(vl.VirmalabWarning, match="--order 2"):
+        vl.formula("rail", "total(cost)", "bar_life")

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import virmalab as vl
+from tests.oracles.model_kinds import plant
 from tests.search import conftest as search_fixtures
 from virmalab.search.problem import SearchProblem
 
@@ -221,3 +222,16 @@ def test_bad_input_gets_one_message(cli, pump_file, arguments, message):
 
 def test_a_model_with_no_search_is_told_what_to_add(cli):
     assert "nothing to vary" in cli("optimize", "production_static").err
+
+
+def test_a_mean_life_is_not_checked_against_other_horizons():
+    assert vl.optimize(plant(), vary={"T": [2, 3]}, maximize="mttf()").depends_on_horizon is None
+
+
+@pytest.mark.parametrize(("count", "is_whole"), [(22, True), (40, True), (41, False)])
+def test_only_a_long_front_is_thinned(count, is_whole):
+    model = vl.Model(parameters={"x": 0}, indicators={"y": "x"})
+    front = vl.optimize(model, vary={"x": list(range(count))}, minimize=["x", "-x"], algorithm="grid")
+    labels = [line.split()[0] for line in repr(front).splitlines() if line.strip()]
+    assert all(str(row + 1) in labels for row in range(count)) == is_whole
+    assert ("Only some" not in repr(front)) == is_whole

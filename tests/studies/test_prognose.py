@@ -1,12 +1,16 @@
+import math
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import gamma
 
 import virmalab as vl
 from benchmarks.prognosis import calibration
+from tests.oracles import model_kinds
+from tests.oracles.model_kinds import CURED, LIFE, plant, renewal
 from virmalab.inference.markov import time_to_failure
 
 
@@ -352,3 +356,46 @@ def test_the_command(cli, tmp_path):
     cli("prognose", "two_modes", records, "--out", tmp_path / "all.csv")
     assert pd.read_csv(tmp_path / "all.csv")["mode: fast"][0] == pytest.approx(0.971508, abs=1e-6)
     assert cli("prognose", "two_modes", records, "--within", "-1").status == 2
+
+
+@pytest.mark.parametrize("pace", [1, 2])
+def test_a_stay_that_may_never_end_has_a_long_run(pace):
+    model = plant(components=model_kinds.item(CURED, pace={"ok": pace}), actions=None, indicators=None)
+    exact = vl.evaluate(model, method="exact")
+    assert exact.measure("long_run(mean(item == failed))") == pytest.approx(0.9, rel=1e-10)
+    assert exact.measure("mttf()") == math.inf
+    unit = vl.prognose(
+        model, pd.DataFrame({"unit": ["A"], "time": [6], "item": ["ok"]}), within=1000
+    ).table.iloc[0]
+    assert unit["risk"] == pytest.approx(0.9 / math.e / (0.9 / math.e + 0.1), rel=1e-10)
+    assert unit["mean"] == unit["q95"] == math.inf
+
+
+def test_the_metro_has_a_prognosis_by_the_hour():
+    seen = pd.DataFrame({"unit": ["A"], "time": [4380], "rail": ["sound"]})
+    unit = vl.prognose(vl.load("metro").with_parameters(load=20), seen).table.iloc[0]
+    # Each stay is rounded up to its pace, which adds under a month, a month and a week.
+    continuous = (60 * 8760 + 9 * 730 * gamma(1 + 1 / 1.6) + 20 * 168 * gamma(1 + 1 / 1.8)) / 20
+    assert continuous < unit["mean"] < continuous + 2 * 730 + 168
+
+
+@pytest.mark.parametrize("ok", [LIFE, CURED])
+@pytest.mark.parametrize(
+    "failure",
+    ["item == failed", "item == failed and t % 4 < 2", "item != ok and storm", "item != ok and t < 25"],
+)
+def test_a_prognosis_is_the_same_forwards_and_backwards(ok, failure, monkeypatch):
+    model = plant(
+        time={"horizon": 20},
+        components=model_kinds.item(ok, pace={"ok": 3, "worn": 5}),
+        variables={"storm": {"probability": "0.3 if t > 12 else 0.1"}},
+        actions={"renew": renewal("look == worn")},
+        failure=failure,
+    )
+    seen = pd.DataFrame(
+        {"unit": [1, 2, 3, 4], "time": [3, 9, 18, 18], "look": ["ok", "worn", "ok", "failed"]}
+    )
+    backwards = vl.prognose(model, seen, within=7).table
+    monkeypatch.setattr(time_to_failure, "_LONG_CALENDAR", 0)
+    monkeypatch.delattr(time_to_failure.BackwardRecursion, "advance")
+    pd.testing.assert_frame_equal(vl.prognose(model, seen, within=7).table, backwards, rtol=1e-9)
