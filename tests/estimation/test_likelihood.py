@@ -14,6 +14,7 @@ from virmalab.estimation.likelihood import Likelihood
 from virmalab.files.records import read_records
 from virmalab.inference.exact import Solver
 from virmalab.model import compiled
+from virmalab.network.records import encode_records
 
 P, Q = 0.1, 0.9
 
@@ -184,7 +185,7 @@ def test_a_law_read_at_a_split_knows_the_zone_and_the_time(harsh, at_first):
 
 def test_a_history_can_be_extended():
     records = read(pump(), table("unit time pump repair", (1, 1, "ok", "no"), (1, 2, "bad", "no")))
-    laid_out = records.encoded([records.histories[0].until(1).until(4)])
+    laid_out = encode_records(records.roles, [records.histories[0].until(1).until(4)])
     network = laid_out.network
     solver = Solver.of(network, [network.nodes["pump"].value])
     bad = solver.solve(records.roles.case.on(network), laid_out.timeline).series[0]

@@ -26,7 +26,7 @@ from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
-from virmalab.network.records import History, Roles, batches
+from virmalab.network.records import History, Roles, batches, encode_records
 from virmalab.network.timeline import Timeline
 
 # The backward pass keeps the belief of every row, and beliefs over ages are large.
@@ -57,7 +57,7 @@ class Likelihood:
         self.last_rows: dict[History, int] = {}
         """Where each history ends in `by_slice`."""
         for batch in (histories[run] for run in runs):
-            network, timeline, last_rows = records.encoded(batch)
+            network, timeline, last_rows = encode_records(records.roles, batch)
             self._batches.append((network, timeline, np.array([float(counts[history]) for history in batch])))
             self.last_rows.update(zip(batch, (first_row + last_rows).tolist(), strict=True))
             first_row += len(timeline)

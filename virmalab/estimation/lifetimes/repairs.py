@@ -134,17 +134,14 @@ class RepairSample:
         onsets = [0.0]
         if process == "service_bertholon":
             wear = late_wear_ranges("onset", typical, float(ages.max()), closed=False)
-            parameters, onsets = (
-                [rate_range("rate", 1 / mean), *wear],
-                [0, *np.quantile(ages, [0.05, 0.2, 0.5])],
-            )
+            parameters = [rate_range("rate", 1 / mean), *wear]
+            onsets = [0, *np.quantile(ages, [0.05, 0.2, 0.5])]
         if process != "minimal":
             # After a perfect repair, a second failure at the same moment would be at age 0.
             tied = process.startswith("ara") and bool((self._failed & (self._end == self._start)).any())
             most = 0.999 if tied else 1
-            parameters.append(
-                SearchRange("efficiency", -5, most, logarithmic=False, closed=(False, not tied))
-            )
+            searched = SearchRange("efficiency", -5, most, logarithmic=False, closed=(False, not tied))
+            parameters.append(searched)
         guesses = [
             (1.2, mean, 0.1),
             (2, mean, 0.9),

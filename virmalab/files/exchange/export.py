@@ -127,10 +127,7 @@ def distinct(names: Sequence[str], respell: Callable[[str], str]) -> tuple[str, 
 def model_name(text: str) -> str:
     """A name for a model file, where accents are welcome."""
     kept = (each if each.isalnum() and f"_{each}".isidentifier() else " " for each in text)
-    name = "_".join(re.split(" +", "".join(kept).strip())) if not _is_name(text) else text
+    is_name = text.isidentifier() and text.replace("_", "a").isalnum()
+    name = text if is_name else "_".join(re.split(" +", "".join(kept).strip()))
     name = name if name.isidentifier() else f"n{name}"
     return f"{name}_" if name in RESERVED_NAMES else name
-
-
-def _is_name(text: str) -> bool:
-    return text.isidentifier() and text.replace("_", "a").isalnum()

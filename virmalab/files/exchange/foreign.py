@@ -246,11 +246,9 @@ class _Importer:
         is_outside_plate = self._network.slices is not None and not node.repeats
         if node.kind != "chance":
             value = self._utility(node, node.table)
-            is_once = is_outside_plate and node.kind == "utility"
-            return "indicators", {
-                "better": "higher",
-                "value": f"({value}) * (t == step)" if is_once else value,
-            }
+            if is_outside_plate and node.kind == "utility":
+                value = f"({value}) * (t == step)"
+            return "indicators", {"better": "higher", "value": value}
         body: dict[str, Any] = {"states": self._states[node.id]}
         first = self._definition(node, node.table)
         if is_outside_plate and not node.table.parents:

@@ -276,10 +276,8 @@ def read_hugin(content: bytes, file: str) -> ForeignNetwork:
 def _hugin_declaration(tokens: _Tokens, network: ForeignNetwork, is_class: bool) -> None:
     if tokens.skip("net"):
         attributes = _hugin_attributes(tokens)
-        network.name, network.description = (
-            _attribute_text(attributes, "name"),
-            _attribute_text(attributes, "HR_Desc"),
-        )
+        network.name = _attribute_text(attributes, "name")
+        network.description = _attribute_text(attributes, "HR_Desc")
     elif tokens.skip("potential"):
         _hugin_potential(tokens, network)
     elif tokens.next.text in ("discrete", "continuous", *_HUGIN_KINDS):
@@ -323,10 +321,8 @@ def _hugin_node(tokens: _Tokens, network: ForeignNetwork) -> None:
     kind = tokens.take()
     node = network.add(ForeignNode(tokens.name(), line=line))
     attributes = _hugin_attributes(tokens)
-    node.label, node.description = (
-        _attribute_text(attributes, "label"),
-        _attribute_text(attributes, "HR_Desc"),
-    )
+    node.label = _attribute_text(attributes, "label")
+    node.description = _attribute_text(attributes, "HR_Desc")
     if is_continuous or kind == "function":
         network.refused[node.id] = "continuous" if is_continuous else "a function"
     elif kind == "decision":

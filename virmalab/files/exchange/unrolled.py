@@ -27,10 +27,6 @@ _Naming = Callable[[str], str]
 _NONE = const(-1)
 
 
-def _truth_name(value: float) -> str:
-    return TRUTH[int(value)]
-
-
 def _outcomes_of(component: Component) -> tuple[str, ...]:
     return (*component.states, "unchanged", "(resume)" if "resume" in component.states else "resume")
 
@@ -190,7 +186,7 @@ class _UnrolledComponent:
         if source.kind in ("state", "origin", "saved_state"):
             names = (*self._component.states, "(none)")
             return lambda value: names[int(value)]
-        return _truth_name if source is self._fresh else number_name
+        return (lambda value: TRUTH[int(value)]) if source is self._fresh else number_name
 
 
 def unroll(case: Case, slices: int | None = None) -> list[ProbabilityTable]:

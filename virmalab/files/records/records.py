@@ -13,7 +13,7 @@ from virmalab.inference.exact import log_likelihoods
 from virmalab.language.numeric import floor
 from virmalab.language.units import length_of
 from virmalab.network.case import Case
-from virmalab.network.records import EncodedRecords, History, Roles, SliceRecord, batches, encode_records
+from virmalab.network.records import History, Roles, SliceRecord, batches, encode_records
 
 _LISTED = 12
 
@@ -42,9 +42,6 @@ class Records:
     histories: tuple[History, ...]
     """Unit after unit, in the order of the table. A unit that was split has several, in order of time."""
     rows: int
-
-    def encoded(self, histories: Sequence[History]) -> EncodedRecords:
-        return encode_records(self.roles, histories)
 
     def slice_at(self, history: History, moment: float | date | np.datetime64) -> int:
         """The slice of a time in the model's unit, or of a date. It is negative before the unit's t = 0."""
@@ -108,7 +105,7 @@ class Records:
         distinct = list(dict.fromkeys(histories))
         impossible: dict[History, int] = {}
         for batch in (distinct[run] for run in batches(distinct)):
-            network, timeline, _ = self.encoded(batch)
+            network, timeline, _ = encode_records(self.roles, batch)
             rows = np.flatnonzero(np.isneginf(log_likelihoods(case.on(network), timeline)))
             owners, firsts = np.unique(np.searchsorted(timeline.bounds, rows, "right") - 1, return_index=True)
             for owner, at in zip(owners.tolist(), timeline.slices[rows[firsts]].tolist(), strict=True):

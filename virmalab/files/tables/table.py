@@ -300,12 +300,8 @@ class Column:
 
     def _warn_of_swapped_dates(self, parsed: Mapping[str, datetime]) -> None:
         """Excel, given dates in the other order, converts those up to the 12th and leaves the rest."""
-        cells = [cell for cell in self._cells if isinstance(cell, date)]
-        if (
-            cells
-            and parsed
-            and max(cell.day for cell in cells) <= 12 < min(day.day for day in parsed.values())
-        ):
+        days = [cell.day for cell in self._cells if isinstance(cell, date)]
+        if days and parsed and max(days) <= 12 < min(moment.day for moment in parsed.values()):
             self._warn(
                 "has date cells up to the 12th of the month and text after it, as when a spreadsheet has "
                 "swapped days and months; check the date cells against their source"

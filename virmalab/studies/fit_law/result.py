@@ -104,7 +104,7 @@ class LawFits(Result):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the best fits, or each group's best, against the estimate that assumes no law, on `ax` if given."""
-        from virmalab.plots.fitted_laws import plot_fitted_laws
+        from virmalab.plots.over_time import plot_fitted_laws
 
         drawn = _DRAWN if len(self._summaries) == 1 else 1
         shown = {(group, name_of(fit)) for group in self._summaries for fit in self._of(group)[:drawn]}

@@ -91,10 +91,8 @@ class Monitoring(Result):
 
         what = what or next(iter(self._bounds), "tests")
         dating = over_time.TimeAxis(self.tests.index[-1], self.alarms.index.unique(), self.model.unit)
-        estimated, planned = (
-            list(self.estimates["parameter"].unique()),
-            list(self.plans.select_dtypes("number")),
-        )
+        estimated = list(self.estimates["parameter"].unique())
+        planned = list(self.plans.select_dtypes("number"))
         if what == "tests":
             shares = {
                 name: test["statistic"] / test["threshold"]
@@ -237,10 +235,8 @@ def monitor(
                 journal.add(update)
                 advance(1)
     latest, alarms = journal.in_force, sum(bool(update.alarms) for update in updates)
-    count, first, last = (
-        f"{alarms or 'no'} alarm{'s' * (alarms > 1)}",
-        *map(shown_date, arrivals.dates[[0, -1]]),
-    )
+    count = f"{alarms or 'no'} alarm{'s' * (alarms > 1)}"
+    first, last = map(shown_date, arrivals.dates[[0, -1]])
     return Monitoring(
         model=planner.model(updates[-1].x, latest.plan),
         feasible=latest.is_kept,
