@@ -14,10 +14,9 @@ from virmalab.plots.style import image_html
 
 def model_html(model: Compiled, name: str, parameters: Mapping[str, Any]) -> str:
     network, case = model.network, model.case
+    caption = f"Influence diagram of {name}"
     try:
-        diagram = image_html(
-            lambda ax: plot_diagram(network, model.names, ax=ax), f"Influence diagram of {name}"
-        )
+        diagram = image_html(lambda ax: plot_diagram(network, model.names, ax=ax), caption)
     except TooLargeError as refusal:
         diagram = _tagged("p", f"Not drawn: {refusal}.")
     parts = [_tagged("h4", name), _tagged("p", model.description.description.strip()), diagram]

@@ -354,12 +354,9 @@ def _rival_notes(
     """An interval is drawn around one maximum, so values elsewhere may be as likely as some that it holds."""
     for rival in sorted(maximum.rivals, key=lambda point: -point.value):
         loss = maximum.point.value - rival.value
+        rows = zip(space.labels, space.values(rival.x), intervals, strict=True)
         outside = [
-            f"`{label}` = {value:.3g}"
-            for label, value, (low, high, _) in zip(
-                space.labels, space.values(rival.x), intervals, strict=True
-            )
-            if not low <= value <= high
+            f"`{label}` = {value:.3g}" for label, value, (low, high, _) in rows if not low <= value <= high
         ]
         # Well within the level of the intervals, since Wald's are only approximate.
         if outside and loss < 0.75 * NORMAL_QUANTILE**2 / 2:

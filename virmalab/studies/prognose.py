@@ -195,17 +195,8 @@ def prognose(
             "two slices; lengthen it, or shorten the step"
         )
     moment = None if as_of is None else _read_moment(compiled_model, as_of)
-    table = read_records(
-        compiled_model,
-        records,
-        start=start,
-        whole_unit=True,
-        columns=columns,
-        words=words,
-        sheet=sheet,
-        decimal=decimal,
-        date_order=date_order,
-    )
+    reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
+    table = read_records(compiled_model, records, start=start, whole_unit=True, columns=columns, **reading)
     seen_from = _slices_as_of(table, moment)
     try:
         with collect_notes() as run_notes:
@@ -223,10 +214,9 @@ def prognose(
         notes.append(f"The risk covers only the whole steps within {format_time(span, model.unit)}.")
     asked = None if within is None else slices
     figures = _by_urgency(_figures(model, histories, prediction.lives, asked).set_axis(units))
+    order = figures.index
     marginals = {
-        name: pd.DataFrame(prediction.marginals[name], units, node.states or ("mean", "sd")).loc[
-            figures.index
-        ]
+        name: pd.DataFrame(prediction.marginals[name], units, node.states or ("mean", "sd")).loc[order]
         for name, node in compiled_model.network.nodes.items()
         if name in prediction.marginals
     }

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -67,15 +67,8 @@ def read_records(
     if start not in get_args(Start):
         raise VirmalabError(f"start is one of {quoted(get_args(Start))}, not `{start}`")
     expected = dict.fromkeys([*_KEYS, *model.network.nodes])
-    table = read_table(
-        source,
-        expect=expected,
-        columns=columns,
-        words=words,
-        sheet=sheet,
-        decimal=decimal,
-        date_order=date_order,
-    )
+    reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
+    table = read_table(source, expect=expected, columns=columns, **reading)
     nodes = _node_columns(model, table, columns or {})
     keys = {key: _key_column(table, key, nodes) for key in _KEYS}
     is_static = model.case.slices == 1 and not (keys["time"] or keys["date"])

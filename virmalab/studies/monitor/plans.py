@@ -155,11 +155,9 @@ class Planner:
             in_search = self.figures(tried[first].plan, x)
             for limit, status in zip(problem.goals.limits, tried[first].limits, strict=True):
                 value = in_search[limit.measure.text].value
-                if (
-                    not status.is_safe
-                    and value
-                    and 0 < (factor := status.cautious_measure / value) < math.inf
-                ):
+                if status.is_safe or not value:
+                    continue
+                if 0 < (factor := status.cautious_measure / value) < math.inf:
                     goals = replace(goals, limits=(*goals.limits, scaled_limit(limit, factor)))
         return max(tried, key=lambda judged: (judged.is_safe, judged.is_kept, judged.least_margin))
 

@@ -237,6 +237,7 @@ def monitor(
     latest, alarms = journal.in_force, sum(bool(update.alarms) for update in updates)
     count = f"{alarms or 'no'} alarm{'s' * (alarms > 1)}"
     first, last = map(shown_date, arrivals.dates[[0, -1]])
+    bounds = [(limit.measure.text, latest.figures[limit.bound.text].value) for limit in planner.limits]
     return Monitoring(
         model=planner.model(updates[-1].x, latest.plan),
         feasible=latest.is_kept,
@@ -252,14 +253,7 @@ def monitor(
             *_sampling_notes(latest.figures),
         ),
         _title=f"{as_model(source).name}: {count} in {table.rows:,} rows, from {first} to {last}",
-        _bounds={
-            text: [
-                latest.figures[limit.bound.text].value
-                for limit in planner.limits
-                if limit.measure.text == text
-            ]
-            for text in planner.measures
-        },
+        _bounds={text: [value for limited, value in bounds if limited == text] for text in planner.measures},
     )
 
 
