@@ -67,16 +67,6 @@ def test_a_note_is_kept_even_if_warnings_are_ignored():
     assert notes == ["the grid is coarse"]
 
 
-def test_the_notes_of_refused_work_are_dropped():
-    with run.collect_notes() as notes:
-        with pytest.raises(vl.TooLargeError), run.tentative():
-            run.keep_notes(["of the refused"])
-            raise vl.TooLargeError
-        with run.tentative():
-            run.keep_notes(["of the accepted"])
-    assert notes == ["of the accepted"]
-
-
 def test_only_the_outermost_task_of_several_pieces_is_reported():
     reports = []
     with (

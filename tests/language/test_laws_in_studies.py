@@ -1,5 +1,7 @@
 """The log-logistic law and the normal law cut at 0, which no engine names, in each study and against SciPy."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -223,3 +225,38 @@ def test_their_names_are_still_free_for_anything_else():
     assert result.measure("final(loglogistic == normal)") == approx(np.exp(-3 / 4), abs=0.02)
     errors = result.distribution("final(gauge)")
     assert stats.kstest(errors, stats.norm(0, 4).cdf).pvalue > 1e-3
+
+
+def test_a_mean_that_rests_on_a_heavy_tail_says_so():
+    """With a shape of 1.2 the true mean life is 5.79 steps, and a sample gives about 5 with a small error."""
+
+    def stay(shape):
+        item = {"states": ["ok", "failed"], "sojourn": {"ok": f"loglogistic(shape={shape}, scale=1)"}}
+        return vl.Model(time={"horizon": 5}, components={"item": item}, failure="item == failed")
+
+    def notes(model, measure, **options):
+        with warnings.catch_warnings(action="ignore"):
+            return [
+                note for note in vl.evaluate(model, measures=measure, **options).notes if "infinite" in note
+            ]
+
+    sampled = {"method": "sample", "runs": 200}
+    assert "whose variance is infinite" in notes(stay(1.2), "mttf()", **sampled)[0]
+    assert notes(stay(1.2), "unreliability()", **sampled) == notes(stay(4), "mttf()", **sampled) == []
+    wear = {"growth": "per_step(loglogistic(shape=1, scale=0.001))", "grid": {"to": 8, "cell": 0.1}}
+    for options in (sampled, {"method": "exact"}):
+        model = vl.Model(time={"horizon": 5}, levels={"wear": wear})
+        assert "whose mean is infinite" in notes(model, "final(wear)", **options)[0]
+
+
+def test_the_mean_of_a_normal_stay_is_fitted_from_a_start_of_the_wrong_size():
+    item = {"states": ["ok", "failed"], "sojourn": {"ok": "normal(mean=m, sigma=s)"}}
+    model = vl.Model(
+        time={"horizon": 6e4, "step": 2e3}, parameters={"m": 3e4, "s": 6e3}, components={"item": item}
+    )
+    records = vl.evaluate(model).records(150)
+    near, far = (
+        vl.fit(start, records, free=["m", "s"]) for start in (model, model.with_parameters(m=1, s=1))
+    )
+    assert far.model.parameters["m"] == pytest.approx(near.model.parameters["m"], rel=1e-4)
+    assert far.model.parameters["m"] == pytest.approx(3e4, abs=4 * 6e3 / 150**0.5)

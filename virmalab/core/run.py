@@ -89,14 +89,6 @@ def collect_notes() -> AbstractContextManager[list[str]]:
     return _Changed(notes, notes=notes)
 
 
-@contextmanager
-def tentative() -> Iterator[None]:
-    """Work that may be refused. It then gives no figures, so its notes are not kept."""
-    with collect_notes() as notes:
-        yield
-    keep_notes(notes)
-
-
 def collect_warnings() -> AbstractContextManager[list[str]]:
     """The warnings given inside, each once. They are not shown."""
     collected: list[str] = []

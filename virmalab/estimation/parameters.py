@@ -22,7 +22,7 @@ from virmalab.description.edits import with_changes
 from virmalab.errors import ModelError, VirmalabError, quoted, suggestion
 from virmalab.estimation.likelihood import Likelihood
 from virmalab.language.expr import ONE, STEP, Expr, parts
-from virmalab.language.laws import LAWS
+from virmalab.language.laws import LAWS, Dimension
 from virmalab.language.numeric import Values, evaluate
 from virmalab.language.units import UNIT_NAMES
 from virmalab.model import Compiled
@@ -38,7 +38,7 @@ _AMOUNT = rf"{_NUMBER}(?:\s*/\s*(?:{'|'.join(sorted(UNIT_NAMES))})|\s+[^\W\d]+)?
 """A number, a time such as `3 years` or `10000 km`, or a rate such as `0.2 / year`."""
 _IN_A_LAW = re.compile(rf"(\w+)\s*=\s*({_AMOUNT})(?=\s*[,)])|(table)\(\s*(\[[\d\s.,eE+-]*\])")
 
-ParameterKind = Literal["time", "delay", "rate", "shape", "log time", "per step"]
+ParameterKind = Dimension | Literal["per step"]
 _TINY = 1e-300
 _LOG_OF_STEEPEST_SHAPE = math.log(1000.0)
 _NO_CURVATURE, _LEAST_CURVATURE = 1e-6, 25
@@ -395,6 +395,8 @@ class SpaceBuilder:
             raise VirmalabError(f"`{name}` is `never`; give it any finite value, with --set, to fit it")
         if kind == "log time":
             return LinearTransform((index,), math.log(span), 1.0, (-50.0, 50.0))
+        if kind == "signed time":
+            return LinearTransform((index,), span, span, (-1e4, 1e4))
         if math.isfinite(highest := self._upper_bound(name, written)):
             return StickBreaking((index,), highest, has_rest=True)
         if kind == "shape":

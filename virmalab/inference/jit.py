@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -58,6 +59,14 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         files = sorted({function.__code__.co_filename for function in _callees(self._py_func, set())})
         stamps = tuple((status.st_mtime, status.st_size) for status in map(Path.stat, map(Path, files)))
         return super()._index_key(signature, codegen), stamps
+
+    def _load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            return super()._load_overload(signature, target_context)
+        except (AttributeError, ImportError, EOFError, UnpicklingError):
+            # What another version left may name a class that is gone, or a file may be cut short.
+            self.flush()
+            return None
 
 
 class _CacheWithoutRuntime(_Cache):

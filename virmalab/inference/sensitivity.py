@@ -30,7 +30,7 @@ _EXACT_SHARE, _SAMPLED_SHARE = 1e-3, 0.05
 """How much of its value a parameter is moved by. A sample needs more, to show the change above its noise."""
 _SIZE_OF_ZERO = 1e-3
 _MOST_STEPS = 200
-_ROUNDING = 1e-12
+_ROUNDING, _LAST_DIGITS = 1e-12, 1e-15
 
 
 class Slope(NamedTuple):
@@ -141,7 +141,12 @@ def _differences(
             note = "the measure has a corner here, or a probability that rises abruptly from 0"
         elif stderr == 0 and after.value == before.value:
             note = "no sampled history changed, so the slope is 0 or too small for these runs"
-        by_measure[text] = Slope(move.kind, (after.value - before.value) / size + 0.0, size, stderr, note)
+        is_rounding = math.isclose(after.value, before.value, rel_tol=_LAST_DIGITS) and math.isfinite(
+            after.value
+        )
+        by_measure[text] = Slope(
+            move.kind, 0.0 if is_rounding else (after.value - before.value) / size, size, stderr, note
+        )
     return by_measure
 
 

@@ -31,7 +31,7 @@ from virmalab.language.starts import (
 )
 
 Domain = Literal["positive", "nonnegative", "finite"]
-Dimension = Literal["time", "delay", "rate", "shape", "log time"]
+Dimension = Literal["time", "delay", "rate", "shape", "log time", "signed time"]
 
 LAWS: dict[str, type["Law"]] = {}
 PROCESSES: dict[str, type["Process"]] = {}
@@ -133,6 +133,10 @@ class Law(Family):
 
     def peak(self) -> Expr | None:
         """Where the law gathers when it is narrow, if that is away from 0. Quadrature puts more points there."""
+        return None
+
+    def tail_power(self) -> Expr | None:
+        """If survival falls only as age^-p: that p. The mean is then finite only if p > 1, the variance if p > 2."""
         return None
 
     def risks(self) -> Sequence["Law"]:
@@ -380,6 +384,9 @@ class Loglogistic(Law):
     def peak(self) -> Expr:
         return self.scale
 
+    def tail_power(self) -> Expr:
+        return self.shape
+
     @classmethod
     def fit_plan(cls, pilot: Pilot) -> FitPlan:
         starts = [{"shape": 1.3 * pilot.shape, "scale": pilot.scale}, {"shape": 1, "scale": pilot.typical}]
@@ -390,7 +397,7 @@ class Normal(Law):
     """The normal law cut at 0 and scaled back to 1. `mean` and `sigma` are those of the law before the cut."""
 
     name, closed_survival = "normal", True
-    mean: Expr = argument("finite")
+    mean: Expr = argument("finite", "signed time")
     sigma: Expr = argument("positive", "time")
 
     def _score(self, age: Expr) -> Expr:

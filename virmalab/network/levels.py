@@ -19,7 +19,7 @@ from virmalab.core.memory import check_memory
 from virmalab.errors import ModelError
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, ref
 from virmalab.language.increments import position
-from virmalab.language.laws import only_rises
+from virmalab.language.laws import LAWS, only_rises
 from virmalab.language.numeric import TOLERANCE, Values, close, evaluate
 from virmalab.network.nodes import Level, Network
 
@@ -232,6 +232,17 @@ class LevelGrid:
 def branches(choice: Expr) -> list[Expr]:
     """The laws, or the growths, that some `if`s choose between."""
     return [law for branch in choice.args[1:] for law in branches(branch)] if choice.op == "if" else [choice]
+
+
+def heavy_tail(exprs: Iterable[Expr], values: Values) -> str | None:
+    """If a law in the expressions has an infinite variance, the words that say so. Conditions are taken both ways."""
+    for law in (part for part in parts(exprs) if part.op in LAWS):
+        if (power := LAWS[law.op](*law.args).tail_power()) is not None:
+            least = min(evaluate([p for p in possible_values(power) if not p.refs], values), default=0.0)
+            if least <= 2:
+                moment, verb = "mean" if 0 < least <= 1 else "variance", "is" if least else "may be"
+                return f"a `{law.op}` law whose {moment} {verb} infinite"
+    return None
 
 
 def added_variance(level: Level, values: Values) -> float:

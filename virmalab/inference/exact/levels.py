@@ -24,7 +24,7 @@ from virmalab.inference.exact.variables import Labels, StateVariable
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import Values, evaluate
-from virmalab.network.levels import NEIGHBOURS, TOO_LITTLE_VARIANCE, LevelGrid
+from virmalab.network.levels import NEIGHBOURS, TOO_LITTLE_VARIANCE, LevelGrid, heavy_tail
 from virmalab.network.nodes import Draw
 from virmalab.network.requirements import Requirement
 
@@ -124,8 +124,14 @@ class LevelBuilder:
             ends.append(end(_MOST_OUTSIDE, "goes thousands of times past its grid", advice))
         return ends
 
-    def note_diffusion(self, values: Values) -> None:
-        """Say so if splitting between points spreads the time at which the level reaches a threshold."""
+    def note_biases(self, values: Values) -> None:
+        """Say so if the grid cuts off a heavy tail, or spreads the time at which the level reaches a threshold."""
+        is_averaged = self._grid.reads_value or self._grid.farthest is not None
+        if is_averaged and (law := heavy_tail([self._level.growth], values)):
+            add_note(
+                f"{self._grid.location}: `{self._level.name}` grows by {law}. Its grid cuts that tail off, so its mean "
+                "may be far too low; ask for the chance of passing a threshold"
+            )
         if not self._placed.has_thresholds:
             return
         growth_values = tuple(values[name] for name in sorted(self._level.growth.params))

@@ -144,7 +144,7 @@ class ClusterModel:
         latest = self._latest.get(timeline)
         if latest is None or latest[0] != key:
             latest = self._latest[timeline] = key, self._compile(values, timeline, longest_age)
-        latest[1][0].note_diffusion(values)
+        latest[1][0].note_biases(values)
         return latest[1]
 
     def _compile(
@@ -313,9 +313,9 @@ class ChainStructure:
         if self._grid_ends:
             note_short_grids(self._grid_ends, expectations[:, self.grid_outputs])
 
-    def note_diffusion(self, values: Values) -> None:
+    def note_biases(self, values: Values) -> None:
         for builder in self._levels.values():
-            builder.note_diffusion(values)
+            builder.note_biases(values)
 
     def _build_variables(
         self, network: Network, types: _CalendarTypes, span: AgeSpan

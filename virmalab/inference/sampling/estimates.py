@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from virmalab.core.arrays import Floats
+from virmalab.core.run import add_note
 from virmalab.errors import ModelError, VirmalabError
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import SURVIVED
@@ -21,6 +22,7 @@ from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
+from virmalab.network.levels import heavy_tail
 from virmalab.network.measures import (
     LONG_RUN,
     OF_FAILURE,
@@ -225,7 +227,27 @@ def sample(
         for peak in peaks:
             result._add_peak(peak, ranges)
     _add_beyond(result, sampler, case, beyond)
+    _note_heavy_tails(case, [*series, *asked])
     return result
+
+
+def _note_heavy_tails(case: Case, asked: Sequence[Expr]) -> None:
+    """A sample misses the rare, huge values that make such a mean, and its spread does not show that it has."""
+    network = case.network
+    amounts = parts(asked, lambda part: part.is_condition)
+    behind = [
+        network.levels[part.name].growth for part in amounts if part.op == "ref" and part.kind == "level"
+    ]
+    for reduction in (each for each in asked if each.op in (LONG_RUN, RESIDUAL_LIFE)):
+        if reduction.args[0].op != "discounted":
+            behind += network.with_definitions(
+                [reduction if reduction.op == LONG_RUN else network.failure or ZERO]
+            )
+    if law := heavy_tail(behind, case.values):
+        add_note(
+            f"a sampled figure rests on {law}. Unless the policy cuts that tail short, the figure may be far off, by "
+            "more than its standard error; ask for a probability within the horizon"
+        )
 
 
 def _add_beyond(result: Sample, sampler: Sampler, case: Case, asked: Sequence[Expr]) -> None:
