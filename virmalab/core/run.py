@@ -149,7 +149,7 @@ class _StandardErrorProgress:
     def __call__(self, label: str, completed: float, total: float | None) -> None:
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=completed)
-        elif time.monotonic() >= self._due and completed != total:
+        elif time.monotonic() >= self._due and completed not in (0, total):
             self._show(label, completed, total)
 
     def _show(self, label: str, completed: float, total: float | None) -> None:
