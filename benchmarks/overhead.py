@@ -31,13 +31,15 @@ def seconds(work) -> float:
 
 
 def ratio(work, kernel, rounds: int) -> tuple[float, float]:
-    """The time of `work(round)`, and its ratio to the kernel's. They alternate, and each has its best time."""
+    """The median time of `work(round)`, and of its ratio to the kernel's best time just after it.
+
+    The speed of a shared machine changes from second to second, so only neighbouring times are compared.
+    """
     work(0)
-    times = [
-        (seconds(lambda at=at: work(at)), min(seconds(kernel) for _ in range(5))) for at in range(1, rounds)
-    ]
-    ours, theirs = np.min(times, axis=0)
-    return ours, ours / theirs
+    ours, theirs = np.transpose(
+        [(seconds(lambda at=at: work(at)), min(seconds(kernel) for _ in range(3))) for at in range(1, rounds)]
+    )
+    return np.median(ours), np.median(ours / theirs)
 
 
 def against_kernel(name: str) -> list[tuple[str, float, float, float]]:

@@ -26,13 +26,14 @@ CASES = {
     "100 components x 10000 slices": OURS[:1],
 }
 COMMANDS = {"virmalab --help": ["--help"], "virmalab optimize rail": ["optimize", "rail"]}
-PEER_MEMORY = 12 * 2**30
+MEMORY_CAP = min(8 * 2**30, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 3)
+"""For each engine: some peers would take all that there is."""
 
 
 def time_one(case, engine):
     """In the child: the answer, the first call's time, and the median of calls with new values."""
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    resource.setrlimit(resource.RLIMIT_AS, (PEER_MEMORY, PEER_MEMORY))
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     warnings.simplefilter("ignore")
     run, usual, times = runs.prepare(case, engine), runs.usual_value(case), []
     answer = None

@@ -10,14 +10,14 @@ class LRUCache:
     """Keeps the `capacity` values used last. Threads may share it: at worst, two build the same value."""
 
     def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
+        self.capacity = capacity
         self._values: dict[Hashable, Any] = {}
 
     def get(self, key: Hashable, build: Callable[[], Built]) -> Built:
         cached = self._values.pop(key, None)
         value: Built = build() if cached is None else cached
         self._values[key] = value
-        if len(self._values) > self._capacity:
-            for oldest in list(self._values)[: -self._capacity]:
+        if len(self._values) > self.capacity:
+            for oldest in list(self._values)[: -self.capacity]:
                 self._values.pop(oldest, None)
         return value

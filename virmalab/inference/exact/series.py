@@ -75,7 +75,7 @@ def _solve_accurately(solver: Solver, case: Case, sizes: Sizes) -> Solution:
         return solution
     allowed = _ACCURACY * sizes(solution.series)
     doubtful = solution.errors > allowed
-    if not doubtful.any():
+    if not any(doubtful):
         return solution
     largest = max(filtered.largest_belief for filtered in solution.filtered)
     enough = negligible * float((allowed[doubtful] / solution.errors[doubtful]).min()) / _MARGIN

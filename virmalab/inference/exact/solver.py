@@ -305,7 +305,8 @@ class Solver:
                     series[index] += expectations[:, output]
                 if lost := float(filtered.dropped.sum()):
                     dropped += lost
-                    errors[indices] += lost * chain.largest_outputs()[: len(indices)]
+                    for index, largest in zip(indices, chain.largest_outputs().tolist(), strict=False):
+                        errors[index] += lost * largest
                 if chain.structure.has_evidence:
                     with np.errstate(divide="ignore"):
                         log_likelihoods += np.log(filtered.likelihoods)

@@ -99,7 +99,7 @@ class StateSpace:
     def __init__(self, tables: LocalTables, initial_local_states: Indices, initial_latch_type: int) -> None:
         self.tables = tables
         self.initial_local_states, self.initial_latch_type = initial_local_states, initial_latch_type
-        self._lock = threading.RLock()
+        self._lock, self.reference = threading.RLock(), weakref.ref(self)
         self._is_ready = self._has_looked_ahead = False
         self.initial_states = _zeros(0)
         self._allocate(1, 1, 1)
@@ -241,11 +241,11 @@ class _IdleSpaces:
 
     def remove(self, space: StateSpace) -> None:
         with self._lock:
-            self._total -= self._sizes.pop(weakref.ref(space), 0)
+            self._total -= self._sizes.pop(space.reference, 0)
 
     def add(self, space: StateSpace) -> None:
         with self._lock:
-            key, size = weakref.ref(space), space.bytes
+            key, size = space.reference, space.bytes
             self._total += size - self._sizes.get(key, 0)
             self._sizes[key] = size
             while self._total > _SHARE_KEPT * memory_budget():

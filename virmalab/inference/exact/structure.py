@@ -37,7 +37,8 @@ from virmalab.network.levels import LevelGrid
 from virmalab.network.nodes import Network
 from virmalab.network.timeline import Timeline, calendar
 
-STRUCTURES_KEPT = 12
+STRUCTURES_KEPT, _SMALL_STRUCTURES_KEPT, _SLOTS_KEPT = 12, 64, 1_000_000
+"""A search over three periods meets some thirty sets of slice types, so more are kept if they are small."""
 _SHORTEST_RUN = 16
 _LATCH_TYPE = ref("latch_type")
 
@@ -172,6 +173,8 @@ class ClusterModel:
             (structural, span, ageing.key, latches.key, decision.key, int(latches.class_of[0])),
             lambda: ChainStructure(self, calendar_types, values, span),
         )
+        affordable = _SLOTS_KEPT // (structure.table.size + structure.circuit.node_count)
+        self._structures.capacity = min(max(affordable, STRUCTURES_KEPT), _SMALL_STRUCTURES_KEPT)
         return structure, SliceTypes(
             restarts=timeline.restarts,
             has_ageing=timeline.has_ageing,

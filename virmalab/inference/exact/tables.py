@@ -83,6 +83,6 @@ def timeline_columns(wanted: Sequence[Expr], values: Values, timeline: Timeline)
     check_memory(len(wanted) * len(timeline), 16)
     timed = [feature for feature in wanted if on_calendar(feature.refs)]
     by_slice = calendar(timed, values, timeline.last_slice)
-    columns = {feature: column[timeline.slices] for feature, column in zip(timed, by_slice, strict=True)}
+    columns = {feature: column.take(timeline.slices) for feature, column in zip(timed, by_slice, strict=True)}
     supplied = [feature for feature in wanted if feature not in columns]
     return columns | tabulate(supplied, values, timeline.inputs, len(timeline)) if supplied else columns
