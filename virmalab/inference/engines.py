@@ -30,6 +30,7 @@ from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence, with_evidence
 from virmalab.network.measures import (
+    BEYOND_THE_HORIZON,
     LONG_RUN,
     OF_FAILURE,
     OVER_SLICES,
@@ -244,7 +245,7 @@ class ExactEngine(NamedTuple):
         missing = [reduction for reduction in reductions(request.measures) if reduction not in reduced]
         # A model may be small enough over its horizon, and too large for the long run.
         for is_beyond in (False, True):
-            asked = [reduction for reduction in missing if (reduction.op in _BEYOND_THE_HORIZON) == is_beyond]
+            asked = [reduction for reduction in missing if (reduction.op in BEYOND_THE_HORIZON) == is_beyond]
             if figures := salvaged(asked, lambda asked: self._reduce(case, asked), not self.all_or_nothing):
                 reduced |= figures[0]
                 dropped_besides += figures[1]
@@ -286,7 +287,7 @@ class ExactEngine(NamedTuple):
             curves = self._survival(case, of_failure)
             reduced |= {reduction: _read_off(curves, reduction, case) for reduction in of_failure}
             dropped += curves.dropped
-        if beyond := [reduction for reduction in asked if reduction.op in _BEYOND_THE_HORIZON]:
+        if beyond := [reduction for reduction in asked if reduction.op in BEYOND_THE_HORIZON]:
             if self.evidence is not None:
                 raise ModelError(
                     "`long_run`, `mttf` and `mean_residual_life` take no evidence; ask for them without it, "
@@ -331,9 +332,6 @@ def _read_off(curves: Survival, reduction: Expr, case: Case) -> float:
     slices, is_reliability = slices_until(reduction, case), reduction.op == "reliability"
     curve = curves.reliability if is_reliability else curves.unreliability
     return float(curve[slices - 1] if slices else is_reliability)
-
-
-_BEYOND_THE_HORIZON = (LONG_RUN, RESIDUAL_LIFE)
 
 
 def _is_refused(case: Case, expr: Expr, refusal: TooLargeError) -> bool:

@@ -262,10 +262,9 @@ class Query:
         is_useless = not answers.series or (network.indicators and set(missing) >= network.indicators.keys())
         if is_useless or not (self.filtered or self.method.name == "exact"):
             return (self.method.fall_back(refusal, subject, filtered=self.filtered),)
-        warn(
-            gap
-            := f"No exact figures for {subject}: {refusal.without_sampling() if self.filtered else refusal}."
-        )
+        reason = refusal.without_sampling() if self.filtered else refusal
+        gap = f"No exact figures for {subject}: {reason}."
+        warn(gap)
         return (gap,)
 
     def _request_to_sample(self, case: Case, missing: Sequence[Expr]) -> Request:

@@ -26,9 +26,10 @@ LONG_RUN = "long_run"
 """It holds a `mean`, a `rate` or a `discounted`."""
 RESIDUAL_LIFE = "mean_residual_life"
 """It holds a time, which is 0 for `mttf()`."""
+BEYOND_THE_HORIZON = (LONG_RUN, RESIDUAL_LIFE)
 DISCOUNTED_AWAY = 36.0
 """The discount rate times the time after which a weight is below the rounding of a float."""
-_REDUCTIONS = frozenset({*OVER_SLICES, *OF_FAILURE, LONG_RUN, RESIDUAL_LIFE})
+_REDUCTIONS = frozenset({*OVER_SLICES, *OF_FAILURE, *BEYOND_THE_HORIZON})
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from virmalab.inference.query import Settings, prepare
 from virmalab.language.expr import HORIZON, Expr, const, op, parts
 from virmalab.language.syntax import Name, Operation, parse, walk
 from virmalab.model import Compiled
-from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, reductions
+from virmalab.network.measures import BEYOND_THE_HORIZON, Limit, Measure, reductions
 from virmalab.search.pareto import Scores
 
 Given = Sequence[str] | None
@@ -28,7 +28,7 @@ ERRORS_OF_DOUBT = 2
 ROUNDING = 1e-12
 _EQUAL_WITHIN = 1e-9
 _ADDITIVE = ("total", "mean", "rate", "final", "discounted", "long_run")
-_WHATEVER_THE_HORIZON = ("rate", "mean", "peak", LONG_RUN, RESIDUAL_LIFE)
+_WHATEVER_THE_HORIZON = ("rate", "mean", "peak", *BEYOND_THE_HORIZON)
 
 
 def nearly_equal(value: float, reference: float, tolerance: float) -> bool:

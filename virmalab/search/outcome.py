@@ -13,7 +13,7 @@ from virmalab.core.run import warn
 from virmalab.errors import VirmalabError, quoted
 from virmalab.language.expr import HORIZON
 from virmalab.model import compiled
-from virmalab.network.measures import LONG_RUN, RESIDUAL_LIFE, Limit, Measure, reductions
+from virmalab.network.measures import BEYOND_THE_HORIZON, Limit, Measure, reductions
 from virmalab.search import pareto
 from virmalab.search.algorithms import StopReason
 from virmalab.search.archive import Archive
@@ -165,7 +165,7 @@ def check_horizons(archive: Archive, outcome: SearchOutcome) -> dict[float, list
     """
     problem, case = archive.problem, compiled(archive.problem.model).case
     is_varied = case.in_terms_of(HORIZON, problem.space.names).params
-    is_unused = all(part.op in (LONG_RUN, RESIDUAL_LIFE) for part in reductions(problem.goals.measures))
+    is_unused = all(part.op in BEYOND_THE_HORIZON for part in reductions(problem.goals.measures))
     if not outcome.front or is_varied or is_unused or case.slices == 1:
         return {}
     rivals, end = _rivals(archive, outcome.front, outcome.knee), case.slices * case.step

@@ -24,6 +24,7 @@ from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence
 from virmalab.network.levels import heavy_tail
 from virmalab.network.measures import (
+    BEYOND_THE_HORIZON,
     LONG_RUN,
     OF_FAILURE,
     RESIDUAL_LIFE,
@@ -209,7 +210,7 @@ def sample(
     runs += 0 if evidence is None else -runs % ALL_BATCHES
     result, asked = Sample(runs), list(dict.fromkeys(asked))
     peaks = [each for each in asked if each.op == "peak"]
-    beyond = [each for each in asked if each.op in (LONG_RUN, RESIDUAL_LIFE)]
+    beyond = [each for each in asked if each.op in BEYOND_THE_HORIZON]
     summed = [each for each in asked if each not in (*peaks, *beyond)]
     if beyond and evidence is not None:
         problem = "`long_run`, `mttf` and `mean_residual_life` take no evidence and no Markov chain"
@@ -238,7 +239,7 @@ def _note_heavy_tails(case: Case, asked: Sequence[Expr]) -> None:
     behind = [
         network.levels[part.name].growth for part in amounts if part.op == "ref" and part.kind == "level"
     ]
-    for reduction in (each for each in asked if each.op in (LONG_RUN, RESIDUAL_LIFE)):
+    for reduction in (each for each in asked if each.op in BEYOND_THE_HORIZON):
         if reduction.args[0].op != "discounted":
             behind += network.with_definitions(
                 [reduction if reduction.op == LONG_RUN else network.failure or ZERO]
@@ -287,7 +288,7 @@ def in_each_history(sampler: Sampler, case: Case, runs: int, measure: Measure) -
     """The measure as each history alone has it."""
     asked = reductions([measure])
     for reduction in asked:
-        if reduction.op in ("peak", LONG_RUN, RESIDUAL_LIFE):
+        if reduction.op in ("peak", *BEYOND_THE_HORIZON):
             raise ModelError(f"`{reduction.op}` has no value in one history; use total, mean, rate or final")
     chunks = sampler.chunks(
         case, range(runs), path_sums=[_path_sum_of(reduction, case) for reduction in asked]
