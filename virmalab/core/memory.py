@@ -1,12 +1,17 @@
 """The memory that an exact method may use."""
 
+import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from virmalab.errors import TooLargeError, VirmalabError
 
 _VARIABLE = "VIRMALAB_MEMORY_MB"
 _DEFAULT_MEGABYTES = 1024
 _SMALLEST_BUDGET = 2**20
+_ceiling = ContextVar("memory_ceiling", default=math.inf)
 
 
 class OverBudgetError(TooLargeError):
@@ -18,7 +23,17 @@ def memory_budget() -> int:
     written = os.environ.get(_VARIABLE, str(_DEFAULT_MEGABYTES))
     if not written.isdecimal() or int(written) < 1:
         raise VirmalabError(f"{_VARIABLE} must be a whole number of megabytes, not `{written}`")
-    return int(written) * 2**20
+    return int(min(int(written) * 2**20, _ceiling.get()))
+
+
+@contextmanager
+def memory_at_most(size: float) -> Iterator[None]:
+    """A lower budget, in bytes, for work that should rather be refused than take long."""
+    token = _ceiling.set(size)
+    try:
+        yield
+    finally:
+        _ceiling.reset(token)
 
 
 def check_memory(count: float, bytes_each: int) -> None:

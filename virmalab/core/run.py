@@ -6,6 +6,8 @@ Python warning and progress goes to standard error. A caller changes that for th
     with run.collect_warnings() as messages, run.monitored(on_progress=show, cancel=stop_event):
         result = optimize(model)
 
+Engines also `spend` the work that they do, so that optional work can be held to a `WorkBudget`.
+
 The context belongs to one thread or task, so that two studies can run side by side.
 """
 
@@ -37,12 +39,28 @@ class Cancelled(KeyboardInterrupt):
     """The caller asked to stop. It is handled like Ctrl-C, so a search still gives its best so far."""
 
 
+class OutOfWorkError(Exception):
+    """A `WorkBudget` is used up. It is for whoever set that budget, so no engine catches it."""
+
+
+class WorkBudget:
+    """A limit on work, in units of about a nanosecond. It is counted and not timed, so that results repeat."""
+
+    def __init__(self, work: float) -> None:
+        self.left = work
+
+    def in_force(self) -> AbstractContextManager[None]:
+        """Inside this, `spend` draws on it."""
+        return _Changed(None, budget=self)
+
+
 class _Context(NamedTuple):
     notes: list[str] | None = None
     warnings: list[str] | None = None
     on_progress: ProgressListener | None = None
     cancel: threading.Event | None = None
     inside_task: bool = False
+    budget: WorkBudget | None = None
 
 
 _context = ContextVar("run", default=_Context())  # noqa: B039 (it is immutable)
@@ -103,6 +121,26 @@ def monitored(
     return _Changed(
         None, on_progress=on_progress or outer.on_progress, cancel=cancel or outer.cancel, inside_task=False
     )
+
+
+def spend(work: float) -> None:
+    """Count work against the budget in force, if any. The amount must not depend on what is cached."""
+    if (budget := _context.get().budget) is not None:
+        budget.left -= work
+        if budget.left < 0:
+            raise OutOfWorkError
+
+
+class WorkMeter:
+    """Spends a total that a loop reports as it grows. A loop that starts again pays for no work twice."""
+
+    def __init__(self) -> None:
+        self._spent = 0.0
+
+    def reach(self, total: float) -> None:
+        if total > self._spent:
+            spend(total - self._spent)
+            self._spent = total
 
 
 def check_cancelled(amount: float = 0.0) -> None:

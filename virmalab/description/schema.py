@@ -77,6 +77,8 @@ class Time(_Keys):
     """Whether a component that an effect has just set ages in the next step, or skips it."""
     discount: Text = "0"
     """A rate per unit of time, for `discounted(...)`."""
+    continuous: Annotated[Literal["true", "false"] | None, WithJsonSchema({"enum": [True, False]})] = None
+    """true: figures are those of continuous time and levels. false: the step is part of the model."""
 
 
 class Declaration(_Keys):

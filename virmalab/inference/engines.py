@@ -17,7 +17,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeVar, get_args
 import numpy as np
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import collect_notes, keep_notes, warn
+from virmalab.core.run import collect_notes, keep_notes, spend, warn
 from virmalab.core.workers import check_workers
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, suggestion
 from virmalab.inference.exact import Series, Survival, exact_series, mean_sizes, survival
@@ -25,6 +25,7 @@ from virmalab.inference.refusals import NotExactError
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.estimates import FAILED, Figure, Sample, sample
 from virmalab.inference.sampling.forward import Sampler
+from virmalab.inference.sampling.next_event import NextEventSampler
 from virmalab.language.expr import ZERO, Expr
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
@@ -44,6 +45,8 @@ from virmalab.network.measures import (
 MethodName = Literal["exact", "sample", "mcmc"]
 Solved = TypeVar("Solved")
 
+TOLERANCE = 0.01
+_FINEST_TOLERANCE = 1e-8
 _HISTORIES, _SWEEPS = 10_000, 2_048
 _FEWEST_SWEEPS = 128
 _MOST_RUNS = 10**10
@@ -64,6 +67,12 @@ class Method:
     seed: int = 0
     executor: Executor | None = None
     workers: int | None = None
+    continuous: bool = False
+    """Whether to remove the bias of the step and the grids. A model's file can ask for that too."""
+    tolerance: float = TOLERANCE
+    """The share of a figure to within which the bias is removed, or from which it matters."""
+    skips_slices: bool = False
+    """No option of a user's: whether to sample from event to event, which pays on a very fine step."""
 
     def __post_init__(self) -> None:
         if self.name is not None and self.name not in (known := get_args(MethodName)):
@@ -81,6 +90,11 @@ class Method:
             raise VirmalabError(f"`seed` is a whole number, 0 or more, not {self.seed!r}")
         if self.name == "exact" and (self.runs or self.precision):
             raise VirmalabError("exact inference takes no `runs` or `precision`; use --method sample")
+        if not isinstance(self.continuous, bool | np.bool_):
+            raise VirmalabError(f"`continuous` is true or false, not {self.continuous!r}")
+        if not (isinstance(self.tolerance, float | Real) and _FINEST_TOLERANCE <= float(self.tolerance) < 1):
+            problem = f"`tolerance` is from {_FINEST_TOLERANCE:g} to under 1, not {self.tolerance!r}"
+            raise VirmalabError(f"{problem}; for 1%, write 0.01")
         check_workers(self.executor, self.workers)
 
     @classmethod
@@ -91,11 +105,13 @@ class Method:
         seed: int,
         executor: Executor | None,
         workers: int | None,
+        continuous: bool = False,
+        tolerance: float = TOLERANCE,
     ) -> "Method":
         """The method of a study that takes no evidence, and so offers no MCMC."""
         if name not in (None, "exact", "sample"):
             raise VirmalabError(f"this study has no method `{name}`; choose from `exact`, `sample`")
-        return cls(name, runs, None, seed, executor, workers)
+        return cls(name, runs, None, seed, executor, workers, continuous, tolerance)
 
     @property
     def may_be_exact(self) -> bool:
@@ -103,7 +119,8 @@ class Method:
 
     @property
     def sampler(self) -> Sampler:
-        return Sampler(int(self.seed), self.executor, self.workers)
+        kind = NextEventSampler if self.skips_slices else Sampler
+        return kind(int(self.seed), self.executor, self.workers)
 
     def runs_for(self, case: Case, *, chained: bool = False) -> int:
         """How many runs are made, or made first if there is a `precision`."""
@@ -140,6 +157,13 @@ class Estimate(NamedTuple):
     """The probability that exact inference dropped as negligible within the horizon, for all that was asked."""
     notes: tuple[str, ...] = ()
     """What the engines said may bias those figures by an amount that they do not know, such as a short grid."""
+    uncertainty: float = 0.0
+    """For a value in continuous time: an estimate of the bias that is left. It is infinite if there is none."""
+
+    @property
+    def error(self) -> float:
+        """That uncertainty, plus the standard error. It is NaN if an amount with no bound was never seen."""
+        return self.uncertainty + (self.stderr or 0.0)
 
     def error_of_difference(self, other: "Estimate") -> float:
         """Two samples must have one seed and one number of runs: their common random numbers are counted."""
@@ -392,6 +416,7 @@ class SamplingEngine(NamedTuple):
         cost = case.slices * (1 if evidence is None else _SWEEP_IN_HISTORIES)
         most = method.runs or max(_PRECISE_WORK // (cost + 20), runs)
         while True:
+            spend(4.0 * cost * runs if evidence else 0)  # Independent histories count their own work.
             drawn = sample(
                 method.sampler, case, runs, request.series, [*unknown, *request.with_errors], evidence
             )

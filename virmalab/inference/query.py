@@ -5,11 +5,13 @@
     table = query.run_many("Sweep", [{"T_us": months} for months in range(1, 13)])
 
 This is also the only place where an engine is chosen. What can be exact is; the rest is sampled with a warning,
-unless the method forbids that.
+unless the method forbids that. If the method or the model's file asks for continuous time, the figures are the
+limits of those of the engines. Otherwise `checked` tells how far they are from those limits.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -19,9 +21,21 @@ import numpy as np
 
 from virmalab.core.arrays import Booleans, Floats
 from virmalab.core.cache import LRUCache
-from virmalab.core.run import collect_notes, collect_warnings, task, warn
+from virmalab.core.run import add_note, collect_notes, collect_warnings, keep_notes, task, warn
 from virmalab.core.workers import Workers
 from virmalab.errors import ModelError, VirmalabError, quoted
+from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.continuous import (
+    CHECKING,
+    REMOVING,
+    ContinuousEstimate,
+    Effort,
+    RefinedNetworks,
+    Setting,
+    continuous_estimates,
+    read_by,
+    tie_to_step,
+)
 from virmalab.inference.engines import (
     NOTHING_KNOWN,
     Answers,
@@ -32,27 +46,40 @@ from virmalab.inference.engines import (
     Request,
     SamplingEngine,
 )
+from virmalab.inference.overview import (
+    SUMMARIES,
+    Overview,
+    continuous_overview,
+    overview_request,
+    sampled_part,
+    summary_columns,
+    summary_measures,
+)
 from virmalab.inference.refusals import NotExactError
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.estimates import FAILED
-from virmalab.language.expr import ZERO, Expr, equals, op
+from virmalab.language.expr import ZERO, Expr, op
 from virmalab.model import Compiled, Model, as_model, compiled
 from virmalab.network.beliefs import refuse_evidence_on_beliefs
 from virmalab.network.case import Case
 from virmalab.network.evidence import Evidence, Observation, with_evidence
 from virmalab.network.measures import Measure, indicator_rows, reduce_series, reductions
-from virmalab.network.nodes import DISCOUNT_PARAMETER, Network, Node
+from virmalab.network.nodes import BELIEF
 from virmalab.network.requirements import enforce
 
 Settings = Mapping[str, Any]
 """By name: a number or a tuple of numbers for a parameter, or a text for an initial state."""
+
+Bounds = Sequence[tuple[str, float]]
+"""The text of a measure, and a number that it will be compared with. Near one, more digits are sought."""
 
 AUTOMATIC = Method()
 _AS_IT_IS: Settings = MappingProxyType({})
 _VARIANTS_KEPT = 64
 _UNEVENTFUL_HORIZONS = "uneventful horizons"
 """Under it a network caches the numbers of slices at which an overview has been exact, with no note."""
-_SUMMARIES = ("total", "mean", "rate", "peak", "discounted")
+_WORK_PER_SAMPLED_SLICE = 150
+"""A check of a sampled figure may take this much for each slice of its histories, about three times their work."""
 
 
 class EstimateTable(NamedTuple):
@@ -67,23 +94,8 @@ class EstimateTable(NamedTuple):
     """By the index of each point that the model does not allow, why not."""
 
 
-@dataclass(frozen=True, eq=False)
-class Overview:
-    """The series of all the indicators and nodes of a model, its reliability, and some measures."""
-
-    answers: Answers
-    measures: Mapping[str, Estimate]
-    sampled: frozenset[Expr] = frozenset()
-    """The expressions whose series come from the sample."""
-    gaps: tuple[str, ...] = ()
-    """What is not exact, and why."""
-    awaits_survival: bool = False
-    """If so, `Query.overview(started=...)` completes it."""
-
-    @property
-    def is_partly_exact(self) -> bool:
-        sample = self.answers.sample
-        return sample is not None and bool(self.answers.series.keys() - sample.series.keys())
+def asks_for_continuous(model: Compiled, method: Method) -> bool:
+    return bool(method.continuous) or model.description.time.continuous == "true"
 
 
 def prepare(
@@ -133,6 +145,14 @@ class Query:
         refuse_evidence_on_beliefs(model.network)
         return with_evidence(model.network, [self.observations], [model.case.slices])
 
+    @cached_property
+    def is_continuous(self) -> bool:
+        """Whether the figures are limits. Even if that is asked, they are not where there is nothing to refine."""
+        model = compiled(self.model)
+        if not asks_for_continuous(model, self.method):
+            return False
+        return tie_to_step(model) is None or any(level.grid for level in model.network.levels.values())
+
     def with_method(self, **options: Any) -> "Query":
         """The same query with other fields of its `Method`."""
         return replace(self, method=replace(self.method, **options))
@@ -145,6 +165,14 @@ class Query:
         other values that prove too large are still sampled, unless the method's name is "exact".
         """
         name, case = self.method.name, compiled(self.model).case
+        if name is None and self.is_continuous:
+            found = continuous_estimates(self.setting(REMOVING), self.measures)
+            name = "sample" if any(each.runs for each in found) else None
+            if name or all(each.estimate for each in found):
+                _warn_of_sampling(self.method, subject if name else "")
+                return self.with_method(
+                    name=name or "exact", runs=self.method.runs_for(case) if name else None
+                )
         if name is None:
             with collect_notes():
                 refusals = ExactEngine(all_or_nothing=True).answer(case, Request(self.measures)).refusals
@@ -158,6 +186,81 @@ class Query:
 
         `known` may hold exact series at the same settings, from which some measures can be read.
         """
+        return (
+            list(self.checked(settings).estimates)
+            if self.is_continuous
+            else self.run_as_modelled(settings, known)
+        )
+
+    def checked(self, settings: Settings = _AS_IT_IS, bounds: Bounds = ()) -> "Checked":
+        """`run`, with the means to tell later how far the step and the grids bias each estimate."""
+        later = self.with_method(executor=None)  # Which can be pickled, and holds no caches.
+        if not self.is_continuous:
+            return Checked(later, dict(settings), self.run_as_modelled(settings), None, bounds)
+        measures = self.case_at(settings)[1]
+        found = continuous_estimates(self.setting(REMOVING, settings), measures, bounds)
+        return Checked(later, dict(settings), self._continuous(settings, measures, found), found)
+
+    def check(
+        self, settings: Settings, modelled: Sequence[Estimate], bounds: Bounds = (), effort: float = 1.0
+    ) -> list[Accuracy]:
+        """The bias of some estimates as modelled, within this share of a small budget of work."""
+        (case, measures), method = self.case_at(settings), self.method
+        accuracies = [Accuracy.unbiased(estimate, method.tolerance) for estimate in modelled]
+        biased = [
+            index
+            for index, (measure, estimate) in enumerate(zip(measures, modelled, strict=True))
+            if tie_to_step(compiled(self.model)) is None
+            or _reads_a_grid(case, measure, is_sampled=estimate.stderr is not None)
+        ]
+        ((exact_work, sampling_work),) = CHECKING.times(effort).rounds
+        if any(modelled[index].stderr is not None for index in biased):
+            # The check is then about as precise as the figure, and no more.
+            method = replace(
+                method, runs=method.runs_for(case, chained=bool(self.observations)), precision=None
+            )
+            sampling_work += _WORK_PER_SAMPLED_SLICE * (method.runs or 0) * case.slices * effort
+        else:
+            method = replace(method, name=None, runs=None, precision=None)
+        setting = replace(self, method=method).setting(Effort(((exact_work, sampling_work),), True), settings)
+        found = continuous_estimates(setting, [measures[index] for index in biased], bounds)
+        for index, each in zip(biased, found, strict=True):
+            accuracies[index] = Accuracy(modelled[index], each, method.tolerance)
+        return accuracies
+
+    def setting(self, effort: Effort, settings: Settings = _AS_IT_IS) -> Setting:
+        """From which any figures of the model at these settings can be found in continuous time."""
+        model, _, case = self._model_at(settings)
+        networks = self._variants.get(model.network, lambda: RefinedNetworks(model))
+        return Setting(networks, case, self.method, effort, self.observations, self.filtered)
+
+    def _continuous(
+        self, settings: Settings, measures: Sequence[Measure], found: Sequence[ContinuousEstimate]
+    ) -> list[Estimate]:
+        """The estimates to give, with a note on each that misses the tolerance. One with no limit is as modelled."""
+        lacking = tuple(
+            measure for measure, each in zip(measures, found, strict=True) if each.estimate is None
+        )
+        modelled = iter(replace(self, measures=lacking).run_as_modelled(settings) if lacking else ())
+        estimates = [each.estimate or next(modelled)._replace(uncertainty=math.inf) for each in found]
+        by_trouble: dict[str, list[str]] = defaultdict(list)
+        for measure, each in zip(measures, found, strict=True):
+            for note in each.estimate.notes if each.estimate else ():
+                add_note(note)
+            if each.obstacle:
+                instead = "as modelled" if each.estimate is None else "that of the finest step"
+                ending = "" if each.is_known else f", so the figure is {instead}, and not continuous"
+                by_trouble[each.obstacle + ending].append(measure.text)
+        for trouble, texts in by_trouble.items():
+            add_note(f"The tolerance is missed for {quoted(texts)}: {trouble}.")
+        sampled = [measure.text for measure, each in zip(measures, found, strict=True) if each.runs]
+        _warn_of_sampling(self.method, quoted(sampled))
+        return estimates
+
+    def run_as_modelled(
+        self, settings: Settings = _AS_IT_IS, known: Answers = NOTHING_KNOWN
+    ) -> list[Estimate]:
+        """`run` on the model's own step and grids."""
         case, measures = self.case_at(settings)
         answers = self._exact_measures(case, measures, known)
         if not all(map(answers.is_exact, measures)):
@@ -182,16 +285,35 @@ class Query:
 
     def case_at(self, settings: Settings) -> tuple[Case, Sequence[Measure]]:
         """The case with these settings, and the measures as they read on it."""
+        _, measures, case = self._model_at(settings)
+        if self.evidence is not None:
+            assert not settings, "evidence is placed on the slices of the model's own values"
+            case = case.on(self.evidence.network)
+        return case, measures
+
+    def _model_at(self, settings: Settings) -> tuple[Compiled, Sequence[Measure], Case]:
         model, measures = compiled(self.model), self.measures
         if states := tuple((name, value) for name, value in settings.items() if isinstance(value, str)):
             model, measures = self._variants.get(states, lambda: self._variant(dict(states)))
             settings = {name: value for name, value in settings.items() if not isinstance(value, str)}
         case = model.case.with_values(settings) if settings else model.case
         enforce([needed for measure in measures for needed in measure.requirements], case.values)
-        if self.evidence is not None:
-            assert not settings and not states, "evidence is placed on the slices of the model's own values"
-            case = case.on(self.evidence.network)
-        return case, measures
+        return model, measures, case
+
+    def continuous_overview(self) -> tuple[Overview, "Checked"]:
+        """`overview` in continuous time; and its measures, then the summaries of its indicators."""
+        summaries = summary_measures(compiled(self.model).case)
+        whole = replace(self, measures=(*self.measures, *summaries.values()))
+        with collect_notes() as notes:
+            checked, count = whole.checked(), len(self.measures)
+        keep_notes(notes)
+        overview = continuous_overview(
+            whole.setting(REMOVING),
+            dict(zip(self.texts, checked.estimates[:count], strict=True)),
+            dict(zip(summaries, checked.estimates[count:], strict=True)),
+            max((each.runs or 0 for each in checked.found or ()), default=None),
+        )
+        return replace(overview, gaps=(*notes, *overview.gaps)), checked
 
     def overview(self, started: Overview | None = None) -> Overview:
         """All that `evaluate` reports, at the model's own values.
@@ -201,7 +323,7 @@ class Query:
         """
         case, measures = self.case_at(_AS_IT_IS)
         network, method = compiled(self.model).network, self.method
-        named, request = network.cached(Overview, lambda: _overview_request(network))
+        named, request = network.cached(Overview, lambda: overview_request(network))
         uneventful: set[int] = network.cached(_UNEVENTFUL_HORIZONS, set)
         may_wait = method.may_be_exact and self.evidence is None and not method.precision
         if may_wait and started is None and request.survival and case.slices in uneventful:
@@ -306,32 +428,45 @@ class Query:
         ]
 
 
-def node_exprs(node: Node) -> list[Expr]:
-    """What gives a node's marginal: a condition for each of its states, or for a number the number itself."""
-    return [node.value] if node.states is None else [equals(node.value, k) for k in range(len(node.states))]
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """The estimates of a query at some settings. Their accuracy is worked out when it is first asked for."""
+
+    query: Query
+    settings: Settings
+    estimates: Sequence[Estimate]
+    found: Sequence[ContinuousEstimate] | None = None
+    """If the estimates are continuous, what they were made from."""
+    bounds: Bounds = ()
+    effort: float = 1.0
+    """The share of the usual work that a check may take."""
+
+    @cached_property
+    def accuracies(self) -> list[Accuracy]:
+        # What the engines warn of here is about no figure that was asked for.
+        with collect_warnings(), collect_notes():
+            if self.found is None:
+                return self.query.check(self.settings, self.estimates, self.bounds, self.effort)
+            modelled = self.query.run_as_modelled(self.settings)
+        return [
+            Accuracy(*pair, self.query.method.tolerance) for pair in zip(modelled, self.found, strict=True)
+        ]
 
 
-def summary_columns(case: Case) -> list[str]:
-    """The reductions by which an overview sums up each indicator."""
-    return [name for name in _SUMMARIES if name != "discounted" or case.values[DISCOUNT_PARAMETER]]
+def _warn_of_sampling(method: Method, subject: str) -> None:
+    if subject and method.name is None:
+        warn(f"Sampled {subject}, because exact inference cannot reach the tolerance in continuous time.")
 
 
-def sampled_part(terms: Sequence[Expr], sampled: Collection[Expr]) -> Expr:
-    return op("add", *(term for term in terms if term in sampled))
-
-
-def _overview_request(network: Network) -> tuple[dict[str, list[Expr]], Request]:
-    """With its series by name: the indicators' terms and the failure first, then the nodes."""
-    named = {name: list(indicator.terms.values()) for name, indicator in network.indicators.items()}
-    if network.failure is not None:
-        # The space keeps it apart from an indicator of that name.
-        named["availability "] = [network.failure]
-    headline = {expr for exprs in named.values() for expr in exprs}
-    named |= {
-        name: node_exprs(node) for name, node in network.nodes.items() if name not in network.measurements
-    }
-    series = list(dict.fromkeys(expr for exprs in named.values() for expr in exprs))
-    return named, Request(series=series, headline=headline, survival=network.failure is not None)
+def _reads_a_grid(case: Case, measure: Measure, *, is_sampled: bool) -> bool:
+    """The sampler has no grids, unless it filters beliefs on them."""
+    network = case.network
+    if not any(level.grid for level in network.levels.values()):
+        return False
+    read = network.dependencies([read_by(reduction, case) for reduction in measure.reductions])
+    if BELIEF in read or is_sampled:
+        return BELIEF in read
+    return any(source.kind == "level" for source in read)
 
 
 def _with_summaries(case: Case, measures: Sequence[Measure], known: Answers) -> Answers:
@@ -344,7 +479,7 @@ def _with_summaries(case: Case, measures: Sequence[Measure], known: Answers) -> 
     )
     reduced = dict(known.reduced)
     for reduction in reductions(measures):
-        terms = terms_of.get(reduction.args[0], ()) if reduction.op in _SUMMARIES else ()
+        terms = terms_of.get(reduction.args[0], ()) if reduction.op in SUMMARIES else ()
         if terms and all(term in known.series for term in terms):
             series = np.sum([known.series[term] for term in terms], axis=0)
             reduced[reduction] = reduce_series(reduction.op, series, case)

@@ -102,10 +102,17 @@ class Compiled:
             changed = changed._recompiled(definitions)
         else:
             changed = replace(changed, case=self.case.with_definitions(definitions))
-        if changed.case.step != self.case.step and (tied := self.names.remarks.tied_to_step):
+        if changed.case.step != self.case.step:
+            self._warn_of_another_step()
+        return changed
+
+    def _warn_of_another_step(self) -> None:
+        if tied := self.names.remarks.tied_to_step:
             problem = f"{tied[0]}: this is given per step, so changing the step changes the model"
             warn(f"{problem}; write it as a rate")
-        return changed
+        elif self.description.time.continuous == "false":
+            location = self.document.locate("time", "continuous")
+            warn(f"{location}: the step is part of this model, so changing it makes another model")
 
     def _target(self, scope: Scope, name: str) -> Keys:
         """The keys under which a setting is written in the file."""

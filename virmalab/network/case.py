@@ -45,6 +45,20 @@ class Case:
         }
 
     def with_definitions(self, changes: Mapping[str, Expr | float]) -> "Case":
+        case, changed = self._redefined(changes)
+        case._check_slices()
+        case._check_requirements(changed if self.values else None)
+        return case
+
+    def with_step(self, step: float, *, checked: bool = True) -> "Case":
+        """The same horizon on another step. The caller sees to it that the slices are not too many."""
+        case, changed = self._redefined({"step": step, "horizon": self.values["horizon"]})
+        if checked:
+            case._check_requirements(changed)
+        return case
+
+    def _redefined(self, changes: Mapping[str, Expr | float]) -> tuple["Case", frozenset[str]]:
+        """The new case, and the parameters that the changes move."""
         given = {**self.given, **changes}
         if any(isinstance(change, Expr) and change.params for change in changes.values()):
             given = self._ordered(given)
@@ -55,9 +69,7 @@ class Case:
             ):
                 changed.add(name)
                 values[name] = self._checked_value(name, definition, values)
-        case = Case(self.network, given, values)
-        case._check(frozenset(changed) if self.values else None)
-        return case
+        return Case(self.network, given, values), frozenset(changed)
 
     def with_values(self, changes: Values) -> "Case":
         """The same with numbers, or tuples of numbers, as the new definitions."""
@@ -119,14 +131,16 @@ class Case:
             enforce([Requirement(rule, definition, subject, self.network.parameter_locations[name])], values)
         return value
 
-    def _check(self, changed: frozenset[str] | None) -> None:
-        """The requirements that read what has `changed`, or with None all of them."""
+    def _check_slices(self) -> None:
         location = self.network.parameter_locations["horizon"]
         if self.slices < 1:
             raise ModelError(f"the horizon is shorter than one step of {self.step:g}", location)
         if self.slices > MAX_SLICES:
             problem = f"{self.slices:,} slices is over the limit on the number of slices, {MAX_SLICES:,}"
             raise ModelError(f"{problem}; lengthen the step or shorten the horizon", location)
+
+    def _check_requirements(self, changed: frozenset[str] | None) -> None:
+        """Those that read what has `changed`, or with None all of them."""
 
         def touched() -> list[Requirement]:
             read = (

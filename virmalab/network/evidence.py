@@ -35,6 +35,8 @@ class Observation:
     """The likelihood of each of the node's states, or the number that a noisy inspection gave."""
     label: str
     """As a message names it."""
+    time: float = math.nan
+    """As it was given, from which its slice on a finer step is found."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,20 +13,32 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
-from virmalab.inference.engines import Answers, Estimate, Method, MethodName, survival_errors
+from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.continuous import tie_to_step
+from virmalab.inference.engines import TOLERANCE, Answers, Estimate, Method, MethodName, survival_errors
 from virmalab.inference.exact import Survival
-from virmalab.inference.query import Overview, Query, node_exprs, prepare, sampled_part, summary_columns
+from virmalab.inference.overview import (
+    RISK,
+    UNAVAILABILITY,
+    Overview,
+    node_exprs,
+    sampled_part,
+    summary_columns,
+)
+from virmalab.inference.query import Checked, Query, prepare
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.estimates import FAILED, Figure, Sample, peak_error, unseen_chance
-from virmalab.language.expr import ZERO, Expr, op
+from virmalab.language.expr import HORIZON, ZERO, Expr, op
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.case import Case
-from virmalab.network.measures import Measure, indicator_rows, reduce_series, slice_weights
+from virmalab.network.measures import Measure, reduce_series, slice_weights
 from virmalab.network.nodes import Network
+from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.given import Given, read_observations
 from virmalab.studies.common.histories import distribution, quantile_table, simulated_records
+from virmalab.studies.common.labels import is_state
 from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number, rounded_error
 
 if TYPE_CHECKING:
@@ -34,6 +46,7 @@ if TYPE_CHECKING:
 
 _MOST_NODES_SHOWN = 40
 _MOST_OBSERVATIONS_SHOWN = 8
+_MAIN = ("total", "mean")
 _NO_SURVIVORS = 1e-9
 _SELDOM_SEEN = 0.25
 """The relative error of a figure that rests on 16 events."""
@@ -50,6 +63,8 @@ def evaluate(
     runs: int | None = None,
     precision: float | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     executor: Executor | None = None,
     workers: int | None = None,
 ) -> "Evaluation":
@@ -76,23 +91,29 @@ def evaluate(
         its value. `runs` is then the most that may be made.
     seed
         One seed gives one result, whoever does the work.
+    continuous, tolerance
+        Give the figures of continuous time and levels, to within this share. Otherwise they are those of the
+        model's step and grids, and the result says where their bias is over this share.
     executor, workers
         Who samples: any `concurrent.futures.Executor`, or that many threads. By default, one for each core.
     """
-    options, model = Method(method, runs, precision, seed, executor, workers), as_model(model)
+    options, model = (
+        Method(method, runs, precision, seed, executor, workers, continuous, tolerance),
+        as_model(model),
+    )
     asked = [compiled(model).measure(text) for text in listed(measures)]
     observations = read_observations(compiled(model), given)
     query = prepare(model, asked, options, observations=observations, filtered=filtered)
-    overview = query.overview()
-    if (sample := overview.answers.sample) is not None:
+    overview, checked = query.continuous_overview() if query.is_continuous else (query.overview(), None)
+    if (sample := overview.answers.sample) is not None and checked is None:
         options = replace(options, runs=sample.runs)
         if overview.answers.series and not overview.is_partly_exact:
             # Later measures need not find out again that exact inference does not fit.
             options = replace(options, name="sample" if sample.mixing is None else "mcmc")
-    if precision or executor or sample:
+    if precision or executor or sample or checked:
         # A later measure repeats this sample, and an executor could not be pickled with the result.
         query = replace(query, method=replace(options, precision=None, executor=None))
-    result = Evaluation(model, query, overview)
+    result = Evaluation(model, query, overview, checked)
     if not distributions:
         return result
     with_executor = replace(result, _query=query.with_method(executor=executor))
@@ -136,14 +157,12 @@ class _Figures(ABC):
     @property
     def series(self) -> pd.DataFrame:
         """The expected value of each indicator, and of each `indicator.term`, in each slice."""
-        return self._by_time(
-            {row: self._of_sum(terms) for row, terms in indicator_rows(self._network).items()}
-        )
+        return self._by_time({row: self._of_sum(terms) for row, terms in self._rows.items()})
 
     @property
     def summary(self) -> pd.DataFrame:
         """A row for each indicator and term: total, mean, rate and peak, and perhaps discounted."""
-        rows, columns = indicator_rows(self._network), summary_columns(self._case)
+        rows, columns = self._rows, summary_columns(self._case)
         cells = [[self._of_reduction(column, terms) for column in columns] for terms in rows.values()]
         return pd.DataFrame(cells, index=pd.Index(list(rows), name="indicator"), columns=columns, dtype=float)
 
@@ -183,6 +202,15 @@ class _Figures(ABC):
     @property
     def _network(self) -> Network:
         return self._case.network
+
+    @property
+    def _rows(self) -> dict[str, list[Expr]]:
+        """The terms of each indicator, then each term alone."""
+        return self._started.rows(self._network)
+
+    def _continuous(self, reduction: str, terms: Sequence[Expr]) -> Estimate | None:
+        """In continuous time, a reduction is found for itself, and not from the series."""
+        return (self._started.summaries or {}).get(op(reduction, op("add", *terms)))
 
     def _expected(self, terms: Sequence[Expr]) -> Floats:
         unknown = np.full(self._case.slices, np.nan)
@@ -267,6 +295,8 @@ class StandardErrors(_Figures):
 
     def _sampled_figure(self, reduction: str, terms: Sequence[Expr]) -> Figure | None:
         """Of the terms that are sampled, if any is."""
+        if estimate := self._continuous(reduction, terms):
+            return estimate.sampled
         sample, part = self._sample, sampled_part(terms, self._overview.sampled)
         if sample is None or part is ZERO:
             return None
@@ -276,7 +306,7 @@ class StandardErrors(_Figures):
         if reduction == "peak":
             errors = self._of_sum(terms)
             return peak_error(self._expected(terms), errors) if errors.any() else 0.0
-        if reduction in ("mean", "rate"):
+        if reduction in ("mean", "rate") and not self._continuous(reduction, terms):
             return self._of_reduction("total", terms) * float(slice_weights(reduction, self._case)[0])
         return 0.0 if (figure := self._sampled_figure(reduction, terms)) is None else figure.stderr
 
@@ -285,6 +315,8 @@ class StandardErrors(_Figures):
 
     @property
     def _mean_time_to_failure(self) -> float:
+        if self._overview.time_alive is not None:
+            return float(self.model.step * self._of_sum([SURVIVED]).sum())  # It can only overstate.
         return self.model.step * self._of_reduction("total", [SURVIVED])
 
 
@@ -292,6 +324,7 @@ class StandardErrors(_Figures):
 class Evaluation(_Figures, Result):
     """What the policy of `model` costs and risks. Every table is a new DataFrame, indexed by time or by name."""
 
+    _in_continuous_time: Checked | None = None
     _quantiles: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
@@ -327,14 +360,23 @@ class Evaluation(_Figures, Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What is not exact and why, what a grid biases, and which sampled figures were never seen or are rough."""
+        """What is not exact and why, what a grid biases, and which sampled figures were never seen or are rough.
+
+        Reading them runs the check of `accuracy`, and adds what that finds.
+        """
         on_figures = (
             *self._on_measures(),
             *self._on_indicators(),
             *self._on_quantiles(),
             *self._on_failure(),
         )
-        return tuple(dict.fromkeys([*self._on_method(), *on_figures]))
+        return tuple(dict.fromkeys([*self._on_method(), *on_figures, *self._accuracy.notes]))
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """For each measure asked, the main figure of each indicator, and the risk of failure: its value as
+        `modelled`, the `continuous` one, and the `uncertainty` of that. They are NaN where the check fails."""
+        return self._accuracy.table
 
     @property
     def reliability(self) -> pd.DataFrame:
@@ -345,7 +387,7 @@ class Evaluation(_Figures, Result):
         """
         curves, failure = self._survival()
         with np.errstate(invalid="ignore"):
-            residual = self.model.step * np.cumsum(curves.reliability[::-1])[::-1] / curves.reliability
+            residual = self._time_left_alive()[1:] / curves.reliability
         if self._is_filtered:
             residual[:] = np.nan
         columns = {name: getattr(curves, name) for name in ("reliability", "unreliability", "hazard")}
@@ -378,8 +420,9 @@ class Evaluation(_Figures, Result):
             raise VirmalabError(f"there is no `{what}` to plot; {suggestion(what, choices)}")
         if what in network.indicators:
             indicator = network.indicators[what]
-            terms = self._by_time({term: self._expected([expr]) for term, expr in indicator.terms.items()})
-            error = self.stderr._of_reduction("total", list(indicator.terms.values()))
+            named = zip(indicator.terms, self._rows[what], strict=True)
+            terms = self._by_time({term: self._expected([expr]) for term, expr in named})
+            error = self.stderr._of_reduction("total", self._rows[what])
             return over_time.plot_running_total(
                 terms, error=error, name=what, amount_unit=indicator.unit, unit=unit, ax=ax
             )
@@ -398,6 +441,8 @@ class Evaluation(_Figures, Result):
         return self._expected(terms)
 
     def _of_reduction(self, reduction: str, terms: Sequence[Expr]) -> float:
+        if estimate := self._continuous(reduction, terms):
+            return estimate.value
         return reduce_series(reduction, self._expected(terms).astype(np.float64), self._case)
 
     def _of_estimate(self, estimate: Estimate) -> float:
@@ -409,8 +454,58 @@ class Evaluation(_Figures, Result):
 
     @property
     def _mean_time_to_failure(self) -> float:
-        steps = np.nan if self._is_filtered else 1 + self._survival()[0].reliability.sum()
-        return float(self.model.step * steps)
+        return math.nan if self._is_filtered else float(self._time_left_alive()[0])
+
+    def _time_left_alive(self) -> Floats:
+        """(slices + 1,): from time 0 and from each slice, the mean time before both failure and the horizon."""
+        if (in_each_step := self._overview.time_alive) is not None:
+            return np.cumsum([0, *in_each_step[::-1]])[::-1]
+        return np.asarray(self.model.step * np.cumsum([*self._survival()[0].reliability[::-1], 1])[::-1])
+
+    # Accuracy
+
+    @cached_property
+    def _accuracies(self) -> dict[str, Accuracy]:
+        """By text: the measures asked, the total and the mean of each indicator, and the figures of failure."""
+        if (checked := self._in_continuous_time) is not None:
+            return dict(zip(checked.query.texts, checked.accuracies, strict=True))
+        network, stderr = self._network, self.stderr
+        modelled = {measure: self._started.measures[measure.text] for measure in self._query.measures}
+
+        def add(text: str, expr: Expr, value: float, error: float, is_sampled: bool) -> None:
+            if text not in self._started.measures and not math.isnan(value):
+                modelled[Measure(text, expr)] = Estimate(value, error if is_sampled else None)
+
+        summed = [
+            (f"{kind}({name})", kind, self._rows[name]) for name in network.indicators for kind in _MAIN
+        ]
+        summed += [(UNAVAILABILITY, "mean", [network.failure])] if network.failure is not None else []
+        for text, kind, terms in summed:
+            value, error = (tables._of_reduction(kind, terms) for tables in (self, stderr))
+            add(text, op(kind, op("add", *terms)), value, error, not self._overview.sampled.isdisjoint(terms))
+        if self._curves is not None:
+            risk, error = float(self._curves.unreliability[-1]), float(stderr._of_sum([FAILED])[-1])
+            add(RISK, op("unreliability", HORIZON), risk, error, FAILED in self._overview.sampled)
+        query = replace(self._query, measures=tuple(modelled))
+        return dict(zip(query.texts, Checked(query, {}, list(modelled.values())).accuracies, strict=True))
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        found = self._accuracies
+        texts = [*self._started.measures, *map(self._main_figure, self._network.indicators), RISK]
+        if UNAVAILABILITY in found and not found[UNAVAILABILITY].found.loses_events:
+            texts.append(UNAVAILABILITY)
+        figures = {Label(text): found[text] for text in texts if text in found}
+        return AccuracyReport(self.model, self._query.method, figures)
+
+    def _main_figure(self, indicator: str) -> str:
+        """Its total; or its mean, if it is a state whose total only counts slices."""
+        total, mean = (self._accuracies.get(f"{kind}({indicator})") for kind in _MAIN)
+        if total is None or mean is None or tie_to_step(compiled(self.model)) or not total.continuous > 0:
+            takes_mean = len(self.times) > 1 and is_state(compiled(self.model), indicator)
+        else:
+            takes_mean = total.found.counts_slices and mean.found.is_probability
+        return f"{_MAIN[takes_mean]}({indicator})"
 
     # Notes
 
@@ -429,7 +524,7 @@ class Evaluation(_Figures, Result):
     def _on_indicators(self) -> Iterator[str]:
         totals = {
             f"total({row})": self.stderr._sampled_figure("total", terms)
-            for row, terms in indicator_rows(self._network).items()
+            for row, terms in self._rows.items()
             if self._overview.sampled >= set(terms)
         }
         return _on_sampled(totals)
@@ -462,18 +557,22 @@ class Evaluation(_Figures, Result):
             shown.append(self._failure_section(network.failure))
         if self._query.observations or len(self.times) == 1 or not network.indicators:
             shown.append(self._states_section())
-        return shown
+        return [*shown, *self._accuracy.sections()]
 
     def _conditions(self) -> tuple[str, ...]:
         unit, count, sample, query = self.model.unit, len(self.times), self._sample, self._query
         span = f"{count:,} slices of {format_time(self.model.step, unit)}, to {format_time(self.times[-1], unit)}"
-        source = "Exact"
+        source, span = "Exact", span if count > 1 else "one slice"
+        if self._in_continuous_time and not tie_to_step(compiled(self.model)):
+            span = f"{format_time(self.model.horizon, unit)} of continuous time"
+        if self._in_continuous_time:
+            source = "Extrapolated from exact figures"
         if sample is not None:
             runs = f"{sample.runs:,} {'histories' if sample.mixing is None else 'sweeps of Markov chains'}"
             opening = "Partly exact, partly from" if self._overview.is_partly_exact else "From"
             source = f"{opening} {runs} (seed {query.method.seed})"
         dropped = f"; probability dropped as negligible: {self.dropped:.1g}" if self.dropped else ""
-        notes = [f"{source}, over {span if count > 1 else 'one slice'}{dropped}."]
+        notes = [f"{source}, over {span}{dropped}."]
         if labels := [seen.label for seen in query.observations]:
             if len(labels) > _MOST_OBSERVATIONS_SHOWN:
                 labels[_MOST_OBSERVATIONS_SHOWN:] = ["..."]
@@ -530,6 +629,11 @@ class Evaluation(_Figures, Result):
             elif error := self.stderr._mean_time_to_failure:
                 mean += f", with a standard error of {format_time(rounded_error(error), unit)}"
             notes += [] if self._is_filtered else [f"Mean time to the first failure: {mean}."]
+        if (unavailability := self._accuracies.get(UNAVAILABILITY)) and unavailability.found.loses_events:
+            real = format_number(unavailability.continuous, digits=3)
+            notes.append(
+                f"A failure that is repaired at once takes no time: in real time the unavailability is {real}."
+            )
         table = self._with_errors(figures, errors, "figure", "probability")
         return Section("Failure", table, (*notes, *self._on_failure()))
 
@@ -563,6 +667,15 @@ class Evaluation(_Figures, Result):
             tables = {name: table.join(errors[name].add_suffix(" stderr")) for name, table in tables.items()}
         if self._quantiles:
             tables["quantiles"] = pd.concat(dict(self._quantiles), names=["measure"])
+        totals = {name: self._accuracies.get(f"total({name})") for name in self._network.indicators}
+        if biased := {
+            name: x for name, x in totals.items() if x and not (x.is_unbiased or self._in_continuous_time)
+        }:
+            columns = {name: (accuracy.continuous, accuracy.uncertainty) for name, accuracy in biased.items()}
+            beside = pd.DataFrame(columns, ["continuous total", "continuous total uncertainty"]).T
+            tables["summary"] = tables["summary"].join(beside)
+        if not all(accuracy.is_unbiased for accuracy in self._accuracy.figures.values()):
+            tables["accuracy"] = self.accuracy
         # A CSV file holds the first, which must not be empty.
         return {name: table for name, table in tables.items() if not table.empty} or tables
 
@@ -574,6 +687,7 @@ class Evaluation(_Figures, Result):
         if self._curves is not None:
             figures["mean_time_to_failure_at_least"] = self._mean_time_to_failure
         figures["quantiles"] = {text: table.to_dict("index") for text, table in self._quantiles.items()}
+        figures["accuracy"] = self._accuracy.json()
         heading = {"method": self.method, "unit": self.model.unit, "times": self.times}
         ending = {"dropped": self.dropped, "log_likelihood": self.log_likelihood, "notes": self.notes}
         if self.runs is None:
@@ -581,10 +695,10 @@ class Evaluation(_Figures, Result):
         errors = self.stderr._figures_json()
         if self._curves is not None:
             errors["mean_time_to_failure_at_least"] = self.stderr._mean_time_to_failure
-        for name, indicator in self._network.indicators.items():
+        for name in self._network.indicators:
             entry = figures["indicators"][name]
             entry["stderr"] = errors["indicators"][name]["total"]
-            total = self.stderr._sampled_figure("total", list(indicator.terms.values()))
+            total = self.stderr._sampled_figure("total", self._rows[name])
             if total is not None and total.bounds is not None:
                 entry["upper_bound"] = entry["total"] + total.bounds[1] - total.value
         sampled = {text: estimate.sampled for text, estimate in self._started.measures.items()}

@@ -186,7 +186,14 @@ WORKERS = (
     Option("workers", "How many local cores. Default: all, if that pays.", "N", kind=int, minimum=1),
     SCHEDULER,
 )
-METHOD_AND_WORKERS = (METHOD, RUNS, SEED, *WORKERS)
+CONTINUOUS = Option("continuous", "Remove the bias of the step and the grids.", kind=bool, default=False)
+ACCURACY = (
+    CONTINUOUS,
+    Option(
+        "tolerance", "The bias to remove, or that matters: 0.01 is 1%.", "SHARE", kind=float, default=0.01
+    ),
+)
+METHOD_AND_WORKERS = (METHOD, RUNS, SEED, *ACCURACY, *WORKERS)
 
 # A search.
 
@@ -278,6 +285,7 @@ _EVALUATE = (
     RUNS,
     Option("precision", "Sample until standard errors are this share: 0.01.", "SHARE", kind=float),
     SEED,
+    *ACCURACY,
     Option(
         "distributions",
         "Give the quantiles, over histories, of a measure or an indicator's total.",
@@ -328,6 +336,7 @@ _OPTIMIZE = (
     SUBJECT_TO,
     METHOD,
     Option("runs", "Histories for each sampled policy.", "N", kind=int),
+    *ACCURACY,
     Option("check_horizon", "Say if the choice changes with the horizon.", kind=bool, default=True),
     _save("a policy of the front"),
     Option("choose", "The policy to save; by default the first.", "best|knee|N", passed=False),

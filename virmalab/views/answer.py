@@ -1,15 +1,15 @@
 """What a report leads with: the answer in a few sentences, with the doubts on it, and the key figures."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from virmalab.errors import VirmalabError, quoted
 from virmalab.language.units import format_time
-from virmalab.model import Compiled, Model, compiled
+from virmalab.model import Model, compiled
 from virmalab.studies.check import Check
+from virmalab.studies.common.labels import is_state
 from virmalab.studies.common.result import Result, format_number, rounded_error
 from virmalab.studies.compare import Comparison
 from virmalab.studies.evaluate import Evaluation
@@ -176,7 +176,7 @@ def _evaluation_figures(result: Evaluation) -> Iterator[KeyFigure]:
     values, stderrs = result.summary, errors.summary
     for name, indicator in list(model.network.indicators.items())[:_MOST_INDICATORS]:
         column, note = "total", f"total{span}" if span else "expected"
-        if span and _is_state(model, name):
+        if span and is_state(model, name):
             # The total goes with it, in case the condition is an event after all.
             column, note = "mean", f"mean per slice{span}, or {rounded(values['total'][name])} in total"
         yield figure(name, values[column][name], stderrs[column][name], note, indicator.unit)
@@ -186,20 +186,3 @@ def _evaluation_figures(result: Evaluation) -> Iterator[KeyFigure]:
         except VirmalabError:
             risk = error = math.nan
         yield figure("failure", risk, error, f"probability{span}")
-
-
-def _is_state(model: Compiled, indicator: str) -> bool:
-    """Whether an indicator is best shown as a mean: the total of a state is only a number of slices.
-
-    If the search reduces it, that tells how the analyst reads it. Otherwise a condition on no event is a state.
-    """
-    network, search = model.network, model.description.search
-    goals = " ".join([*search.minimize, *search.maximize, *search.subject_to])
-    if reduced := re.search(rf"\b(mean|total|rate|discounted)\(\s*{indicator}\s*\)", goals):
-        return reduced[1] == "mean"
-    mentions = network.mentions["indicator", indicator]
-    nodes = [network.nodes.get(name) for name in mentions.reads]
-    is_event = mentions.reads_previous or any(
-        node is None or node.happens is not None or node.reads_previous for node in nodes
-    )
-    return network.indicators[indicator].value.is_condition and not is_event

@@ -25,7 +25,7 @@ import numpy as np
 
 from virmalab.core.arrays import Floats, Indices, Integers
 from virmalab.core.memory import OverBudgetError, check_memory, memory_budget
-from virmalab.core.run import task
+from virmalab.core.run import WorkMeter, task
 from virmalab.inference.exact.age_runs import JUMP, JUMP_ALIKE, LAST, SHIFT, Runs
 from virmalab.inference.exact.kernels import (
     FINISHED,
@@ -93,13 +93,15 @@ class _Storage(NamedTuple):
 class VectorFilter:
     """The filter on a graph of blocks, as `lump_ages` gives it."""
 
-    def __init__(self, space: StateSpace, runs: Runs, variables: Sequence[StateVariable]) -> None:
+    def __init__(
+        self, space: StateSpace, runs: Runs, variables: Sequence[StateVariable], branching: float
+    ) -> None:
         self._space, self._runs = space, runs
         self._room = 8 * int(runs.lengths.max()) + len(space.initial_local_states)
         """In each half of the vectors. It grows as needed."""
         self._kept: tuple[list[_Blocks], _Storage] | None = None
-        edges = math.prod(float(variable.move_counts.mean()) for variable in variables)
-        self._bytes_per_state = space.bytes_for(1, min(edges, 1e18), 2)
+        self._bytes_per_state = space.bytes_for(1, branching, 2)
+        self._branching = branching
         self._possible_states = math.prod(variable.size for variable in variables)
 
     def filter(
@@ -112,10 +114,11 @@ class VectorFilter:
         states_that_fit = memory_budget() // self._bytes_per_state
         may_not_fit = only_if_small and _ROOM_TO_GROW * self._possible_states > states_that_fit
         most_ages = states_that_fit // _MARGIN_OF_MEMORY if may_not_fit else 2**62
+        meter = WorkMeter()
         with suppress(OverBudgetError), self._space.in_use():
             while True:
                 trace = Trace.empty(len(types.restarts), numbers.expected.shape[1])
-                status, counters = self._run(numbers, types, trace, negligible, most_ages)
+                status, counters = self._run(numbers, types, trace, negligible, most_ages, meter)
                 if counters[LARGEST] > most_ages:
                     raise NearTheBudgetError
                 if status != NEEDS_ROOM:
@@ -125,7 +128,13 @@ class VectorFilter:
         return None
 
     def _run(
-        self, numbers: Probabilities, types: SliceTypes, trace: Trace, negligible: float, most_ages: int
+        self,
+        numbers: Probabilities,
+        types: SliceTypes,
+        trace: Trace,
+        negligible: float,
+        most_ages: int,
+        meter: WorkMeter,
     ) -> tuple[int, Integers]:
         space, rows, count = self._space, len(types.restarts), len(numbers.initial)
         # Unless the run finishes, it may leave them unclean.
@@ -162,6 +171,7 @@ class VectorFilter:
                     space.expand(blocks[is_decision].states[: counters[SIZE]], bool(is_decision), pattern)
                 elif status != FINISHED:
                     return status, counters
+                meter.reach(self._branching * (0.5 * counters[WORK] + 30 * counters[STAGE]))
                 advance((int(counters[STAGE]) - stage) / 2)
         if max(self._room, space.capacity) <= _MOST_KEPT:
             self._kept = blocks, storage

@@ -41,7 +41,7 @@ import numpy as np
 
 from virmalab.core.arrays import Booleans, Floats, Indices, Integers, ragged_indices, take_rows
 from virmalab.core.memory import OverBudgetError, check_memory
-from virmalab.core.run import task
+from virmalab.core.run import WorkMeter, spend, task
 from virmalab.errors import ModelError
 from virmalab.inference.exact import kernels, tape
 from virmalab.inference.exact.age_vectors import NearTheBudgetError
@@ -163,6 +163,7 @@ def markov_chain(
     """
     with refusing_if_too_large(model.cluster):
         structure, types = model.structure(values, timeline, longest_age)
+        spend(structure.build_work)
         with structure.space.in_use():
             yield MarkovChain(model, structure, types, values, fill(structure.table, values))
 
@@ -238,7 +239,7 @@ class MarkovChain:
             numbers = numbers._replace(initial_states=initial.states, initial=initial.probs)
             types = types._replace(restarts=np.arange(count) == 0)
         trace = Trace.empty(count, self.output_count, self.structure.usual_trace_size if keep_beliefs else 0)
-        work = self._workspace()
+        work, meter = self._workspace(), WorkMeter()
         with task("Slices", count) as advance:
             while (stage := int(work.counters[STAGE])) < 2 * count:
                 until = min(2 * count, stage + 2 + _WORK_BETWEEN_REPORTS // space.size)
@@ -250,7 +251,11 @@ class MarkovChain:
                     work = self._find_edges(
                         status, row, work, may_renumber=initial is None and not keep_beliefs
                     )
-                advance((work.counters[STAGE] - stage) / 2)
+                stages, _, largest, visits = work.counters[: WORK + 1].tolist()
+                # The states of the largest belief had to be found, unless they were given.
+                found = largest if initial is None else 0
+                meter.reach(30 * stages + (4 + self.structure.branching / 2) * (visits + 30 * found))
+                advance((stages - stage) / 2)
         if keep_beliefs:
             self.structure.usual_trace_size = int(1.1 * trace.bounds[-1]) + 16
         return Filtered.of(trace, work.counters, numbers, types)

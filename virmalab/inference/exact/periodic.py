@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from virmalab.core.arrays import Booleans, Floats, Indices, Integers, as_indices
 from virmalab.core.memory import check_memory
+from virmalab.core.run import spend
 from virmalab.inference.exact.chain import MarkovChain
 from virmalab.inference.exact.kernels import Probabilities, SliceTypes
 from virmalab.inference.exact.state_space import (
@@ -30,6 +31,8 @@ _NEXT, _NODES, _STATE = range(3)
 """What `counters` hold: the node to expand, how many there are, and the state that stopped the loop."""
 _BYTES_PER_NODE, _BYTES_PER_EDGE = 120, 48
 """They include the memory that solving on the matrix takes."""
+_WORK_PER_EDGE = 300
+"""It too includes solving."""
 _NEGLIGIBLE = 1e-280
 
 
@@ -93,6 +96,7 @@ def homogeneous_chain(
         else:
             search = _grown(search, status)
     edges, keys = search.bounds[count], search.keys[:count]
+    spend(_WORK_PER_EDGE * float(edges))
     parts = search.probs[:edges], search.targets[:edges], search.bounds[: count + 1].astype(np.int32)
     transitions = csr_array(parts, shape=(count, count))
     transitions.sum_duplicates()

@@ -302,11 +302,22 @@ class ChainStructure:
         self.space = StateSpace(tables, initial_local_states, int(types.latches.class_of[0]))
 
     @cached_property
+    def branching(self) -> float:
+        """About how many ageing edges a joint state has."""
+        return min(math.prod(float(variable.move_counts.mean()) for variable in self.variables), 1e18)
+
+    @cached_property
+    def build_work(self) -> float:
+        """For `spend`: what it takes to build this, and to fill in its coefficients."""
+        moves = sum(len(variable.move_targets) for variable in self.variables)
+        return 2e6 + 800.0 * (moves + self.circuit.node_count) + 300.0 * self.table.size
+
+    @cached_property
     def vector_filter(self) -> VectorFilter | None:
         """The faster filter, if a component has long runs of ages."""
         lumped = lump_ages(self.space, self.variables, self.first_local)
         return (
-            VectorFilter(*lumped, self.variables)
+            VectorFilter(*lumped, self.variables, self.branching)
             if lumped and lumped[1].lengths.max() >= _SHORTEST_RUN
             else None
         )

@@ -57,6 +57,16 @@ class Figure:
     bounds: tuple[float, float] | None  # its 95% interval, if all histories gave one of several values
     residuals: Floats  # (LANES,), as in `SampleSummary`
     unpaired: float  # the part of the error that `residuals` leave out
+    unseen: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """How far below and above its value it may lie, because of all that no history showed."""
+        if self.bounds is None:
+            return self.unseen
+        return max(self.unseen[0], self.value - self.bounds[0]), max(
+            self.unseen[1], self.bounds[1] - self.value
+        )
 
     def error_of_difference(self, other: "Figure") -> float:
         """Between two cases that were sampled with one seed and one number of runs.

@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from virmalab.core.arrays import Floats, Integers
-from virmalab.core.run import add_note, task
+from virmalab.core.run import add_note, spend, task
 from virmalab.inference.sampling.diagnostics import Mixing
 from virmalab.inference.sampling.dynamics import Outputs
 from virmalab.inference.sampling.kernel import ALL_PASS, Program, new_lanes, run
@@ -138,6 +138,7 @@ class Sampler:
         outputs = Outputs(tuple(series), tuple(expr for expr, _ in path_sums), tuple(records))
         weights = [by_slice for _, by_slice in path_sums]
         simulator = simulator_for(case, outputs, Timeline.of(case.slices), len(histories), weights)
+        spend(simulator.work(len(histories)))
         size = _chunk_size(case.slices, len(records), is_filtered=simulator.filters is not None)
         jobs = [histories[first : first + size] for first in range(0, len(histories), size)]
         counts = len(series), len(path_sums), len(records)

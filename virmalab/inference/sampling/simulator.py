@@ -79,6 +79,17 @@ class Simulator:
     program: Program
     filters: FilterSchedule | None  # if it depends on beliefs
 
+    def work(self, histories: int) -> float:
+        """For `spend`: what it takes to run so many histories."""
+        # An instruction that calls a function, such as `exp`, takes far longer than an addition.
+        so_far = np.cumsum([0, *np.where(self.program.code[:, 0] >= Op.POW, 40, 1)])
+        instructions = float(np.diff(so_far[self.program.spans]).sum())
+        # A filter moves each point of a grid to every other, in each slice.
+        grids = [level.grid for level in self.case.network.levels.values() if level.grid and self.filters]
+        cells = evaluate([(grid.high - grid.low) / grid.cell for grid in grids], self.case.values)
+        filtering = (200 + sum(count**2 for count in cells) / 8) * self.case.slices if self.filters else 0
+        return float((histories + 32) * (0.7 * instructions + filtering))
+
     def check(self, number: int, value: float) -> None:
         """Raise the error of a check that the kernel reports as failed."""
         if number != ALL_PASS:

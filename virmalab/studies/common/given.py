@@ -36,7 +36,9 @@ def _observation(model: Compiled, where: str, seen: Any) -> Observation:
     if entry.name not in model.network.nodes:
         scope.fail(f"the {entry.kind} `{name}` cannot be observed")
     node = model.network.nodes[entry.name]
-    return Observation(node.name, _slice(model, scope, name, time), _seen(model, scope, node, written), label)
+    when = _time(model, scope, name, time)
+    at = int(-floor(-when / model.case.step))
+    return Observation(node.name, at, _seen(model, scope, node, written), label, when)
 
 
 def _shown(written: Plain) -> str:
@@ -45,17 +47,17 @@ def _shown(written: Plain) -> str:
     return written if isinstance(written, str) else "|".join(map(str, written))
 
 
-def _slice(model: Compiled, scope: Scope, name: str, time: str) -> int:
+def _time(model: Compiled, scope: Scope, name: str, time: str) -> float:
     case = model.case
     if not time:
         if case.slices > 1:
             scope.fail(f"say when it was seen: {name}@TIME=...")
-        return 1
-    steps = _number(model, scope, time) / case.step
-    if not (steps >= 0 and -floor(-steps) <= case.slices):
+        return case.step
+    when = _number(model, scope, time)
+    if not (when >= 0 and -floor(-when / case.step) <= case.slices):
         end = case.slices * case.step
         scope.fail(f"the slices run from 0 to {end:g}; set a longer `horizon` to go further")
-    return int(-floor(-steps))
+    return when
 
 
 def _seen(model: Compiled, scope: Scope, node: Node, written: Any) -> tuple[float, ...] | float:

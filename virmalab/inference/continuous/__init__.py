@@ -1,0 +1,53 @@
+"""Figures in continuous time and on continuous levels: their limits as the step and the cells shrink.
+
+    setting = Setting(RefinedNetworks(model), model.case, method, REMOVING)
+    (cost,) = continuous_estimates(setting, [model.measure("rate(cost)")])
+
+Checking a figure and removing its bias are the same work, under a small `Effort` and a large one. Read in this order:
+
+| Module | Holds |
+|---|---|
+| `time_scales`, `own_step` | what a step must resolve; and the models of which the step is a part |
+| `refinement` | the first step, and the case at each halving |
+| `richardson` | the limit of a sequence, and its uncertainty |
+| `figures`, `convergence` | better and better limits, exact and then sampled, within a budget of work |
+| `setting` | what the figures of one question share. Any figures can be asked through its `convergence` |
+| `terms` | events and states, whose sums have different limits |
+| `reductions`, `measures` | the limits of measures |
+| `series` | those of series and of reliability |
+"""
+
+from virmalab.inference.continuous.convergence import CHECKING, REMOVING, UNSETTLED, Effort, converged
+from virmalab.inference.continuous.figures import Figures, Limit, Noise, Question
+from virmalab.inference.continuous.measures import AIM, ContinuousEstimate, continuous_estimates, size_of
+from virmalab.inference.continuous.own_step import rounded_timings, tie_to_step, written_per_step
+from virmalab.inference.continuous.reductions import read_by
+from virmalab.inference.continuous.refinement import RefinedNetworks, Refinement
+from virmalab.inference.continuous.series import SeriesLimit, continuous_series, continuous_survival
+from virmalab.inference.continuous.setting import Setting
+
+__all__ = [
+    "AIM",
+    "CHECKING",
+    "REMOVING",
+    "UNSETTLED",
+    "ContinuousEstimate",
+    "Effort",
+    "Figures",
+    "Limit",
+    "Noise",
+    "Question",
+    "RefinedNetworks",
+    "Refinement",
+    "SeriesLimit",
+    "Setting",
+    "continuous_estimates",
+    "continuous_series",
+    "continuous_survival",
+    "converged",
+    "read_by",
+    "rounded_timings",
+    "size_of",
+    "tie_to_step",
+    "written_per_step",
+]

@@ -1,0 +1,266 @@
+"""Measures in continuous time and on continuous levels.
+
+A measure is arithmetic on reductions, and a reduction such as `rate(cost)` is a weighted sum of *parts*: the
+totals of its terms. The errors of the parts are carried to the measure to first order. The group of parts that
+adds most to the error of a measure is refined next, until every measure is within the tolerance or no group can
+go further.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from virmalab.inference.continuous.convergence import UNSETTLED, supersedes
+from virmalab.inference.continuous.figures import Noise
+from virmalab.inference.continuous.reductions import (
+    ReductionGroup,
+    ReductionLimit,
+    is_of_failure,
+    read_by,
+    reduction_groups,
+)
+from virmalab.inference.continuous.setting import Setting
+from virmalab.inference.continuous.terms import counts_conditions, terms_of
+from virmalab.inference.engines import Estimate
+from virmalab.inference.sampling.estimates import Figure
+from virmalab.language.expr import Expr, op
+from virmalab.network.measures import LONG_RUN, OF_FAILURE, Measure
+
+Parts = Mapping[Expr, ReductionLimit]
+Weights = Mapping[Expr, float]
+
+_PER_SLICE = "the peak or the last value of an event depends on the length of a slice"
+AIM = 0.5
+"""An uncertainty is only an estimate, so it is brought to this share of the tolerance."""
+_STANDARD_ERRORS = 1.25
+"""With that aim, the tolerance is 2.5 standard errors."""
+_CLOSEST_CALL = 0.01
+"""Of the tolerance: how small an error is sought, to tell on which side of a bound a measure lies."""
+
+
+class ContinuousEstimate(NamedTuple):
+    """A measure in continuous time, or why it could not be had."""
+
+    estimate: Estimate | None
+    """Its uncertainty is infinite if the values have not settled. It is None if there are no values at all."""
+    obstacle: str = ""
+    """Why there is no value within the tolerance, if there is none."""
+    is_probability: bool = False
+    """If so, and it is near 1, its errors are shares of what it lacks."""
+    counts_slices: bool = False
+    """Whether it sums a state over the slices, and so depends on the length of the model's own step."""
+    loses_events: bool = False
+    """Whether it is a share of the time, of something that holds only at instants."""
+    runs: int | None = None
+
+    @property
+    def is_known(self) -> bool:
+        return self.estimate is not None and math.isfinite(self.estimate.uncertainty)
+
+
+def size_of(value: float, is_probability: bool) -> float:
+    """What an error is a share of. An availability of 0.999 is judged by its downtime."""
+    return 1 - value if is_probability and 0.5 < value < 1 - 1e-12 else abs(value)
+
+
+def continuous_estimates(
+    setting: Setting, measures: Sequence[Measure], bounds: Iterable[tuple[str, float]] = ()
+) -> list[ContinuousEstimate]:
+    """Each measure without the bias of the step and the grids, to the method's tolerance if the effort allows.
+
+    `bounds` are numbers with which the measures of those texts will be compared. Near one, more digits are sought.
+    """
+    bounds = list(bounds)
+    sums = [_Sums(setting, each, [bound for text, bound in bounds if text == each.text]) for each in measures]
+    groups = reduction_groups(setting, list(dict.fromkeys(part for each in sums for part in each.parts)))
+    parts = {part: limit for group in groups for part, limit in group.limits().items()}
+    answered = [each for each in sums if parts.keys() >= set(each.parts)]
+
+    def total_error(parts: Parts) -> float:
+        return sum(min(sum(each.excess(parts, 1, counts_noise=True).values()), 1e6) for each in answered)
+
+    while group := _to_refine([each.excess(parts, AIM, near_bounds=True) for each in answered]):
+        earlier, later = group.limit, next(group.convergence, None)
+        assert earlier is not None
+        group.is_finished, group.limit = later is None, later or earlier
+        improved = parts | group.limits()
+        if later is None or supersedes(later, earlier) or total_error(improved) < total_error(parts):
+            parts = improved
+        else:
+            group.limit = earlier
+    obstacles = {part: group.convergence.obstacle for group in groups for part in group.members}
+    return [
+        each.estimate(parts)
+        if each in answered
+        else ContinuousEstimate(None, next(obstacles[part] for part in each.parts if part not in parts))
+        for each in sums
+    ]
+
+
+def _to_refine(excesses: Iterable[Mapping[ReductionGroup, float]]) -> ReductionGroup | None:
+    """Where a group that can go no further has most of an error, refining the others gains little."""
+    useful = [
+        (share, group)
+        for by_group in excesses
+        if sum(by_group.values()) > 1
+        for group, share in by_group.items()
+        if not group.is_finished and share >= max(by_group.values()) / 10
+    ]
+    return max(useful, key=lambda pair: pair[0])[1] if useful else None
+
+
+class _Sums:
+    """One measure, with each of its reductions as a weighted sum of parts."""
+
+    def __init__(self, setting: Setting, measure: Measure, bounds: Sequence[float]) -> None:
+        self._case, self._measure, self._bounds = setting.case, measure, bounds
+        self._tolerance = setting.method.tolerance
+        # Runs that the user has chosen leave the error that they leave. The tolerance is then on the bias alone.
+        self._counts_noise = setting.effort.adapts_runs or not setting.method.runs
+        self._weights: dict[Expr, Weights] = {each: {each: 1.0} for each in measure.reductions}
+        self._probabilities = {each for each in measure.reductions if each.op == "reliability"}
+        self._shares_of_time: set[Expr] = set()
+        self._must_be_states: list[Expr] = []
+        self._summed: list[Expr] = []
+        for reduction in (each for each in measure.reductions if not is_of_failure(each)):
+            self._split(reduction, keeps_step=setting.networks.keeps_step)
+        weighed = (part for weights in self._weights.values() for part in weights)
+        risks = (op("unreliability", *each.args) for each in measure.reductions if each.op == "reliability")
+        self.parts = [*weighed, *self._must_be_states, *risks]
+
+    def _split(self, reduction: Expr, *, keeps_step: bool) -> None:
+        is_limit, expr = reduction.op == LONG_RUN, read_by(reduction, self._case)
+        kind = reduction.args[0].op if is_limit else reduction.op
+        is_probability = kind in ("mean", "peak", "final")
+        is_probability &= counts_conditions(self._case.network, expr, self._measure.text)
+        self._probabilities |= {reduction} if is_probability else set()
+        if keeps_step:
+            return
+        if kind in ("peak", "final"):
+            self._must_be_states += [] if is_probability else [op("total", term) for term in terms_of(expr)]
+            return
+        # A mean is a rate times the step, and within the horizon a rate is a total divided by that.
+        summed = "discounted" if kind == "discounted" else "rate" if is_limit else "total"
+        weight = self._case.step if kind == "mean" else 1.0
+        weight /= self._case.values["horizon"] if summed == "total" != kind else 1.0
+        weights = self._weights[reduction] = defaultdict[Expr, float](float)
+        for term in terms_of(expr):
+            weights[op(LONG_RUN, op(summed, term)) if is_limit else op(summed, term)] += weight
+        self._summed += weights if kind != "mean" else ()
+        self._shares_of_time |= {reduction} if is_probability else set()
+
+    def _as_sum(self, reduction: Expr, parts: Parts) -> tuple[float, Weights]:
+        """A constant, and the weight of each part, given what is known of those."""
+        weights = self._weights[reduction]
+        if reduction in self._shares_of_time:
+            return 0.0, {part: weight for part, weight in weights.items() if parts[part].is_state}
+        if reduction.op == "reliability" and parts[reduction].value > 0.5:
+            return 1.0, {op("unreliability", *reduction.args): -1.0}  # What it lacks has more digits.
+        return 0.0, weights
+
+    def _linearised(self, parts: Parts) -> tuple[float, Weights]:
+        """The value of the measure, and its derivative by each part."""
+        sums = {reduction: self._as_sum(reduction, parts) for reduction in self._weights}
+        reduced = {}
+        for reduction, (constant, weights) in sums.items():
+            total = constant + sum(weight * parts[part].value for part, weight in weights.items())
+            reduced[reduction] = min(total, 1.0) if reduction.op in OF_FAILURE else total
+        value, slopes = self._measure.value(self._case, reduced), defaultdict[Expr, float](float)
+
+        def secant(reduction: Expr, move: float) -> float:
+            moved = self._measure.value(self._case, reduced | {reduction: reduced[reduction] + move})
+            return 0.0 if math.isnan(moved - value) else (moved - value) / move
+
+        for reduction, (_, weights) in sums.items():
+            error = sum(
+                abs(weights[part]) * (parts[part].uncertainty + parts[part].stderr) for part in weights
+            )
+            slope = 1.0
+            if self._measure.expr is not reduction and 0 < error < math.inf:
+                # A jump or a corner that is within reach of the error must show in it.
+                slope = max(secant(reduction, 2 * error), secant(reduction, -2 * error), key=abs)
+            for part, weight in weights.items():
+                slopes[part] += slope * weight
+        return value, {part: slope for part, slope in slopes.items() if slope}
+
+    @property
+    def _is_probability(self) -> bool:
+        return self._probabilities == self._weights.keys()
+
+    def excess(
+        self, parts: Parts, share: float, *, counts_noise: bool = False, near_bounds: bool = False
+    ) -> dict[ReductionGroup, float]:
+        """What each group adds to the error of the measure, over this `share` of what the tolerance allows."""
+        value, slopes = self._linearised(parts)
+        size = size_of(value, self._is_probability)
+        if abs(value) <= 2 * _uncertainty(parts, slopes):
+            # It may be 0, as is the downtime of what is repaired at once.
+            size = max(size, sum(abs(slopes[x] * (parts[x].finest - parts[x].value)) for x in slopes) / 10)
+        allowed = share * self._tolerance * size
+        for bound in self._bounds if near_bounds else ():
+            allowed = min(allowed, max(abs(value - bound) / 3, _CLOSEST_CALL * self._tolerance * size))
+        by_group: dict[ReductionGroup, dict[Expr, float]] = defaultdict(dict)
+        for part, slope in slopes.items():
+            by_group[parts[part].group][part] = slope
+        excess = {}
+        for group, its_slopes in by_group.items():
+            error, figure = _uncertainty(parts, its_slopes), _figure(parts, value, its_slopes)
+            if figure is not None and (counts_noise or self._counts_noise):
+                error += _STANDARD_ERRORS * figure.stderr + max(figure.unseen) / 2
+            elif figure is None and group.limit is not None and group.limit.notes:
+                error += (
+                    2 * allowed or 1
+                )  # A grid that is too short biases every step alike. Sampling has none.
+            if error != 0:
+                excess[group] = error / allowed if allowed and math.isfinite(error + allowed) else math.inf
+        return excess
+
+    def estimate(self, parts: Parts) -> ContinuousEstimate:
+        if any(parts[part].finest and not parts[part].is_state for part in self._must_be_states):
+            return ContinuousEstimate(None, _PER_SLICE)
+        value, slopes = self._linearised(parts)
+        figure, uncertainty = _figure(parts, value, slopes), _uncertainty(parts, slopes)
+        limits = [group.limit for group in dict.fromkeys(parts[x].group for x in self.parts) if group.limit]
+        notes = tuple(dict.fromkeys(note for limit in limits for note in limit.notes))
+        obstacle, excess = "", self.excess(parts, 1)
+        if math.isnan(value):
+            return ContinuousEstimate(None, "it is not a number there")
+        if not math.isfinite(uncertainty):
+            uncertainty, obstacle = math.inf, UNSETTLED
+        elif sum(excess.values()) > 1:
+            worst = max(excess, key=excess.__getitem__)
+            is_cut = worst.limit is not None and worst.limit.noise is None and worst.limit.notes
+            obstacle = (
+                "the grid has a fault that finer cells do not mend" if is_cut else worst.convergence.obstacle
+            )
+        events = [x for each in self._shares_of_time for x in self._weights[each] if not parts[x].is_state]
+        return ContinuousEstimate(
+            Estimate(value, figure.stderr if figure else None, figure, 0.0, notes, uncertainty),
+            obstacle,
+            self._is_probability,
+            counts_slices=any(parts[part].value and parts[part].is_state for part in self._summed),
+            loses_events=any(parts[part].value for part in events),
+            runs=max((limit.runs for limit in limits if limit.runs), default=None),
+        )
+
+
+def _uncertainty(parts: Parts, slopes: Weights) -> float:
+    return sum(abs(slope) * parts[part].uncertainty for part, slope in slopes.items())
+
+
+def _figure(parts: Parts, value: float, slopes: Weights) -> Figure | None:
+    """The sampling error of a weighted sum of parts, if any of them is sampled."""
+    noises = [noise.times(np.array([slopes[part]])) for part in slopes if (noise := parts[part].noise)]
+    if not noises:
+        return None
+    noise = Noise(*(np.sum(arrays, axis=0) for arrays in zip(*noises, strict=True)))
+    (residuals,), (unpaired,), ((below, above),) = (
+        noise.residuals,
+        noise.unpaired.tolist(),
+        noise.unseen.tolist(),
+    )
+    bounds = None if residuals.any() or not (below or above) else (value - below, value + above)
+    return Figure(value, float(noise.stderr[0]), bounds, residuals, unpaired, (below, above))

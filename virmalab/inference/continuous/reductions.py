@@ -1,0 +1,142 @@
+"""The limits of plain reductions, such as the total of one term, in groups that are refined together."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from virmalab.core.arrays import Booleans, Floats
+from virmalab.inference.continuous.figures import Figures, Noise, Question
+from virmalab.inference.continuous.refinement import Refinement
+from virmalab.inference.continuous.setting import Setting
+from virmalab.inference.continuous.terms import are_states
+from virmalab.inference.engines import ExactEngine, Method, Request, SamplingEngine
+from virmalab.inference.sampling.estimates import SURVIVED
+from virmalab.language.expr import ZERO, Expr
+from virmalab.language.numeric import evaluate
+from virmalab.network.case import Case
+from virmalab.network.measures import BEYOND_THE_HORIZON, LONG_RUN, OF_FAILURE, RESIDUAL_LIFE, Measure
+
+
+class ReductionLimit(NamedTuple):
+    """One figure of a `Limit`. The sum of a state is counted in the model's own steps."""
+
+    value: float
+    uncertainty: float
+    stderr: float
+    noise: Noise | None
+    """With one row."""
+    finest: float
+    is_state: bool
+    group: "ReductionGroup"
+
+
+class ReductionGroup:
+    """Reductions that take the same steps, and the best limit of them so far."""
+
+    def __init__(self, setting: Setting, members: Sequence[Expr], refinement: Refinement, among: int) -> None:
+        self._setting, self.members = setting, members
+        self._sums = [
+            index
+            for index, member in enumerate(members)
+            if refinement.refines_step and member.op in ("total", "discounted", LONG_RUN)
+        ]
+        read = [SURVIVED if is_of_failure(member) else read_by(member, setting.case) for member in members]
+        self._skips_slices = setting.can_skip_slices(read)
+        question = Question(self._exact, self._sampled, self._skips_slices, self._in_own_steps)
+        self.convergence = setting.convergence(refinement, question, among=among)
+        self.limit = next(self.convergence, None)
+        self.is_finished = self.limit is None
+
+    def limits(self) -> dict[Expr, ReductionLimit]:
+        if (limit := self.limit) is None:
+            return {}
+        noises = (limit.noise and limit.noise.row(index) for index in range(len(self.members)))
+        columns = (
+            limit.values,
+            limit.uncertainty,
+            limit.stderr,
+            limit.finest,
+            self._are_states(limit.by_step),
+        )
+        return {
+            member: ReductionLimit(value, uncertainty, stderr, noise, finest, is_state, self)
+            for member, noise, value, uncertainty, stderr, finest, is_state in zip(
+                self.members, noises, *(column.tolist() for column in columns), strict=True
+            )
+        }
+
+    def _exact(self, case: Case) -> Floats:
+        case, evidence = self._setting.with_evidence(case)
+        reduced = ExactEngine(evidence, self._setting.filtered).reduce(case, self.members)
+        return np.array([reduced[member] for member in self.members])
+
+    def _sampled(self, case: Case, method: Method) -> Figures:
+        case, evidence = self._setting.with_evidence(case)
+        measures = [Measure(member.op, member) for member in self.members]
+        sample = SamplingEngine(method, evidence).answer(case, Request(measures)).sample
+        assert sample is not None
+        figures = [sample.figure(case, measure) for measure in measures]
+        noise = Noise(
+            np.array([figure.residuals * (sample.mixing is None) for figure in figures]),
+            np.array([figure.unpaired for figure in figures]),
+            np.array([figure.reach for figure in figures]),
+        )
+        return Figures(np.array([figure.value for figure in figures]), noise)
+
+    def _are_states(self, by_step: Sequence[Figures]) -> Booleans:
+        """(members,): which of them are sums of a state."""
+        found, case = np.zeros(len(self.members), dtype=bool), self._setting.case
+        if sums := self._sums:
+            noise = by_step[-1].noise
+            found[sums] = are_states(
+                case.network,
+                [read_by(self.members[index], case) for index in sums],
+                np.array([figures.values[sums] for figures in by_step]),
+                [figures.step for figures in by_step],
+                None if noise is None or self._skips_slices else noise.stderr[sums],
+            )
+        return found
+
+    def _in_own_steps(self, by_step: Sequence[Figures], finest_cells: Sequence[Figures]) -> list[Figures]:
+        is_state, rescaled = self._are_states(finest_cells), []
+        for figures in by_step:
+            factors = np.where(is_state, figures.step / self._setting.case.step, 1.0)
+            noise = figures.noise and figures.noise.times(factors)
+            rescaled.append(figures._replace(values=factors * figures.values, noise=noise))
+        return rescaled
+
+
+def is_of_failure(reduction: Expr) -> bool:
+    return reduction.op in (*OF_FAILURE, RESIDUAL_LIFE)
+
+
+def read_by(reduction: Expr, case: Case) -> Expr:
+    """The expression that it reduces."""
+    if is_of_failure(reduction):
+        return case.network.failure or ZERO
+    return reduction.args[0].args[0] if reduction.op == LONG_RUN else reduction.args[0]
+
+
+def reduction_groups(setting: Setting, reductions: Sequence[Expr]) -> list[ReductionGroup]:
+    """Sums, first passages and the long run go apart, since one may fit exact inference where another does not."""
+    case = setting.case
+    by_kind: dict[tuple[bool, bool], dict[Expr, list[Expr]]] = defaultdict(lambda: defaultdict(list))
+    for each in reductions:
+        by_kind[is_of_failure(each), each.op in BEYOND_THE_HORIZON][read_by(each, case)].append(each)
+
+    def refinement_of(readers: Mapping[Expr, list[Expr]], exprs: Sequence[Expr]) -> Refinement:
+        members = [member for expr in exprs for member in readers[expr]]
+        ends = evaluate([member.args[0] for member in members if is_of_failure(member)], case.values)
+        return setting.refinement(
+            exprs, map(float, ends), within_horizon=members[0].op not in BEYOND_THE_HORIZON
+        )
+
+    planned = [
+        ([member for expr in exprs for member in readers[expr]], refinement)
+        for readers in by_kind.values()
+        for exprs, refinement in setting.groups([*readers], partial(refinement_of, readers))
+    ]
+    return [ReductionGroup(setting, members, refinement, len(planned)) for members, refinement in planned]

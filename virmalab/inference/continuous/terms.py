@@ -1,0 +1,78 @@
+"""Events and states: what the sum of an indicator over the slices means once the step is refined.
+
+A term such as `6000 * repair` is an *event*. It holds at instants, and its total has a limit as the step shrinks.
+A term such as `pump == failed` is a *state*. It holds for a time, and its total counts slices, so it doubles with
+each halving. In continuous time a state keeps its value for each of the model's own steps: its total on a step h
+is multiplied by h / step. So `5 * down + 3 * repair` still costs 5 for each step of downtime and 3 for each repair.
+
+Which of the two a term is depends on the policy, since a failure that is repaired at once is an event. So it is
+told from the values: the total of a state is the one that doubles.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from virmalab.core.arrays import Booleans, Floats
+from virmalab.language.expr import ONE, ZERO, Expr, const, op, parts
+from virmalab.language.syntax import Name, parse, walk
+from virmalab.network.clusters import addends
+from virmalab.network.nodes import Network
+
+_LARGEST_SPLIT = 400
+_SIGNIFICANT_ERRORS = 4.0
+
+
+def terms_of(expr: Expr) -> list[Expr]:
+    """Terms that sum to the expression, each of which is likely to be an event or a state, and not both."""
+    return [term for addend in addends(expr) for term in _split(addend) if term is not ZERO]
+
+
+def _split(expr: Expr) -> list[Expr]:
+    if expr.size > _LARGEST_SPLIT or not expr.refs:
+        return [expr]
+    if expr.op == "add":
+        return [term for arg in expr.args for term in _split(arg)]
+    if expr.op == "if":
+        condition, chosen, otherwise = expr.args
+        return [op("if", condition, term, ZERO) for term in _split(chosen)] + [
+            op("if", condition, ZERO, term) for term in _split(otherwise)
+        ]
+    for index, arg in enumerate(expr.args[: {"mul": None, "div": 1}.get(expr.op, 0)]):
+        if len(terms := _split(arg)) > 1:
+            return [op(expr.op, *expr.args[:index], term, *expr.args[index + 1 :]) for term in terms]
+    return [expr]
+
+
+def are_states(
+    network: Network, terms: Sequence[Expr], totals: Floats, steps: Sequence[float], stderr: Floats | None
+) -> Booleans:
+    """(terms,), from their `totals` on some `steps`, (steps, terms). `stderr` is given for independent samples."""
+    other = -2 if stderr is None else 0
+    coarse, fine = np.abs(totals[other]), np.abs(totals[-1])
+    is_clear = (coarse > 0) & (fine > (0 if stderr is None else _SIGNIFICANT_ERRORS * stderr))
+    by_form = np.array(
+        [not is_clear[k] and not _looks_like_an_event(network, x) for k, x in enumerate(terms)]
+    )
+    return np.where(is_clear, fine > coarse * math.sqrt(steps[other] / steps[-1]), by_form)
+
+
+def _looks_like_an_event(network: Network, term: Expr) -> bool:
+    events = network.cached(_looks_like_an_event, lambda: {node.happens for node in network.nodes.values()})
+    return "step" in term.params or any(part in events and part is not ONE for part in parts([term]))
+
+
+def counts_conditions(network: Network, expr: Expr, text: str) -> bool:
+    """Whether an expression is a probability or a count of states, such as an unavailability, and not an amount.
+
+    Its mean is then a share of the time, to which an event adds nothing. `text` is the measure that holds it.
+    """
+    named = {part.text for part in walk(parse(text.partition(":")[0])) if isinstance(part, Name)}
+    for mentions in [network.mentions.get(("indicator", name.partition(".")[0])) for name in named]:
+        named |= mentions.reads if mentions else set()
+    families = {node.location.keys[1] for node in network.nodes.values() if node.role == "action"}
+    if not named.isdisjoint({*families, *network.targets}):
+        return False
+    unsigned = (term.args[1] if term.args[:-1] == (const(-1),) else term for term in addends(expr))
+    return all(term.is_condition or not term.refs for term in unsigned)
