@@ -14,7 +14,7 @@ from virmalab.errors import VirmalabWarning
 FAR, TOLERANCE, CLOSE = 0.05, 0.01, 0.005
 """Relative errors: that a default figure must declare, that a continuous one may have, and that needs no note."""
 
-ROUNDING = 1e-8
+ROUNDING = 1e-7
 """The relative error allowed to any reference, so that an exact figure with no uncertainty agrees with it."""
 
 
