@@ -17,7 +17,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeVar, get_args
 import numpy as np
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import collect_notes, keep_notes, spend, warn
+from virmalab.core.run import collect_notes, collect_warnings, keep_notes, spend, warn
 from virmalab.core.workers import check_workers
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, suggestion
 from virmalab.inference.exact import Series, Survival, exact_series, mean_sizes, survival
@@ -209,7 +209,7 @@ class Answers(NamedTuple):
         if math.isnan(figure.value) and figure.bounds is not None:
             problem = f"`{measure.text}` is not a number, because what it counts was never seen"
             raise ModelError(f"{problem} in {self.sample.runs:,} runs; raise --runs")
-        notes = (*self.notes, *self.sample.notes)
+        notes = tuple(dict.fromkeys([*self.notes, *self.sample.notes]))
         return Estimate(defined(figure.value, measure.text), figure.stderr, figure, dropped, notes)
 
 
@@ -417,9 +417,10 @@ class SamplingEngine(NamedTuple):
         most = method.runs or max(_PRECISE_WORK // (cost + 20), runs)
         while True:
             spend(4.0 * cost * runs if evidence else 0)  # Independent histories count their own work.
-            drawn = sample(
-                method.sampler, case, runs, request.series, [*unknown, *request.with_errors], evidence
-            )
+            # What is said of a sample that is then replaced by a larger one is about no figure.
+            with collect_notes() as notes, collect_warnings() as warnings:
+                asked = [*unknown, *request.with_errors]
+                drawn = sample(method.sampler, case, runs, request.series, asked, evidence)
             if method.precision is None or not request.measures:
                 break
             errors = {
@@ -433,6 +434,9 @@ class SamplingEngine(NamedTuple):
                 warn(f"after {runs:,} runs the precision of `{worst}` is {reached}; allow more with --runs")
                 break
             runs = min(most, int(runs * min(1.2 * (errors[worst] / method.precision) ** 2, 30)))
+        keep_notes(notes)
+        for message in warnings:
+            warn(message)
         if drawn.mixing is not None and not drawn.mixing.has_mixed:
             warn(drawn.mixing.verdict)
         return drawn
@@ -441,7 +445,9 @@ class SamplingEngine(NamedTuple):
 def _relative_error(figure: Figure) -> float:
     if figure.stderr == 0 or (figure.bounds and figure.value):
         return 0.0
-    return figure.stderr / abs(figure.value) if figure.value and math.isfinite(figure.stderr) else math.inf
+    # More runs cannot bound what has no bound, so that is left to the note on it.
+    error = max(figure.stderr, *(margin / 2 for margin in figure.unseen if margin < math.inf), 0.0)
+    return error / abs(figure.value) if figure.value and math.isfinite(figure.stderr) else math.inf
 
 
 def survival_errors(reliability: Floats, hazard: Floats, histories: float) -> tuple[Floats, Floats]:

@@ -209,7 +209,7 @@ class _Sums:
         for group, its_slopes in by_group.items():
             error, figure = _uncertainty(parts, its_slopes), _figure(parts, value, its_slopes)
             if figure is not None and (counts_noise or self._counts_noise):
-                error += _STANDARD_ERRORS * figure.stderr + max(figure.unseen) / 2
+                error += _STANDARD_ERRORS * figure.stderr + max(figure.reach) / 2
             elif figure is None and group.limit is not None and group.limit.notes:
                 error += (
                     2 * allowed or 1
@@ -263,4 +263,6 @@ def _figure(parts: Parts, value: float, slopes: Weights) -> Figure | None:
         noise.unseen.tolist(),
     )
     bounds = None if residuals.any() or not (below or above) else (value - below, value + above)
-    return Figure(value, float(noise.stderr[0]), bounds, residuals, unpaired, (below, above))
+    return Figure(
+        value, float(noise.stderr[0]), bounds, residuals, unpaired, (0.0, 0.0) if bounds else (below, above)
+    )

@@ -5,7 +5,8 @@ Nothing is generated or compiled for a particular model. `estimates` is the fron
 | Modules | Job |
 |---|---|
 | `estimates`, `ranges` | the figures that studies ask for, their errors, and bounds on what was never seen |
-| `long_run` | longer histories, for what lies past the horizon |
+| `unseen`, `events`, `occurrences` | what a figure may lack because one of its events was seen too seldom |
+| `long_run`, `biasing` | longer histories, for what lies past the horizon, and whether they have settled |
 | `mcmc`, `diagnostics` | particle Gibbs, and whether its chains have mixed |
 | `forward` | independent histories, in chunks that any worker may run |
 | `simulator` | the instructions of a network with the numbers of one case, and the turns of the belief filters |

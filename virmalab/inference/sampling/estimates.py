@@ -6,6 +6,7 @@ A measure is arithmetic h on *reductions* r, such as `total(cost)`, each of whic
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from virmalab.inference.sampling.forward import LANES, PathSum, Sampler, SampleS
 from virmalab.inference.sampling.long_run import discounted_summary, long_run_summary, residual_life_summary
 from virmalab.inference.sampling.mcmc import ALL_BATCHES, chain_summary
 from virmalab.inference.sampling.ranges import Ranges
+from virmalab.inference.sampling.unseen import (
+    OFTEN_ENOUGH,
+    Counter,
+    find_unseen,
+    histories_with,
+    unseen_chance,
+)
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, op, parts
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
@@ -34,18 +42,14 @@ from virmalab.network.measures import (
     slices_until,
 )
 
-__all__ = ["FAILED", "SURVIVED", "Figure", "Sample", "Sampler", "in_each_history", "sample"]
+__all__ = ["FAILED", "SURVIVED", "Figure", "Sample", "Sampler", "in_each_history", "sample", "unseen_chance"]
 
 FAILED = op("not", SURVIVED)
 """Whether `failure` has been true in some slice up to this one."""
 
+_UNSETTLED = (math.inf, math.inf)
 _PEAK_TRIALS = 16
 _CORNERS = ("min", "max", "abs", "floor", "mod")
-
-
-def unseen_chance(histories: float) -> float:
-    """The 95% upper bound on the probability of what none of the histories shows: about 3 / histories."""
-    return -math.expm1(math.log(0.05) / histories)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +62,15 @@ class Figure:
     residuals: Floats  # (LANES,), as in `SampleSummary`
     unpaired: float  # the part of the error that `residuals` leave out
     unseen: tuple[float, float] = (0.0, 0.0)
+    """How much further below and above its value it may lie than `stderr` shows, with 95% confidence, because of
+    events that were seen too seldom while others varied. Infinite if they have no bound, or a long run has not
+    settled. A reduction that never varied has its bound in `stderr` instead."""
 
     @property
     def reach(self) -> tuple[float, float]:
-        """How far below and above its value it may lie, because of all that no history showed."""
-        if self.bounds is None:
-            return self.unseen
-        return max(self.unseen[0], self.value - self.bounds[0]), max(
-            self.unseen[1], self.bounds[1] - self.value
-        )
+        """`unseen`, with the bounds of a figure that never varied."""
+        low, high = self.bounds or (self.value, self.value)
+        return self.unseen[0] + self.value - low, self.unseen[1] + high - self.value
 
     def error_of_difference(self, other: "Figure") -> float:
         """Between two cases that were sampled with one seed and one number of runs.
@@ -94,6 +98,8 @@ class Sample:
     _peak_errors: dict[Expr, float] = field(default_factory=dict)
     # Of the reductions that had one value in every history, where another was possible.
     _bounds: dict[Expr, tuple[float, float]] = field(default_factory=dict)
+    # Of the others: how far below and above its value each may lie, as in `Figure.unseen`.
+    _margins: dict[Expr, tuple[float, float]] = field(default_factory=dict)
 
     def figure(self, case: Case, measure: Measure, exact: Mapping[Expr, float] | None = None) -> Figure:
         """With some reductions `exact`. The error is by the delta method: var h(r) = grad h' cov(r) grad h.
@@ -129,7 +135,8 @@ class Sample:
             unpaired += float(_half_width(high - low))
             bounds = (low, high) if len(unseen) == len(sampled) else None
         stderr = math.sqrt(max(variance, 0)) + unpaired
-        return Figure(value, stderr, bounds, residuals, unpaired if self.mixing is None else stderr)
+        margins = _margins_of(value_with, {r: self._margins[r] for r in sampled if r in self._margins}, known)
+        return Figure(value, stderr, bounds, residuals, unpaired if self.mixing is None else stderr, margins)
 
     def _add_series(self, averaged: Sequence[Expr], summary: SampleSummary, ranges: Ranges) -> None:
         chance = unseen_chance(summary.histories)
@@ -154,6 +161,15 @@ class Sample:
                 ends = (np.broadcast_to(end, weights.shape)[counted] for end in ranges(expr))
                 low, high = (float(end @ weights[counted]) for end in ends)
                 self._add_unseen(reduction, low, high, summary.histories)
+
+    def _add_rare_events(
+        self, case: Case, path_sums: Mapping[Expr, PathSum], summary: SampleSummary, count: Counter
+    ) -> None:
+        margins, notes = find_unseen(case, path_sums, summary, count, skipped=self._margins)
+        self._margins |= margins
+        self.notes += notes
+        for note in notes:
+            add_note(note)
 
     def _add_peak(self, reduction: Expr, ranges: Ranges) -> None:
         expr = reduction.args[0]
@@ -196,6 +212,21 @@ def _extremes(
     return float(np.min(values)), float(np.max(values))
 
 
+def _margins_of(
+    value_with: Callable[[Mapping[Expr, float]], float],
+    margins: Mapping[Expr, tuple[float, float]],
+    known: Mapping[Expr, float],
+) -> tuple[float, float]:
+    """How far below and above its value a measure may lie, given the same of some of its reductions."""
+    if not margins:
+        return 0.0, 0.0
+    ends = {each: (known[each] - below, known[each] + above) for each, (below, above) in margins.items()}
+    (low, high), value = _extremes(value_with, ends, known), value_with({})
+    if _UNSETTLED in margins.values() or math.isnan(high - low):
+        return _UNSETTLED
+    return value - low, high - value
+
+
 def _half_width(span: Floats | float) -> Floats:
     """Half of what an unseen event could add stands as its error. It is unknown where that has no bound."""
     return np.where(np.isfinite(span), span / 2, np.nan)
@@ -230,16 +261,35 @@ def sample(
         path_sums, ranges = [_path_sum_of(reduction, case) for reduction in summed], Ranges(case)
         if evidence is None:
             summary = sampler.summary(case, runs, averaged, path_sums)
+            plain, count = case, histories_with(sampler, case, range(runs))
         else:
             summary = chain_summary(sampler, evidence, case, runs, averaged, path_sums)
+            plain = case.on(evidence.unweighted)
+            count = _sweeps_with(sampler, evidence, plain, runs, summary.histories)
         result.histories, result.mixing = summary.histories, summary.mixing
         result._add_series(averaged, summary, ranges)
         result._add_path_sums(summed, path_sums, summary, ranges)
+        result._add_rare_events(plain, dict(zip(summed, path_sums, strict=True)), summary, count)
         for peak in peaks:
             result._add_peak(peak, ranges)
     _add_beyond(result, sampler, case, beyond)
     _note_heavy_tails(case, [*series, *asked])
     return result
+
+
+def _sweeps_with(sampler: Sampler, evidence: Evidence, case: Case, runs: int, worth: float) -> Counter:
+    """The chains are dear, so they run again only for the events that are rare without the evidence."""
+
+    def count(path_sums: Sequence[PathSum]) -> Floats:
+        seen = histories_with(sampler, case, range(math.ceil(worth)))(path_sums)
+        if len(rare := np.flatnonzero(seen < OFTEN_ENOUGH)):
+            again = chain_summary(sampler, evidence, case, runs, (), [path_sums[at] for at in rare.tolist()])
+            # A mean that rests on k independent events has a relative error of 1 / sqrt(k).
+            with np.errstate(all="ignore"):
+                seen[rare] = np.nan_to_num(again.path_sums**2 / np.diag(again.covariance))
+        return seen
+
+    return count
 
 
 def _note_heavy_tails(case: Case, asked: Sequence[Expr]) -> None:
@@ -266,8 +316,11 @@ def _add_beyond(result: Sample, sampler: Sampler, case: Case, asked: Sequence[Ex
     for kinds, summarise in ((("mean", "rate"), long_run_summary), (("discounted",), discounted_summary)):
         if limits := [each for each in asked if each.op == LONG_RUN and each.args[0].op in kinds]:
             exprs = [_per_slice(each.args[0]) for each in limits]
-            longer, path_sums, summary = summarise(sampler, case, result.runs, exprs)
+            longer, histories, path_sums, summary, unsettled = summarise(sampler, case, result.runs, exprs)
             result._add_path_sums(limits, path_sums, summary, Ranges(longer))
+            result._margins |= dict.fromkeys(compress(limits, unsettled), _UNSETTLED)
+            count = histories_with(sampler, longer, histories)
+            result._add_rare_events(longer, dict(zip(limits, path_sums, strict=True)), summary, count)
             if summarise is long_run_summary and not result._bounds.keys().isdisjoint(limits):
                 result.notes.append(
                     f"A `long_run` had one value in all the histories, of {longer.slices:,} slices; its bound "

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import warn
+from virmalab.core.run import add_note
 from virmalab.errors import ModelError
+from virmalab.inference.sampling.biasing import remembers_rare_events
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.forward import LANES, Moments, PathSum, Sampler, SampleSummary
 from virmalab.language.expr import STEP, Expr, op, parts, substitute
@@ -22,7 +24,9 @@ from virmalab.network.timeline import is_clock
 
 _FEWEST_SLICES = 2048
 _TIME_SCALES = 24  # how many of the model's longest stays or periods a history lasts
+_FEWEST_TIME_SCALES = 8  # of a rare draw, for histories that cannot afford more
 _MOST_LENGTHENINGS = 3
+_FEWEST_PAIRS = 64  # of histories, with and without failure biasing
 _DRIFT_IN_ERRORS, _NEGLIGIBLE_DRIFT = 3.5, 1e-4
 _DISCOUNTED_AWAY = 20  # a discounted sum stops where the weight is exp(-20)
 _MOST_EXTRA_WORK = 64  # times that of the histories up to the horizon
@@ -31,41 +35,76 @@ _FIRST_HISTORY = 2**40  # far from the histories behind the other figures, so th
 _AMOUNTS = 2 ** (np.arange(-160, 160) / 4)  # where the typical value of a law is looked for
 
 
-def long_run_summary(
-    sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]
-) -> tuple[Case, list[PathSum], SampleSummary]:
-    """The lengthened case, and on it the mean of each expression for one slice.
+class LongerSample(NamedTuple):
+    """Histories that go past the horizon, and what they gave for some expressions."""
+
+    case: Case  # lengthened
+    histories: range
+    path_sums: list[PathSum]
+    summary: SampleSummary
+    unsettled: Sequence[bool]  # for each expression: whether its limit may be anywhere
+
+
+def long_run_summary(sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]) -> LongerSample:
+    """The mean of each expression for one slice.
 
     Each history is averaged over its second half, through a smooth window, so that no calendar's period is cut
-    at a bad place. They are lengthened until that agrees with the average over the quarter before. It takes
-    about the work of `runs` histories up to the horizon, but never fewer than a block of lanes.
+    at a bad place. They are lengthened until that agrees with the average over the quarter before, and until they
+    forget their rare events: see `biasing.py`. It takes about the work of `runs` histories up to the horizon, but
+    never fewer than a block of lanes.
     """
-    needed = max(_FEWEST_SLICES, case.slices, _TIME_SCALES * longest_time_scale(case, exprs))
-    histories, count = int(runs * case.slices / needed), len(exprs)
+    scales = np.array([_TIME_SCALES * longest_time_scale(case, [expr]) for expr in exprs])
+    length = needed = max(_FEWEST_SLICES, case.slices, _TIME_SCALES * longest_time_scale(case, exprs))
+    affordable, count = int(runs * case.slices / needed), len(exprs)
     for attempt in range(_MOST_LENGTHENINGS + 1):
-        slices = int(min(needed * 4**attempt, MAX_SLICES))
-        longer = lengthened(case, slices)
+        slices = int(min(length, MAX_SLICES))
+        longer, histories = lengthened(case, slices), max(LANES, affordable)
+        is_last, growth = attempt == _MOST_LENGTHENINGS or slices == MAX_SLICES, 4
         late, early = _window(slices // 2, slices, slices), _window(slices // 4, slices // 2, slices)
-        path_sums = [(expr, weights) for weights in (late, late - early) for expr in exprs]
-        both = sampler.summary(longer, max(LANES, histories // 4**attempt), (), path_sums, _FIRST_HISTORY)
-        means, drifts = np.split(both.path_sums, 2)
-        errors = np.sqrt(np.diag(both.covariance)[count:])
-        is_drifting = (abs(drifts) > _DRIFT_IN_ERRORS * errors + _NEGLIGIBLE_DRIFT * abs(means)).any()
-        if not is_drifting or slices == MAX_SLICES:
-            break
+        pairs = range(_FIRST_HISTORY, _FIRST_HISTORY + max(_FEWEST_PAIRS, histories // 16))
+        remembers = remembers_rare_events(sampler, longer, pairs, exprs, late)
+        if remembers.any() and not is_last:
+            growth = max(growth, int(_length_for_draws(case, runs, exprs, slices) / slices))
+        else:
+            path_sums = [(expr, weights) for weights in (late, late - early) for expr in exprs]
+            both = sampler.summary(longer, histories, (), path_sums, _FIRST_HISTORY)
+            means, drifts = np.split(both.path_sums, 2)
+            errors = np.sqrt(np.diag(both.covariance)[count:])
+            is_drifting = abs(drifts) > _DRIFT_IN_ERRORS * errors + _NEGLIGIBLE_DRIFT * abs(means)
+            if is_last or not is_drifting.any():
+                break
+        length, affordable = length * growth, affordable // growth
+    problems = {
+        "has not settled {}, and is still drifting": is_drifting,
+        "has not settled {}, as a rare event has a lasting effect": remembers,
+        "may not have settled {}, as some stays are very long": scales > MAX_SLICES,
+    }
     notes = both.notes
-    if is_drifting or needed > MAX_SLICES:
-        problem = "is still drifting" if is_drifting else "may not have settled, as some stays are very long,"
-        notes += (f"`long_run` {problem} after {slices:,} slices; its error leaves that out",)
-        warn(notes[-1])
+    if problem := next((problem for problem, has_it in problems.items() if has_it.any()), None):
+        advice = "use exact inference, more --runs or a longer step"
+        notes += (
+            f"`long_run` {problem.format(f'after {slices:,} slices')}. Its error leaves that out; {advice}",
+        )
+        add_note(notes[-1])
     covariance, residuals = both.covariance[:count, :count], both.residuals[:count]
     kept = replace(both, path_sums=means, covariance=covariance, residuals=residuals, notes=notes)
-    return longer, path_sums[:count], kept
+    numbers, unsettled = (
+        range(_FIRST_HISTORY, _FIRST_HISTORY + histories),
+        np.any([*problems.values()], axis=0),
+    )
+    return LongerSample(longer, numbers, path_sums[:count], kept, unsettled.tolist())
 
 
-def discounted_summary(
-    sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]
-) -> tuple[Case, list[PathSum], SampleSummary]:
+def _length_for_draws(case: Case, runs: int, exprs: Sequence[Expr], slices: int) -> float:
+    """The slices that the commonest of the draws too rare for `slices` needs, or 0 if too few are affordable."""
+    draws = (case.network.draws[each.name] for each in case.network.ancestors(exprs) if each.kind == "draw")
+    chances = _numbers(case, [chance for draw in draws for chance in draw.chances])
+    wait = min((1 / chance for chance in chances if 0 < chance < _FEWEST_TIME_SCALES / slices), default=0.0)
+    length = min(_TIME_SCALES * wait, MAX_SLICES, _MOST_EXTRA_WORK * runs * case.slices / LANES)
+    return length if length >= _FEWEST_TIME_SCALES * wait else 0.0
+
+
+def discounted_summary(sampler: Sampler, case: Case, runs: int, exprs: Sequence[Expr]) -> LongerSample:
     """The same for discounted sums, which go on until the weights are negligible."""
     rate = case.values[DISCOUNT_PARAMETER] * case.step
     if not rate > _DISCOUNTED_AWAY / MAX_SLICES:
@@ -73,8 +112,9 @@ def discounted_summary(
         raise ModelError(f"long_run(discounted(...)) needs {problem}")
     longer = lengthened(case, math.ceil(_DISCOUNTED_AWAY / rate))
     path_sums: list[PathSum] = [(expr, slice_weights("discounted", longer)) for expr in exprs]
-    histories = _affordable(runs, case, longer.slices)
-    return longer, path_sums, sampler.summary(longer, histories, (), path_sums, 2 * _FIRST_HISTORY)
+    histories = range(2 * _FIRST_HISTORY, 2 * _FIRST_HISTORY + _affordable(runs, case, longer.slices))
+    summary = sampler.summary(longer, len(histories), (), path_sums, histories.start)
+    return LongerSample(longer, histories, path_sums, summary, [False] * len(exprs))
 
 
 def residual_life_summary(sampler: Sampler, case: Case, runs: int, time: Expr, number: int) -> SampleSummary:
@@ -144,7 +184,7 @@ def longest_time_scale(case: Case, exprs: Sequence[Expr]) -> float:
     for source in network.ancestors(exprs):
         if source.kind == "state":
             times += [
-                time for stay in network.components[source.name].stays for time in _stay_lengths(case, stay)
+                time for stay in network.components[source.name].stays for time in stay_lengths(case, stay)
             ]
         elif source.kind == "level":
             sides = [part.args for part in read if part.op in ("lt", "le") and source in part.args]
@@ -171,7 +211,8 @@ def _times_in(part: Expr) -> Sequence[Expr]:
     return part.args if part.op in ("lt", "le", "mod") and any(map(is_clock, part.args)) else ()
 
 
-def _stay_lengths(case: Case, stay: Stay) -> Iterator[float]:
+def stay_lengths(case: Case, stay: Stay) -> Iterator[float]:
+    """Its typical time, with each condition taken both ways."""
     width = stay.pace or STEP
     if stay.law is not None:
         yield from _typical_amounts(case, substitute(stay.law, stay.latches), width)

@@ -1,20 +1,29 @@
 """The least and the greatest value that an expression can take, for what a sample has never shown."""
 
+from collections.abc import Callable, Hashable
 from functools import reduce
 
 import numpy as np
 
+from virmalab.core.cache import Built, LRUCache
 from virmalab.language.expr import Expr, parts
 from virmalab.language.laws import PROCESSES
 from virmalab.language.numeric import evaluate
 from virmalab.language.operations import OPERATIONS
 from virmalab.language.special import Numbers
 from virmalab.network.case import Case
+from virmalab.network.nodes import Network
 from virmalab.network.timeline import calendar, on_calendar
 
 Range = tuple[Numbers, Numbers]
 """By slice, or one number for them all."""
+_FACTS_KEPT = 2**14
 _RANDOM_GROWTHS = {"per_step", *(name for name, process in PROCESSES.items() if process.is_random)}
+
+
+def remembered(network: Network, key: Hashable, build: Callable[[], Built]) -> Built:
+    """As `Network.cached`, for small facts about expressions, which are so many that they would crowd it."""
+    return network.cached(remembered, lambda: LRUCache(_FACTS_KEPT)).get(key, build)
 
 
 class Ranges:
@@ -32,6 +41,9 @@ class Ranges:
 
     def is_certain(self, expr: Expr) -> bool:
         """Whether it reads nothing but the calendar, and levels that flow by the calendar."""
+        return remembered(self._case.network, ("is certain", expr), lambda: self._is_certain(expr))
+
+    def _is_certain(self, expr: Expr) -> bool:
         network = self._case.network
         sources, read = network.ancestors([expr]), list(parts(network.with_definitions([expr])))
         is_random = any(part.op in _RANDOM_GROWTHS for part in read)
