@@ -8,7 +8,7 @@ from scipy import stats
 import virmalab as vl
 from virmalab.inference.engines import Estimate, Method
 from virmalab.search.driver import run_search
-from virmalab.search.goals import is_doubtful, scaled_limit
+from virmalab.search.limits import is_doubtful, scaled_limit
 from virmalab.search.problem import read_problem
 
 

@@ -23,6 +23,17 @@ class Accuracy(NamedTuple):
         """For a figure that reads no grid, in a model of which the step is a part."""
         return cls(estimate, ContinuousEstimate(estimate), tolerance)
 
+    def minus(self, other: "Accuracy") -> "Accuracy":
+        """Of the difference between two figures. If they are sampled, that is with one seed."""
+        modelled = _difference(self.modelled, other.modelled)
+        if self.is_unbiased and other.is_unbiased:
+            return Accuracy.unbiased(modelled, self.tolerance)
+        if self.found.estimate is None or other.found.estimate is None:
+            found = ContinuousEstimate(None, self.found.obstacle or other.found.obstacle)
+        else:
+            found = ContinuousEstimate(_difference(self.found.estimate, other.found.estimate))
+        return Accuracy(modelled, found, self.tolerance)
+
     @property
     def is_known(self) -> bool:
         """Not if the values did not settle, nor if an amount with no bound was never seen."""
@@ -72,3 +83,8 @@ class Accuracy(NamedTuple):
         """As a share of the figure, the greatest bias that the check leaves possible."""
         reach = abs(self.bias) + (ERRORS_OF_DOUBT * self.uncertainty)
         return 0.0 if reach == 0 else reach / self.size if self.size else math.inf
+
+
+def _difference(first: Estimate, second: Estimate) -> Estimate:
+    stderr = None if first.stderr is None and second.stderr is None else first.error_of_difference(second)
+    return Estimate(first.value - second.value, stderr, uncertainty=first.uncertainty + second.uncertainty)

@@ -1,9 +1,8 @@
-"""A measure in continuous time, from its values on finer and finer steps and grids.
+"""A measure on the model's own step and grids, on a few halvings of them, and in continuous time.
 
-On a step h a measure has the value v(h) = v(0) + c_1 h + c_2 h^2 + ... Richardson extrapolation evaluates it at
-h, h/2, h/4, ..., fits as many terms as there are values, and keeps v(0). The ratio of two successive changes shows
-whether that expansion holds: it is near 1/2 if so, near 0.71 if the error goes as the root of h (half powers are
-then fitted), and near 2 for a total that counts slices, which has no limit.
+This is the table that `extrapolate` shows. Its halvings are the user's, so they may be too few, or miss the
+calendar. The limit is taken from them only if they resolve the model and have settled. Otherwise it is found as
+for any other study, by `inference/continuous`.
 """
 
 import math
@@ -16,12 +15,24 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.description.document import Keys, Plain
 from virmalab.description.edits import with_changes
-from virmalab.errors import Location, ModelError
+from virmalab.errors import ModelError
+from virmalab.inference.continuous import (
+    REMOVING,
+    Setting,
+    continuous_estimates,
+    read_by,
+    tie_to_step,
+    written_per_step,
+)
+from virmalab.inference.continuous.reductions import is_of_failure
+from virmalab.inference.continuous.richardson import SLOW_RATIO, linear_limit, richardson, weights_at_zero
+from virmalab.inference.continuous.time_scales import is_multiple
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import prepare
-from virmalab.language.expr import ONE, STEP, Expr, op, parts, ref, substitute
-from virmalab.language.numeric import Values, close, evaluate
+from virmalab.language.expr import STEP, Expr, op, parts, ref, substitute
+from virmalab.language.numeric import Values, evaluate
 from virmalab.model import Compiled
+from virmalab.network.measures import Measure
 from virmalab.network.nodes import Network, Stay
 
 EstimatesByStep = Mapping[str, Sequence[Estimate]]
@@ -31,8 +42,6 @@ _SEEDS_APART = 1_000_003
 """The samples at two steps must be independent, for their errors to add in quadrature."""
 _GRID_BIAS_LEFT = 0.2
 """Under gamma growth the bias of a grid has a term in cell² log(cell), which no polynomial removes."""
-_SIGNIFICANT_ERRORS = 3.0
-_SLOW_RATIO = 0.62
 _MOST_BRANCHES = 64
 
 _DIVERGES = (
@@ -40,7 +49,7 @@ _DIVERGES = (
     "multiply a cost per unit of time by `step`, or start from a shorter step"
 )
 _SLOWLY = "settles slowly, as a Wiener level or a smeared flow does at a threshold"
-_UNEVENLY = "settles unevenly; start from a shorter step, of which the periods and the limits are multiples"
+_GOES_FURTHER = "is not settled on these steps, so its continuous value is from finer ones"
 
 
 class ContinuousValue(NamedTuple):
@@ -67,7 +76,7 @@ def estimates_by_step(
         variant = finest if count == halvings else refined(model, count, count)
         for texts, options in groups:
             query = prepare(variant, texts, replace(options, seed=method.seed + count * _SEEDS_APART))
-            for text, estimate in zip(texts, query.run(), strict=True):
+            for text, estimate in zip(texts, query.run_as_modelled(), strict=True):
                 estimates[text].insert(0, estimate)
         if variant is finest and (sampled := [text for text in measures if estimates[text][0].sampled]):
             sampling = replace(method, name="sample", runs=runs)
@@ -75,72 +84,80 @@ def estimates_by_step(
     return estimates, runs
 
 
-def continuous_values(model: Compiled, estimates: EstimatesByStep) -> dict[str, ContinuousValue]:
+def continuous_values(
+    model: Compiled, estimates: EstimatesByStep, method: Method
+) -> dict[str, ContinuousValue]:
     """Extrapolate each measure. One more evaluation, with only the cells refined, gives the bias of the grids."""
-    limits, may_be_slow = {}, bool(wiener_levels(model.network))
-    for text, by_step in estimates.items():
-        values, stderrs = np.array([(estimate.value, estimate.stderr or 0.0) for estimate in by_step]).T
-        limits[text] = richardson(values, stderrs, may_be_slow=may_be_slow)
+    query = prepare(model, estimates, replace(method, continuous=True))
+    halvings = len(estimates[query.texts[0]]) - 1
+    limits = {
+        text: _limit(by_step, bool(wiener_levels(model.network))) for text, by_step in estimates.items()
+    }
     exact = [text for text, by_step in estimates.items() if not by_step[-1].sampled]
     if exact and any(level.grid for level in model.network.levels.values()):
-        halvings = len(estimates[exact[0]]) - 1
-        on_fine_cells = prepare(refined(model, 0, halvings), exact, Method("exact")).run()
+        on_fine_cells = prepare(refined(model, 0, halvings), exact, Method("exact")).run_as_modelled()
         for text, fine in zip(exact, on_fine_cells, strict=True):
             bias = estimates[text][0].value - fine.value
             uncertainty = limits[text].uncertainty + _GRID_BIAS_LEFT * abs(bias) / 2 ** (halvings - 2)
             limits[text] = limits[text]._replace(uncertainty=uncertainty, grid_bias=bias)
+    if tie_to_step(model):
+        return limits
+    setting = query.setting(REMOVING)
+    doubtful = [
+        measure
+        for measure in query.measures
+        if not _resolves(setting, measure, halvings)
+        or limits[measure.text].uncertainty > method.tolerance * abs(limits[measure.text].value)
+    ]
+    for measure, found in zip(doubtful, continuous_estimates(setting, doubtful), strict=True):
+        before, estimate = limits[measure.text], found.estimate
+        if estimate is None or not found.is_known or found.counts_slices:
+            note = _DIVERGES if found.counts_slices else f"has no continuous value: {found.obstacle}"
+            limits[measure.text] = ContinuousValue(math.nan, math.nan, math.nan, note, before.grid_bias)
+        else:
+            note = _GOES_FURTHER + f"; it misses the tolerance: {found.obstacle}" * bool(found.obstacle)
+            figures = estimate.value, estimate.uncertainty, estimate.stderr or 0.0
+            limits[measure.text] = ContinuousValue(*figures, note, before.grid_bias)
     return limits
 
 
-def richardson(values: Floats, stderrs: Floats, *, may_be_slow: bool = False) -> ContinuousValue:
-    """The limit of three values or more, at steps that halve. Its uncertainty is what the last term changes.
+def _resolves(setting: Setting, measure: Measure, halvings: int) -> bool:
+    """Whether the model's own step, and its paces, are short enough to extrapolate from, and keep every timing."""
+    case, reductions = setting.modelled, measure.reductions
+    ends = evaluate([each.args[0] for each in reductions if is_of_failure(each)], case.values)
+    scales = setting.refinement([read_by(each, case) for each in reductions], map(float, ends)).scales
+    paces = (stay.pace or STEP for component in case.network.components.values() for stay in component.stays)
+    longest = max(evaluate([STEP, *paces], case.values))
+    is_short = (
+        longest <= scales.shortest_stay and longest * scales.moves <= 2**halvings * scales.shortest_timing
+    )
+    return is_short and all(is_multiple(timing.time, longest) for timing in scales.timings)
 
-    If it `may_be_slow`, a part of the bias may go as the root of the step, unseen behind the rest or in noise.
-    """
-    limit = _apparent_limit(values, stderrs)
-    if not (may_be_slow and math.isfinite(limit.value)):
-        return limit
-    # A third term would magnify the noise of samples tenfold.
-    terms = 2 if stderrs.any() else len(values)
-    doubt = abs(_intercept(values, stderrs, np.arange(terms) / 2)[0] - limit.value)
-    return limit._replace(uncertainty=limit.uncertainty + doubt)
 
-
-def _apparent_limit(values: Floats, stderrs: Floats) -> ContinuousValue:
-    """With the order of convergence that the last three values show."""
-    if np.all(values == values[0]) and not stderrs.any():
-        return ContinuousValue(float(values[0]), 0.0, 0.0)
-    if not np.isfinite(values).all():
-        return ContinuousValue(math.nan, math.nan, math.nan, "is not finite at every step")
-    earlier, later = map(float, np.diff(values)[-2:])
-    noise = _SIGNIFICANT_ERRORS * float(np.linalg.norm(stderrs[-3:])) + 1e-9 * abs(values[-1])
-    ratio = later / earlier if earlier else math.inf
-    if max(abs(earlier), abs(later)) <= 5 * noise:
-        ratio = 0.5  # Noise hides both changes, so take the usual order.
-    runs_away = abs(later) >= 0.9 * abs(earlier) and abs(later) > 0.15 * abs(values[-1]) + noise
+def _limit(by_step: Sequence[Estimate], may_be_slow: bool) -> ContinuousValue:
+    """It is infinitely uncertain if the values have not settled."""
+    values, stderrs = np.array(
+        [[[estimate.value], [estimate.stderr or 0.0]] for estimate in by_step]
+    ).swapaxes(0, 1)
+    with np.errstate(all="ignore"):
+        (earlier,), (later,) = np.diff(values[-3:], axis=0)
+        ratio = (
+            later / earlier
+            if abs(later) > 15 * np.linalg.norm(stderrs[-3:]) + 1e-9 * abs(values[-1, 0])
+            else 0
+        )
     # However small it still is, a part that counts slices doubles at each halving.
-    if runs_away or 1.6 < ratio < 2.4:
+    if 1.6 < ratio < 2.4:
         return ContinuousValue(math.nan, math.nan, math.nan, _DIVERGES)
+    if not stderrs.any():
+        (value,), (uncertainty,) = richardson(values, may_be_slow=may_be_slow)
+        return ContinuousValue(value, uncertainty, 0.0, _SLOWLY if SLOW_RATIO < ratio < 0.9 else "")
 
-    is_slow = _SLOW_RATIO < ratio < 0.9
-    powers = np.arange(len(values)) * (0.5 if is_slow else 1.0)
-    value, stderr = _intercept(values, stderrs, powers)
-    simpler, simpler_stderr = _intercept(values, stderrs, powers[:-1])
-    uncertainty = abs(value - simpler)
-    added_noise = math.sqrt(max(stderr**2 - simpler_stderr**2, 0))
-    if stderrs.any() and uncertainty <= _SIGNIFICANT_ERRORS * added_noise:
-        # A curve that the samples cannot tell from a simpler one would only magnify their noise.
-        return ContinuousValue(simpler, uncertainty, simpler_stderr)
-    if 0.1 < ratio < 0.9:
-        return ContinuousValue(value, uncertainty, stderr, _SLOWLY if is_slow else "")
-    return ContinuousValue(value, max(uncertainty, 2 * abs(later), abs(earlier)), stderr, _UNEVENLY)
+    def stderr_of(weights: Floats) -> Floats:
+        return np.asarray(np.linalg.norm(weights[:, None] * stderrs[-3:], axis=0))
 
-
-def _intercept(values: Floats, stderrs: Floats, powers: Floats) -> tuple[float, float]:
-    """v(0) in the least-squares fit of these powers of the step, and its standard error."""
-    steps = 0.5 ** np.arange(len(values))
-    weights = np.linalg.pinv(steps[:, None] ** powers)[0]
-    return float(values[-1] + weights @ (values - values[-1])), float(np.linalg.norm(weights * stderrs))
+    (value,), (uncertainty,) = linear_limit(values[-3:], stderr_of, may_be_slow=may_be_slow)
+    return ContinuousValue(value, uncertainty, float(stderr_of(weights_at_zero((0, 1), 3))[0]))
 
 
 def refined(model: Compiled, step_halvings: int, cell_halvings: int) -> Compiled:
@@ -169,24 +186,8 @@ def refuse_what_has_no_limit(model: Compiled) -> None:
     case = model.case
     if case.definitions["horizon"] is STEP:
         raise ModelError("a static model has no step to refine; give it a `horizon`", model.document.locate())
-    for location, problem in _tied_to_step(model):
+    for location, problem in written_per_step(model):
         raise ModelError(f"the step is part of this model, which has no continuous time: {problem}", location)
-    if not close(covered := case.slices * case.step, case.values["horizon"]):
-        problem = "the horizon is no multiple of the step, so finer steps would cover more time"
-        raise ModelError(f"{problem}; set it to {covered:.10g}", case.network.parameter_locations["horizon"])
-
-
-def _tied_to_step(model: Compiled) -> Iterator[tuple[Location, str]]:
-    network = model.network
-    for location in model.names.remarks.tied_to_step:
-        yield location, "this is given per step; write it as a rate, or in terms of `step`"
-    for name, component in network.components.items():
-        if any(part.op == "table" for part in parts(stay.law for stay in component.stays if stay.law)):
-            yield network.nodes[name].location, "a `table` counts steps; use a law of continuous time"
-    for name, node in network.nodes.items():
-        can_err = name in network.draws or any(source.kind == "noise" for source in node.value.refs)
-        if node.role == "inspection" and node.happens is ONE and can_err:
-            yield node.location, "this can err anew in every slice; say `when` it is made"
 
 
 def wiener_levels(network: Network) -> list[str]:

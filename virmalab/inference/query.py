@@ -98,6 +98,11 @@ def asks_for_continuous(model: Compiled, method: Method) -> bool:
     return bool(method.continuous) or model.description.time.continuous == "true"
 
 
+def has_bias(model: Compiled) -> bool:
+    """Whether there is anything to refine: a step that is no part of the model, or a grid."""
+    return tie_to_step(model) is None or any(level.grid for level in model.network.levels.values())
+
+
 def prepare(
     model: Model | Compiled,
     measures: Iterable[str | Measure],
@@ -149,9 +154,7 @@ class Query:
     def is_continuous(self) -> bool:
         """Whether the figures are limits. Even if that is asked, they are not where there is nothing to refine."""
         model = compiled(self.model)
-        if not asks_for_continuous(model, self.method):
-            return False
-        return tie_to_step(model) is None or any(level.grid for level in model.network.levels.values())
+        return asks_for_continuous(model, self.method) and has_bias(model)
 
     def with_method(self, **options: Any) -> "Query":
         """The same query with other fields of its `Method`."""
@@ -200,6 +203,16 @@ class Query:
         measures = self.case_at(settings)[1]
         found = continuous_estimates(self.setting(REMOVING, settings), measures, bounds)
         return Checked(later, dict(settings), self._continuous(settings, measures, found), found)
+
+    def to_check(
+        self,
+        estimates: Sequence[Estimate],
+        settings: Settings = _AS_IT_IS,
+        bounds: Bounds = (),
+        effort: float = 1.0,
+    ) -> "Checked":
+        """The same, for estimates that `run` has given already."""
+        return Checked(self.with_method(executor=None), dict(settings), estimates, None, bounds, effort)
 
     def check(
         self, settings: Settings, modelled: Sequence[Estimate], bounds: Bounds = (), effort: float = 1.0
@@ -436,21 +449,32 @@ class Checked:
     settings: Settings
     estimates: Sequence[Estimate]
     found: Sequence[ContinuousEstimate] | None = None
-    """If the estimates are continuous, what they were made from."""
+    """If the estimates are continuous, what they were made from, unless that is to be found again."""
     bounds: Bounds = ()
     effort: float = 1.0
     """The share of the usual work that a check may take."""
+
+    def only(self, texts: Sequence[str], *, effort: float = 1.0) -> "Checked":
+        """For those of its measures that are worth a check."""
+        places = [self.query.texts.index(text) for text in texts]
+        query = replace(self.query, measures=tuple(self.query.measures[place] for place in places))
+        found = None if self.found is None else [self.found[place] for place in places]
+        return Checked(
+            query, self.settings, [self.estimates[place] for place in places], found, self.bounds, effort
+        )
 
     @cached_property
     def accuracies(self) -> list[Accuracy]:
         # What the engines warn of here is about no figure that was asked for.
         with collect_warnings(), collect_notes():
-            if self.found is None:
-                return self.query.check(self.settings, self.estimates, self.bounds, self.effort)
-            modelled = self.query.run_as_modelled(self.settings)
-        return [
-            Accuracy(*pair, self.query.method.tolerance) for pair in zip(modelled, self.found, strict=True)
-        ]
+            query, found = replace(self.query), self.found  # A copy, so that the finer networks are not kept.
+            if not query.is_continuous:
+                return query.check(self.settings, self.estimates, self.bounds, self.effort)
+            if found is None:
+                measures = query.case_at(self.settings)[1]
+                found = continuous_estimates(query.setting(REMOVING, self.settings), measures, self.bounds)
+            modelled = query.run_as_modelled(self.settings)
+        return [Accuracy(*pair, self.query.method.tolerance) for pair in zip(modelled, found, strict=True)]
 
 
 def _warn_of_sampling(method: Method, subject: str) -> None:

@@ -12,14 +12,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import task
+from virmalab.core.run import collect_notes, collect_warnings, task
 from virmalab.errors import ModelError, TooLargeError
+from virmalab.inference.continuous import AIM, REMOVING, Limit, Question, converged
 from virmalab.inference.engines import Estimate, defined
 from virmalab.inference.exact import exact_series
 from virmalab.inference.gradients import Gradient, measure_gradients
 from virmalab.inference.gradients.obstacles import stepped_anywhere
 from virmalab.inference.query import Query
 from virmalab.language.expr import Expr, const, parts, ref, refs_of, substitute
+from virmalab.language.numeric import floor
 from virmalab.model import compiled
 from virmalab.network.case import Case
 from virmalab.network.measures import OF_FAILURE, Measure
@@ -28,6 +30,13 @@ from virmalab.network.nodes import Draw, Network, Node
 Z_95 = NormalDist().inv_cdf(0.975)
 _EXACT_SHARE, _SAMPLED_SHARE = 1e-3, 0.05
 """How much of its value a parameter is moved by. A sample needs more, to show the change above its noise."""
+_CENTRAL_SHARE, _FINER_TOLERANCE = 0.02, 0.2
+"""A continuous value has a small uneven error, so its derivative is a wider, central difference of finer values."""
+_ROUGH_SLOPE = 0.1
+LEAVES_THE_HORIZON = (
+    "the move takes a date across the end of the horizon, and a move the other way gives another slope; "
+    "ask for the long run, or use `sweep`"
+)
 _SIZE_OF_ZERO = 1e-3
 _MOST_STEPS = 200
 _ROUNDING, _LAST_DIGITS = 1e-12, 1e-15
@@ -93,9 +102,57 @@ def slopes(
     differences = {}
     with task("Differences", len(lacking)) as advance:
         for name in lacking:
-            differences[name] = _differences(query, name, move(name, case.values[name]), current, gradients)
+            moved = move(name, case.values[name])
+            if query.is_continuous and name not in stepped and share == _EXACT_SHARE:
+                differences[name] = _central_differences(query, name, current)
+            if not differences.get(name):
+                differences[name] = _differences(query, name, moved, current, gradients)
+            if name in stepped and _crosses_the_horizon(case, case.values[name], moved.moved_by):
+                back = _differences(query, name, moved._replace(moved_by=-moved.moved_by), current, gradients)
+                differences[name] = {
+                    text: _checked(slope, back[text]) for text, slope in differences[name].items()
+                }
             advance(1)
     return {(text, name): known[text, name] or differences[name][text] for text, name in pairs}
+
+
+def _crosses_the_horizon(case: Case, time: float, move: float) -> bool:
+    """Whether more multiples of a time leave the horizon than the move accounts for, as the last date does."""
+    if time <= 0:
+        return False
+    before, after = case.slices * case.step / np.array([time, time + move])
+    return bool(floor(before) - floor(after) > 2 * (before - after))
+
+
+def _checked(forward: Slope, backward: Slope) -> Slope:
+    noise = 2 * np.nan_to_num(math.hypot(forward.stderr, backward.stderr))
+    is_lopsided = abs(forward.slope - backward.slope) > max(abs(forward.slope) / 2, noise)
+    return forward._replace(note=LEAVES_THE_HORIZON) if is_lopsided else forward
+
+
+def _central_differences(query: Query, name: str, current: Mapping[str, Estimate]) -> dict[str, Slope]:
+    """The derivatives of continuous values; or none, if the parameter cannot move both ways."""
+    value = query.model.parameters[name]
+    move, finer = (
+        _CENTRAL_SHARE * abs(value),
+        query.with_method(tolerance=_FINER_TOLERANCE * query.method.tolerance),
+    )
+    try:
+        with collect_warnings(), collect_notes():
+            lower, upper = (finer.run({name: value + by}) for by in (-move, move)) if move else ((), ())
+    except ModelError:
+        return {}
+    derivatives = {}
+    for text, below, above in zip(query.texts, lower, upper, strict=False):
+        change, size = above.value - below.value, abs(current[text].value)
+        is_rough = above.error + below.error > _ROUGH_SLOPE * max(abs(change), 2 * _CENTRAL_SHARE * size)
+        note = (
+            "it is rough, since the values that it is from are not known closely enough" if is_rough else None
+        )
+        derivatives[text] = Slope(
+            "derivative", change / (2 * move) * (abs(change) > _ROUNDING * size), note=note
+        )
+    return derivatives
 
 
 def _known_slope(current: Estimate, gradient: Gradient | None, name: str) -> Slope | None:
@@ -196,6 +253,31 @@ def importances(case: Case, failure: Expr) -> list[Importance]:
             ranked.append(_importance(node, case, failure, failing))
             advance(1)
     return ranked
+
+
+def continuous_importances(query: Query, failure: Expr) -> list[Importance]:
+    """The same without the bias of the step and the grids, to within the tolerance of the greatest of each kind."""
+    setting, ranked = query.setting(REMOVING), list[Importance]()
+
+    def figures(case: Case) -> Floats:
+        ranked[:] = importances(case, failure)
+        return np.nan_to_num([row[2:] for row in ranked]).ravel()
+
+    def excess(limit: Limit) -> float:
+        sizes = np.abs(limit.finest).reshape(-1, 2).max(axis=0, initial=1e-300)
+        return float((limit.uncertainty.reshape(-1, 2) / sizes).max(initial=0)) / (
+            AIM * query.method.tolerance
+        )
+
+    limit = converged(setting.convergence(setting.refinement([failure]), Question(figures)), excess)
+    if limit is None or excess(limit) > 1 / AIM:
+        raise TooLargeError("their importance cannot be found within the tolerance in continuous time")
+    return [
+        row._replace(
+            birnbaum=birnbaum + 0 * row.birnbaum, criticality=min(criticality, 1) + 0 * row.criticality
+        )
+        for row, (birnbaum, criticality) in zip(ranked, limit.values.reshape(-1, 2).tolist(), strict=True)
+    ]
 
 
 def _importance(node: Node, case: Case, failure: Expr, failing: float) -> Importance:

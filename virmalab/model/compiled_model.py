@@ -50,8 +50,13 @@ class Compiled:
         return self.case.network
 
     def fingerprint(self, without: Collection[str] = ()) -> str:
-        """Of the content but some sections, whatever the layout. Checkpoints hold it, so it must never change."""
+        """Of the content, whatever the layout. Checkpoints hold it, so it must never change.
+
+        It is `without` some sections, and perhaps `time.continuous`.
+        """
         content = {key: value for key, value in self.document.data.items() if key not in without}
+        if "time.continuous" in without and self.description.time.continuous:
+            content["time"] = {key: value for key, value in content["time"].items() if key != "continuous"}
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
     def scope(self, keys: Keys = (), stage: Stage = "decision", *, in_file: bool = False) -> Scope:

@@ -12,10 +12,13 @@ A module imports only those above it. None is imported here, so that reading a `
     domains      the values of one variable, with its crossover and mutation
     space        `vary`, read into a space of policies
     pareto       dominance, the knee, and figures of merit for fronts
-    goals        objectives and limits; margins, and the doubt that sampling leaves
+    limits       margins, and the verdict on a limit from every known error
+    verdicts     the same over the points of a sweep
+    goals        objectives and limits together
     problem      the evaluation of one policy, through a prepared query
     archive      every evaluation so far, and its checkpoint on disk
     algorithms   NSGA-II, ev-MOGA, simulated annealing, enumeration; and when they stop
-    outcome      the front; its confirmation on new histories, and over other horizons
+    outcome      the front; its confirmation on new histories and in real time
+    robustness   whether the choice holds over other horizons, and past the ends of the ranges
     driver       a whole search, on any workers; and the break-even price, which takes several
 """

@@ -31,13 +31,14 @@ _SECONDS_BETWEEN_SAVES = 1.0
 _WORK_PER_SAVE = 20
 """A long checkpoint is saved less often, so that saving takes a twentieth of the time at most."""
 
-_OF_NO_EFFECT = ("name", "description", "scenarios", "search", "priors")
-"""The sections of a model file that change no evaluation."""
+_OF_NO_EFFECT = ("name", "description", "scenarios", "search", "priors", "time.continuous")
+"""What a model file may change and keep its checkpoint. Whether its figures are continuous is held apart."""
 _DIFFERENCES = {
     "model": "another model, or this one with other values",
     "varied": "a search over other parameters",
     "measures": "a search with other objectives or limits",
     "sampling": "a search with another method, number of runs or seed",
+    "tolerance": "a search with another choice of --continuous or --tolerance",
 }
 _NEVER = {"number": "never"}
 """JSON has no infinity, and text would be read back as a state."""
@@ -95,6 +96,8 @@ class _CheckpointFile(BaseModel):
     varied: list[str]
     measures: list[str]
     sampling: dict[str, int] | None
+    tolerance: float | None = None
+    """If the figures are those of continuous time."""
     evaluations: list[tuple[tuple[Any, ...], list[float], list[float]]]
     """Each policy, the value of each measure, and its standard error."""
 
@@ -105,10 +108,11 @@ class Checkpoint:
     def __init__(self, path: PathLike, problem: SearchProblem) -> None:
         self._path, self._goals, self._release = path, problem.goals, __version__
         self._identity: dict[str, Any] = {
-            "model": compiled(problem.model).fingerprint(without=_OF_NO_EFFECT),
+            "model": _fingerprint(problem),
             "varied": list(problem.space.names),
             "measures": list(problem.goals.columns),
             "sampling": problem.sampling or None,
+            "tolerance": float(problem.method.tolerance) if problem.is_continuous else None,
         }
         self.known = self._read() if Path(path).exists() else {}
         self._saved, self._due = len(self.known), 0.0
@@ -126,7 +130,7 @@ class Checkpoint:
         rows = [(_encoded(x), row.values.tolist(), row.errors.tolist()) for x, row in self.known.items()]
         header = {"format": FORMAT, "version": VERSION, "release": self._release, **self._identity}
         content = _CheckpointFile(evaluations=rows, **header)
-        write_text(self._path, content.model_dump_json() + "\n")
+        write_text(self._path, content.model_dump_json(exclude_defaults=True) + "\n")
         self._saved = len(rows)
 
     def _read(self) -> dict[Policy, PolicyEstimates]:
@@ -153,6 +157,12 @@ class Checkpoint:
             if all(tuple(map(len, row)) == shape and not np.isnan(row[1][:stated]).any() for row in rows):
                 return {_decoded(list(x)): self._goals.assess(*np.array(figures)) for x, *figures in rows}
         raise VirmalabError(f"the checkpoint {path} is damaged; remove it to start again")
+
+
+def _fingerprint(problem: SearchProblem) -> str:
+    """A continuous figure is another if the step is part of the model, so that key then counts."""
+    without = [key for key in _OF_NO_EFFECT if not (problem.is_continuous and key == "time.continuous")]
+    return compiled(problem.model).fingerprint(without)
 
 
 def _encoded(value: Any) -> Any:

@@ -12,13 +12,15 @@ from virmalab.core.run import collect_notes, task
 from virmalab.core.storage import PathLike
 from virmalab.core.workers import Workers
 from virmalab.errors import VirmalabError
+from virmalab.inference.accuracy import ERRORS_OF_DOUBT
 from virmalab.inference.engines import Estimate, Method
 from virmalab.model import Compiled, Model, as_model, compiled
 from virmalab.search.algorithms import budget_for, run_algorithm
 from virmalab.search.archive import Archive, Checkpoint
-from virmalab.search.goals import ERRORS_OF_DOUBT, ROUNDING
-from virmalab.search.outcome import SearchOutcome, check_horizons, conclude
+from virmalab.search.limits import ROUNDING
+from virmalab.search.outcome import SearchOutcome, conclude
 from virmalab.search.problem import EvaluationTask, SearchProblem
+from virmalab.search.robustness import check_horizons, check_ranges
 
 _MOST_SEARCHES = 12
 _SAME_PRICE = 1e-5
@@ -71,6 +73,7 @@ def run_search(
                 list(pool.map([EvaluationTask(policy) for policy in shown if policy in resumed]))
             # The notes are copied now: what the other horizons add to them is not about these figures.
             outcome = conclude(archive, stopped, tuple(notes))
+            outcome = replace(outcome, range_ends=check_ranges(archive, outcome))
             return replace(outcome, horizons=check_horizons(archive, outcome)) if check_horizon else outcome
         except BaseException as error:
             if (interrupts or isinstance(error, KeyboardInterrupt)) and archive.visited:
@@ -110,7 +113,9 @@ class BestPolicy(NamedTuple):
     enumerated: bool = True
     """Whether it was chosen among all the policies."""
     doubtful: tuple[str, ...] = ()
-    """The limits that the sample is too small to be sure of."""
+    """The limits that it is not shown to meet."""
+    past_range: tuple[str, ...] = ()
+    """The parameters that do better past an end of their range."""
 
 
 class BreakEven(NamedTuple):

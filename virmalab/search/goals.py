@@ -1,7 +1,6 @@
-"""What a search aims for: its objectives, and where a figure stands against a limit such as `x <= 5 / year`."""
+"""What a search aims for: its objectives and its limits, and the figures of one policy for them."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -11,100 +10,21 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.description.document import Keys
 from virmalab.errors import ModelError
-from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import Settings, prepare
-from virmalab.language.expr import HORIZON, Expr, const, op, parts
-from virmalab.language.syntax import Name, Operation, parse, walk
+from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.engines import Estimate
+from virmalab.language.expr import HORIZON, Expr, op, parts
+from virmalab.language.syntax import Name, parse, walk
 from virmalab.model import Compiled
 from virmalab.network.measures import BEYOND_THE_HORIZON, Limit, Measure, reductions
+from virmalab.search.limits import JudgedLimit, excess, judged, sides_of
 from virmalab.search.pareto import Scores
 
 Given = Sequence[str] | None
 """Objectives or limits in place of those of the model file, or None for those."""
 Goal = TypeVar("Goal", Measure, Limit)
 
-ERRORS_OF_DOUBT = 2
-"""A sampled difference counts only if it is over this many standard errors."""
-ROUNDING = 1e-12
-_EQUAL_WITHIN = 1e-9
 _ADDITIVE = ("total", "mean", "rate", "final", "discounted", "long_run")
 _WHATEVER_THE_HORIZON = ("rate", "mean", "peak", *BEYOND_THE_HORIZON)
-
-
-def nearly_equal(value: float, reference: float, tolerance: float) -> bool:
-    """Within a relative `tolerance`. Up to 1 that is of the complement: 1 - 1e-9 is not 1 - 2e-9, nor 1."""
-    is_near_one = 0.5 < reference < 1 or 0.5 < value < 1 <= reference
-    size = abs(1 - reference) if is_near_one else min(abs(value), abs(reference))
-    allowed = tolerance * size if size < math.inf else 0
-    return math.isclose(value, reference, rel_tol=ROUNDING, abs_tol=allowed)
-
-
-def margin(limit: Limit, value: float, bound: float) -> float:
-    """The room left under a limit, in its own unit. It is negative when the limit is broken."""
-    if nearly_equal(value, bound, _EQUAL_WITHIN):
-        return 0.0
-    return bound - value if limit.is_upper else value - bound
-
-
-def excess(limit: Limit, value: float, bound: float) -> float:
-    """By what share of its bound a limit is broken, or 0."""
-    room = margin(limit, value, bound)
-    if room == 0:
-        syntax = parse(limit.text)
-        return _EQUAL_WITHIN if isinstance(syntax, Operation) and syntax.operator in ("<", ">") else 0.0
-    return min(-room / (abs(bound) if 0 < abs(bound) < math.inf else 1.0), 1e100) if room < 0 else 0.0
-
-
-def is_doubtful(measure: Estimate, bound: Estimate) -> bool:
-    """Whether the sampling error could turn the verdict."""
-    if measure.sampled is not None and measure.sampled.bounds is not None and bound.stderr is None:
-        low, high = measure.sampled.bounds  # Every history gave the same value.
-        return not (bound.value < low or bound.value > high)
-    error = (measure.stderr or 0.0) * _widening(measure.value, bound.value) + (bound.stderr or 0.0)
-    # The error is NaN where nothing was seen of an amount that has no bound.
-    return math.isnan(error) or abs(measure.value - bound.value) < ERRORS_OF_DOUBT * error
-
-
-def _widening(value: float, bound: float) -> float:
-    """A count that is low by luck has a low error too. At the bound it would be greater by this factor."""
-    if max(bound, 0.5) < value < 1:
-        value, bound = 1 - value, 1 - bound
-    return math.sqrt(bound / value) if 0 < value < bound < math.inf else 1.0
-
-
-def sides_of(limits: Iterable[Limit]) -> list[Measure]:
-    return [side for limit in limits for side in (limit.measure, limit.bound)]
-
-
-def scaled_limit(limit: Limit, factor: float) -> Limit:
-    """The limit on `factor` times its measure. Its texts are valid, as other initial states read them again."""
-    measure, sign = limit.measure, "<=" if limit.is_upper else ">="
-    text, expr = f"{factor:.9g} * ({measure.text})", op("mul", const(float(f"{factor:.9g}")), measure.expr)
-    scaled = replace(measure, text=text, expr=expr)
-    return replace(limit, text=f"{text} {sign} ({limit.bound.text})", measure=scaled)
-
-
-class JudgedLimit(NamedTuple):
-    limit: Limit
-    measure: Estimate
-    bound: Estimate
-
-    @property
-    def margin(self) -> float:
-        return margin(self.limit, self.measure.value, self.bound.value)
-
-    @property
-    def is_broken(self) -> bool:
-        return bool(excess(self.limit, self.measure.value, self.bound.value))
-
-    @property
-    def is_doubtful(self) -> bool:
-        return is_doubtful(self.measure, self.bound)
-
-
-def judge_limits(model: Compiled, limits: list[Limit], method: Method, at: Settings) -> list[JudgedLimit]:
-    estimates = prepare(model, sides_of(limits), method).run(at)
-    return list(map(JudgedLimit, limits, estimates[::2], estimates[1::2]))
 
 
 class PolicyEstimates(NamedTuple):
@@ -117,13 +37,18 @@ class PolicyEstimates(NamedTuple):
     """The objectives, all to be minimised, and rounded so that noise in the last digits beats nothing."""
     violation: float
     """The sum of the limits' excesses, so 0 for a feasible policy. A limit that was not measured does not count."""
+    estimates: Mapping[str, Estimate] = {}
+    accuracies: Mapping[str, Accuracy] = {}
+    """By text, for a policy that was checked: the objectives and the sides of the limits, with all their errors."""
 
     def of(self, measure: Measure) -> Estimate:
+        if measure.text in self.estimates:
+            return self.estimates[measure.text]
         column = self.columns[measure.text]
         return Estimate(float(self.values[column]), float(self.errors[column]))
 
     def judge(self, limit: Limit) -> JudgedLimit:
-        return JudgedLimit(limit, self.of(limit.measure), self.of(limit.bound))
+        return judged(limit, {side.text: self.of(side) for side in sides_of([limit])}, self.accuracies)
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,34 @@
-"""What a search ends with, and the checks of it: on new histories, and over other horizons."""
+"""What a search ends with, and its confirmation: on new histories, and in real time."""
 
 import heapq
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.run import warn
+from virmalab.core.run import collect_notes, collect_warnings, warn
 from virmalab.errors import VirmalabError, quoted
-from virmalab.language.expr import HORIZON
-from virmalab.model import compiled
-from virmalab.network.measures import BEYOND_THE_HORIZON, Limit, Measure, reductions
+from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy
+from virmalab.network.measures import Limit, Measure, reductions
 from virmalab.search import pareto
 from virmalab.search.algorithms import StopReason
 from virmalab.search.archive import Archive
-from virmalab.search.goals import ERRORS_OF_DOUBT, Goals, PolicyEstimates
+from virmalab.search.goals import PolicyEstimates
+from virmalab.search.limits import Verdict, excess, sides_of
 from virmalab.search.problem import EvaluationTask, SearchProblem
 from virmalab.search.space import Policy
 
 Estimates = Mapping[Policy, PolicyEstimates]
 
-_RIVALS_OF_A_KIND = 4
-_WORTH_A_NOTE = 0.002
+_FULL_CHECKS, _LEAST_EFFORT = 16, 0.2
+"""A longer front shares the work of so many checks, down to this share each."""
+_MOST_REPLACEMENTS = 60
+"""How many further policies are tried, in the place of those that are set aside."""
+_IN_DOUBT = 1e-12
+"""The violation of a policy that is inside its limits, but by less than its error."""
 
 
 class HorizonChange(NamedTuple):
@@ -36,6 +40,14 @@ class HorizonChange(NamedTuple):
     """The first objective of the rival, then of that row."""
 
 
+class RangeEnd(NamedTuple):
+    """The first policy is at an end of the range of the variable at `place`, and does better with a value past it."""
+
+    place: int
+    value: float
+    objective: float
+
+
 @dataclass(frozen=True, eq=False)
 class SearchOutcome:
     """Plain data, from which the tables, text and plot of a search are made."""
@@ -45,12 +57,19 @@ class SearchOutcome:
     evaluated: Estimates
     """The policies of the space, as the search saw them."""
     reported: Estimates
-    """Those that may be shown, with the current one: after a sampled search, only what was seen afresh."""
+    """Those that may be shown, with the current one: after a confirmation, only what was seen afresh."""
     nearest: Policy | None = None
     """If no candidate is feasible, the one that comes nearest."""
     notes: tuple[str, ...] = ()
     horizons: Mapping[float, list[HorizonChange] | str] = field(default_factory=dict)
     """By each other horizon that was checked, what changes over it, or why it could not be evaluated."""
+    set_aside: tuple[Policy, ...] = ()
+    """Those that the search saw as feasible, and that the confirmation did not."""
+    is_confirmed: bool = True
+    """Whether the limits were judged from every known error."""
+    is_complete: bool = True
+    """Whether every policy that could take the place of one that was set aside was tried."""
+    range_ends: Sequence[RangeEnd] = ()
 
     @cached_property
     def candidates(self) -> list[Policy]:
@@ -86,7 +105,35 @@ class SearchOutcome:
         return self.problem.goals.scores([self.reported[policy] for policy in policies])
 
     def is_feasible(self, policy: Policy) -> bool:
-        return not self.reported[policy].violation
+        """Whether it is shown to meet every limit."""
+        limits = self.problem.goals.limits
+        return policy in self.reported and all(self.verdict(policy, limit) == "met" for limit in limits)
+
+    def verdict(self, policy: Policy, limit: Limit) -> Verdict:
+        judged = self.reported[policy].judge(limit)
+        if math.isnan(judged.measure.value):
+            return "not demonstrated"  # It broke a limit on its parameters, and so was not evaluated.
+        is_assumed = not self.is_confirmed and judged.verdict == "met" and reductions(sides_of([limit]))
+        return "not demonstrated" if is_assumed else judged.verdict
+
+    def is_broken(self, policy: Policy) -> bool:
+        return any(self.verdict(policy, limit) == "broken" for limit in self.problem.goals.limits)
+
+    @cached_property
+    def accuracies(self) -> dict[Policy, Mapping[str, Accuracy]]:
+        """Of every policy that the confirmation checked; and of the first, the knee and the current one."""
+        known = {policy: row.accuracies for policy, row in self.reported.items() if row.accuracies}
+        leading = [
+            *self.front[:1],
+            *([] if self.knee is None else [self.front[self.knee]]),
+            self.problem.current,
+        ]
+        if self.problem.may_be_biased and self.stopped != "interrupted":
+            problem = replace(self.problem)  # With no caches, which a result should not hold.
+            with collect_warnings(), collect_notes():
+                for policy in (policy for policy in leading if policy not in known):
+                    known[policy] = problem.evaluate(EvaluationTask(policy, True, check=1.0)).accuracies
+        return known
 
     def value(self, policy: Policy, measure: Measure) -> float:
         return self.reported[policy].of(measure).value
@@ -102,32 +149,36 @@ class SearchOutcome:
         """The feasible policy that is best in the first objective, of all those that meet further limits."""
         problem = self.problem
         latest = {policy: self.reported.get(policy, first) for policy, first in self.evaluated.items()}
-        to_confirm = [*texts, *(limit.text for limit in problem.goals.limits)] if problem.sampling else []
+        to_confirm = [*texts, *(limit.text for limit in problem.goals.limits)]
         for policy in sorted((x for x in latest if not latest[x].violation), key=lambda x: latest[x].costs):
-            if any(problem.judge(policy, text, latest[policy]).is_broken for text in texts):
+            if any(problem.exceeds(policy, text, latest[policy]) for text in texts):
                 continue
-            afresh = [problem.judge(policy, text) for text in to_confirm]
-            if not any(judged.is_broken for judged in afresh):
-                if doubts := [judged.limit.text for judged in afresh if judged.is_doubtful]:
-                    doubt = f"the runs are too few to be sure of {quoted(doubts)}"
-                    warn(f"{doubt} for {problem.describe(policy)}")
+            limits = [problem.judge(policy, text) for text in to_confirm]
+            if not any(x.verdict == "broken" or (x.verdict != "met" and x.is_exceeded) for x in limits):
+                if doubts := [judged.limit.text for judged in limits if judged.verdict != "met"]:
+                    warn(f"{quoted(doubts)} is not demonstrated for {problem.describe(policy)}")
                 return policy
         raise VirmalabError(f"no feasible policy that was evaluated meets `{'` and `'.join(texts)}`")
 
 
 def conclude(archive: Archive, stopped: StopReason, notes: tuple[str, ...]) -> SearchOutcome:
-    """The outcome of the search so far. A sampled one is confirmed first, unless it was interrupted."""
+    """The outcome of the search so far. It is confirmed first, unless it was interrupted."""
     problem, evaluated, runs = archive.problem, archive.evaluated(), archive.problem.sampling.get("runs")
-    fresh = _confirm(archive) if runs and stopped != "interrupted" else {}
-    if fresh:
+    has_limits = bool(reductions(sides_of(problem.goals.limits)))
+    needs_check = has_limits and bool(runs or problem.may_be_biased)
+    fresh: Estimates = {}
+    set_aside, is_complete = list[Policy](), True
+    if (runs or needs_check) and stopped != "interrupted":
+        fresh, set_aside, is_complete = _confirm(archive, checks=needs_check)
+    if runs and fresh:
         notes += (f"Searched on {runs:,} histories; the figures and their errors are from new ones.",)
-        if lucky := sum(x in evaluated and fresh[x].violation > evaluated[x].violation == 0 for x in fresh):
-            notes += (f"Policies struck off for breaking a limit on the new histories: {lucky}.",)
     elif runs:
         notes += ("These figures are from the histories of the search itself, so they flatter the front.",)
     reported = dict(fresh or evaluated)
     reported.setdefault(problem.current, archive.known[problem.current])
-    outcome = SearchOutcome(problem, stopped, evaluated, reported, notes=notes)
+    is_confirmed = bool(fresh) or not needs_check
+    outcome = SearchOutcome(problem, stopped, evaluated, reported, notes=notes, set_aside=(*set_aside,))
+    outcome = replace(outcome, is_confirmed=is_confirmed, is_complete=is_complete)
     if outcome.front:
         return outcome
     if fresh and outcome.candidates:
@@ -141,95 +192,49 @@ def _nearest(estimates: Estimates) -> list[Policy]:
     return heapq.nsmallest(1, estimates, key=lambda x: (estimates[x].violation, estimates[x].costs))
 
 
-def _confirm(archive: Archive) -> Estimates:
-    """Evaluate on new histories the current policy, the front or the nearest, and the best periodic policy.
+def _confirm(archive: Archive, *, checks: bool) -> tuple[Estimates, list[Policy], bool]:
+    """Evaluate again the current policy, the front or the nearest, and the best periodic policy.
 
-    The best of many estimates is a lucky one. A policy that now breaks a limit is struck off, and those that it
-    had dominated take their turn.
+    A sampled search does so on new histories, since the best of many estimates is a lucky one. With `checks`, the
+    limits are also judged in real time. A policy that breaks one, or whose error reaches over one, is set aside,
+    and those that it had dominated take their turn. Also gives those set aside, and whether all had their turn.
     """
-    space, standing, fresh = archive.problem.space, list(archive.visited), dict[Policy, PolicyEstimates]()
+    problem, standing, fresh = archive.problem, list(archive.visited), dict[Policy, PolicyEstimates]()
+    space, limits = problem.space, problem.goals.limits
     periodic = archive.front(filter(space.is_periodic, standing))[:1] if space.calendars else []
-    waiting = [archive.problem.current, *(archive.front() or _nearest(archive.evaluated())), *periodic]
-    while waiting:
-        fresh.update(_afresh(archive, list(dict.fromkeys(waiting))))
+    waiting = [problem.current, *(archive.front() or _nearest(archive.evaluated())), *periodic]
+    effort, most = checks * min(1.0, _FULL_CHECKS / len(waiting)), len(waiting) + _MOST_REPLACEMENTS
+    while waiting and len(fresh) < most:
+        found = afresh(archive, list(dict.fromkeys(waiting)), check=max(effort, _LEAST_EFFORT * checks))
+        fresh |= {x: row._replace(violation=_violation(row, limits)) for x, row in found.items()}
         standing = [policy for policy in standing if not (policy in fresh and fresh[policy].violation)]
         waiting = [policy for policy in archive.front(standing) if policy not in fresh]
-    return fresh
+    if all(row.violation for policy, row in fresh.items() if policy in archive.visited):
+        # With nothing better to show, those in doubt stay, under their verdict.
+        fresh |= {x: row._replace(violation=0.0) for x, row in fresh.items() if row.violation == _IN_DOUBT}
+    was_feasible = {policy for policy, row in archive.visited.items() if not row.violation}
+    return (
+        fresh,
+        [policy for policy, row in fresh.items() if row.violation and policy in was_feasible],
+        not waiting,
+    )
 
 
-def check_horizons(archive: Archive, outcome: SearchOutcome) -> dict[float, list[HorizonChange] | str]:
-    """Whether the first policy or the knee gives way over twice the horizon, or over one step less.
-
-    A finite horizon flatters a policy that lets things run down before its end, which a longer one shows up. It
-    also charges for work in the last slice, whose benefit it never counts; one step less removes that.
-    """
-    problem, case = archive.problem, compiled(archive.problem.model).case
-    is_varied = case.in_terms_of(HORIZON, problem.space.names).params
-    is_unused = all(part.op in BEYOND_THE_HORIZON for part in reductions(problem.goals.measures))
-    if not outcome.front or is_varied or is_unused or case.slices == 1:
-        return {}
-    rivals, end = _rivals(archive, outcome.front, outcome.knee), case.slices * case.step
-    checked: dict[float, list[HorizonChange] | str] = {}
-    for horizon in (2 * end, end - case.step):
-        try:
-            checked[horizon] = list(_changes(outcome, _afresh(archive, rivals, horizon)))
-        except VirmalabError as error:
-            checked[horizon] = str(error)
-    return checked
+def _violation(row: PolicyEstimates, limits: Sequence[Limit]) -> float:
+    """By the verdicts. What could not be checked stays as the search saw it, since no other policy could be."""
+    total = 0.0
+    for judged in map(row.judge, limits):
+        measure, bound = judged.real
+        over = excess(judged.limit, measure.value, bound.value)
+        if judged.is_unchecked or judged.accuracies is None or judged.verdict == "broken":
+            total += over and max(over, 2 * _IN_DOUBT)
+        elif judged.verdict == "not demonstrated":
+            total += over or max(_IN_DOUBT - total, 0.0)
+    return total
 
 
-def _afresh(archive: Archive, policies: list[Policy], horizon: float | None = None) -> Estimates:
-    tasks = [EvaluationTask(policy, fresh=True, horizon=horizon) for policy in policies]
+def afresh(
+    archive: Archive, policies: list[Policy], *, horizon: float | None = None, check: float = 0.0
+) -> Estimates:
+    tasks = [EvaluationTask(policy, True, horizon, check) for policy in policies]
     return dict(zip(policies, archive.evaluate(tasks), strict=True))
-
-
-def _rivals(archive: Archive, front: Sequence[Policy], knee: int | None) -> list[Policy]:
-    """The cheapest, the cheaper ones that just break a limit, some along the front, and those near the knee."""
-    policies = list(archive.evaluated())
-    costs, violations = archive.scores(policies)
-    first_cost = archive.visited[front[0]].costs[0]
-    feasible = [policies[row] for row in np.argsort(costs[:, 0], kind="stable") if not violations[row]]
-    infeasible = [row for row in np.argsort(violations, kind="stable") if violations[row]]
-    kinds = [
-        feasible[: 2 * _RIVALS_OF_A_KIND],
-        [policies[row] for row in infeasible if costs[row, 0] < first_cost][:_RIVALS_OF_A_KIND],
-        [front[row] for row in pareto.evenly_spaced(len(front), _RIVALS_OF_A_KIND)],
-    ]
-    if archive.problem.space.calendars:
-        kinds.append(list(filter(archive.problem.space.is_periodic, feasible))[:1])
-    if knee is not None:
-        extents, centre = np.ptp(archive.scores(front).costs, axis=0), archive.visited[front[knee]].costs
-        distances = np.abs((costs - centre) / np.where(extents > 0, extents, 1)).max(axis=1)
-        nearest = np.argsort(distances, kind="stable")[: _RIVALS_OF_A_KIND + 1]
-        kinds.append([front[knee], *(policies[row] for row in nearest)])
-    return list(dict.fromkeys(policy for kind in kinds for policy in kind))
-
-
-def _changes(outcome: SearchOutcome, estimates: Estimates) -> Iterator[HorizonChange]:
-    goals = outcome.problem.goals
-
-    def broken(policy: Policy) -> list[Limit]:
-        """A limit that means something else over this horizon keeps its first verdict."""
-        before, after = outcome.reported.get(policy) or outcome.evaluated[policy], estimates[policy]
-        pairs = ((limit, after if limit in goals.portable_limits else before) for limit in goals.limits)
-        return [limit for limit, figures in pairs if figures.judge(limit).is_broken]
-
-    first, rivals = goals.objectives[0], [policy for policy in estimates if not broken(policy)]
-    for row in (0,) if outcome.knee is None else (0, outcome.knee):
-        chosen = estimates[outcome.front[row]]
-        # Policy 1 is chosen for the first objective alone, and the knee for them all.
-        compared = slice(None) if row else slice(1)
-        if limits := [limit for limit in broken(outcome.front[row]) if not chosen.judge(limit).is_doubtful]:
-            yield HorizonChange(row, limits[0])
-        elif better := [rival for rival in rivals if _beats(goals, estimates[rival], chosen, compared)]:
-            rival = min(better, key=lambda policy: estimates[policy].costs)
-            yield HorizonChange(row, rival, (estimates[rival].of(first).value, chosen.of(first).value))
-
-
-def _beats(goals: Goals, rival: PolicyEstimates, chosen: PolicyEstimates, compared: slice) -> bool:
-    """No worse in the objectives compared, and better in one by more than a trifle or the noise."""
-    columns = [goals.columns[objective.text] for objective in goals.objectives]
-    costs, gains = np.array(chosen.costs), np.subtract(chosen.costs, rival.costs)
-    noise = ERRORS_OF_DOUBT * np.hypot(chosen.errors, rival.errors)[columns]
-    least = np.maximum(_WORTH_A_NOTE * goals.sizes(costs), noise)
-    return bool((gains >= 0)[compared].all() and (gains > least)[compared].any())

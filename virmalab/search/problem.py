@@ -11,7 +11,7 @@ from virmalab.core.cache import LRUCache
 from virmalab.core.run import check_cancelled
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
 from virmalab.inference.engines import Method
-from virmalab.inference.query import Query, prepare
+from virmalab.inference.query import Query, asks_for_continuous, has_bias, prepare
 from virmalab.language.expr import Expr, const, substitute
 from virmalab.language.numeric import evaluate
 from virmalab.language.units import format_time
@@ -19,15 +19,8 @@ from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.case import Case
 from virmalab.network.measures import reductions
 from virmalab.search.domains import Value
-from virmalab.search.goals import (
-    Given,
-    Goals,
-    JudgedLimit,
-    PolicyEstimates,
-    judge_limits,
-    read_goals,
-    sides_of,
-)
+from virmalab.search.goals import Given, Goals, PolicyEstimates, read_goals
+from virmalab.search.limits import JudgedLimit, bounds_of, judge_limits, sides_of
 from virmalab.search.space import Policy, PolicySpace, Vary, read_space, time_parameters
 
 DEFAULT_RUNS = 2_000
@@ -44,6 +37,8 @@ class EvaluationTask(NamedTuple):
     policy: Policy
     fresh: bool = False
     horizon: float | None = None
+    check: float = 0.0
+    """If not 0, also find the bias of the step and the grids, with this share of the usual work."""
 
 
 def settled_method(query: Query, subject: str) -> Method:
@@ -89,7 +84,11 @@ class SearchProblem:
             if task.horizon:
                 numbers |= self._over_horizon(query.case_at(numbers)[0], task.horizon)
             values, errors = np.full(len(self.goals.measures), np.nan), np.zeros(len(self.goals.measures))
-            for measure, estimate in zip(query.measures, query.run(numbers), strict=True):
+            checked = (
+                query.checked(numbers, bounds_of(self.goals.limits, query, numbers)) if task.check else None
+            )
+            estimates = query.run(numbers) if checked is None else checked.estimates
+            for measure, estimate in zip(query.measures, estimates, strict=True):
                 column = self.goals.columns[measure.text]
                 values[column], errors[column] = estimate.value, estimate.stderr or 0.0
             for goal in self.goals.objectives:
@@ -99,18 +98,37 @@ class SearchProblem:
             if task == EvaluationTask(self.current):
                 raise
             raise self._naming_policy(error, task.policy) from None
-        return self.goals.assess(values, errors)
+        if checked is None:
+            return self.goals.assess(values, errors)
+        stated = checked.only([measure.text for measure in self.goals.stated], effort=task.check)
+        return self.goals.assess(values, errors)._replace(
+            estimates=dict(zip(stated.query.texts, stated.estimates, strict=True)),
+            accuracies=dict(zip(stated.query.texts, stated.accuracies, strict=True)),
+        )
 
-    def judge(self, policy: Policy, text: str, known: PolicyEstimates | None = None) -> JudgedLimit:
-        """Any limit, on other histories than those of the search. What `known` holds is not evaluated again."""
+    @property
+    def may_be_biased(self) -> bool:
+        return has_bias(compiled(self.model))
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.may_be_biased and asks_for_continuous(compiled(self.model), self.method)
+
+    def judge(self, policy: Policy, text: str) -> JudgedLimit:
+        """Any limit, from every known error, and on other histories than those of the search."""
+        query = self._query(EvaluationTask(policy, fresh=True))
+        model = compiled(query.model)
+        return judge_limits(model, [model.limit(text)], query.method, self._numbers(policy))[0]
+
+    def exceeds(self, policy: Policy, text: str, known: PolicyEstimates) -> bool:
+        """Whether a policy is past any limit, whatever the errors. What `known` holds is not evaluated again."""
         query = self._query(EvaluationTask(policy, fresh=True))
         model = compiled(query.model)
         limit = model.limit(text)
-        if known is not None:
-            values = {measure.expr: const(known.of(measure).value) for measure in query.measures}
-            measure, bound = (replace(side, expr=substitute(side.expr, values)) for side in sides_of([limit]))
-            limit = replace(limit, measure=measure, bound=bound)
-        return judge_limits(model, [limit], query.method, self._numbers(policy))[0]
+        values = {measure.expr: const(known.of(measure).value) for measure in query.measures}
+        sides = [replace(side, expr=substitute(side.expr, values)) for side in sides_of([limit])]
+        measure, bound = prepare(model, sides, query.method).run(self._numbers(policy))
+        return JudgedLimit(limit, measure, bound).is_exceeded
 
     def ruled_out(self, policy: Policy) -> PolicyEstimates | None:
         """What is known of a policy that breaks a limit on parameters alone, and so is not evaluated."""

@@ -10,6 +10,7 @@ import pandas as pd
 from virmalab.description.document import Keys
 from virmalab.errors import ModelError, quoted
 from virmalab.estimation.posterior import read_priors
+from virmalab.inference.continuous import rounded_timings
 from virmalab.inference.exact import Solver
 from virmalab.inference.extrapolation import shortest_mean_stay
 from virmalab.inference.refusals import NotExactError
@@ -45,7 +46,14 @@ def check(model: ModelLike) -> "Check":
     checked = compiled(model)
     read_scenarios(checked, None)
     _read_search(checked)
-    finders = (_unmeasured_traps, _unreached_states, _short_stays, _short_periods, _wide_priors)
+    finders = (
+        _unmeasured_traps,
+        _unreached_states,
+        _short_stays,
+        _short_periods,
+        _rounded_timings,
+        _wide_priors,
+    )
     pitfalls = [pitfall for find in finders for pitfall in find(checked)]
     network, sizes, refusals = checked.network, [], []
     exprs = [node.value for name, node in network.nodes.items() if name not in network.measurements]
@@ -235,6 +243,12 @@ def _short_periods(model: Compiled) -> Iterator[str]:
                     f"`{node.location.keys[1]}` has a period of {format_time(length, unit)}, under the step of "
                     f"{format_time(step, unit)}, so it comes only once a step; check its unit, or shorten the step"
                 )
+
+
+def _rounded_timings(model: Compiled) -> Iterator[str]:
+    """Those that are no whole number of steps. A period under one step has its own warning."""
+    for clause in rounded_timings(model, with_short_periods=False):
+        yield f"on a step of {format_time(model.case.step, model.network.unit)}, {clause}"
 
 
 def _wide_priors(model: Compiled) -> Iterator[str]:

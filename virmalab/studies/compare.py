@@ -4,22 +4,26 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from virmalab.core.run import add_note, collect_notes, task
+from virmalab.core.run import add_note, collect_notes, collect_warnings, task
 from virmalab.errors import VirmalabError, quoted, suggestion
-from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import prepare
+from virmalab.inference.accuracy import ERRORS_OF_DOUBT
+from virmalab.inference.engines import TOLERANCE, Estimate, Method
+from virmalab.inference.query import Checked, prepare
 from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import signature
-from virmalab.network.measures import indicator_totals
+from virmalab.network.measures import indicator_rows, indicator_totals
 from virmalab.network.nodes import Indicator
-from virmalab.search.goals import ERRORS_OF_DOUBT, ROUNDING, nearly_equal
+from virmalab.search.limits import ROUNDING, judge_limits, nearly_equal
+from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import Scenarios, listed, read_scenarios
 from virmalab.studies.common.result import Result, Section
 
@@ -27,6 +31,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SAME = 1e-6
+_FULL_CHECKS = 8
+"""More scenarios share the work of so many checks."""
 _SIDES = ("better", "worse", "undecided")
 
 
@@ -39,6 +45,8 @@ def compare(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     executor: Executor | None = None,
     workers: int | None = None,
 ) -> "Comparison":
@@ -52,7 +60,7 @@ def compare(
         By default the first scenario.
     measures
         Further rows, such as ``"peak(safety_risk)"``.
-    method, runs, seed, executor, workers
+    method, runs, seed, continuous, tolerance, executor, workers
         As in `evaluate`. Sampled scenarios share their random numbers, which sharpens their differences.
     """
     model, texts = as_model(model), listed(measures)
@@ -63,7 +71,7 @@ def compare(
     baseline = next(iter(variants)) if baseline is None else baseline
     if baseline not in variants:
         raise VirmalabError(f"there is no scenario `{baseline}`; {suggestion(baseline, variants)}")
-    options = Method.of(method, runs, seed, executor, workers)
+    options = Method.of(method, runs, seed, executor, workers, continuous, tolerance)
     if method != "exact":
         options = replace(options, runs=options.runs_for(variants[baseline].case))
     queries = {
@@ -75,13 +83,14 @@ def compare(
         raise VirmalabError(f"there is nothing to compare: {advice}")
 
     timing = {name: (variant.case.step, variant.case.slices) for name, variant in variants.items()}
-    estimates, signatures = {}, {}
+    estimates, signatures, checks = {}, {}, {}
     with collect_notes() as notes, task("Scenarios", len(queries)) as advance:
         if unlike := [name for name in timing if timing[name] != timing[baseline]]:
             problem = f"{quoted(unlike)} and `{baseline}` differ in step or horizon"
             add_note(f"{problem}, so their totals may not compare.")
         for name, query in queries.items():
-            estimates[name] = query.run()
+            checks[name] = query.checked()
+            estimates[name] = checks[name].estimates
             signatures[name] = [signature(variants[name].case, measure) for measure in query.measures]
             advance(1)
 
@@ -96,7 +105,9 @@ def compare(
         notes.append(f"{endless}: infinite in some scenario, where it is null in JSON and has no change.")
     is_sampled = any(estimate.stderr is not None for column in estimates.values() for estimate in column)
     sampling = replace(options, executor=None) if is_sampled else None
-    return Comparison(model, baseline, tuple(notes), settings, values, errors, paired, unaffected, sampling)
+    return Comparison(
+        model, baseline, tuple(notes), settings, values, errors, paired, unaffected, sampling, checks
+    )
 
 
 def _paired_error(estimate: Estimate, reference: Estimate, is_unaffected: bool) -> float:
@@ -111,14 +122,11 @@ def _paired_error(estimate: Estimate, reference: Estimate, is_unaffected: bool) 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """The figures of `model` under each scenario, against those under the scenario named `baseline`.
-
-    `notes` say what makes the scenarios hard to compare.
-    """
+    """The figures of `model` under each scenario, against those under the scenario named `baseline`."""
 
     model: Model
     baseline: str
-    notes: tuple[str, ...]
+    _run_notes: tuple[str, ...]
     _settings: Mapping[str, Mapping[str, Any]]
     _values: pd.DataFrame
     _errors: pd.DataFrame
@@ -127,6 +135,30 @@ class Comparison(Result):
     """Where a figure reads nothing in which the scenario differs from the baseline."""
     _sampling: Method | None
     """None if every figure is exact."""
+    _checks: Mapping[str, Checked]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What makes the scenarios hard to compare. Reading them runs the check of `accuracy`."""
+        return (*self._run_notes, *self._on_sides(), *self._accuracy.notes)
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """By scenario, each indicator and measure: as `modelled`, `continuous`, and the `uncertainty` of that."""
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        network = compiled(self.model).network
+        terms = indicator_rows(network).keys() - network.indicators.keys()
+        rows = [row for row in self._values.index if row not in terms]
+        effort = min(1.0, _FULL_CHECKS / len(self._checks))
+        figures = {
+            Label(row, name): accuracy
+            for name, checked in self._checks.items()
+            for row, accuracy in zip(rows, checked.only(rows, effort=effort).accuracies, strict=True)
+        }
+        return AccuracyReport(self.model, self._checks[self.baseline].query.method, figures, "scenario")
 
     @property
     def table(self) -> pd.DataFrame:
@@ -145,11 +177,9 @@ class Comparison(Result):
 
         A scenario passes if it is at least as good as the baseline on every indicator that has such a side.
         A sampled difference that is within two standard errors, or that no history has shown, is undecided, and
-        the scenario does not pass.
+        the scenario does not pass. So is a difference that does not hold in real time.
         """
-        indicators = compiled(self.model).network.indicators.values()
-        judged = [indicator for indicator in indicators if indicator.better != "neither"]
-        rows = {}
+        judged, rows = self._judged, {}
         for scenario in self._values.columns.drop(self.baseline) if judged else ():
             side_of = {indicator.name: self._side(scenario, indicator) for indicator in judged}
             sides = {side: [name for name in side_of if side_of[name] == side] for side in _SIDES}
@@ -166,7 +196,39 @@ class Comparison(Result):
         values, errors = (table.drop(terms, errors="ignore") for table in (self._values, self._errors))
         return plot_scenarios(values, errors, baseline=self.baseline, ax=ax)
 
+    @property
+    def _judged(self) -> list[Indicator]:
+        return [each for each in compiled(self.model).network.indicators.values() if each.better != "neither"]
+
     def _side(self, scenario: str, indicator: Indicator) -> str | None:
+        return (
+            "undecided"
+            if self._is_overturned(scenario, indicator)
+            else self._side_as_shown(scenario, indicator)
+        )
+
+    def _is_overturned(self, scenario: str, indicator: Indicator) -> bool:
+        """Whether the side is another in real time; or in continuous time, whether the uncertainty hides it."""
+        figures, side = self._accuracy.figures, self._side_as_shown(scenario, indicator)
+        change = figures[Label(indicator.name, scenario)].minus(figures[Label(indicator.name, self.baseline)])
+        if change.is_unbiased or side == "undecided" or self._unaffected[scenario][indicator.name]:
+            return False
+        is_clear = abs(change.continuous) > ERRORS_OF_DOUBT * change.uncertainty
+        if self._accuracy.is_continuous:
+            return side is not None and not is_clear
+        size = abs(self._values[self.baseline][indicator.name])
+        real = "better" if (change.continuous < 0) == (indicator.better == "lower") else "worse"
+        return is_clear and abs(change.continuous) > _SAME * size and real != side
+
+    def _on_sides(self) -> Iterator[str]:
+        for scenario in self._values.columns.drop(self.baseline):
+            if names := [each.name for each in self._judged if self._is_overturned(scenario, each)]:
+                if self._accuracy.is_continuous:
+                    yield f"Under `{scenario}`, the change in {quoted(names)} is too small to tell; lower --tolerance."
+                else:
+                    yield f"Under `{scenario}`, {quoted(names)} compares otherwise in real time; use --continuous."
+
+    def _side_as_shown(self, scenario: str, indicator: Indicator) -> str | None:
         if self._sampling and self._unaffected[scenario][indicator.name]:
             return None
         value, reference = (self._values[name][indicator.name] for name in (scenario, self.baseline))
@@ -187,10 +249,11 @@ class Comparison(Result):
             for name, changes in self._settings.items()
         )
         title = f"{self.model.name}: totals over {horizon}"
-        sections = [Section(title, self._values, (*settings, *self.notes))]
+        sections = [Section(title, self._values, (*settings, *self._run_notes))]
         if self._sampling:
             sections.append(Section("Standard errors", self._errors))
-        return [*sections, *self._against_baseline()] if len(self._settings) > 1 else sections
+        sections += self._against_baseline() if len(self._settings) > 1 else ()
+        return [*sections, *self._accuracy.sections()]
 
     def _against_baseline(self) -> Iterator[Section]:
         reference = self._values[self.baseline]
@@ -205,17 +268,41 @@ class Comparison(Result):
             yield Section("Standard errors of the changes, in %", in_percent(self._difference_errors))
             failing = "worse or undecided (raise --runs)"
         else:
-            verdicts = verdicts.drop(columns="undecided")
-            failing = "worse by more than a millionth"
+            is_decided = not verdicts["undecided"].any()
+            verdicts = verdicts.drop(columns="undecided") if is_decided else verdicts
+            failing = "worse by more than a millionth" + ", or undecided" * (not is_decided)
         if len(verdicts):
             rule = "A scenario passes the GAME rule (globally at least as good) if no indicator is"
-            yield Section(f"Verdict against {self.baseline}", verdicts, (f"{rule} {failing}.",))
+            yield Section(
+                f"Verdict against {self.baseline}", verdicts, (f"{rule} {failing}.", *self._on_sides())
+            )
+        if limits := self._limits:
+            table = pd.DataFrame(
+                {name: {text: x["verdict"] for text, x in limits[name].items()} for name in limits}
+            )
+            yield Section("Limits", table.rename_axis("limit"))
+
+    @cached_property
+    def _limits(self) -> dict[str, dict[str, dict[str, Any]]]:
+        """By scenario, where it stands against each limit of the model's `search`."""
+        texts, found = compiled(self.model).description.search.subject_to, {}
+        for name, checked in self._checks.items() if texts else ():
+            model = compiled(checked.query.model)
+            with collect_warnings(), collect_notes(), suppress(VirmalabError):
+                found[name] = {
+                    x.limit.text: {"value": x.measure.value, "bound": x.bound.value, "verdict": x.verdict}
+                    for x in judge_limits(
+                        model, [model.limit(text) for text in texts], checked.query.method, {}
+                    )
+                }
+        return found
 
     def _json(self) -> Mapping[str, Any]:
         verdicts, scenarios = self.verdicts.to_dict("index"), dict[str, dict[str, Any]]()
         for name, settings in self._settings.items():
             values = self._values[name].to_dict()
             scenarios[name] = {"settings": settings, "values": values, "verdict": verdicts.get(name)}
+            scenarios[name] |= {"limits": self._limits.get(name, {}), "accuracy": self._accuracy.json(name)}
             if self._sampling:
                 scenarios[name]["stderr"] = self._errors[name].to_dict()
                 scenarios[name]["stderr_of_difference"] = self._difference_errors[name].to_dict()

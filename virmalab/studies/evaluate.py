@@ -487,7 +487,7 @@ class Evaluation(_Figures, Result):
             risk, error = float(self._curves.unreliability[-1]), float(stderr._of_sum([FAILED])[-1])
             add(RISK, op("unreliability", HORIZON), risk, error, FAILED in self._overview.sampled)
         query = replace(self._query, measures=tuple(modelled))
-        return dict(zip(query.texts, Checked(query, {}, list(modelled.values())).accuracies, strict=True))
+        return dict(zip(query.texts, query.to_check(list(modelled.values())).accuracies, strict=True))
 
     @cached_property
     def _accuracy(self) -> AccuracyReport:
@@ -674,8 +674,7 @@ class Evaluation(_Figures, Result):
             columns = {name: (accuracy.continuous, accuracy.uncertainty) for name, accuracy in biased.items()}
             beside = pd.DataFrame(columns, ["continuous total", "continuous total uncertainty"]).T
             tables["summary"] = tables["summary"].join(beside)
-        if not all(accuracy.is_unbiased for accuracy in self._accuracy.figures.values()):
-            tables["accuracy"] = self.accuracy
+        tables |= self._accuracy.sheets()
         # A CSV file holds the first, which must not be empty.
         return {name: table for name, table in tables.items() if not table.empty} or tables
 
@@ -722,3 +721,8 @@ def _on_sampled(figures: Mapping[str, Figure | None]) -> Iterator[str]:
             yield f"`{name}` was {figure.value:g} in every run: {known}."
         elif figure.bounds is None and figure.stderr > _SELDOM_SEEN * abs(figure.value) > 0:
             yield f"`{name}` is rough, and so is its error; raise --runs."
+
+
+def accuracy_of(evaluation: Evaluation) -> AccuracyReport:
+    """For a page that words it in its own way."""
+    return evaluation._accuracy

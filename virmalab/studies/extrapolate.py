@@ -13,11 +13,12 @@ import pandas as pd
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import VirmalabError, quoted
 from virmalab.inference import extrapolation
-from virmalab.inference.engines import Method
+from virmalab.inference.continuous import tie_to_step
+from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.inference.extrapolation import EstimatesByStep
+from virmalab.inference.query import prepare
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.measures import indicator_rows
-from virmalab.network.nodes import Network
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.result import STDERR_HEADING, Result, Section, rounded_error
 
@@ -36,6 +37,8 @@ def extrapolate(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> "Extrapolation":
@@ -49,11 +52,16 @@ def extrapolate(
         At least 2, so that the way in which the bias falls can be seen.
     method, runs, seed, workers, executor
         As in `evaluate`. By default exact where the finest step fits. `runs` histories are sampled at each step.
+    continuous, tolerance
+        Where the halvings leave an uncertainty over this share, finer steps are taken. `continuous` changes nothing.
     """
     if not (isinstance(halvings, Integral) and 2 <= halvings <= _MOST_HALVINGS):
         raise VirmalabError(f"`halvings` is a whole number from 2 to {_MOST_HALVINGS}, not {halvings!r}")
     model, halvings = as_model(model), int(halvings)
-    options, network = Method.of(method, runs, seed, executor, workers), compiled(model).network
+    options, network = (
+        Method.of(method, runs, seed, executor, workers, continuous, tolerance),
+        compiled(model).network,
+    )
     extrapolation.refuse_what_has_no_limit(compiled(model))
     asked = listed(measures)
     texts = asked or [f"{kind}({row})" for row in indicator_rows(network) for kind in ("total", "mean")]
@@ -68,15 +76,23 @@ def extrapolate(
             "bias falls only as the root of the step, so the uncertainty is rough; check it with more --halvings."
         )
     if not asked:
-        asked, mixed = _usual_measures(network, estimates)
+        asked, mixed = _usual_measures(model, estimates)
         estimates = {text: estimates[text] for text in asked}
         notes += [
             f"`{name}` adds amounts per slice to amounts per event, so only its terms have a continuous value. "
             "For a total, multiply by `step` the terms whose mean is shown."
             for name in mixed
         ]
-    limits = extrapolation.continuous_values(compiled(model), estimates)
+    limits = extrapolation.continuous_values(compiled(model), estimates, options)
+    if tie := tie_to_step(compiled(model)):
+        problem = f"The step is part of this model ({tie[0]}), so these are the values of other models"
+        warn(caution := f"{problem}; for the bias of its grids alone, see `evaluate`.")
+        notes.insert(0, caution)
     for text, limit in limits.items():
+        if math.isinf(limit.uncertainty):
+            limits[text] = limit = limit._replace(
+                value=math.nan, uncertainty=math.nan, note="has not settled"
+            )
         if math.isnan(limit.value):
             warn(f"`{text}` {limit.note}")
         if limit.note:
@@ -96,11 +112,20 @@ def extrapolate(
     return Extrapolation(model, tuple(notes), table, values, stderrs, sampled, summary)
 
 
-def _usual_measures(network: Network, estimates: EstimatesByStep) -> tuple[list[str], list[str]]:
+def _usual_measures(model: Model, estimates: EstimatesByStep) -> tuple[list[str], list[str]]:
     """The total or the mean of each indicator; and those that have neither, whose terms are given instead."""
+    network = compiled(model).network
+    # A state that is shorter than these steps does not double on them, so the check tells better.
+    query = prepare(model, [f"total({row})" for row in indicator_rows(network)])
+    accuracies = query.to_check([estimates[text][0] for text in query.texts]).accuracies
+    checked = {
+        text: x for text, x in zip(query.texts, accuracies, strict=True) if x.is_known and not x.is_unbiased
+    }
 
     def kind(row: str) -> str:
         """The total of a state counts slices, so it doubles with each halving."""
+        if (total := checked.get(f"total({row})")) is not None and total.continuous:
+            return "mean" if total.found.counts_slices else "total"
         *_, coarser, finest = estimates[f"total({row})"]
         return "mean" if abs(finest.value) > 1.5 * abs(coarser.value) else "total"
 

@@ -1,18 +1,21 @@
 """Which policies are worth considering? `virmalab.search` finds them; here are their tables and their wording."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from virmalab.core.run import warn
 from virmalab.core.storage import PathLike
-from virmalab.errors import VirmalabError
-from virmalab.inference.engines import Method
+from virmalab.errors import VirmalabError, quoted
+from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.language.syntax import Name, Operation, parse
 from virmalab.language.units import UNIT_NAMES, format_time, length_of
 from virmalab.model import Model, ModelLike
@@ -20,9 +23,11 @@ from virmalab.network.measures import Limit, Measure
 from virmalab.search import pareto
 from virmalab.search.algorithms import ALGORITHMS, StopReason
 from virmalab.search.driver import UnfinishedSearch, run_search
+from virmalab.search.limits import JudgedLimit, excess
 from virmalab.search.outcome import Estimates, SearchOutcome
 from virmalab.search.problem import read_problem
 from virmalab.search.space import Policy
+from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
 from virmalab.studies.common.arguments import listed, whole_number
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number, rounded_error
@@ -57,6 +62,8 @@ def optimize(
     subject_to: Texts = None,
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     check_horizon: bool = True,
     checkpoint: PathLike | None = None,
     workers: int | None = None,
@@ -83,6 +90,9 @@ def optimize(
     method, runs
         With "sample", every policy is judged on the same `runs` histories, and the front again on new ones.
         By default the search is exact if the model allows it.
+    continuous, tolerance
+        As in `evaluate`: search on the figures of continuous time. Otherwise the search is on the model's step and
+        grids, and the policies that it recommends are then checked against the limits in real time.
     check_horizon
         Evaluate the leading policies over two other horizons, and say if the choice changes.
     checkpoint
@@ -94,7 +104,7 @@ def optimize(
     problem = read_problem(model, vary, *goals)
     given = (("population", population, 1), ("generations", generations, 1), ("patience", patience, 0))
     counts = {name: whole_number(name, count, least) for name, count, least in given if count is not None}
-    options = Method.of(method, runs, seed, executor, workers)
+    options = Method.of(method, runs, seed, executor, workers, continuous, tolerance)
     try:
         outcome = run_search(problem, options, algorithm, counts, check_horizon, checkpoint)
     except UnfinishedSearch as unfinished:
@@ -124,9 +134,37 @@ class Front(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What sampling leaves in doubt, and how the choice changes with the horizon."""
+        """What was set aside or is in doubt, how the choice changes with the horizon, and the bias of the step."""
         outcome = self._outcome
-        return (*outcome.notes, *_on_horizon(outcome), *_close_calls(outcome), *doubts(outcome))
+        on_choice = (
+            *on_set_aside(outcome),
+            *on_ranges(outcome),
+            *_on_horizon(outcome),
+            *_close_calls(outcome),
+        )
+        return (*outcome.notes, *on_choice, *doubts(outcome), *self._accuracy.notes)
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """By policy that was checked and by figure: as `modelled`, `continuous`, and the `uncertainty` of that."""
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        outcome, problem = self._outcome, self._outcome.problem
+        figures = {
+            Label(measure.text, f"policy {label}" if label.isdigit() else label): accuracies[measure.text]
+            for label, policy in _rows(outcome, thinned=False).items()
+            if (accuracies := outcome.accuracies.get(policy))
+            for measure in problem.goals.stated
+            if measure.reductions
+        }
+        leading = [f"policy {row + 1}" for row in (0, outcome.knee) if row is not None] + [
+            "nearest",
+            "current",
+        ]
+        remedy = "searches on the figures of real time"
+        return AccuracyReport(self.model, problem.method, figures, "policy", remedy, leading)
 
     @property
     def evaluations(self) -> int:
@@ -135,8 +173,20 @@ class Front(Result):
 
     @property
     def optimal(self) -> bool:
-        """True if every policy was evaluated exactly. Otherwise the front is the best found."""
-        return self.stopped == "exhausted" and not self._outcome.problem.sampling
+        """True if every policy was evaluated exactly, and no verdict on the front or near it is in doubt.
+
+        Otherwise the front is the best found.
+        """
+        outcome = self._outcome
+        is_decided = all(map(outcome.is_feasible, outcome.front)) and all(
+            map(outcome.is_broken, outcome.set_aside)
+        )
+        return (
+            self.stopped == "exhausted"
+            and not outcome.problem.sampling
+            and is_decided
+            and outcome.is_complete
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -145,10 +195,16 @@ class Front(Result):
 
     @property
     def evaluated(self) -> pd.DataFrame:
-        """The same for every policy that the search evaluated, in that order, and whether it is feasible."""
-        estimates = self._outcome.evaluated
+        """The same for every policy that the search evaluated, in that order, and whether it is feasible.
+
+        That is by its verdicts if it came near enough to the front to be checked, and otherwise as modelled.
+        """
+        outcome, estimates = self._outcome, self._outcome.evaluated
         table = self._frame(list(estimates), estimates).reset_index(drop=True)
-        feasible = [not row.violation for row in estimates.values()]
+        checked = {policy for policy, row in outcome.reported.items() if row.accuracies}
+        feasible = [
+            outcome.is_feasible(x) if x in checked else not row.violation for x, row in estimates.items()
+        ]
         table.insert(len(table.columns), "feasible", feasible, allow_duplicates=True)
         return table
 
@@ -201,7 +257,10 @@ class Front(Result):
         if not (isinstance(number, Integral) and 1 <= int(number) <= len(outcome.front)):
             choices = f"`best`, `knee` or a number from 1 to {len(outcome.front)}"
             raise VirmalabError(f"there is no policy `{policy}`; choose {choices}")
-        return outcome.problem.with_policy(outcome.front[int(number) - 1])
+        chosen = outcome.front[int(number) - 1]
+        if in_doubt := [x.text for x in outcome.problem.goals.limits if outcome.verdict(chosen, x) != "met"]:
+            warn(f"{quoted(in_doubt)} is not demonstrated for {outcome.problem.describe(chosen)}")
+        return outcome.problem.with_policy(chosen)
 
     def compare(self, *others: "Front") -> pd.DataFrame:
         """A row for this front, then for each other, with the objectives scaled to span 0 to 1 together.
@@ -266,7 +325,10 @@ class Front(Result):
         if not count:
             return f"{name}: no feasible policy" if self.optimal else f"{name}: no feasible policy found"
         noun = "policies" if count > 1 else "policy"
-        return f"{name}: optimal {noun}" if self.optimal else f"{name}: best {noun} found"
+        if not self.optimal:
+            return f"{name}: best {noun} found"
+        is_biased = self._accuracy.biased and not self._accuracy.is_continuous
+        return f"{name}: optimal {noun}" + " as modelled" * bool(is_biased)
 
     @property
     def _course(self) -> str:
@@ -285,7 +347,13 @@ class Front(Result):
     def _sections(self) -> list[Section]:
         """The policies, their limits, their terms, and their dates."""
         outcome, problem, rows = self._outcome, self._outcome.problem, _rows(self._outcome)
-        verdicts = (*_verdict(outcome), *_comparisons(outcome), *_close_calls(outcome))
+        verdicts = (
+            *_verdict(outcome),
+            *on_set_aside(outcome),
+            *on_ranges(outcome),
+            *_comparisons(outcome),
+            *_close_calls(outcome),
+        )
         notes = (*verdicts, *outcome.notes, *_on_horizon(outcome), self._course)
         shown = [Section(self._title, _policies(outcome, rows), notes)]
         if problem.goals.limits:
@@ -297,12 +365,19 @@ class Front(Result):
                 shown.append(Section(f"Terms of {heading(problem.model, objective)}", table))
         if dates := tuple(_calendars(outcome)):
             shown.append(Section(f"Dates ({self.model.unit})" if self.model.unit else "Dates", None, dates))
-        return shown
+        return [*shown, *self._accuracy.sections()]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         margins = self.margins.add_prefix("margin: ")
-        front = pd.concat([self.table, self.terms, margins], axis="columns")
-        return {"front": front.map(_as_cell), "evaluated": self.evaluated.map(_as_cell)}
+        outcome, limits = self._outcome, self._outcome.problem.goals.limits
+        verdicts = {
+            f"verdict: {x.text}": [outcome.verdict(policy, x) for policy in outcome.front] for x in limits
+        }
+        front = pd.concat(
+            [self.table, self.terms, margins, pd.DataFrame(verdicts, margins.index)], axis="columns"
+        )
+        tables = {"front": front.map(_as_cell), "evaluated": self.evaluated.map(_as_cell)}
+        return tables | self._accuracy.sheets()
 
     def _json(self) -> Mapping[str, Any]:
         outcome, sampling = self._outcome, self._outcome.problem.sampling
@@ -317,6 +392,7 @@ class Front(Result):
             "knee": self.knee,
             "current": self.current,
             "nearest": self.nearest,
+            "set_aside": [self._entry(policy) for policy in outcome.set_aside],
             "best_periodic": outcome.best_periodic and self._entry(outcome.best_periodic),
             "depends_on_horizon": self.depends_on_horizon,
             "notes": self.notes,
@@ -336,12 +412,18 @@ class Front(Result):
             },
             "limits": {limit.text: self._limit(policy, limit) for limit in goals.limits},
             "feasible": outcome.is_feasible(policy),
+            "accuracy": {
+                goal.text: accuracy_json(outcome.accuracies[policy][goal.text])
+                for goal in goals.stated
+                if goal.reductions and policy in outcome.accuracies
+            },
         }
 
-    def _limit(self, policy: Policy, limit: Limit) -> dict[str, float]:
+    def _limit(self, policy: Policy, limit: Limit) -> dict[str, Any]:
         judged = self._outcome.reported[policy].judge(limit)
         error = {"stderr": judged.measure.stderr or 0.0} if self._outcome.problem.sampling else {}
-        return {"value": judged.measure.value, "bound": judged.bound.value, "margin": judged.margin, **error}
+        figures = {"value": judged.measure.value, "bound": judged.bound.value, "margin": judged.margin}
+        return figures | error | {"verdict": self._outcome.verdict(policy, limit)}
 
     def _frame(self, policies: Sequence[Policy], estimates: Estimates) -> pd.DataFrame:
         problem, names = self._outcome.problem, enumerate(self._outcome.problem.space.names)
@@ -423,7 +505,7 @@ def _tags(outcome: SearchOutcome, label: str, policy: Policy) -> Iterator[str]:
     if policy == outcome.problem.current and label != "current":
         yield "current"
     if not outcome.is_feasible(policy):
-        yield "breaks a limit"
+        yield "breaks a limit" if outcome.is_broken(policy) else "not demonstrated"
 
 
 def _change(value: float, reference: float) -> str:
@@ -441,10 +523,13 @@ def _verdict(outcome: SearchOutcome) -> Iterator[str]:
     if outcome.nearest is not None:
         yield f"The nearest is {outcome.problem.describe(outcome.nearest)}."
         for judged in map(outcome.reported[outcome.nearest].judge, goals.limits):
-            if judged.is_broken:
-                gap = abs(judged.measure.value - judged.bound.value)
-                miss, share = in_unit(model, judged.limit, gap), _share(gap, judged.bound.value)
-                yield f"It misses `{judged.limit.text}` by {miss}{share and f' ({share})'}."
+            measure, bound = judged.real
+            if excess(judged.limit, measure.value, bound.value):
+                gap, where = abs(measure.value - bound.value), " in real time" * _is_corrected(judged)
+                miss, share = in_unit(model, judged.limit, gap), _share(gap, bound.value)
+                yield f"It misses `{judged.limit.text}`{where} by {miss}{share and f' ({share})'}."
+            elif judged.is_exceeded:
+                yield f"It misses `{judged.limit.text}` only as modelled: search with --continuous."
     elif len(outcome.front) > 1:
         extreme = "lowest" if goals.signs[0] > 0 else "highest"
         within = " within the limits" if goals.limits else ""
@@ -523,24 +608,94 @@ def _limits(outcome: SearchOutcome, rows: Rows) -> pd.DataFrame:
     problem, lines = outcome.problem, []
     for limit in problem.goals.limits:
         for label, policy in rows.items():
-            _, measure, bound = judged = outcome.reported[policy].judge(limit)
+            _, measure, bound, _ = judged = outcome.reported[policy].judge(limit)
             if not math.isnan(measure.value):
                 value = in_unit(problem.model, limit, measure.value, measure.stderr or 0.0)
-                room = in_unit(problem.model, limit, judged.margin)
-                lines.append((limit.text, label, value, room, _share(judged.margin, bound.value)))
-    table = pd.DataFrame(lines, columns=["limit", "policy", "value", "margin", "of the bound"])
-    return table.set_index(["limit", "policy"])
+                room = in_unit(problem.model, limit, judged.margin), _share(judged.margin, bound.value)
+                real = in_real_time(problem.model, judged)
+                lines.append((limit.text, label, value, *room, real, outcome.verdict(policy, limit)))
+    columns = ["limit", "policy", "value", "margin", "of the bound", "in real time", "verdict"]
+    table = pd.DataFrame(lines, columns=columns).set_index(columns[:2])
+    # The margin as modelled would mislead beside a value that differs.
+    return table.drop(columns=["margin", "of the bound"] if table["in real time"].any() else "in real time")
+
+
+def _is_corrected(judged: JudgedLimit) -> bool:
+    """Whether the value in real time is another than the one that is reported, enough to show or to decide."""
+    if judged.accuracies is None or judged.is_unchecked or judged.real[0].value == judged.measure.value:
+        return False
+    is_decisive = judged.verdict != ("broken" if judged.is_exceeded else "met") and not judged.measure.stderr
+    return is_decisive or judged.accuracies[0].is_biased
+
+
+def in_real_time(model: Model, judged: JudgedLimit) -> str:
+    """The measure of a limit without the bias of the step and the grids, or nothing if that is as reported."""
+    real = judged.real[0]
+    error = real.error if real.error > 1e-5 * abs(real.value) else 0.0
+    return in_unit(model, judged.limit, real.value, error) if _is_corrected(judged) else ""
+
+
+def why_in_doubt(judged: JudgedLimit) -> str:
+    """For a limit that is not demonstrated."""
+    if judged.is_unchecked and judged.measure.stderr is None:
+        return "the bias of the step and the grids could not be estimated"
+    if judged.real[0].stderr or judged.measure.stderr or judged.is_unchecked:
+        return "the runs are too few to be sure"
+    if judged.real[0].notes:
+        return "a grid biases it by an unknown amount"
+    return (
+        "it is within its uncertainty of the bound"
+        if judged.accuracies
+        else "it was not checked in real time"
+    )
 
 
 def doubts(outcome: SearchOutcome, rows: Rows | None = None) -> Iterator[str]:
-    """On the limits that a sampled policy may or may not meet: by default, any policy that is reported."""
+    """On the limits that a policy may or may not meet: by default, any policy that is reported."""
     shown = rows or _rows(outcome, thinned=False)
-    for limit in outcome.problem.goals.limits if outcome.problem.sampling else ():
-        labels = [label for label in shown if outcome.reported[shown[label]].judge(limit).is_doubtful]
-        numbers = ", ".join(label for label in labels if label.isdigit())
-        named = [f"{'policies' if ',' in numbers else 'policy'} {numbers}"] if numbers else []
-        if named := named + [f"the {label} policy" for label in labels if not label.isdigit()]:
-            yield f"The runs are too few to be sure of `{limit.text}` for {' and '.join(named)}."
+    for limit in outcome.problem.goals.limits:
+        by_reason: dict[str, list[str]] = defaultdict(list)
+        for label, policy in shown.items():
+            judged = outcome.reported[policy].judge(limit)
+            if outcome.verdict(policy, limit) == "not demonstrated" and not math.isnan(judged.measure.value):
+                by_reason[why_in_doubt(judged)].append(label)
+        for reason, labels in by_reason.items():
+            numbers = ", ".join(label for label in labels if label.isdigit())
+            named = [f"{'policies' if ',' in numbers else 'policy'} {numbers}"] if numbers else []
+            named += [f"the {label} policy" for label in labels if not label.isdigit()]
+            yield f"`{limit.text}` is not demonstrated for {' and '.join(named)}: {reason}."
+
+
+def on_set_aside(outcome: SearchOutcome) -> Iterator[str]:
+    """The best of the policies that the confirmation struck off, and how many others there are."""
+    problem = outcome.problem
+    if not outcome.set_aside:
+        return
+    first = min(outcome.set_aside, key=lambda policy: outcome.reported[policy].costs)
+    limits = (outcome.reported[first].judge(limit) for limit in problem.goals.limits)
+    judged = min(limits, key=lambda each: ("broken", "not demonstrated", "met").index(each.verdict))
+    real, text = in_real_time(problem.model, judged), judged.limit.text
+    if judged.verdict != "broken":
+        reason = f"`{text}` is not demonstrated, as {why_in_doubt(judged)}"
+    else:
+        reason = (
+            f"in real time it breaks `{text}`, at {real}" if real else f"on new histories it breaks `{text}`"
+        )
+    count = len(outcome.set_aside) - 1
+    others = f" So {'is 1 other' if count == 1 else f'are {count:,} others'}." if count else ""
+    yield f"{problem.describe(first)} is set aside: {reason}.{others}"
+    if not outcome.is_complete:
+        yield "Too many were set aside to try all those that come after them: search with --continuous, or more --runs."
+
+
+def on_ranges(outcome: SearchOutcome) -> Iterator[str]:
+    problem, first = outcome.problem, outcome.problem.goals.objectives[0]
+    for place, value, objective in outcome.range_ends:
+        name, change = problem.space.names[place], _change(objective, outcome.value(outcome.front[0], first))
+        better = (
+            f"{problem.show(name, value)} does better, by {change.lstrip('+-') or 'a little'} in {first.text}"
+        )
+        yield f"`{name}` is at the end of its range in policy 1, and {better}: widen the range with --vary."
 
 
 def _calendars(outcome: SearchOutcome) -> Iterator[str]:

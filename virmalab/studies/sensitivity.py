@@ -15,14 +15,24 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.core.run import collect_notes
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted, suggestion
-from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.engines import TOLERANCE, Estimate, Method
 from virmalab.inference.gradients import Gradient
-from virmalab.inference.query import EstimateTable, Query, Settings, prepare
+from virmalab.inference.query import Checked, EstimateTable, Query, Settings, prepare
 from virmalab.inference.refusals import NotExactError
-from virmalab.inference.sensitivity import Z_95, Slope, exact_gradients, importances, slopes, sobol_indices
+from virmalab.inference.sensitivity import (
+    LEAVES_THE_HORIZON,
+    Z_95,
+    Slope,
+    continuous_importances,
+    exact_gradients,
+    importances,
+    slopes,
+    sobol_indices,
+)
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.search.domains import Choices, RealRange, Steps
 from virmalab.search.space import read_vary, time_parameters
+from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import asked_measures, chosen_parameters, single_numbers
 from virmalab.studies.common.labels import measure_label
 from virmalab.studies.common.result import Result, Section, format_number
@@ -63,6 +73,8 @@ def sensitivity(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     executor: Executor | None = None,
     workers: int | None = None,
 ) -> "Sensitivity":
@@ -84,10 +96,12 @@ def sensitivity(
     method, runs, seed
         ``"exact"`` or ``"sample"``, by default exact where it fits. What is sampled has differences, with
         standard errors, in place of derivatives. `seed` also draws the Sobol samples.
+    continuous, tolerance
+        As in `evaluate`.
     executor, workers
         Who samples, and evaluates over `vary`: any `concurrent.futures.Executor`, or that many cores.
     """
-    model, options = as_model(model), Method.of(method, runs, seed, executor, workers)
+    model, options = as_model(model), Method.of(method, runs, seed, executor, workers, continuous, tolerance)
     studied = compiled(model)
     texts = asked_measures(studied, measures)
     names = single_numbers(studied) if parameters is None else chosen_parameters(studied, parameters)
@@ -95,32 +109,37 @@ def sensitivity(
     if sobol is not None:
         _check_sobol(sobol, len(ranges))
 
+    def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+        """By measure, in the order in which they were asked."""
+        table = pd.concat(tables)
+        return table.sort_values("measure", key=lambda level: level.map(texts.index), kind="stable")
+
+    whole = prepare(model, texts, options)
     with collect_notes() as notes:
-        asked = list(map(studied.measure, texts))
-        gradients = exact_gradients(studied.case, asked, names) if options.may_be_exact else {}
+        has_gradients = options.may_be_exact and not whole.is_continuous
+        gradients = exact_gradients(studied.case, whole.measures, names) if has_gradients else {}
         current = {text: Estimate(gradient.value) for text, gradient in gradients.items()}
         # What has derivatives stays exact throughout, even if the other measures must be sampled.
         queries = [prepare(model, gradients, replace(options, name="exact", runs=None))] if gradients else []
         if others := [text for text in texts if text not in gradients]:
             queries.append(prepare(model, others, options).settled())
             current |= zip(others, queries[-1].run(), strict=True)
-
-    def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-        """By measure, in the order in which they were asked."""
-        table = pd.concat(tables)
-        return table.sort_values("measure", key=lambda level: level.map(texts.index), kind="stable")
+        table = joined(_slope_table(query, names, current, gradients) for query in queries)
+        swings = joined(_swing_table(query, ranges) for query in queries) if ranges else None
+        indices = joined(_sobol_table(query, ranges, sobol) for query in queries) if sobol else None
 
     errors = {text: estimate.stderr for text, estimate in current.items() if estimate.stderr is not None}
     return Sensitivity(
         model,
         _values={text: current[text].value for text in texts},
         _errors=errors,
-        _table=joined(_slope_table(query, names, current, gradients) for query in queries),
+        _table=table,
         _ranges=ranges,
-        _swings=joined(_swing_table(query, ranges) for query in queries) if ranges else None,
-        _sobol=joined(_sobol_table(query, ranges, sobol) for query in queries) if sobol else None,
+        _swings=swings,
+        _sobol=indices,
         _method=queries[-1].method.summary(is_sampled=bool(errors)),
         _run_notes=tuple(notes),
+        _checks=tuple(query.to_check([current[text] for text in query.texts]) for query in queries),
     )
 
 
@@ -237,6 +256,7 @@ class Sensitivity(Result):
     _sobol: pd.DataFrame | None
     _method: Mapping[str, Any]
     _run_notes: tuple[str, ...]
+    _checks: tuple[Checked, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -278,7 +298,26 @@ class Sensitivity(Result):
     def notes(self) -> tuple[str, ...]:
         """The caveats on the numbers. Those on one slope are in the column `note` of `table`."""
         on_measures = (note for text in self._values for note in self._on_measure(text))
-        return (*self._run_notes, *on_measures, *self._on_kinds(), *self._on_sobol(), *self._on_importance())
+        on_slopes = (*self._on_horizon(), *self._on_kinds(), *self._on_sobol(), *self._on_importance())
+        return (*self._run_notes, *on_measures, *on_slopes, *self._accuracy.notes)
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """By measure: its value as `modelled`, the `continuous` one, and the `uncertainty` of that."""
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        found = {
+            text: x
+            for check in self._checks
+            for text, x in zip(check.query.texts, check.accuracies, strict=True)
+        }
+        figures, remedy = (
+            {Label(text): found[text] for text in self._values},
+            "gives the values and slopes of real time",
+        )
+        return AccuracyReport(self.model, self._checks[0].query.method, figures, remedy=remedy)
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw on `ax` the tornado of a measure, by default the first; or "importance", "sobol" or "sobol MEASURE"."""
@@ -323,6 +362,7 @@ class Sensitivity(Result):
 
     def _to_first_order(self, text: str) -> tuple[str, pd.DataFrame, pd.DataFrame]:
         rows = _rows_of(self._table, text).dropna(subset="slope")
+        rows = rows[rows["note"] != LEAVES_THE_HORIZON]
         # One step says nothing of a longer move, nor of one the other way.
         is_stepped, step = rows["kind"] == "one step", rows["moved_by"]
         move = _TORNADO_SHARE * rows["value"].abs()
@@ -344,7 +384,10 @@ class Sensitivity(Result):
         if case.network.failure is None:
             return "components are ranked by their importance for `failure`, and this model has none"
         try:
-            rows = importances(case, case.network.failure)
+            query, failure = self._checks[0].query.with_method(name="exact", runs=None), case.network.failure
+            rows = (
+                continuous_importances(query, failure) if query.is_continuous else importances(case, failure)
+            )
         except (TooLargeError, ModelError) as refusal:
             cause = refusal.cause if isinstance(refusal, NotExactError) else refusal
             return f"components cannot be ranked, because {cause}"
@@ -370,7 +413,7 @@ class Sensitivity(Result):
             sections.append(Section("Importance for failure", self._importance, (*_IMPORTANCE, *notes)))
         elif notes:
             sections.append(Section("Importance for failure", None, notes))
-        return sections
+        return [*sections, *self._accuracy.sections()]
 
     def _measure_section(self, text: str) -> Section:
         title = f"{text} = {format_number(self._values[text])}"
@@ -392,6 +435,10 @@ class Sensitivity(Result):
             yield f"`{text}` is infinite, so it has no slopes; ask for a measure over the horizon."
         elif self._values[text] == 0:
             yield f"`{text}` is 0, so it has no elasticities."
+
+    def _on_horizon(self) -> Iterator[str]:
+        if len(rows := self._table[self._table["note"] == LEAVES_THE_HORIZON]):
+            yield f"The slope by {quoted(rows.index.unique('parameter'))} is no trend: {LEAVES_THE_HORIZON}."
 
     def _on_kinds(self) -> list[str]:
         kinds = set(self._table["kind"])
@@ -417,7 +464,9 @@ class Sensitivity(Result):
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         tables = self._table, self._importance, self._swings, self._sobol
         sheets = zip(("Slopes", "Importance", "Swings", "Sobol"), tables, strict=True)
-        return {name: table for name, table in sheets if isinstance(table, pd.DataFrame)}
+        return {
+            name: table for name, table in sheets if isinstance(table, pd.DataFrame)
+        } | self._accuracy.sheets()
 
     def _json(self) -> Mapping[str, Any]:
         def nested(table: pd.DataFrame | None, key: str | None = None) -> dict[str, Any] | None:
@@ -435,6 +484,7 @@ class Sensitivity(Result):
             "importance": None if isinstance(self._importance, str) else self._importance.to_dict("index"),
             "swings": nested(self._swings),
             "sobol": nested(self._sobol),
+            "accuracy": self._accuracy.json(),
             "unit": self.model.unit,
             **self._method,
             "notes": self.notes,

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +14,14 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.core.run import collect_notes
 from virmalab.errors import VirmalabError, suggestion
-from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.inference.query import prepare
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.search.domains import Domain, RealRange, Value, tidy
-from virmalab.search.goals import excess, is_doubtful, margin
+from virmalab.search.limits import excess, margin
 from virmalab.search.space import read_vary
+from virmalab.search.verdicts import SweepCheck
+from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
 from virmalab.studies.common.arguments import asked_measures, listed, whole_number
 from virmalab.studies.common.labels import measure_label, parameter_label
 from virmalab.studies.common.result import Result, Section
@@ -41,6 +43,8 @@ def sweep(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     executor: Executor | None = None,
     workers: int | None = None,
 ) -> "Sweep":
@@ -58,6 +62,8 @@ def sweep(
         How many values a range with no step takes.
     method, runs, seed
         ``"exact"`` or ``"sample"``, by default exact where it fits. Every point has the same random numbers.
+    continuous, tolerance
+        As in `evaluate`.
     executor, workers
         Who evaluates the points: any `concurrent.futures.Executor`, or that many processes.
     """
@@ -69,29 +75,28 @@ def sweep(
     limited = [limit.measure.text for limit in limits]
     shown = listed([*asked_measures(compiled(model), measures), *(t for t in limited if t not in axes)])
     texts = listed([*shown, *limited, *(limit.bound.text for limit in limits)])
-    query = prepare(model, texts, Method.of(method, runs, seed, executor, workers)).settled()
+    query = prepare(
+        model, texts, Method.of(method, runs, seed, executor, workers, continuous, tolerance)
+    ).settled()
 
     grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     with collect_notes() as notes:
-        values, stderr, sampled, refused = query.run_many("Sweep", grid)
+        values, stderr, sampled, refused = table = query.run_many("Sweep", grid)
     if refusals := list(refused.values()):
         if len(refusals) == len(grid):
             raise refusals[0]
         count, first = len(refusals), refusals[0].problem
         notes.insert(0, f"The model does not allow {count:,} of the points. At the first, {first}.")
-    margins = {}
-    for limit in limits:
-        sides = [texts.index(limit.measure.text), texts.index(limit.bound.text)]
-        pairs, errors = values[:, sides].tolist(), np.where(sampled, stderr, 0.0)[:, sides].tolist()
-        # A strict limit is broken on its bound, where the margin is 0.
-        margins[limit.text] = np.array([margin(limit, *pair) or -excess(limit, *pair) for pair in pairs])
-        if count := sum(is_doubtful(*map(Estimate, *point)) for point in zip(pairs, errors, strict=True)):
-            doubt = f"the sample cannot tell whether `{limit.text}` holds"
-            notes.append(f"At {count:,} of the points {doubt}; raise --runs.")
     columns = {text: values[:, k] for k, text in enumerate(shown)}
     stderrs = {text: stderr[:, k] for k, text in enumerate(shown) if sampled[:, k].any()}
+    margins = {}
+    for limit in limits:
+        pairs = values[:, [texts.index(limit.measure.text), texts.index(limit.bound.text)]].tolist()
+        # A strict limit is broken on its bound, where the margin is 0.
+        margins[limit.text] = np.array([margin(limit, *pair) or -excess(limit, *pair) for pair in pairs])
     summary = query.method.summary(is_sampled=bool(sampled.any()))
-    return Sweep(model, tuple(notes), axes, columns, stderrs, margins, summary)
+    check = SweepCheck(query.with_method(executor=None), limits, grid, table)
+    return Sweep(model, tuple(notes), axes, columns, stderrs, margins, summary, check)
 
 
 def _axes(domains: Mapping[str, Domain], points: int) -> dict[str, list[Value]]:
@@ -111,10 +116,10 @@ def _axes(domains: Mapping[str, Domain], points: int) -> dict[str, list[Value]]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Result):
-    """Some measures of `model` at every point of a grid of one or two parameters, with caveats in `notes`."""
+    """Some measures of `model` at every point of a grid of one or two parameters."""
 
     model: Model
-    notes: tuple[str, ...]
+    _run_notes: tuple[str, ...]
     _axes: Mapping[str, Sequence[Value]]
     _values: Mapping[str, Floats]
     """By measure, at each point, the last axis moving fastest. Tables are slow to build, so they wait."""
@@ -123,12 +128,51 @@ class Sweep(Result):
     _margins: Mapping[str, Floats]
     """By limit: how far inside it each point is."""
     _method: Mapping[str, Any]
+    _check: SweepCheck
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The caveats. Reading them runs the check of `accuracy`, and adds what that finds."""
+        return (*self._run_notes, *self._on_verdicts(), *self._accuracy.notes)
+
+    @property
+    def verdicts(self) -> pd.DataFrame:
+        """For each point and limit: `met`, `broken` or `not demonstrated`, from every known error."""
+        return pd.DataFrame(self._check.verdicts, self._index, pd.Index(list(self._margins), dtype=str))
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """By point that was checked and by measure: as `modelled`, `continuous`, and the `uncertainty` of that."""
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        figures = {
+            Label(text, self._described(point)): accuracies[text]
+            for point, accuracies in sorted(self._check.accuracies.items())
+            for text in self._values
+        }
+        leading = [self._described(point) for point in self._check.spread]
+        return AccuracyReport(self.model, self._check.query.method, figures, "point", leading=leading)
+
+    def _described(self, point: int) -> str:
+        return ", ".join(f"{name} = {value}" for name, value in self._check.points[point].items())
+
+    def _on_verdicts(self) -> Iterator[str]:
+        for limit, verdicts in self._check.verdicts.items():
+            as_shown = np.where(self._margins[limit] >= 0, "met", "broken")
+            for verdict in ("broken", "met"):
+                if count := sum(new == verdict != old for new, old in zip(verdicts, as_shown, strict=True)):
+                    yield f"At {count:,} of the points `{limit}` is {verdict} in real time, but not as modelled."
+            if count := verdicts.count("not demonstrated"):
+                advice = "raise --runs" if self._errors else "--continuous works harder to tell"
+                yield f"At {count:,} of the points `{limit}` is not demonstrated; {advice}."
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each point: the measures, the standard errors of those sampled, and whether each limit is met.
 
-        A point that the model does not allow is blank throughout.
+        That is by the figures of the table: see `verdicts`. A point that the model does not allow is blank throughout.
         """
         errors = {f"{text} stderr": column for text, column in self._errors.items()}
         return pd.concat([self._frame(self._values), self._frame(errors), self._met], axis=1)
@@ -147,7 +191,7 @@ class Sweep(Result):
         margins = self._frame(self._margins)
         if len(current) == 1:
             errors = self._frame(self._errors)[[text]] if text in self._errors else None
-            broken = (margins < 0).any(axis=1).to_numpy()
+            broken = self.verdicts.isin(["broken", "not demonstrated"]).any(axis=1).to_numpy()
             return plot_curve(values.to_frame(), current=current[0], errors=errors, broken=broken, ax=ax)
         maps, here = {limit: margins[limit].unstack(0) for limit in self._margins}, (current[0], current[1])
         return plot_heat_map(values.unstack(0), title=label, current=here, margins=maps, ax=ax)
@@ -167,15 +211,31 @@ class Sweep(Result):
         return (margins >= 0).astype("boolean").mask(margins.isna())
 
     def _sections(self) -> list[Section]:
-        table, notes = self.table, self.notes
+        table, notes = self.table, (*self._run_notes, *self._on_verdicts())
+        table[list(self._margins)] = self.verdicts
         if len(table) > _MOST_ROWS_SHOWN:
             cut = f"These are {_MOST_ROWS_SHOWN} of {len(table):,} points; --out or --json gives them all."
             table = table.iloc[np.linspace(0, len(table) - 1, _MOST_ROWS_SHOWN).astype(int)]
             notes = (cut, *notes)
-        return [Section(f"{self.model.name}: sweep of {' and '.join(self._axes)}", table, notes)]
+        return [
+            Section(f"{self.model.name}: sweep of {' and '.join(self._axes)}", table, notes),
+            *self._accuracy.sections(),
+        ]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
-        return {"Sweep": self.table}
+        return {"Sweep": self.table.join(self.verdicts.add_prefix("verdict: "))} | self._accuracy.sheets()
+
+    def _accuracy_by_point(self, text: str) -> dict[str, Floats]:
+        """NaN at the points that were not checked."""
+        columns = {key: np.full(len(self._index), np.nan) for key in ("continuous", "uncertainty")}
+        columns = {
+            "modelled": self._values[text] + (np.nan if self._accuracy.is_continuous else 0),
+            **columns,
+        }
+        for point, accuracies in self._check.accuracies.items():
+            for key, value in accuracy_json(accuracies[text]).items():
+                columns[key][point] = value
+        return columns
 
     def _json(self) -> Mapping[str, Any]:
         columns = zip(*itertools.product(*self._axes.values()), strict=True)
@@ -184,6 +244,8 @@ class Sweep(Result):
             "measures": self._values,
             "stderr": self._errors,
             "limits": self._met.to_dict("list"),
+            "verdicts": self._check.verdicts,
+            "accuracy": {text: self._accuracy_by_point(text) for text in self._values},
             "unit": self.model.unit,
             **self._method,
             "notes": self.notes,

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -13,24 +13,19 @@ import pandas as pd
 from virmalab.core.run import collect_notes
 from virmalab.description.edits import with_changes
 from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
-from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import prepare
+from virmalab.inference.accuracy import ERRORS_OF_DOUBT
+from virmalab.inference.engines import TOLERANCE, Estimate, Method
+from virmalab.inference.query import Checked, Query, prepare
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import behaviour, parameters_read
 from virmalab.network.nodes import BELIEF, Network
 from virmalab.search.algorithms import default_algorithm
 from virmalab.search.driver import BestPolicy, BreakEven, break_even, run_search
-from virmalab.search.goals import (
-    ERRORS_OF_DOUBT,
-    Given,
-    Goals,
-    JudgedLimit,
-    judge_limits,
-    read_goals,
-    sides_of,
-)
+from virmalab.search.goals import Given, Goals, read_goals
+from virmalab.search.limits import JudgedLimit, judge_limits, sides_of
 from virmalab.search.problem import DEFAULT_RUNS, read_problem, settled_method
 from virmalab.search.space import Vary, searched_variables
+from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import listed, single_numbers
 from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number
 
@@ -56,6 +51,8 @@ def worth(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> "Worth":
@@ -75,7 +72,7 @@ def worth(
         In place of the file's objective, of which there must be one, and of its limits.
     algorithm
         By default `grid` up to 500 policies, and `nsga2` beyond.
-    method, runs, seed, workers, executor
+    method, runs, seed, continuous, tolerance, workers, executor
         As for `optimize`. Sampled figures come from other histories than those that chose the policies.
     """
     without, vary_without = as_mapping("without", without), as_mapping("vary_without", vary_without)
@@ -87,7 +84,9 @@ def worth(
         named, advice = quoted(goal.text for goal in goals.objectives), "choose with --minimize or --maximize"
         raise VirmalabError(f"a worth is measured in one objective, not {named}; {advice}")
     objective, sign = goals.objectives[0].text, goals.signs[0]
-    searcher = _Searcher(goals, texts, algorithm, Method.of(method, runs, seed, executor, workers))
+    searcher = _Searcher(
+        goals, texts, algorithm, Method.of(method, runs, seed, executor, workers, continuous, tolerance)
+    )
     varied = searched_variables(having, vary)
     held = {name: [value] for name, value in without.items() if name in varied}
     vary_without = {**(vary or {}), **held, **vary_without}
@@ -115,6 +114,10 @@ def worth(
         _sampling={"runs": runs or DEFAULT_RUNS, "seed": seed},
         _run_notes=tuple(notes),
         _blind=() if without else _acting_on(having, inspection),
+        _checks=tuple(
+            searcher.query(compiled(each.model)).to_check([each.objective]) for each in (best, rival)
+        ),
+        _is_minimised=sign > 0,
     )
 
 
@@ -205,7 +208,9 @@ class _Searcher:
         varied = list(searched_variables(model, vary))
         idle = self._idle(_variants(model, vary), varied)
         if len(idle) == len(varied):
-            if any(judged.is_broken for judged in self._judge(model)):
+            if any(
+                x.verdict == "broken" or (x.verdict != "met" and x.is_exceeded) for x in self._judge(model)
+            ):
                 raise _infeasible(side)
             return BestPolicy(as_model(model), {}, self.measure(model), doubtful=self._doubtful(model))
         held, method = {name: [model.case.values[name]] for name in idle}, self._method_for(model)
@@ -217,11 +222,15 @@ class _Searcher:
         idle, enumerated = self._idle([chosen], varied), outcome.stopped == "exhausted"
         parameters = {name: chosen.case.values.get(name, policy[name]) for name in varied if name not in idle}
         objective, doubtful = self.measure(chosen), self._doubtful(chosen)
-        return BestPolicy(as_model(chosen), parameters, objective, enumerated, doubtful)
+        past_range = tuple(problem.space.names[end.place] for end in outcome.range_ends)
+        return BestPolicy(as_model(chosen), parameters, objective, enumerated, doubtful, past_range)
 
     def measure(self, model: Compiled) -> Estimate:
         """The objective, on other histories than those that chose the policy."""
-        return prepare(model, [self.goals.objectives[0].text], self._method_for(model, fresh=True)).run()[0]
+        return self.query(model).run()[0]
+
+    def query(self, model: Compiled) -> Query:
+        return prepare(model, [self.goals.objectives[0].text], self._method_for(model, fresh=True))
 
     def _idle(self, models: Sequence[Compiled], varied: Sequence[str]) -> list[str]:
         used = _steering(models) | _read_by(models, [measure.text for measure in self.goals.stated])
@@ -232,8 +241,7 @@ class _Searcher:
         return judge_limits(model, limits, self._method_for(model, fresh=True), {})
 
     def _doubtful(self, model: Compiled) -> tuple[str, ...]:
-        limits = self._judge(model) if self._method_for(model).name == "sample" else []
-        return tuple(judged.limit.text for judged in limits if judged.is_doubtful or judged.is_broken)
+        return tuple(judged.limit.text for judged in self._judge(model) if judged.verdict != "met")
 
     def _method_for(self, model: Compiled, *, fresh: bool = False) -> Method:
         """The engine is chosen once for the model with the inspection, and once for that without."""
@@ -270,6 +278,9 @@ class Worth(Result):
     _run_notes: tuple[str, ...]
     _blind: tuple[str, ...]
     """The actions that read the inspection, if nothing was given to take its place."""
+    _checks: tuple[Checked, ...]
+    """Of the objective with it, and without it."""
+    _is_minimised: bool
 
     @property
     def break_even(self) -> float | None:
@@ -297,7 +308,24 @@ class Worth(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the figures leave open."""
+        """What the figures leave open, and the bias of the step and the grids."""
+        return (*self._caveats(), *self._accuracy.notes)
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """For the objective `with` and `without` it, and the gain: as `modelled`, `continuous`, and its `uncertainty`."""
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        having, lacking = (check.accuracies[0] for check in self._checks)
+        gain = lacking.minus(having) if self._is_minimised else having.minus(lacking)
+        figures = {Label(self.objective, "with"): having, Label(self.objective, "without"): lacking}
+        query = self._checks[0].query
+        remedy = "searches on the figures of real time"
+        return AccuracyReport(query.model, query.method, figures | {Label("gain"): gain}, "case", remedy)
+
+    def _caveats(self) -> tuple[str, ...]:
         notes = list(self._run_notes)
         # Its error is 0 if no history showed a difference, and NaN if an amount with no bound was never seen.
         if self._is_sampled and not abs(self.gain) > ERRORS_OF_DOUBT * self.gain_stderr:
@@ -311,7 +339,9 @@ class Worth(Result):
             if not (best := self._cases[side]).enumerated:
                 notes.append(f"The policy {side} it is the best found, and may not be optimal.")
             if best.doubtful:
-                notes.append(f"The runs are too few to be sure of {quoted(best.doubtful)} {side} it.")
+                notes.append(f"{quoted(best.doubtful)} is not demonstrated {side} it.")
+            if best.past_range:
+                notes.append(f"The policy {side} it does better past the range of {quoted(best.past_range)}.")
         return (*notes, self._break_even) if isinstance(self._break_even, str) else tuple(notes)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -338,19 +368,25 @@ class Worth(Result):
             answer.append(f"It breaks even at `{self.price}` = {even}; today that is {today}.")
         table = self.table if self._is_sampled else self.table.drop(columns="stderr")
         table = table.rename(columns={"stderr": STDERR_HEADING}, index={"break_even": "break-even"})
-        return [Section("Best policies", table, (*answer, *self.notes))]
+        return [Section("Best policies", table, (*answer, *self._caveats())), *self._accuracy.sections()]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
-        return {"policies": self.table}
+        return {"policies": self.table} | self._accuracy.sheets()
 
     def _json(self) -> Mapping[str, Any]:
-        cases = {
+        cases: dict[str, dict[str, Any]] = {
             name: {"parameters": parameters, "value": objective.value, "stderr": objective.stderr or 0.0}
             for name, (_, parameters, objective, *_) in self._cases.items()
         }
+        for side in ("with", "without"):
+            cases[side]["accuracy"] = self._accuracy.json(side)
         keys = ("objective", "gain", "gain_stderr", "price", "break_even", "break_even_stderr", "notes")
         method = {"method": "sample", **self._sampling} if self._is_sampled else {"method": "exact"}
-        return method | {key: getattr(self, key) for key in keys} | {"cases": cases}
+        return (
+            method
+            | {key: getattr(self, key) for key in keys}
+            | {"cases": cases, "accuracy": self._accuracy.json()}
+        )
 
 
 def _amount(value: float, stderr: float) -> str:

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from virmalab.errors import VirmalabError, quoted
+from virmalab.inference.overview import RISK
+from virmalab.inference.sensitivity import LEAVES_THE_HORIZON
 from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.studies.check import Check
-from virmalab.studies.common.labels import is_state
+from virmalab.studies.common.accuracy import Label, with_uncertainty
 from virmalab.studies.common.result import Result, format_number, rounded_error
 from virmalab.studies.compare import Comparison
-from virmalab.studies.evaluate import Evaluation
+from virmalab.studies.evaluate import Evaluation, accuracy_of
 from virmalab.studies.optimize import Front
 from virmalab.studies.sensitivity import Sensitivity
 from virmalab.views.limits import LimitCheck
@@ -31,7 +33,7 @@ CHAPTERS = {
 _LEAST_ELASTICITY = 0.005
 """A smaller elasticity is not mentioned."""
 _MOST_INPUTS = _MOST_MEASURES = 3
-_SIDES = {"better": "better", "worse": "worse", "undecided": "within the sampling error"}
+_SIDES = {"better": "better", "worse": "worse", "undecided": "within the error"}
 _MOST_INDICATORS = 8
 
 
@@ -76,14 +78,23 @@ def answer_sentences(content: ReportContent) -> list[str]:
     headline, *sentences = sentences or [_as_it_stands(content)]
     if ranking := content.sensitivity.result:
         sentences += _on_inputs(ranking)
-    return [" ".join([*_on_limits(content), headline]), *sentences, *_on_gaps(content)]
+    return [
+        " ".join([*_on_limits(content), headline]),
+        *sentences,
+        *bias_sentences(content),
+        *_on_gaps(content),
+    ]
+
+
+def bias_sentences(content: ReportContent) -> tuple[str, ...]:
+    return accuracy_of(content.evaluate.result).notes if content.evaluate.result else ()
 
 
 def _on_limits(content: ReportContent) -> Iterator[str]:
     for check in content.limits.result or ():
-        if check.doubtful:
-            yield f"The runs are too few to tell whether the current policy meets `{check.limit}`."
-        elif check.broken:
+        if check.verdict == "not demonstrated":
+            yield f"`{check.limit}` is not demonstrated for the current policy: {check.doubt}."
+        elif check.verdict == "broken":
             yield f"The current policy breaks `{check.limit}`, at {check.value}."
 
 
@@ -120,6 +131,7 @@ def _on_inputs(ranking: Sensitivity) -> Iterator[str]:
     table = ranking.table
     # A period has no slope that a reader could trust beyond one step, and a sampled one may be noise.
     is_stepped, is_noise = table["kind"] == "one step", table["slope"].abs() < 2 * table["stderr"]
+    is_stepped |= table["note"] == LEAVES_THE_HORIZON
     clear = table.loc[~is_stepped & ~is_noise & (table["elasticity"].abs() > _LEAST_ELASTICITY), "elasticity"]
     for measure, elasticities in list(clear.groupby("measure", sort=False))[:_MOST_MEASURES]:
         largest = elasticities.droplevel("measure").head(_MOST_INPUTS)
@@ -128,6 +140,8 @@ def _on_inputs(ranking: Sensitivity) -> Iterator[str]:
     if len(clear) and is_stepped.any():
         names = quoted(table.index[is_stepped].unique("parameter"))
         yield f"That leaves out what acts through a period or a threshold: {names}. See Sensitivities."
+    if len(at_the_end := table.index[table["note"] == LEAVES_THE_HORIZON].unique("parameter")):
+        yield f"A small move of {quoted(at_the_end)} takes a date out of the horizon, which is no saving."
 
 
 def _on_gaps(content: ReportContent) -> Iterator[str]:
@@ -163,26 +177,35 @@ def _evaluation_figures(result: Evaluation) -> Iterator[KeyFigure]:
     model, errors = compiled(result.model), result.stderr
     span = f" over {format_time(result.times[-1], result.model.unit)}" if len(result.times) > 1 else ""
 
-    def figure(label: str, value: float, error: float, note: str, unit: str = "") -> KeyFigure:
+    report = accuracy_of(result)
+    biased = (
+        {} if report.is_continuous else {label.figure: accuracy for label, accuracy in report.biased.items()}
+    )
+
+    def figure(label: str, text: str, value: float, error: float, note: str, unit: str = "") -> KeyFigure:
         if math.isnan(value):
             return KeyFigure(label, "not known", note)
         if error:
             origin = "sampled" if value else f"never seen in {result.runs:,} sampled runs"
             note += f"; {origin}, standard error {format_number(rounded_error(error))}"
+        if text in biased:
+            note += f"; in real time {with_uncertainty(biased[text].continuous, biased[text].uncertainty)}"
         return KeyFigure(label, f"{rounded(value)} {unit}".strip(), note)
 
     for text, value in result.measures.items():
-        yield figure(text, value, errors.measures[text], "as asked")
+        yield figure(text, text, value, errors.measures[text], "as asked")
     values, stderrs = result.summary, errors.summary
     for name, indicator in list(model.network.indicators.items())[:_MOST_INDICATORS]:
         column, note = "total", f"total{span}" if span else "expected"
-        if span and is_state(model, name):
+        if span and Label(f"mean({name})") in report.figures:
             # The total goes with it, in case the condition is an event after all.
             column, note = "mean", f"mean per slice{span}, or {rounded(values['total'][name])} in total"
-        yield figure(name, values[column][name], stderrs[column][name], note, indicator.unit)
+        yield figure(
+            name, f"{column}({name})", values[column][name], stderrs[column][name], note, indicator.unit
+        )
     if model.network.failure is not None and not model.network.indicators:
         try:
             risk, error = (tables.reliability["unreliability"].iloc[-1] for tables in (result, errors))
         except VirmalabError:
             risk = error = math.nan
-        yield figure("failure", risk, error, f"probability{span}")
+        yield figure("failure", RISK, risk, error, f"probability{span}")

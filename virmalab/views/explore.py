@@ -17,7 +17,7 @@ import pandas as pd
 from virmalab.core.run import collect_warnings
 from virmalab.description.parameters import comment_on
 from virmalab.errors import VirmalabError, suggestion
-from virmalab.inference.engines import Method
+from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.language.expr import param
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
@@ -25,7 +25,7 @@ from virmalab.search.domains import Choices, Domain, RealRange, Steps, tidy
 from virmalab.search.space import searched_variables, time_parameters
 from virmalab.studies.common.arguments import listed, listed_names
 from virmalab.studies.common.result import STDERR_HEADING, Section, rounded_error, section_html, text_html
-from virmalab.studies.evaluate import Evaluation, evaluate
+from virmalab.studies.evaluate import Evaluation, accuracy_of, evaluate
 from virmalab.views.limits import check_limits
 
 _MOST_POSITIONS = 101
@@ -60,6 +60,8 @@ def explore(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> Explorer:
@@ -72,13 +74,13 @@ def explore(
         ``{"T_us": "1:12:1"}``. By default all that are not computed from others.
     measures
         Further figures to show, such as ``"rate(cost) * year"``.
-    method, runs, seed, workers, executor
+    method, runs, seed, continuous, tolerance, workers, executor
         As in `evaluate`. Every position of the sliders uses the same seed.
     """
     if find_spec("ipywidgets") is None:
         raise VirmalabError('`explore` needs ipywidgets; install it with: pip install "virmalab[notebook]"')
     model = as_model(model)
-    chosen_method = Method.of(method, runs, seed, executor, workers)
+    chosen_method = Method.of(method, runs, seed, executor, workers, continuous, tolerance)
     return Explorer(Panel(model, _control_specs(model, vary), listed(measures), chosen_method))
 
 
@@ -246,7 +248,10 @@ class Panel:
     def _evaluate(self, model: Model) -> Evaluation:
         """Evaluate the model, and show its warnings and the verdict on each limit."""
         method = self._method
-        options = {name: getattr(method, name) for name in ("runs", "seed", "workers", "executor")}
+        options = {
+            name: getattr(method, name)
+            for name in ("runs", "seed", "continuous", "tolerance", "workers", "executor")
+        }
         with collect_warnings() as warnings:
             result = evaluate(model, measures=self._measures, method=method.name, **options)
             checks = check_limits(model, self._limits, method)
@@ -254,7 +259,9 @@ class Panel:
             _paragraph(f"`{check.limit}` is {check.verdict}: {check.value}.", alarming=check.is_alarming)
             for check in checks
         ]
-        self._message.value = "".join([*lines, *map(_paragraph, warnings)])
+        self._message.value = "".join(
+            [*lines, *map(_paragraph, dict.fromkeys([*warnings, *accuracy_of(result).notes]))]
+        )
         return result
 
     def _update(self, _change: object) -> None:

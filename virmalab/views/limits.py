@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from virmalab.inference.engines import Method
 from virmalab.model import Model, compiled
-from virmalab.search.goals import judge_limits
-from virmalab.studies.optimize import in_unit
+from virmalab.search.limits import Verdict, judge_limits
+from virmalab.studies.optimize import in_real_time, in_unit, why_in_doubt
 
 
 class LimitCheck(NamedTuple):
@@ -14,23 +14,22 @@ class LimitCheck(NamedTuple):
 
     limit: str
     value: str
-    """In the unit in which the bound is written, with its standard error if it is sampled."""
-    broken: bool
-    doubtful: bool
-    """The sampling error could turn the verdict."""
+    """In the unit in which the bound is written, with its error if it has one; in real time, if that differs."""
+    verdict: Verdict
+    doubt: str
+    """Why it is not demonstrated, if it is not."""
 
     @property
     def is_alarming(self) -> bool:
-        return self.broken or self.doubtful
-
-    @property
-    def verdict(self) -> str:
-        return ("broken" if self.broken else "met") + ", but the runs are too few to be sure" * self.doubtful
+        return self.verdict != "met"
 
 
 def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[LimitCheck]:
     limits, checks = [compiled(model).limit(text) for text in texts], []
     for judged in judge_limits(compiled(model), limits, method, {}):
         value = in_unit(model, judged.limit, judged.measure.value, judged.measure.stderr or 0.0)
-        checks.append(LimitCheck(judged.limit.text, value, judged.is_broken, judged.is_doubtful))
+        if real := in_real_time(model, judged):
+            value = f"{real} in real time ({value} as modelled)"
+        doubt = why_in_doubt(judged) if judged.verdict == "not demonstrated" else ""
+        checks.append(LimitCheck(judged.limit.text, value, judged.verdict, doubt))
     return checks

@@ -10,7 +10,7 @@ from virmalab.search.outcome import SearchOutcome
 from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.result import format_number
-from virmalab.studies.optimize import Front, doubts, outcome_of
+from virmalab.studies.optimize import Front, doubts, on_ranges, on_set_aside, outcome_of
 
 _ROUNDING = 1e-9
 """A relative gain under this is no gain."""
@@ -23,11 +23,14 @@ def search_sentences(front: Front) -> Iterator[str]:
     if search.front:
         yield from _on_best(search, optimal=front.optimal)
         yield from doubts(search, {"1": search.front[0]})
+        yield from on_set_aside(search)
+        yield from on_ranges(search)
         yield from _on_others(search)
     else:
         yield f"No policy {'of the search' if front.optimal else 'that was tried'} meets the limits."
         if search.nearest is not None:
             yield f"The nearest is {search.problem.describe(search.nearest)}."
+        yield from on_set_aside(search)
     yield from _on_problem(search)
     if front.stopped == "interrupted":
         yield "The search was interrupted."

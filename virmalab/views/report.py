@@ -17,7 +17,7 @@ from virmalab.core.run import collect_warnings, warn
 from virmalab.core.storage import PathLike, write_text
 from virmalab.description.parameters import listed_parameters
 from virmalab.errors import TooLargeError, VirmalabError, suggestion
-from virmalab.inference.engines import Method
+from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.nodes import DISCOUNT_PARAMETER
@@ -41,7 +41,15 @@ from virmalab.studies.evaluate import Evaluation, evaluate
 from virmalab.studies.optimize import Front, optimize
 from virmalab.studies.sensitivity import Sensitivity, sensitivity
 from virmalab.version import __version__
-from virmalab.views.answer import CHAPTERS, ReportContent, StudyOutcome, Value, answer_sentences, key_figures
+from virmalab.views.answer import (
+    CHAPTERS,
+    ReportContent,
+    StudyOutcome,
+    Value,
+    answer_sentences,
+    bias_sentences,
+    key_figures,
+)
 from virmalab.views.limits import check_limits
 
 _SKIPPABLE = ("compare", "optimize", "sensitivity")
@@ -72,6 +80,8 @@ def report(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> "Report":
@@ -87,14 +97,14 @@ def report(
         What `optimize` gave for this model, to show instead of searching again.
     skip
         The studies to leave out: any of ``"compare"``, ``"optimize"`` and ``"sensitivity"``.
-    method, runs, seed, workers, executor
+    method, runs, seed, continuous, tolerance, workers, executor
         As in `evaluate`, for every study.
     """
     model = as_model(model)
     texts, skipped = listed(measures), listed_names(skip)
     options: dict[str, Any] = {"method": method, "runs": runs, "seed": seed}
-    options |= {"workers": workers, "executor": executor}
-    limits_method = Method.of(method, runs, seed, executor, workers)
+    options |= {"continuous": continuous, "tolerance": tolerance, "workers": workers, "executor": executor}
+    limits_method = Method.of(method, runs, seed, executor, workers, continuous, tolerance)
     _check_request(model, texts, front, skipped)
     description = compiled(model).description
     search = description.search
@@ -192,10 +202,14 @@ class Report:
         A command that gave no result has None, and the reason under `absent`.
         """
         studies = self._content.studies
+        warnings = (text for outcome in studies.values() for text in outcome.warnings)
         return {
             **_record(self._content),
             "answer": answer_sentences(self._content),
-            "notes": list(dict.fromkeys(text for outcome in studies.values() for text in outcome.warnings)),
+            "limits": {
+                check.limit: {"verdict": check.verdict} for check in self._content.limits.result or ()
+            },
+            "notes": list(dict.fromkeys([*warnings, *bias_sentences(self._content)])),
             **{name: outcome.result and outcome.result.to_dict() for name, outcome in studies.items()},
             "absent": {name: outcome.absence for name, outcome in studies.items() if outcome.result is None},
         }

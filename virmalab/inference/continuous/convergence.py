@@ -189,6 +189,7 @@ class _ExactLimits:
         uncertainty += _rounding_error(refinement, limit, weights_at_zero((0, 1, 2), 3), steps[-1])
         # The extrapolation over the steps magnifies the errors of the last two.
         of_cells = 2 * of_cells[-2:].max(axis=0)
+        uncertainty[comparable(by_step, by_step)[-1].in_doubt] = np.inf
         return Limit(limit, uncertainty + of_cells, None, by_step, table[-1, -1]), of_cells
 
 
@@ -264,4 +265,5 @@ class _SampledLimits:
             values, lambda weights: noise_of(weights).stderr, may_be_slow=refinement.has_diffusion
         )
         uncertainty += _rounding_error(refinement, limit, weights, self._halvings)
+        uncertainty[comparable[-1].in_doubt] = np.inf
         return Limit(limit, uncertainty, noise_of(weights), by_step, values[-1], runs)

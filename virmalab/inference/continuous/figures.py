@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats
+from virmalab.core.arrays import Booleans, Floats
 from virmalab.inference.engines import Method
 from virmalab.network.case import Case
 
@@ -47,6 +47,8 @@ class Figures(NamedTuple):
     noise: Noise | None = None
     step: float = math.nan
     notes: tuple[str, ...] = ()
+    in_doubt: Booleans | bool = False
+    """Those that `Question.comparable` could not yet make so. They count as not settled."""
 
 
 class Limit(NamedTuple):

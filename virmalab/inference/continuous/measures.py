@@ -156,7 +156,7 @@ class _Sums:
         """A constant, and the weight of each part, given what is known of those."""
         weights = self._weights[reduction]
         if reduction in self._shares_of_time:
-            return 0.0, {part: weight for part, weight in weights.items() if parts[part].is_state}
+            return 0.0, {part: weight for part, weight in weights.items() if not parts[part].is_event}
         if reduction.op == "reliability" and parts[reduction].value > 0.5:
             return 1.0, {op("unreliability", *reduction.args): -1.0}  # What it lacks has more digits.
         return 0.0, weights
@@ -219,7 +219,7 @@ class _Sums:
         return excess
 
     def estimate(self, parts: Parts) -> ContinuousEstimate:
-        if any(parts[part].finest and not parts[part].is_state for part in self._must_be_states):
+        if any(parts[part].finest and parts[part].is_event for part in self._must_be_states):
             return ContinuousEstimate(None, _PER_SLICE)
         value, slopes = self._linearised(parts)
         figure, uncertainty = _figure(parts, value, slopes), _uncertainty(parts, slopes)
@@ -236,7 +236,7 @@ class _Sums:
             obstacle = (
                 "the grid has a fault that finer cells do not mend" if is_cut else worst.convergence.obstacle
             )
-        events = [x for each in self._shares_of_time for x in self._weights[each] if not parts[x].is_state]
+        events = [x for each in self._shares_of_time for x in self._weights[each] if parts[x].is_event]
         return ContinuousEstimate(
             Estimate(value, figure.stderr if figure else None, figure, 0.0, notes, uncertainty),
             obstacle,

@@ -57,11 +57,12 @@ def _shaping_arguments(law: Expr) -> Sequence[Expr]:
     return [arg for arg, argument in zip(law.args, declared, strict=True) if argument.dimension == "shape"]
 
 
-def rounded_timings(model: Compiled) -> list[str]:
+def rounded_timings(model: Compiled, *, with_short_periods: bool = True) -> list[str]:
     """A clause for each period, date or fixed duration that the step moves or drops."""
     case, network = model.case, model.network
     exprs = [*behaviour(network), *(indicator.value for indicator in network.indicators.values())]
     timings = sorted(TimeScaleReader(case).of(exprs).timings, key=lambda timing: timing[:3])
+    timings = [x for x in timings if with_short_periods or x.kind != "period" or x.time >= case.step]
     paces = {stay.due for component in network.components.values() for stay in component.stays}
     changes = ((timing, _change(model, timing)) for timing in timings if timing.source not in paces)
     return list(

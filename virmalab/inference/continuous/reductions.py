@@ -32,6 +32,11 @@ class ReductionLimit(NamedTuple):
     is_state: bool
     group: "ReductionGroup"
 
+    @property
+    def is_event(self) -> bool:
+        """A sum that has not settled may yet prove to be a state."""
+        return not self.is_state and self.uncertainty < np.inf
+
 
 class ReductionGroup:
     """Reductions that take the same steps, and the best limit of them so far."""
@@ -59,7 +64,7 @@ class ReductionGroup:
             limit.uncertainty,
             limit.stderr,
             limit.finest,
-            self._are_states(limit.by_step),
+            self._are_states(limit.by_step)[0],
         )
         return {
             member: ReductionLimit(value, uncertainty, stderr, noise, finest, is_state, self)
@@ -87,25 +92,24 @@ class ReductionGroup:
         return Figures(np.array([figure.value for figure in figures]), noise)
 
     def _are_states(self, by_step: Sequence[Figures]) -> Booleans:
-        """(members,): which of them are sums of a state."""
-        found, case = np.zeros(len(self.members), dtype=bool), self._setting.case
+        """(2, members): which of them are sums of a state, and for which that is in doubt."""
+        found, case = np.zeros((2, len(self.members)), dtype=bool), self._setting.case
         if sums := self._sums:
             noise = by_step[-1].noise
-            found[sums] = are_states(
+            found[:, sums] = are_states(
                 case.network,
                 [read_by(self.members[index], case) for index in sums],
                 np.array([figures.values[sums] for figures in by_step]),
-                [figures.step for figures in by_step],
                 None if noise is None or self._skips_slices else noise.stderr[sums],
             )
         return found
 
     def _in_own_steps(self, by_step: Sequence[Figures], finest_cells: Sequence[Figures]) -> list[Figures]:
-        is_state, rescaled = self._are_states(finest_cells), []
+        (is_state, in_doubt), rescaled = self._are_states(finest_cells), []
         for figures in by_step:
             factors = np.where(is_state, figures.step / self._setting.case.step, 1.0)
             noise = figures.noise and figures.noise.times(factors)
-            rescaled.append(figures._replace(values=factors * figures.values, noise=noise))
+            rescaled.append(figures._replace(values=factors * figures.values, noise=noise, in_doubt=in_doubt))
         return rescaled
 
 

@@ -149,7 +149,7 @@ class _Series:
 
     def _comparable(self, by_step: Sequence[Figures], finest_cells: Sequence[Figures]) -> list[Figures]:
         """As an amount, what proves to be an event is summed, and the rest is as it is at the slices."""
-        noise, steps = by_step[-1].noise, [figures.step for figures in by_step]
+        noise = by_step[-1].noise
         totals = np.array(
             [figures.values.reshape(2, *self._shape)[1].sum(axis=1) for figures in finest_cells]
         )
@@ -157,7 +157,7 @@ class _Series:
         is_summed = self._may_be_summed
         if is_summed.any():
             network, noise_if_apart = self._setting.case.network, None if self._skips_slices else stderr
-            is_summed = is_summed & ~are_states(network, self._exprs, totals, steps, noise_if_apart)
+            is_summed = is_summed & ~are_states(network, self._exprs, totals, noise_if_apart)[0]
 
         def chosen(figures: Floats) -> Floats:
             at_slices, summed = figures.reshape(2, *self._shape)

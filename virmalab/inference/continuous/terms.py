@@ -9,7 +9,6 @@ Which of the two a term is depends on the policy, since a failure that is repair
 told from the values: the total of a state is the one that doubles.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,7 +20,7 @@ from virmalab.network.clusters import addends
 from virmalab.network.nodes import Network
 
 _LARGEST_SPLIT = 400
-_SIGNIFICANT_ERRORS = 4.0
+_CLEAR_OF_A_HALF = 0.25
 
 
 def terms_of(expr: Expr) -> list[Expr]:
@@ -46,16 +45,25 @@ def _split(expr: Expr) -> list[Expr]:
 
 
 def are_states(
-    network: Network, terms: Sequence[Expr], totals: Floats, steps: Sequence[float], stderr: Floats | None
-) -> Booleans:
-    """(terms,), from their `totals` on some `steps`, (steps, terms). `stderr` is given for independent samples."""
-    other = -2 if stderr is None else 0
-    coarse, fine = np.abs(totals[other]), np.abs(totals[-1])
-    is_clear = (coarse > 0) & (fine > (0 if stderr is None else _SIGNIFICANT_ERRORS * stderr))
-    by_form = np.array(
-        [not is_clear[k] and not _looks_like_an_event(network, x) for k, x in enumerate(terms)]
-    )
-    return np.where(is_clear, fine > coarse * math.sqrt(steps[other] / steps[-1]), by_form)
+    network: Network, terms: Sequence[Expr], totals: Floats, stderr: Floats | None
+) -> tuple[Booleans, Booleans]:
+    """Whether each term is a state, and whether that is still in doubt, from its `totals` on halving steps.
+
+    Those are (steps, terms), and go as step^-p, with p = 1 for a state and p <= 0 for an event. `stderr` is that of
+    the last, if they are independent samples.
+    """
+    sizes = np.abs(totals)
+    with np.errstate(all="ignore"):
+        powers = np.log2(sizes[1:] / sizes[:-1])
+        if stderr is not None:
+            power, slack = powers.mean(axis=0), np.nan_to_num(2 * stderr / sizes[-1], nan=np.inf)
+        else:
+            # On a long step the bias of a state can hide its doubling, so the power itself is extrapolated.
+            power, slack = 2 * powers[-1] - powers[-2] if len(powers) > 1 else powers[-1], 0.0
+        is_told = (sizes[-1] > 0) & (slack < 0.5)
+        is_clear = np.isfinite(power) & (np.abs(power - 0.5) > _CLEAR_OF_A_HALF - slack)
+    by_form = [not is_told[k] and not _looks_like_an_event(network, term) for k, term in enumerate(terms)]
+    return np.where(is_told, power > 0.5, by_form), is_told & ~is_clear & (len(powers) > 1)
 
 
 def _looks_like_an_event(network: Network, term: Expr) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -64,12 +64,18 @@ class AccuracyReport:
     heading: str = ""
     """What the labels' `where` are, such as "scenario"."""
     remedy: str = "gives the figures of real time"
+    leading: Collection[str] | None = None
+    """If the table is to show only some of the `where`, those."""
 
     @property
     def table(self) -> pd.DataFrame:
         """By figure: its value as `modelled`, the `continuous` one, and the `uncertainty` of that."""
         rows = [accuracy_json(accuracy) for accuracy in self.figures.values()]
         return pd.DataFrame(rows, self._index(self.figures), ["modelled", "continuous", "uncertainty"])
+
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """For a workbook: the table, if anything can be biased."""
+        return {} if all(x.is_unbiased for x in self.figures.values()) else {"accuracy": self.table}
 
     def json(self, where: str = "") -> dict[str, Any]:
         return {label.figure: accuracy_json(x) for label, x in self.figures.items() if label.where == where}
@@ -98,7 +104,7 @@ class AccuracyReport:
     def sections(self) -> list[Section]:
         """One, or none for a static model."""
         notes = (*self._all_is_well(), *self._notes(f"These figures are biased by {self._cause}"))
-        worst = list(self.biased)[:_MOST_ROWS]
+        worst = [x for x in self.biased if self.leading is None or x.where in self.leading][:_MOST_ROWS]
         if self.is_continuous:
             worst = [] if self.heading else [label for label, x in self.figures.items() if not x.is_unbiased]
         shown = {label: accuracy for label, accuracy in self.figures.items() if label in worst}

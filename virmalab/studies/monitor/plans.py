@@ -19,7 +19,7 @@ from virmalab.inference.query import Query, prepare
 from virmalab.model import Model, as_model
 from virmalab.network.measures import Limit
 from virmalab.search.driver import run_search
-from virmalab.search.goals import excess, margin, scaled_limit
+from virmalab.search.limits import excess, margin, scaled_limit
 from virmalab.search.problem import SearchProblem, read_problem
 from virmalab.studies.common.result import format_number
 
