@@ -313,7 +313,7 @@ class Worth(Result):
 
     @property
     def accuracy(self) -> pd.DataFrame:
-        """For the objective `with` and `without` it, and the gain: as `modelled`, `continuous`, and its `uncertainty`."""
+        """For the objective `with` and `without` it, and the gain: `modelled`, `continuous`, `uncertainty`."""
         return self._accuracy.table
 
     @cached_property

@@ -81,10 +81,10 @@ class Dynamics:
 
 def dynamics_of(network: Network, outputs: Outputs, room: int) -> Dynamics:
     """Only what the outputs depend on is kept. `room` is the most entries that a table may have for a slice."""
-    return _DynamicsBuilder(network, outputs, room).dynamics()
+    return DynamicsBuilder(network, outputs, room).dynamics()
 
 
-class _DynamicsBuilder:
+class DynamicsBuilder:
     def __init__(self, network: Network, outputs: Outputs, room: int) -> None:
         self.network, self.outputs, self.tables = network, outputs, Lookups(room, _sizes(network))
         self.sinks: list[Sink] = []
@@ -239,7 +239,7 @@ class _DynamicsBuilder:
             stage.believe({expr: held for expr, held in self.shared.items() if is_belief(expr)})
             stage.believe(self.plan.certain)
         for since, elapsed in self.transition.since.items():
-            stage.define(since, elapsed)
+            stage.define(since, stage(elapsed))
         weights = list(network.weights)
         self._add_noises(stage)
         for draw, chances in decision.draws.items():

@@ -109,7 +109,7 @@ def simulator_for(
     timeline = Timeline(timeline.slices, timeline.bounds, inputs)
     patterns, routines = _patterns(_columns(switches, case, timeline)[1:] != 0, histories)
     assembly = network.cached(
-        ("assembly", dynamics, patterns), lambda: _Assembly(dynamics, switches, patterns)
+        ("assembly", dynamics, patterns), lambda: Assembly(dynamics, switches, patterns)
     )
     tables = [fill(case.values, last) for fill in dynamics.tables]
     carried, registers = len(dynamics.start), np.zeros(assembly.registers)
@@ -228,7 +228,7 @@ def _chained(operator: str, args: list[Expr]) -> Expr:
     return chain
 
 
-class _Assembly:
+class Assembly:
     """The instructions of these routines: the start, any slice, a slice of each pattern, then the preludes.
 
     The registers hold what is carried, then the constants, then scratch. A scratch register is used again once
