@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -9,15 +10,20 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import task
 from virmalab.errors import ModelError, TooLargeError, quoted
+from virmalab.inference.continuous import AIM, UNSETTLED, Figures, Limit, Noise, Question, Setting, converged
 from virmalab.inference.engines import Method
 from virmalab.inference.exact import count_distributions, is_no_count
 from virmalab.language.expr import STEP, Expr, const, op
+from virmalab.language.numeric import TOLERANCE
 from virmalab.network.case import Case
 from virmalab.network.nodes import TIME
 from virmalab.network.timeline import calendar
 
 _LARGEST_COUNT = 100_000
 _WIDEST_IN_ALL = 20_000_000
+_TILTS = 8
+_SPREADS_PER_TOLERANCE = 3.0
+"""A tolerance of 1% allows a fleet's mean to be off by 3% of its standard deviation: a risk of 5% is then 5.3%."""
 _MOST_WEIGHTS = 50_000_000
 """Sampling weighs every slice for every period."""
 
@@ -28,9 +34,13 @@ class Periods(NamedTuple):
     ends: Integers
     """The positions of those slices, and of the last one."""
 
+    @staticmethod
+    def closing(length: float) -> Expr:
+        return op("every", TIME, STEP, const(length), const(length))
+
     @classmethod
     def of(cls, case: Case, length: float) -> "Periods":
-        closes = op("every", TIME, STEP, const(length), const(length))
+        closes = cls.closing(length)
         (is_closing,) = calendar([closes], case.values, case.slices)
         return cls(closes, np.union1d(np.flatnonzero(is_closing[1:]), [case.slices - 1]))
 
@@ -55,6 +65,18 @@ class Demand(NamedTuple):
     def numbers(self) -> range:
         return range(self.least, self.least + len(self.probabilities))
 
+    def with_mean(self, mean: float) -> "Demand":
+        """The nearest distribution of one system's demand that has this mean: p_k exp(theta k), scaled to 1."""
+        demand = self
+        for _ in range(_TILTS if self.variance else 0):
+            theta = np.clip((mean - demand.mean) / max(demand.variance, 1e-300), -1, 1)
+            logs = theta * np.arange(len(self.probabilities))
+            demand = Demand.of(demand.probabilities * np.exp(logs - logs.max()))
+        return demand
+
+    def shortage_risk(self, stock: int) -> float:
+        return float(self.probabilities[max(stock + 1 - self.least, 0) :].sum())
+
     def stock(self, confidence: float) -> tuple[int, float]:
         """The fewest spares that are enough with this probability, and the risk that they are not."""
         beyond = np.append(np.cumsum(self.probabilities[::-1])[::-1][1:], 0.0)
@@ -77,6 +99,89 @@ def system_demands(
     sampled = [text for text in counts if text not in tables]
     tables |= {text: _sampled(case, text, counts[text], periods.ends, method, runs) for text in sampled}
     return {text: list(map(Demand.of, table)) for text, table in tables.items()}, sampled
+
+
+class ContinuousDemand(NamedTuple):
+    """What one system uses of a count in each period, in continuous time."""
+
+    demands: Sequence[Demand]
+    """Empty if they could not be found."""
+    errors: Floats
+    """(periods,): of each mean."""
+    obstacle: str = ""
+    """Why they are not within the tolerance, if they are not."""
+    runs: int | None = None
+
+
+def continuous_demand(
+    setting: Setting, text: str, count: Expr, period: float, fleet: int
+) -> ContinuousDemand:
+    """The probabilities are extrapolated one by one, and the mean with them, which they are then made to have."""
+    horizon = setting.case.values["horizon"]
+    periods = math.ceil(horizon / period * (1 - TOLERANCE))
+
+    def figures(tables: Sequence[Floats]) -> Floats:
+        """(periods, 1 + counts): the mean, then the probabilities."""
+        rows = np.zeros((periods, 1 + max(map(len, tables))))
+        for row, chances in zip(rows, tables, strict=False):
+            row[: 1 + len(chances)] = Demand.of(chances).mean, *chances
+        return rows
+
+    def exact(case: Case) -> Floats:
+        return figures(
+            count_distributions(case, count, *Periods.of(case, period)) or _refuse_as_count(text)
+        ).ravel()
+
+    def sampled(case: Case, method: Method) -> Figures:
+        runs = method.runs_for(case)
+        tables = _sampled(case, text, count, Periods.of(case, period).ends, method, runs)
+        rows = figures(tables)
+        variances = rows * (1 - rows)
+        variances[: len(tables), 0] = [max(Demand.of(table).variance, 1 / runs) for table in tables]
+        return Figures(rows.ravel(), Noise.of(np.sqrt(variances / runs).ravel()))
+
+    def padded(by_step: Sequence[Figures], finest_cells: Sequence[Figures]) -> list[Figures]:
+        width = max(len(each.values) for each in finest_cells) // periods
+
+        def to_width(values: Floats) -> Floats:
+            return np.pad(values.reshape(periods, -1), ((0, 0), (0, width)))[:, :width].ravel()
+
+        return [
+            each._replace(
+                values=to_width(each.values), noise=each.noise and Noise.of(to_width(each.noise.stderr))
+            )
+            for each in by_step
+        ]
+
+    def parts_of(limit: Limit) -> tuple[list[Demand], Floats, float]:
+        values, errors = (
+            array.reshape(periods, -1) for array in (limit.values, limit.uncertainty + limit.stderr)
+        )
+        demands = [Demand.of(np.clip(row[1:], 0, 1) + 1e-300).with_mean(row[0]) for row in values]
+        spreads = np.sqrt([demand.variance / fleet for demand in demands])
+        # A sample cannot give a large fleet's risk that closely, and is asked only for its stock.
+        allowed = (
+            np.abs(values[:, 0])
+            if limit.noise
+            else np.minimum(values[:, 0], _SPREADS_PER_TOLERANCE * spreads)
+        )
+        allowed = setting.method.tolerance * np.maximum(allowed, np.abs(values[:, 0]).max() / 1000 + 1e-300)
+        of_chances = (
+            np.where(np.isfinite(errors[:, 1:]), errors[:, 1:], values[:, 1:]).max()
+            / setting.method.tolerance
+        )
+        return demands, errors[:, 0], max(float((errors[:, 0] / allowed).max()), float(of_chances))
+
+    question = Question(exact, sampled, setting.can_skip_slices([count, is_no_count(count)]), padded)
+    question = replace(
+        question, most_skipped_slices=min(question.most_skipped_slices, _MOST_WEIGHTS // 8 // periods)
+    )
+    convergence = setting.convergence(setting.refinement([count, Periods.closing(period)]), question)
+    limit = converged(convergence, lambda limit: parts_of(limit)[2] / AIM)
+    if limit is None or not np.isfinite(limit.uncertainty.reshape(periods, -1)[:, 0]).all():
+        return ContinuousDemand((), np.zeros(0), convergence.obstacle if limit is None else UNSETTLED)
+    demands, errors, excess = parts_of(limit)
+    return ContinuousDemand(demands, errors, convergence.obstacle * (excess > 1), limit.runs)
 
 
 def _refuse_as_count(text: str) -> NoReturn:

@@ -6,13 +6,14 @@ for any other study, by `inference/continuous`.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from virmalab.core.arrays import Floats
+from virmalab.core.run import collect_notes, collect_warnings
 from virmalab.description.document import Keys, Plain
 from virmalab.description.edits import with_changes
 from virmalab.errors import ModelError
@@ -20,18 +21,19 @@ from virmalab.inference.continuous import (
     REMOVING,
     Setting,
     continuous_estimates,
-    read_by,
+    size_of,
     tie_to_step,
     written_per_step,
 )
-from virmalab.inference.continuous.reductions import is_of_failure
+from virmalab.inference.continuous.reductions import refinement_for
 from virmalab.inference.continuous.richardson import SLOW_RATIO, linear_limit, richardson, weights_at_zero
 from virmalab.inference.continuous.time_scales import is_multiple
 from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import prepare
+from virmalab.inference.query import Query, prepare
 from virmalab.language.expr import STEP, Expr, op, parts, ref, substitute
 from virmalab.language.numeric import Values, evaluate
-from virmalab.model import Compiled
+from virmalab.model import Compiled, as_model, compiled
+from virmalab.network.evidence import Observation
 from virmalab.network.measures import Measure
 from virmalab.network.nodes import Network, Stay
 
@@ -42,6 +44,7 @@ _SEEDS_APART = 1_000_003
 """The samples at two steps must be independent, for their errors to add in quadrature."""
 _GRID_BIAS_LEFT = 0.2
 """Under gamma growth the bias of a grid has a term in cell² log(cell), which no polynomial removes."""
+_MOST_PLAIN_HALVINGS = 12
 _MOST_BRANCHES = 64
 
 _DIVERGES = (
@@ -123,9 +126,7 @@ def continuous_values(
 
 def _resolves(setting: Setting, measure: Measure, halvings: int) -> bool:
     """Whether the model's own step, and its paces, are short enough to extrapolate from, and keep every timing."""
-    case, reductions = setting.modelled, measure.reductions
-    ends = evaluate([each.args[0] for each in reductions if is_of_failure(each)], case.values)
-    scales = setting.refinement([read_by(each, case) for each in reductions], map(float, ends)).scales
+    case, scales = setting.modelled, refinement_for(setting, measure.reductions).scales
     paces = (stay.pace or STEP for component in case.network.components.values() for stay in component.stays)
     longest = max(evaluate([STEP, *paces], case.values))
     is_short = (
@@ -160,12 +161,30 @@ def _limit(by_step: Sequence[Estimate], may_be_slow: bool) -> ContinuousValue:
     return ContinuousValue(value, uncertainty, float(stderr_of(weights_at_zero((0, 1), 3))[0]))
 
 
-def refined(model: Compiled, step_halvings: int, cell_halvings: int) -> Compiled:
+def fine_enough(query: Query, observations_on: Callable[[Compiled], tuple[Observation, ...]]) -> Compiled:
+    """The model on a step and cells on which its one measure is within the tolerance with no extrapolation."""
+    model, (measure,), setting = compiled(query.model), query.measures, query.setting(REMOVING)
+    (found,) = continuous_estimates(setting, [measure])
+    problem = found.obstacle or "it counts slices; multiply a state by `step`" * found.counts_slices
+    if found.estimate is not None and not problem:
+        allowed = query.method.tolerance * size_of(found.estimate.value, found.is_probability)
+        refinement, problem = refinement_for(setting, measure.reductions), "no step is fine enough"
+        for halvings in range(min(refinement.most_halvings, _MOST_PLAIN_HALVINGS)):
+            finer = refined(model, math.log2(model.case.step / refinement.step(halvings)), halvings)
+            plain = replace(query, model=as_model(finer), measures=(finer.measure(measure.text),))
+            with collect_warnings(), collect_notes():
+                (estimate,) = replace(plain, observations=observations_on(finer)).run_as_modelled()
+            if abs(estimate.value - found.estimate.value) <= allowed - found.estimate.uncertainty:
+                return finer
+    raise ModelError(f"`{measure.text}` has no formula in continuous time: {problem}")
+
+
+def refined(model: Compiled, step_halvings: float, cell_halvings: int) -> Compiled:
     """The model on a shorter step and finer cells. Paces are halved with the step, and the horizon stays."""
     if not (step_halvings or cell_halvings):
         return model
 
-    def halved(width: Expr, times: int) -> str:
+    def halved(width: Expr, times: float) -> str:
         return repr(float(evaluate([width], model.case.values)[0]) / 2**times)
 
     entries = model.names.entries

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats
+from virmalab.core.run import warn
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.inference.accuracy import Accuracy
 from virmalab.inference.continuous import tie_to_step
@@ -397,11 +398,15 @@ class Evaluation(_Figures, Result):
     def distribution(self, measure: str) -> "pd.Series[float]":
         """The value of a measure, or the total of an indicator, in each of the sampled histories."""
         self._refuse_evidence("a distribution")
-        return distribution(compiled(self.model), measure, self._query.method)
+        return distribution(self._query, measure)
 
     def records(self, units: int = 100, *, nodes: str | Iterable[str] | None = None) -> pd.DataFrame:
         """The first histories as a table of records. `nodes` are by default the inspections and actions."""
         self._refuse_evidence("records")
+        if self._in_continuous_time:
+            warn(
+                "simulated records are on the model's own step, even in continuous time; shorten it with --set step="
+            )
         return simulated_records(self.model, units, nodes=nodes, seed=self._query.method.seed)
 
     def plot(self, what: str | None = None, *, ax: "Axes | None" = None) -> "Axes":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -15,15 +15,18 @@ from numpy.typing import ArrayLike
 from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import TooLargeError, VirmalabError, quoted, suggestion
-from virmalab.inference.engines import Method
-from virmalab.inference.query import prepare
+from virmalab.inference.engines import TOLERANCE, Estimate, Method
+from virmalab.inference.extrapolation import fine_enough
+from virmalab.inference.query import Checked, prepare
 from virmalab.inference.refusals import NotExactError
 from virmalab.inference.symbolic.arithmetic import MAX_TERMS, FormulaTooLargeError
 from virmalab.inference.symbolic.closed_form import ClosedForm, latex_text, parsable_text, readable_text
 from virmalab.inference.symbolic.measures import FormulaBuilder, refuse_what_has_no_formula
 from virmalab.language.expr import ONE, op
+from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.measures import Measure
+from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import chosen_parameters, whole_number
 from virmalab.studies.common.given import Given, read_observations
 from virmalab.studies.common.labels import parameter_label
@@ -45,6 +48,8 @@ def formula(
     filtered: bool = False,
     order: int | None = None,
     max_terms: int = MAX_TERMS,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> "Formula":
     """A measure as a sympy expression of some parameters.
 
@@ -62,12 +67,20 @@ def formula(
         Give the Taylor polynomial of this order around the current values, in place of the closed form.
     max_terms
         Stop at a closed form larger than this. The limit on the work grows with it.
+    continuous, tolerance
+        Work on a step and cells so fine that, at the current values, the formula is within this share of the value
+        in continuous time. It is then long, so it usually needs an `order`.
     """
     model = as_model(model)
     names = chosen_parameters(compiled(model), symbols)
     order = None if order is None else whole_number("order", order, 0)
     max_terms = whole_number("max_terms", max_terms, 1)
+    method = Method("exact", continuous=continuous, tolerance=tolerance)
     observations = read_observations(compiled(model), given)
+    whole = prepare(model, [measure], method, observations=observations, filtered=filtered)
+    if whole.is_continuous:
+        model = as_model(fine_enough(whole, lambda finer: read_observations(finer, given)))
+        observations = read_observations(compiled(model), given)
     asked = compiled(model).measure(measure)
     # The numeric engine checks the formula. It runs first, and even if the measure reads only parameters,
     # since it names an observation that cannot hold, and warns of a grid that is too short.
@@ -75,7 +88,8 @@ def formula(
     query = prepare(model, checks, Method("exact"), observations=observations, filtered=filtered)
     refuse_what_has_no_formula(asked, case := compiled(model).case)
     try:
-        reduced = {check.expr: estimate.value for check, estimate in zip(checks, query.run(), strict=True)}
+        estimates = query.run_as_modelled()
+        reduced = {check.expr: estimate.value for check, estimate in zip(checks, estimates, strict=True)}
         builder = FormulaBuilder(query, asked, names, max_terms)
         form = builder.closed_form() if order is None else builder.taylor_polynomial(order)
     except FormulaTooLargeError as limit:
@@ -88,8 +102,9 @@ def formula(
         raise TooLargeError(
             f"a formula is exact, and cannot be made here: {cause}; `sweep` gives the curve by sampling"
         ) from None
-    result = Formula(model, asked.text, order, form)
-    value, expected, size = result(), asked.value(case, reduced), max(map(abs, reduced.values()))
+    expected, size = asked.value(case, reduced), max(map(abs, reduced.values()))
+    result = Formula(whole.model, asked.text, order, form, whole.to_check([Estimate(expected)]), case.step)
+    value = result()
     if not math.isclose(value, expected, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT * size):
         problem = f"at the current values this formula gives {value:.9g}, but `evaluate` gives {expected:.9g}"
         warn(f"{problem}; do not rely on it, and use `sweep`")
@@ -108,6 +123,9 @@ class Formula(Result):
     measure: str
     order: int | None
     _form: ClosedForm
+    _check: Checked
+    """Of the measure at the current values. A derivative keeps that of the measure."""
+    _step: float
 
     @property
     def expression(self) -> sp.Expr:
@@ -132,7 +150,21 @@ class Formula(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """The caveats on its numbers."""
-        return () if self.order is None else (f"This Taylor polynomial holds only near {self._where()}.",)
+        notes = [] if self.order is None else [f"This Taylor polynomial holds only near {self._where()}."]
+        if self._check.query.is_continuous:
+            step, share = format_time(self._step, self.model.unit), 100 * self._check.query.method.tolerance
+            notes.append(
+                f"It is on a step of {step}, and within {share:g}% of continuous time at the current values."
+            )
+        return (*notes, *self._accuracy.notes)
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        query = self._check.query
+        figures = {Label(query.texts[0]): self._check.accuracies[0]}
+        return AccuracyReport(
+            self.model, query.method, figures, remedy="gives a formula on a step that is fine enough"
+        )
 
     def __call__(self, /, *values: ArrayLike, **named: ArrayLike) -> Any:
         """The value at the symbols' values, which broadcast together. One that is left out keeps the model's."""
@@ -154,7 +186,7 @@ class Formula(Result):
                 "a Taylor polynomial of order 0 says nothing of a derivative; raise the order"
             )
         order, form = self.order and self.order - 1, self._form.derivative(sp.Symbol(name))
-        return Formula(self.model, f"d({self.measure})/d({name})", order, form)
+        return replace(self, measure=f"d({self.measure})/d({name})", order=order, _form=form)
 
     def solve(
         self,
@@ -285,6 +317,7 @@ class Formula(Result):
             "threshold": None,
             "solutions": None,
             "unit": self.model.unit,
+            "accuracy": self._accuracy.json(),
             "notes": self.notes,
         }
 

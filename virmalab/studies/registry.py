@@ -384,6 +384,7 @@ _FORMULA = (
     *EVIDENCE,
     Option("order", "A Taylor polynomial around the current values.", "N", kind=int, minimum=0),
     Option("max_terms", "Stop at a larger closed form.", "N", kind=int, minimum=1, default=20_000),
+    *ACCURACY,
     Option("diff", "Differentiate by this symbol.", "NAME", repeats="texts", default=(), passed=False),
     Option("solve", "Find where each symbol brings the formula to this.", "VALUE", kind=float, passed=False),
     Option("latex", "Print LaTeX instead of text.", kind=bool, default=False, passed=False),

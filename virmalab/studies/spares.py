@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,10 +14,21 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import collect_notes, warn
+from virmalab.core.run import add_note, collect_notes, collect_warnings, warn
 from virmalab.errors import VirmalabError, quoted, suggestion
-from virmalab.inference.demand import Demand, Periods, fleet_demands, system_demands
-from virmalab.inference.engines import Method
+from virmalab.inference import engines
+from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.continuous import CHECKING, REMOVING, ContinuousEstimate, Effort
+from virmalab.inference.demand import (
+    ContinuousDemand,
+    Demand,
+    Periods,
+    continuous_demand,
+    fleet_demands,
+    system_demands,
+)
+from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import Query, has_bias, prepare
 from virmalab.inference.sampling.estimates import unseen_chance
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import TOLERANCE, evaluate
@@ -24,6 +37,7 @@ from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network import resolver
 from virmalab.network.requirements import enforce
 from virmalab.network.scope import Stage
+from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
 from virmalab.studies.common.arguments import listed
 from virmalab.studies.common.result import Result, Section
 
@@ -39,6 +53,8 @@ _FEWEST_SHORTAGES_SEEN = 20
 _MOST_DEFAULT_SLICES = 10**8
 _HEADINGS = {"shortage_risk": "risk of shortage", "stderr": "std. error of the mean"}
 _MOST_DEMANDS_SHOWN = 40
+_RISK_THAT_MATTERS = 1.05
+"""Times the risk that was accepted."""
 
 
 def spares(
@@ -51,6 +67,8 @@ def spares(
     method: Literal["exact", "sample"] | None = None,
     runs: int | None = None,
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = engines.TOLERANCE,
     workers: int | None = None,
     executor: Executor | None = None,
 ) -> "Spares":
@@ -66,7 +84,7 @@ def spares(
         The time that one delivery must last, such as ``"6 months"``; by default the whole horizon.
     confidence
         The probability that the spares of a period are enough for it.
-    method, runs, seed, workers, executor
+    method, runs, seed, continuous, tolerance, workers, executor
         As in `evaluate`. `runs` counts histories of one system.
     """
     if not (isinstance(fleet, Integral) and 1 <= fleet <= _LARGEST_FLEET):
@@ -75,24 +93,125 @@ def spares(
         problem = f"`confidence` is between 0 and {_SUREST}, not {confidence!r}"
         raise VirmalabError(f"{problem}; for 95%, write 0.95")
     model, fleet, confidence = as_model(model), int(fleet), float(confidence)
-    options, case = Method.of(method, runs, seed, executor, workers), compiled(model).case
+    options, case = (
+        Method.of(method, runs, seed, executor, workers, continuous, tolerance),
+        compiled(model).case,
+    )
     asked = {text: _number(compiled(model), text, f"`{text}`", "decision") for text in listed(counts)}
     if not asked:
         raise VirmalabError("say what to count, such as the action that replaces a part")
-    periods = _periods(compiled(model), period)
+    length, periods = _periods(compiled(model), period)
     wanted = max(_RUNS_A_SYSTEM * fleet, round(_FEWEST_SHORTAGES_SEEN / (1 - confidence)))
     runs = int(runs or max(options.runs_for(case), min(wanted, _MOST_DEFAULT_SLICES // case.slices)))
 
     with collect_notes() as notes:
-        of_one, sampled = system_demands(case, asked, periods, options, runs)
-    if len(periods.ends) > 1:
+        query = prepare(model, (), options)
+        with collect_warnings() if query.is_continuous else nullcontext():
+            of_one, sampled = system_demands(case, asked, periods, options, runs)
+        check = _Check(query.with_method(executor=None), asked, length, fleet, dict(of_one), sampled, runs)
+        ends = case.times[periods.ends]
+        if query.is_continuous:
+            notes.clear()
+            check = replace(check, known=check.in_real_time(query, REMOVING))
+            of_one, sampled, runs, ends = check.continuous(ends)
+    if len(ends) > 1:
         notes.insert(0, "Each period is taken alone: spares left over from the one before are not deducted.")
     if sampled:
         notes += _on_sampling({text: of_one[text] for text in sampled}, runs, wanted)
     notes += _on_lots(of_one)
     demands = {text: fleet_demands(of_one[text], fleet, text) for text in asked}
-    ends = case.times[periods.ends]
-    return Spares(model, tuple(notes), fleet, confidence, ends, demands, sampled, runs, int(seed))
+    return Spares(model, tuple(notes), fleet, confidence, ends, demands, sampled, runs, int(seed), check)
+
+
+@dataclass(frozen=True, eq=False)
+class _Check:
+    """What one system uses as modelled, and the means to find it in continuous time."""
+
+    query: Query
+    counts: Mapping[str, Expr]
+    period: float
+    fleet: int
+    modelled: Mapping[str, Sequence[Demand]]
+    sampled: Sequence[str]
+    runs: int
+    known: Mapping[str, ContinuousDemand] | None = None
+
+    def in_real_time(self, query: Query, effort: Effort) -> dict[str, ContinuousDemand]:
+        setting = query.setting(effort.times(min(1, 2 / len(self.counts))))
+        return {
+            text: continuous_demand(setting, text, x, self.period, self.fleet)
+            for text, x in self.counts.items()
+        }
+
+    def continuous(self, ends: Floats) -> tuple[dict[str, list[Demand]], list[str], int, Floats]:
+        """The demands to give, those that are sampled, their runs, and the true ends of the periods."""
+        assert self.known is not None
+        for text, found in self.known.items():
+            if found.obstacle:
+                instead = "" if found.demands else ", so its figures are as modelled, and not continuous"
+                add_note(f"The tolerance is missed for `{text}`: {found.obstacle}{instead}.")
+        if not all(found.demands for found in self.known.values()):
+            return (
+                {x: [*(self.known[x].demands or self.modelled[x])][: len(ends)] for x in self.counts},
+                [*self.sampled],
+                self.runs,
+                ends,
+            )
+        demands = {text: list(found.demands) for text, found in self.known.items()}
+        runs = {text: found.runs for text, found in self.known.items() if found.runs}
+        ends = np.minimum(
+            self.period * np.arange(1, len(next(iter(demands.values()))) + 1), self.query.model.horizon
+        )
+        return demands, list(runs), min(runs.values(), default=self.runs), ends
+
+    def accuracies(self, confidence: float) -> dict[str, list[dict[str, Accuracy]]]:
+        """By count and period: of the stock, of the risk with the stock as modelled, and of the mean demand."""
+        known, method = self.known, self.query.method
+        if known is None and has_bias(compiled(self.query.model)):
+            options = {"runs": self.runs} if self.sampled else {"name": None, "runs": None}
+            with collect_warnings(), collect_notes():
+                known = self.in_real_time(self.query.with_method(**options), CHECKING)
+
+        def figures(text: str, one: Demand, stock: int | None = None) -> dict[str, float]:
+            (used,) = fleet_demands([one], self.fleet, text)
+            needed = used.stock(confidence)[0]
+            risk = used.shortage_risk(needed if stock is None else stock)
+            return {"spares": needed, "shortage_risk": risk, "mean": used.mean}
+
+        def with_errors(
+            text: str, one: Demand, error: float, stock: int | None
+        ) -> dict[str, tuple[float, float]]:
+            centre = figures(text, one, stock)
+            moved = [figures(text, one.with_mean(one.mean + by), stock) for by in (-error, error) if error]
+            return {
+                x: (centre[x], max((abs(other[x] - centre[x]) for other in moved), default=0.0))
+                for x in centre
+            }
+
+        def of_period(text: str, index: int, one: Demand) -> dict[str, Accuracy]:
+            stock, is_sampled = int(figures(text, one)["spares"]), text in self.sampled
+            shown = with_errors(text, one, math.sqrt(one.variance / self.runs) * is_sampled, stock)
+            modelled = {
+                x: Estimate(value, error if is_sampled else None) for x, (value, error) in shown.items()
+            }
+            if known is None:
+                return {x: Accuracy.unbiased(estimate, method.tolerance) for x, estimate in modelled.items()}
+            found = known[text]
+            real = (
+                with_errors(text, found.demands[index], found.errors[index], stock) if found.demands else {}
+            )
+            estimates = {x: Estimate(value, uncertainty=error) for x, (value, error) in real.items()}
+            return {
+                x: Accuracy(
+                    modelled[x], ContinuousEstimate(estimates.get(x), found.obstacle), method.tolerance
+                )
+                for x in modelled
+            }
+
+        return {
+            text: [of_period(text, index, one) for index, one in enumerate(demands)]
+            for text, demands in self.modelled.items()
+        }
 
 
 def _number(model: Compiled, text: object, place: str, stage: Stage) -> Expr:
@@ -102,7 +221,7 @@ def _number(model: Compiled, text: object, place: str, stage: Stage) -> Expr:
     return expr
 
 
-def _periods(model: Compiled, period: float | str | None) -> Periods:
+def _periods(model: Compiled, period: float | str | None) -> tuple[float, Periods]:
     case, unit = model.case, model.network.unit
     length = horizon = float(case.values["horizon"])
     if period is not None:
@@ -115,7 +234,7 @@ def _periods(model: Compiled, period: float | str | None) -> Periods:
     periods = Periods.of(case, length)
     if (count := len(periods.ends)) > _MOST_PERIODS:
         raise VirmalabError(f"{count:,} periods is over the limit, {_MOST_PERIODS:,}; lengthen the period")
-    return periods
+    return length, periods
 
 
 def _on_lots(of_one: Mapping[str, Sequence[Demand]]) -> Iterator[str]:
@@ -145,10 +264,10 @@ def _on_sampling(sampled: Mapping[str, Sequence[Demand]], runs: int, wanted: int
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spares(Result):
-    """For each count of `model` and each period, the fleet's demand and the stock that covers it, with `notes`."""
+    """For each count of `model` and each period, the fleet's demand and the stock that covers it."""
 
     model: Model
-    notes: tuple[str, ...]
+    _run_notes: tuple[str, ...]
     _fleet: int
     _confidence: float
     _ends: Floats
@@ -157,6 +276,38 @@ class Spares(Result):
     _sampled: Sequence[str]
     _runs: int
     _seed: int
+    _check: _Check
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The caveats. Reading them runs the check of `accuracy`, and adds what that finds."""
+        return (*self._run_notes, *self._accuracy.notes)
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """By count and period, the stock and the mean: as `modelled`, `continuous`, and the `uncertainty` of that.
+
+        Where the stock as modelled is too small, also its `shortage_risk`.
+        """
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracies(self) -> dict[str, list[dict[str, Accuracy]]]:
+        return self._check.accuracies(self._confidence)
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        figures: dict[Label, Accuracy] = {}
+        for text, periods in self._accuracies.items():
+            for end, accuracies in zip(self._ends, periods, strict=False):
+                where = text + f", to {format_time(end, self.model.unit)}" * (len(periods) > 1)
+                is_short = accuracies["shortage_risk"].continuous > _RISK_THAT_MATTERS * (
+                    1 - self._confidence
+                )
+                figures |= {
+                    Label(x, where): accuracies[x] for x in accuracies if x != "shortage_risk" or is_short
+                }
+        return AccuracyReport(self.model, self._check.query.method, figures, "count")
 
     @property
     def table(self) -> pd.DataFrame:
@@ -203,10 +354,10 @@ class Spares(Result):
     def _sections(self) -> list[Section]:
         table = self.table if self._sampled else self.table.drop(columns="stderr")
         unit = f" (unit of time: {self.model.unit})" if self.model.unit else ""
-        sections = [Section(self._title + unit, table.rename(columns=_HEADINGS), self.notes)]
+        sections = [Section(self._title + unit, table.rename(columns=_HEADINGS), self._run_notes)]
         if len(table) == 1 and len(likely := self._likely()) <= _MOST_DEMANDS_SHOWN:
             sections.append(Section("Distribution", likely))
-        return sections
+        return [*sections, *self._accuracy.sections()]
 
     def _likely(self) -> pd.DataFrame:
         chances = self.distribution().iloc[:, 0]
@@ -216,7 +367,7 @@ class Spares(Result):
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         by_count = {name: pd.concat(self._by_period(name)) for name in self._demands}
         long = pd.concat(by_count, names=["count", "to", "demand"]).to_frame("probability")
-        return {"Spares": self.table, "Distribution": long}
+        return {"Spares": self.table, "Distribution": long} | self._accuracy.sheets()
 
     def _json(self) -> Mapping[str, Any]:
         counts: dict[str, list[Any]] = {name: [] for name in self._demands}
@@ -225,6 +376,11 @@ class Spares(Result):
             name = row.pop("count")
             distribution = {"demand": list(demand.numbers), "probability": demand.probabilities}
             counts[name].append({**row, "exact": name not in self._sampled, "distribution": distribution})
+        for name, periods in self._accuracies.items():
+            for entry, accuracies in zip(counts[name], periods, strict=False):
+                entry["accuracy"] = {
+                    figure: accuracy_json(accuracy) for figure, accuracy in accuracies.items()
+                }
         method = {"method": "sample", "runs": self._runs, "seed": self._seed}
         heading = {"unit": self.model.unit, **(method if self._sampled else {"method": "exact"})}
         stock = {"fleet": self._fleet, "confidence": self._confidence, "counts": counts}

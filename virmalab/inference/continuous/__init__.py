@@ -19,7 +19,13 @@ Checking a figure and removing its bias are the same work, under a small `Effort
 
 from virmalab.inference.continuous.convergence import CHECKING, REMOVING, UNSETTLED, Effort, converged
 from virmalab.inference.continuous.figures import Figures, Limit, Noise, Question
-from virmalab.inference.continuous.measures import AIM, ContinuousEstimate, continuous_estimates, size_of
+from virmalab.inference.continuous.measures import (
+    AIM,
+    ContinuousEstimate,
+    continuous_estimates,
+    in_each_real_history,
+    size_of,
+)
 from virmalab.inference.continuous.own_step import rounded_timings, tie_to_step, written_per_step
 from virmalab.inference.continuous.reductions import read_by
 from virmalab.inference.continuous.refinement import RefinedNetworks, Refinement
@@ -45,6 +51,7 @@ __all__ = [
     "continuous_series",
     "continuous_survival",
     "converged",
+    "in_each_real_history",
     "read_by",
     "rounded_timings",
     "size_of",

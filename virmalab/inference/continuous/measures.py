@@ -9,11 +9,15 @@ go further.
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.inference.continuous.convergence import UNSETTLED, supersedes
+from virmalab.core.arrays import Floats
+from virmalab.core.run import add_note
+from virmalab.errors import TooLargeError
+from virmalab.inference.continuous.convergence import TOO_MUCH_WORK, UNSETTLED, supersedes
 from virmalab.inference.continuous.figures import Noise
 from virmalab.inference.continuous.reductions import (
     ReductionGroup,
@@ -21,12 +25,13 @@ from virmalab.inference.continuous.reductions import (
     is_of_failure,
     read_by,
     reduction_groups,
+    refinement_for,
 )
 from virmalab.inference.continuous.setting import Setting
 from virmalab.inference.continuous.terms import counts_conditions, terms_of
 from virmalab.inference.engines import Estimate
-from virmalab.inference.sampling.estimates import Figure
-from virmalab.language.expr import Expr, op
+from virmalab.inference.sampling.estimates import SURVIVED, Figure, in_each_history
+from virmalab.language.expr import STEP, Expr, const, op, substitute
 from virmalab.network.measures import LONG_RUN, OF_FAILURE, Measure
 
 Parts = Mapping[Expr, ReductionLimit]
@@ -37,6 +42,8 @@ AIM = 0.5
 """An uncertainty is only an estimate, so it is brought to this share of the tolerance."""
 _STANDARD_ERRORS = 1.25
 """With that aim, the tolerance is 2.5 standard errors."""
+_MOST_SLICES = {False: 2**14, True: 2**18}
+"""Of a history behind a distribution, by whether its sampler skips slices."""
 _CLOSEST_CALL = 0.01
 """Of the tolerance: how small an error is sought, to tell on which side of a bound a measure lies."""
 
@@ -98,6 +105,26 @@ def continuous_estimates(
         else ContinuousEstimate(None, next(obstacles[part] for part in each.parts if part not in parts))
         for each in sums
     ]
+
+
+def in_each_real_history(setting: Setting, measure: Measure, runs: int) -> Floats:
+    """(runs,): the measure as each sampled history has it, on a step whose bias is about the tolerance at most."""
+    sums, refinement = _Sums(setting, measure, ()), refinement_for(setting, measure.reductions)
+    groups = reduction_groups(setting, list(dict.fromkeys(sums.parts)))
+    parts = {part: limit for group in groups for part, limit in group.limits().items()}
+    if not parts.keys() >= set(sums.parts):
+        raise TooLargeError(f"`{measure.text}` has no distribution in continuous time: {TOO_MUCH_WORK}")
+    skips = setting.can_skip_slices(
+        [SURVIVED if is_of_failure(x) else read_by(x, setting.case) for x in parts]
+    )
+    shortest = min(refinement.scales.shortest_stay, refinement.scales.shortest_timing)
+    wanted = math.ceil(math.log2(refinement.first_step / (shortest * setting.method.tolerance / 2)))
+    affordable = math.floor(math.log2(_MOST_SLICES[skips] * refinement.first_step / refinement.span))
+    if refinement.refines_step and affordable < wanted:
+        add_note(f"The tolerance may be missed for the distribution of `{measure.text}`: {TOO_MUCH_WORK}.")
+    case = refinement.case(max(min(wanted, affordable), 0), 2 * refinement.scales.has_beliefs)
+    method = replace(setting.method, skips_slices=skips)
+    return in_each_history(method.sampler, case, runs, sums.on_step(case.step, parts))
 
 
 def _to_refine(excesses: Iterable[Mapping[ReductionGroup, float]]) -> ReductionGroup | None:
@@ -185,6 +212,17 @@ class _Sums:
             for part, weight in weights.items():
                 slopes[part] += slope * weight
         return value, {part: slope for part, slope in slopes.items() if slope}
+
+    def on_step(self, step: float, parts: Parts) -> Measure:
+        """The measure as it is to be read on another step, for it to mean the same."""
+        rewritten = {STEP: const(self._case.step)}
+        for reduction in self._weights:
+            constant, weights = self._as_sum(reduction, parts)
+            factors = {
+                part: weights[part] * (step / self._case.step) ** parts[part].is_state for part in weights
+            }
+            rewritten[reduction] = op("add", const(constant), *(part * factors[part] for part in factors))
+        return Measure(self._measure.text, substitute(self._measure.expr, rewritten))
 
     @property
     def _is_probability(self) -> bool:

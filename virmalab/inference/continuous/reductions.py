@@ -124,6 +124,14 @@ def read_by(reduction: Expr, case: Case) -> Expr:
     return reduction.args[0].args[0] if reduction.op == LONG_RUN else reduction.args[0]
 
 
+def refinement_for(setting: Setting, reductions: Sequence[Expr]) -> Refinement:
+    """One that suits all of them."""
+    ends = evaluate([each.args[0] for each in reductions if is_of_failure(each)], setting.case.values)
+    read = list(dict.fromkeys(read_by(each, setting.case) for each in reductions))
+    is_within = not reductions or any(each.op not in BEYOND_THE_HORIZON for each in reductions)
+    return setting.refinement(read, map(float, ends), within_horizon=is_within)
+
+
 def reduction_groups(setting: Setting, reductions: Sequence[Expr]) -> list[ReductionGroup]:
     """Sums, first passages and the long run go apart, since one may fit exact inference where another does not."""
     case = setting.case
@@ -132,11 +140,7 @@ def reduction_groups(setting: Setting, reductions: Sequence[Expr]) -> list[Reduc
         by_kind[is_of_failure(each), each.op in BEYOND_THE_HORIZON][read_by(each, case)].append(each)
 
     def refinement_of(readers: Mapping[Expr, list[Expr]], exprs: Sequence[Expr]) -> Refinement:
-        members = [member for expr in exprs for member in readers[expr]]
-        ends = evaluate([member.args[0] for member in members if is_of_failure(member)], case.values)
-        return setting.refinement(
-            exprs, map(float, ends), within_horizon=members[0].op not in BEYOND_THE_HORIZON
-        )
+        return refinement_for(setting, [member for expr in exprs for member in readers[expr]])
 
     planned = [
         ([member for expr in exprs for member in readers[expr]], refinement)

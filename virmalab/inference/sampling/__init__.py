@@ -9,7 +9,7 @@ Nothing is generated or compiled for a particular model. `estimates` is the fron
 | `long_run`, `biasing` | longer histories, for what lies past the horizon, and whether they have settled |
 | `mcmc`, `diagnostics` | particle Gibbs, and whether its chains have mixed |
 | `forward` | independent histories, in chunks that any worker may run |
-| `next_event`, `event_dynamics`, `repeats`, `segments` | the same histories, by jumps over the slices in which nothing happens |
+| `next_event`, `event_dynamics`, `repeats`, `segments` | the same histories, by jumps from event to event |
 | `simulator` | the instructions of a network with the numbers of one case, and the turns of the belief filters |
 | `dynamics`, `lowering` | one slice as a function of uniform random numbers |
 | `kernel`, `variates` | the interpreter, which runs each instruction on many histories at once |

@@ -7,10 +7,11 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
-from virmalab.inference.engines import Method
+from virmalab.inference.continuous import REMOVING, in_each_real_history
+from virmalab.inference.query import Query
 from virmalab.inference.sampling.estimates import in_each_history
 from virmalab.inference.sampling.forward import Chunk, Sampler
-from virmalab.model import Compiled, ModelLike, compiled
+from virmalab.model import ModelLike, compiled
 from virmalab.network.measures import indicator_totals
 from virmalab.network.nodes import UNMEASURED, Node
 from virmalab.studies.common.arguments import listed, whole_number
@@ -78,13 +79,19 @@ def _cells(node: Node, values: Floats) -> "Floats | pd.Series[str]":
     return pd.Series(np.array(words, dtype=object)[values.astype(np.intp)])
 
 
-def distribution(model: Compiled, text: str, method: Method) -> "pd.Series[float]":
+def distribution(query: Query, text: str) -> "pd.Series[float]":
     """The value of a measure, or the total of an indicator or a term, in each history."""
+    model, method = compiled(query.model), query.method
     measure = indicator_totals(model.network).get(text) or model.measure(text)
     runs = method.runs_for(model.case)
     if runs > _MOST_CELLS:
         raise VirmalabError(f"a distribution holds at most {_MOST_CELLS:,} histories; lower --runs")
-    values = in_each_history(method.sampler, model.case, runs, measure)
+    if query.is_continuous:
+        values = in_each_real_history(
+            query.with_method(name=None, runs=None).setting(REMOVING), measure, runs
+        )
+    else:
+        values = in_each_history(method.sampler, model.case, runs, measure)
     if undefined := np.isnan(values).sum():
         problem = f"`{text}` is not a number in {undefined:,} of {runs:,} histories"
         raise VirmalabError(f"{problem}; look for 0 / 0")
