@@ -12,6 +12,7 @@ limits of those of the engines. Otherwise `checked` tells how far they are from 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -21,7 +22,16 @@ import numpy as np
 
 from virmalab.core.arrays import Booleans, Floats
 from virmalab.core.cache import LRUCache
-from virmalab.core.run import add_note, collect_notes, collect_warnings, keep_notes, task, warn
+from virmalab.core.run import (
+    OutOfWorkError,
+    WorkBudget,
+    add_note,
+    collect_notes,
+    collect_warnings,
+    keep_notes,
+    task,
+    warn,
+)
 from virmalab.core.workers import Workers
 from virmalab.errors import ModelError, VirmalabError, quoted
 from virmalab.inference.accuracy import Accuracy
@@ -78,8 +88,8 @@ _AS_IT_IS: Settings = MappingProxyType({})
 _VARIANTS_KEPT = 64
 _UNEVENTFUL_HORIZONS = "uneventful horizons"
 """Under it a network caches the numbers of slices at which an overview has been exact, with no note."""
-_WORK_PER_SAMPLED_SLICE = 150
-"""A check of a sampled figure may take this much for each slice of its histories, about three times their work."""
+_TIMES_THE_SAMPLE = 1.5
+"""How much more work a check may take, for a figure that is sampled: so many times that of its sample."""
 
 
 class EstimateTable(NamedTuple):
@@ -232,7 +242,7 @@ class Query:
             method = replace(
                 method, runs=method.runs_for(case, chained=bool(self.observations)), precision=None
             )
-            sampling_work += _WORK_PER_SAMPLED_SLICE * (method.runs or 0) * case.slices * effort
+            sampling_work += _TIMES_THE_SAMPLE * effort * _work_of_sampling(case, measures, method)
         else:
             method = replace(method, name=None, runs=None, precision=None)
         setting = replace(self, method=method).setting(Effort(((exact_work, sampling_work),), True), settings)
@@ -475,6 +485,14 @@ class Checked:
                 found = continuous_estimates(query.setting(REMOVING, self.settings), measures, self.bounds)
             modelled = query.run_as_modelled(self.settings)
         return [Accuracy(*pair, self.query.method.tolerance) for pair in zip(modelled, found, strict=True)]
+
+
+def _work_of_sampling(case: Case, measures: Sequence[Measure], method: Method) -> float:
+    """A sampler spends its work before it does any, so an empty budget tells how much that is."""
+    budget = WorkBudget(0)
+    with suppress(OutOfWorkError), budget.in_force():
+        SamplingEngine(replace(method, name="sample")).answer(case, Request(measures))
+    return -budget.left
 
 
 def _warn_of_sampling(method: Method, subject: str) -> None:

@@ -47,5 +47,14 @@ def format_time(time: float, unit: str | None) -> str:
     return f"{_written_out(time)} {unit}{'' if time == 1 else 's'}"
 
 
+def format_step(time: float, unit: str | None) -> str:
+    """As `format_time`, but a fraction of the unit is given in the largest smaller one that divides it: `1 week`."""
+    hours = time * _HOURS.get(singular(unit or ""), 0)
+    for smaller in ("month", "week", "day", "hour") if 0 < time < 1 and hours else ():
+        if (count := hours / _HOURS[smaller]) > 0.5 and abs(count - round(count)) < 1e-9:
+            return format_time(round(count), smaller)
+    return format_time(time, unit)
+
+
 def _written_out(time: float) -> str:
     return f"{time:,.0f}" if 999_999.5 <= time < 1e15 else f"{time:.6g}"

@@ -47,7 +47,7 @@ TOO_LITTLE_VARIANCE = Diffusion("varies much less than a cell in one step")
 _SPLIT_AMOUNTS = Diffusion("does not grow by whole cells", "a `cell` that divides what a step adds")
 _SPLIT_SETTINGS = Diffusion("is set between two points of its grid")
 _VARYING_AMOUNTS = Diffusion("grows by certain amounts that change with the time, an age or a level")
-_LANDS = Diffusion(
+LANDS = Diffusion(
     "is not always random in its growth, and can land on or near a limit",
     "a limit that is a `cell` or more away from any sum of the certain amounts",
 )
@@ -156,7 +156,7 @@ class LevelGrid:
         elif is_whole and self._sets_between(points[(points >= low) & (points <= high)], values):
             diffusion = _SPLIT_SETTINGS
         elif not is_whole and _lands_near(within / cell, np.array([start, *inside]) / cell, in_cells):
-            diffusion = _LANDS
+            diffusion = LANDS
         return GridPoints(
             points,
             holds_every_setting=len(inside) == len(self._settings),

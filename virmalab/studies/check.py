@@ -17,7 +17,7 @@ from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import ONE, STEP, ZERO, parts
 from virmalab.language.numeric import evaluate
 from virmalab.language.syntax import Call, Name, Operation, Syntax, parse, walk
-from virmalab.language.units import format_time
+from virmalab.language.units import format_step, format_time
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.case import Case
 from virmalab.network.clusters import Cluster, clusters
@@ -248,7 +248,7 @@ def _short_periods(model: Compiled) -> Iterator[str]:
 def _rounded_timings(model: Compiled) -> Iterator[str]:
     """Those that are no whole number of steps. A period under one step has its own warning."""
     for clause in rounded_timings(model, with_short_periods=False):
-        yield f"on a step of {format_time(model.case.step, model.network.unit)}, {clause}"
+        yield f"on a step of {format_step(model.case.step, model.network.unit)}, {clause}"
 
 
 def _wide_priors(model: Compiled) -> Iterator[str]:

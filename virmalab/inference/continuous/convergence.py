@@ -21,6 +21,7 @@ from virmalab.inference.continuous.figures import Figures, Limit, Noise, Questio
 from virmalab.inference.continuous.refinement import Refinement
 from virmalab.inference.continuous.richardson import cell_limit, linear_limit, richardson, weights_at_zero
 from virmalab.inference.engines import Method, MethodName
+from virmalab.inference.exact import CoarseGridNote, CutThresholdNote, ShortGridNote
 from virmalab.network.case import Case
 
 TOO_MUCH_WORK = "a step and cells that are fine enough take too much work"
@@ -28,12 +29,12 @@ UNSETTLED = "its values do not settle as the step and the cells shrink"
 
 _ELASTICITY = 3.0
 """By how many per cent a figure is taken to move when a timing is rounded by 1%."""
-_WORK_PER_BYTE, _LEAST_MEMORY = 15, 2**25
+_WORK_PER_BYTE, _LEAST_MEMORY = 8, 2**25
 """Finding the states that fill a byte takes about this much work."""
 _VALUES_FITTED = 4
-_MOST_CELL_HALVINGS = 10
-_PILOT_RUNS, _MOST_RUNS, _GROWTH_OF_RUNS = 512, 2**24, 4
-_STEPS_IN_A_STAY = 256
+_MOST_CELL_HALVINGS, _MOST_WIDENINGS = 10, 3
+_PILOT_RUNS, _MOST_RUNS, _GROWTH_OF_RUNS = 256, 2**24, 4
+_STEPS_IN_A_STAY = 1024
 """How fine a step the next-event sampler starts from."""
 
 
@@ -71,21 +72,27 @@ class Convergence:
     def _by_each_method(
         self, refinement: Refinement, question: Question, method: Method, effort: Effort
     ) -> Iterator[Limit]:
-        exact = _ExactLimits(refinement, question)
+        exact = _ExactLimits(refinement, question, method.tolerance)
         sampled = _SampledLimits(refinement, question, method, effort.adapts_runs or method.runs is None)
         for exact_work, sampling_work in effort.rounds:
             if method.may_be_exact:
                 yield from self._stopping(exact.within(WorkBudget(exact_work)))
-            if method.name != "exact" and question.sampled is not None:
-                yield from self._stopping(sampled.within(WorkBudget(sampling_work), exact.latest))
+            best = exact.latest
+            is_good = (
+                best is not None and not best.notes and _overall(best.uncertainty, best) <= method.tolerance
+            )
+            if method.name != "exact" and question.sampled is not None and not is_good:
+                limits = sampled.within(WorkBudget(sampling_work), exact.latest)
+                yield from self._stopping(limits, explains=not exact.has_values)
 
-    def _stopping(self, limits: Iterator[Limit]) -> Iterator[Limit]:
+    def _stopping(self, limits: Iterator[Limit], *, explains: bool = True) -> Iterator[Limit]:
         try:
             yield from limits
         except (OutOfWorkError, TooLargeError):
             pass
         except VirmalabError as error:
-            self.obstacle = f"on a finer step or finer cells, {getattr(error, 'problem', error)}"
+            if explains:
+                self.obstacle = f"on a finer step or finer cells, {getattr(error, 'problem', error)}"
 
 
 def converged(convergence: Convergence, excess: Callable[[Limit], float]) -> Limit | None:
@@ -130,18 +137,25 @@ class _ExactLimits:
     """The cells are extrapolated first, on each step, and then the steps.
 
     The bias of a grid goes as the square of the cell only on a fixed step. The step or the cells are halved next,
-    whichever leaves the greater uncertainty.
+    whichever leaves the greater uncertainty. Before that, a grid that a level leaves is lengthened, if that matters.
     """
 
-    def __init__(self, refinement: Refinement, question: Question) -> None:
-        self._refinement, self._question = refinement, question
+    def __init__(self, refinement: Refinement, question: Question, tolerance: float) -> None:
+        self._refinement, self._question, self._tolerance = refinement, question, tolerance
+        self._is_long_enough: bool | None = None if refinement.grids else False
         self._halvings = max(2, refinement.fewest_halvings) if refinement.refines_step else 0
         self._cell_halvings = 2 if refinement.refines_cells else 0
         self._found: dict[tuple[int, int], Figures] = {}
         self._work: dict[tuple[int, int], float] = {}
         self.latest: Limit | None = None
 
+    @property
+    def has_values(self) -> bool:
+        return bool(self._found)
+
     def within(self, budget: WorkBudget) -> Iterator[Limit]:
+        if self._is_long_enough is None:
+            self._is_long_enough = self._lengthen_grids(budget)
         while self._halvings <= self._refinement.most_halvings and self._cell_halvings <= _MOST_CELL_HALVINGS:
             steps, cells = (
                 range(count + 1)[-_VALUES_FITTED:] for count in (self._halvings, self._cell_halvings)
@@ -150,8 +164,12 @@ class _ExactLimits:
             for place, at in enumerate(missing):
                 if sum(map(self._expected_work, missing[place:])) > budget.left:
                     return
-                before, case = budget.left, partial(self._refinement.case, *at)
-                self._found[at] = _find(case, lambda case: Figures(self._question.exact(case)), budget)
+                before = budget.left
+                found = self._solve(self._refinement, at, budget)
+                mended = (CoarseGridNote, ShortGridNote) if self._is_long_enough else CoarseGridNote
+                self._found[at] = found._replace(
+                    notes=tuple(x for x in found.notes if not isinstance(x, mended))
+                )
                 self._work[at] = max(before - budget.left, 1.0)
             self.latest, of_cells = self._limit(steps, cells)
             yield self.latest
@@ -163,6 +181,29 @@ class _ExactLimits:
                 self._cell_halvings += 1
             else:
                 self._halvings += 1
+
+    def _solve(self, refinement: Refinement, at: tuple[int, int], budget: WorkBudget) -> Figures:
+        return _find(partial(refinement.case, *at), lambda case: Figures(self._question.exact(case)), budget)
+
+    def _lengthen_grids(self, budget: WorkBudget) -> bool:
+        """Whether it is shown that longer grids would change nothing. It is tried on the coarsest cells."""
+        at = (self._halvings, 0)
+        found = self._solve(self._refinement, at, budget)
+        while any(isinstance(note, ShortGridNote) for note in found.notes):
+            longer = replace(self._refinement, widenings=self._refinement.widenings + 1)
+            if longer.widenings > _MOST_WIDENINGS:
+                return False
+            try:
+                after = self._solve(longer, at, budget)
+            except TooLargeError:
+                return False
+            is_alike = after.values.shape == found.values.shape and np.allclose(
+                after.values, found.values, rtol=self._tolerance / 20, atol=0
+            )
+            if is_alike and not any(isinstance(note, CutThresholdNote) for note in found.notes):
+                return True
+            self._refinement, found = longer, after
+        return False
 
     def _expected_work(self, at: tuple[int, int]) -> float:
         """If it grows as it did at the last halving, or 0 if that is not known."""
@@ -214,7 +255,7 @@ class _SampledLimits:
             self._halvings = max(self._halvings, math.floor(math.log2(refinement.first_step / step)))
 
     def within(self, budget: WorkBudget, rival: Limit | None) -> Iterator[Limit]:
-        """It gives up as soon as it is clear that the budget cannot better an exact `rival`."""
+        """It gives up as soon as it is clear that the budget cannot halve the error of an exact `rival`."""
         wanted = self._runs * _GROWTH_OF_RUNS or _PILOT_RUNS
         while self._halvings <= self._refinement.most_halvings:
             runs = min(wanted, self._most_runs) if self._adapts_runs else self._most_runs
@@ -228,12 +269,13 @@ class _SampledLimits:
             yield limit
             most = min(self._most_runs, max(runs, budget.left / self._work_per_run))
             at_best = limit.stderr * math.sqrt(runs / most)
-            if (
-                rival
-                and not rival.notes
-                and not np.any((at_best < rival.uncertainty) | np.isinf(rival.uncertainty))
-            ):
-                return
+            if rival is not None and not rival.notes:
+                sizes = rival if rival.values.shape == at_best.shape else limit
+                if (
+                    _overall(np.nan_to_num(at_best, nan=np.inf), sizes)
+                    > _overall(rival.uncertainty, rival) / 2
+                ):
+                    return
             can_add_runs = self._adapts_runs and runs < self._most_runs
             noise = _overall(np.nan_to_num(limit.stderr, nan=np.inf), limit) if can_add_runs else 0.0
             if self._step_count > 1 and _overall(limit.uncertainty, limit) > noise:

@@ -8,7 +8,7 @@ from virmalab.inference.continuous.time_scales import TimeScaleReader, Timing, i
 from virmalab.language.expr import ONE, Expr, parts
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import TOLERANCE, floor
-from virmalab.language.units import format_time
+from virmalab.language.units import format_step
 from virmalab.model import Compiled
 from virmalab.network.dependencies import behaviour
 from virmalab.network.levels import branches
@@ -75,7 +75,7 @@ def _change(model: Compiled, timing: Timing) -> str:
     step, horizon = case.step, case.values["horizon"] * (1 + TOLERANCE)
 
     def shown(time: float) -> str:
-        return format_time(float(time), model.network.unit)
+        return format_step(float(time), model.network.unit)
 
     later, last_slice = float(-floor(-time / step)) * step, case.slices * step * (1 + TOLERANCE)
     last_date = math.floor(horizon / time) * time if kind == "period" and time >= step else time
@@ -92,7 +92,7 @@ def _change(model: Compiled, timing: Timing) -> str:
 
 
 def _described(model: Compiled, timing: Timing) -> str:
-    network, time = model.network, format_time(timing.time, model.network.unit)
+    network, time = model.network, format_step(timing.time, model.network.unit)
     if timing.kind == "duration":
         for name, component in network.components.items():
             for state, stay in zip(component.states, component.stays, strict=True):

@@ -21,19 +21,23 @@ from virmalab.core.cache import LRUCache
 from virmalab.description.document import Keys, Plain
 from virmalab.description.edits import with_changes
 from virmalab.inference.continuous.own_step import tie_to_step
+from virmalab.inference.continuous.richardson import weights_at_zero
 from virmalab.inference.continuous.time_scales import TimeScales, Timing, is_multiple
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, substitute
+from virmalab.language.laws import only_rises
 from virmalab.language.numeric import evaluate, floor
 from virmalab.model import Compiled
 from virmalab.network.case import MAX_SLICES, Case
 from virmalab.network.levels import branches
 from virmalab.network.measures import lengthened
-from virmalab.network.nodes import Level, Network, Stay
+from virmalab.network.nodes import Grid, Level, Network, Stay
 
 _LONGEST_FIRST_STEP = 4
 """In the model's own steps. The third step is then no longer than its own."""
 _PRICE_OF_ALIGNING = 12
 """How many times shorter the first step may be made, for it to divide one more timing."""
+_HARMLESS = 3e-4
+"""A rounding of timings, as a share of them, that is not worth a shorter step."""
 _MOST_MOVES = 24
 _LONG_RUN_IN_STAYS = 24
 _MOST_DATES = 10_000
@@ -55,8 +59,8 @@ class RefinedNetworks:
         """A pace is a coarser step for one state, so it goes when the step does."""
         return case.on(self._unpaced)
 
-    def refined(self, cells: Mapping[str, float], durations: frozenset[Expr]) -> Network:
-        return self._networks.get((tuple(cells.items()), durations), lambda: self._build(cells, durations))
+    def refined(self, grids: Mapping[str, Grid], durations: frozenset[Expr]) -> Network:
+        return self._networks.get((tuple(grids.items()), durations), lambda: self._build(grids, durations))
 
     @cached_property
     def _unpaced(self) -> Network:
@@ -71,13 +75,9 @@ class RefinedNetworks:
         changes: dict[Keys, Plain] = {(*keys, "pace"): {} for keys in paced}
         return Compiled.of(with_changes(model.document, changes)).network
 
-    def _build(self, cells: Mapping[str, float], durations: frozenset[Expr]) -> Network:
+    def _build(self, grids: Mapping[str, Grid], durations: frozenset[Expr]) -> Network:
         network = self._unpaced
-        levels = {
-            name: replace(level, grid=replace(level.grid, cell=const(cells[name])))
-            for name, level in network.levels.items()
-            if name in cells and level.grid
-        }
+        levels = {name: replace(network.levels[name], grid=grid) for name, grid in grids.items()}
         laws = {law: _on_whole_steps(law.args[0]) for law in durations}
         components = {
             name: replace(component, stays=tuple(_with_laws(stay, laws) for stay in component.stays))
@@ -90,7 +90,7 @@ class RefinedNetworks:
 
 
 def _on_whole_steps(duration: Expr) -> Expr:
-    whole = op("floor", duration / STEP)
+    whole = op("max", op("floor", duration / STEP), ONE)
     longer = op("max", duration / STEP - whole, ZERO)
     return op("mixture", ONE - longer, op("fixed", whole * STEP), longer, op("fixed", (whole + 1) * STEP))
 
@@ -118,6 +118,8 @@ class Refinement:
     first_step: float
     within_horizon: bool = True
     """If not, the figures are limits past it, and its number of slices is no obstacle."""
+    widenings: int = 0
+    """How many times the length of each grid is doubled."""
 
     @classmethod
     def of(
@@ -133,8 +135,9 @@ class Refinement:
         if networks.keeps_step:
             return cls(networks, case, scales, case.step, within_horizon)
         shortest, own = min(scales.shortest_stay, scales.shortest_timing), case.step
-        has_flows = any(_flows(case.network.levels[name]) for name in scales.levels)
-        longest = own if by_slice or has_flows or scales.has_beliefs else _LONGEST_FIRST_STEP * own
+        levels = (case.network.levels[name] for name in scales.levels)
+        has_flows = any(level.grid and _flows(level) for level in levels)
+        longest = own if by_slice or has_flows else _LONGEST_FIRST_STEP * own
         wanted = min(shortest, max(own, min(longest, shortest / 4)))
         # Rounding a short timing does the most harm. But a calendar that is rounded never repeats as it should,
         # and can lose its last date unless the horizon is exact.
@@ -143,10 +146,18 @@ class Refinement:
         ends = [timing for timing in by_scale if timing.kind == "end"]
         for foremost in ([], calendar, [*ends, *calendar]):
             times = [own] * by_slice + [timing.time for timing in (*foremost, *by_scale)]
-            step = _dividing(times or [wanted], wanted)
-            if all(is_multiple(timing.time, step) for timing in calendar):
+            divisor = _common_divisor(times or [wanted], wanted)
+            if all(is_multiple(timing.time, divisor) for timing in calendar):
                 break
-        return cls(networks, case, scales, step, within_horizon)
+        # A slightly shorter step may happen to round the other timings much less.
+        fewest = math.ceil(divisor / wanted * (1 - 1e-9))
+        choices = (
+            cls(networks, case, scales, divisor / count, within_horizon)
+            for count in range(fewest, fewest + 3)
+        )
+        return min(
+            choices, key=lambda choice: max(choice._harm_of_rounding, _HARMLESS) / choice.first_step**2
+        )
 
     @property
     def refines_step(self) -> bool:
@@ -196,23 +207,33 @@ class Refinement:
         return float(self.first_step / 2.0**halvings if self.refines_step else self.first_step)
 
     def case(self, halvings: int, cell_halvings: int) -> Case:
-        step, cells = self.step(halvings), {}
-        for level in self.grids:
-            assert level.grid is not None
-            (cell,) = evaluate([level.grid.cell], self.original.values)
-            if self.refines_step and _flows(level):
-                cells[level.name] = float(cell * step / self.original.step)
-            else:
-                # Splitting a growth between points adds a variance of about cell^2 in each step.
-                for_the_step = math.floor(math.log2(max(self.original.step / self.first_step, 1)) / 2)
-                cells[level.name] = float(cell / 2 ** (for_the_step + cell_halvings))
-        case = self.original.on(self.networks.refined(cells, self._randomised))
+        step = self.step(halvings)
+        grids = {level.name: self._grid(level, step, cell_halvings) for level in self.grids}
+        case = self.original.on(self.networks.refined(grids, self._randomised))
         if not self.refines_step:
             return case
         case = case.with_step(step)
         return (
             case if self.within_horizon else lengthened(case, int(np.clip(case.slices, 1, MAX_SLICES // 8)))
         )
+
+    def _grid(self, level: Level, step: float, cell_halvings: int) -> Grid:
+        assert level.grid is not None
+        low, high, cell = map(float, evaluate(vars(level.grid).values(), self.original.values))
+        added = cell * math.ceil((high - low) / cell / 2) * (2**self.widenings - 1)
+        ends = (
+            (low, high + 2 * added)
+            if all(map(only_rises, branches(level.growth)))
+            else (low - added, high + added)
+        )
+        if self.refines_step and _flows(level):
+            cell *= step / self.original.step
+        else:
+            # Splitting a growth between points adds a variance of about cell^2 in each step.
+            cell /= 2 ** (
+                math.floor(math.log2(max(self.original.step / self.first_step, 1)) / 2) + cell_halvings
+            )
+        return Grid(*map(const, (*ends, cell))) if self.widenings else replace(level.grid, cell=const(cell))
 
     def rounding(self, halvings: int) -> Floats:
         """(timings,): by what share of its scale each of those that are rounded is moved."""
@@ -224,6 +245,11 @@ class Refinement:
             sign = 1 if kind == "end" else -1
             moved.append(float(np.mean(sign * floor(sign * times / step) * step - times)) / scale)
         return np.array(moved)
+
+    @property
+    def _harm_of_rounding(self) -> float:
+        """To the limit from the first three steps."""
+        return float(np.abs(weights_at_zero((0, 1, 2), 3) @ np.array([*map(self.rounding, range(3))])).sum())
 
     @cached_property
     def _misaligned(self) -> list[Timing]:
@@ -246,12 +272,12 @@ def _flows(level: Level) -> bool:
     return any(growth.op == "flow" and growth.args[0] is not ZERO for growth in branches(level.growth))
 
 
-def _dividing(times: Sequence[float], wanted: float) -> float:
-    """A step of at most `wanted` that divides the first of the times, and as many others as it can, in order."""
+def _common_divisor(times: Sequence[float], wanted: float) -> float:
+    """It divides the first of the times, and as many others as it can, in order, while it stays near `wanted`."""
     divisor = times[0]
     for time in dict.fromkeys(times[1:]):
         most = int(divisor / wanted * _PRICE_OF_ALIGNING) + 1
         parts_needed = Fraction(time / divisor).limit_denominator(most).denominator
         if is_multiple(time, divisor / parts_needed):
             divisor /= parts_needed
-    return divisor / math.ceil(divisor / wanted * (1 - 1e-9))
+    return divisor

@@ -37,6 +37,7 @@ from virmalab.inference.exact.chain import (
     markov_chain,
 )
 from virmalab.inference.exact.circuit import Marginal
+from virmalab.inference.exact.levels import CoarseGridNote, CutThresholdNote, ShortGridNote
 from virmalab.inference.exact.periodic import HomogeneousChain, homogeneous_chain
 from virmalab.inference.exact.series import (
     FAILED_BEFORE,
@@ -64,6 +65,8 @@ __all__ = [
     "UNDERFLOW",
     "Belief",
     "ClusterModel",
+    "CoarseGridNote",
+    "CutThresholdNote",
     "Filtered",
     "HomogeneousChain",
     "Join",
@@ -71,6 +74,7 @@ __all__ = [
     "Marginal",
     "MarkovChain",
     "Series",
+    "ShortGridNote",
     "Solution",
     "Solver",
     "Survival",

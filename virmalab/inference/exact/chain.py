@@ -254,7 +254,7 @@ class MarkovChain:
                 stages, _, largest, visits = work.counters[: WORK + 1].tolist()
                 # The states of the largest belief had to be found, unless they were given.
                 found = largest if initial is None else 0
-                meter.reach(30 * stages + (4 + self.structure.branching / 2) * (visits + 30 * found))
+                meter.reach(30 * stages + (4 + self.structure.branching / 2) * (visits + 60 * found))
                 advance((stages - stage) / 2)
         if keep_beliefs:
             self.structure.usual_trace_size = int(1.1 * trace.bounds[-1]) + 16

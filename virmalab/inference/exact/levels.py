@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats, Integers, ragged_indices, take_rows
+from virmalab.core.arrays import Floats, Integers, distinct_rows, ragged_indices, take_rows
 from virmalab.core.cache import LRUCache
 from virmalab.core.memory import check_memory
 from virmalab.core.run import add_note
@@ -24,11 +24,23 @@ from virmalab.inference.exact.variables import Labels, StateVariable
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, ref
 from virmalab.language.increments import position
 from virmalab.language.numeric import Values, evaluate
-from virmalab.network.levels import NEIGHBOURS, TOO_LITTLE_VARIANCE, LevelGrid, heavy_tail
+from virmalab.network.levels import LANDS, NEIGHBOURS, TOO_LITTLE_VARIANCE, LevelGrid, heavy_tail
 from virmalab.network.nodes import Draw
 from virmalab.network.requirements import Requirement
 
 _MOST_OUTSIDE = 1e-6
+
+
+class CoarseGridNote(str):
+    """A note on a bias that finer cells remove, and that shows in how the figures change with them."""
+
+
+class ShortGridNote(str):
+    """A note on a bias that a longer grid removes, and that shows in how the figures change with it."""
+
+
+class CutThresholdNote(ShortGridNote):
+    """The same where a threshold lies past the end. The figures may not change until the grid gets there."""
 
 
 class GridEnd(NamedTuple):
@@ -58,10 +70,8 @@ def note_short_grids(ends: Sequence[GridEnd], outside: Floats) -> None:
         if peak > end.tolerated:
             # Rounded, so that a search does not repeat it in a thousand forms.
             size = 10.0 ** math.floor(math.log10(peak) - 1e-6)
-            add_note(
-                f"{end.problem}, with a probability over {size:g}. It is held there, which biases the results; "
-                f"{end.advice}"
-            )
+            note = f"{end.problem}, with a probability over {size:g}. It is held there, which biases the results; "
+            add_note((ShortGridNote if end.tolerated else CutThresholdNote)(note + end.advice))
 
 
 class LevelBuilder:
@@ -141,10 +151,11 @@ class LevelBuilder:
             cause, advice = TOO_LITTLE_VARIANCE
         else:
             return
-        add_note(
+        note = (
             f"{self._grid.location}: `{self._level.name}` {cause}, so exact inference blurs when it reaches a "
             f"threshold; choose {advice}, or use --method sample"
         )
+        add_note(note if cause == LANDS.cause else CoarseGridNote(note))
 
     def _reachable(self, point_classes: Partition, others: Sequence[Partition]) -> Integers:
         """(points, points): 1 where one step can lead from the first to the second."""
@@ -178,18 +189,23 @@ class LevelBuilder:
     ) -> tuple[Integers, CoefficientBlock]:
         """Moves over the same distances share a slot, so an even grid has about as many slots as points."""
         padded = np.concatenate([[-np.inf], self._points, [np.inf]])
-        distances = {name: padded[targets + k] - self._points[sources] for k, name in enumerate(NEIGHBOURS)}
         unit = np.diff(self._points).min() * 1e-10
-        columns = take_rows(point_classes.columns, point_classes.class_of[sources])
-        rounded = {name: np.rint(distance / unit) for name, distance in distances.items()}
-        rows = Partition(columns | rounded, len(sources))
+        # The three distances follow from that to the target and the gaps around it, which take few values.
+        gaps = np.unique(np.rint(np.diff(padded) / unit), return_inverse=True)[1]
+        to_target = np.rint((self._points[targets] - self._points[sources]) / unit)
+        columns = (point_classes.class_of[sources], gaps[targets], gaps[targets + 1])
+        examples, class_of = distinct_rows(
+            [*columns, np.searchsorted(np.unique(to_target), to_target)], len(sources)
+        )
+        sources, targets = sources[examples], targets[examples]
+        distances = {name: padded[targets + k] - self._points[sources] for k, name in enumerate(NEIGHBOURS)}
         block = CoefficientBlock(
             (op("share", self._level.growth, STEP, *NEIGHBOURS),),
-            take_rows(columns | distances, rows.examples),
-            1 + np.arange(len(rows))[None],
+            take_rows(point_classes.columns, point_classes.class_of[sources]) | distances,
+            1 + np.arange(len(examples))[None],
             self._level.requirements,
         )
-        return 1 + rows.class_of, block
+        return 1 + class_of, block
 
     def _effect(self) -> Expr:
         level, count = self._level, len(self._points)

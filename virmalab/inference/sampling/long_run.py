@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats
+from virmalab.core.arrays import Booleans, Floats
 from virmalab.core.run import add_note
 from virmalab.errors import ModelError
 from virmalab.inference.sampling.biasing import remembers_rare_events
 from virmalab.inference.sampling.dynamics import SURVIVED
 from virmalab.inference.sampling.forward import LANES, Moments, PathSum, Sampler, SampleSummary
+from virmalab.inference.sampling.next_event import NextEventSampler
 from virmalab.language.expr import STEP, Expr, op, parts, substitute
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import evaluate, floor
@@ -26,6 +27,7 @@ _FEWEST_SLICES = 2048
 _TIME_SCALES = 24  # how many of the model's longest stays or periods a history lasts
 _FEWEST_TIME_SCALES = 8  # of a rare draw, for histories that cannot afford more
 _MOST_LENGTHENINGS = 3
+_MOST_BIASED_SLICES = 2**13
 _FEWEST_PAIRS = 64  # of histories, with and without failure biasing
 _DRIFT_IN_ERRORS, _NEGLIGIBLE_DRIFT = 3.5, 1e-4
 _DISCOUNTED_AWAY = 20  # a discounted sum stops where the weight is exp(-20)
@@ -62,7 +64,7 @@ def long_run_summary(sampler: Sampler, case: Case, runs: int, exprs: Sequence[Ex
         is_last, growth = attempt == _MOST_LENGTHENINGS or slices == MAX_SLICES, 4
         late, early = _window(slices // 2, slices, slices), _window(slices // 4, slices // 2, slices)
         pairs = range(_FIRST_HISTORY, _FIRST_HISTORY + max(_FEWEST_PAIRS, histories // 16))
-        remembers = remembers_rare_events(sampler, longer, pairs, exprs, late)
+        remembers = _remembers(sampler, longer, pairs, exprs)
         if remembers.any() and not is_last:
             growth = max(growth, int(_length_for_draws(case, runs, exprs, slices) / slices))
         else:
@@ -93,6 +95,17 @@ def long_run_summary(sampler: Sampler, case: Case, runs: int, exprs: Sequence[Ex
         np.any([*problems.values()], axis=0),
     )
     return LongerSample(longer, numbers, path_sums[:count], kept, unsettled.tolist())
+
+
+def _remembers(sampler: Sampler, case: Case, histories: range, exprs: Sequence[Expr]) -> Booleans:
+    """Failure biasing makes every slice busy, so a sampler that skips slices leaves it to a longer step."""
+    if isinstance(sampler, NextEventSampler):
+        factor = math.ceil(case.slices / _MOST_BIASED_SLICES)
+        case = lengthened(case.with_step(factor * case.step, checked=False), case.slices // factor)
+        sampler = Sampler(sampler.seed, sampler.executor, sampler.threads)
+    return remembers_rare_events(
+        sampler, case, histories, exprs, _window(case.slices // 2, case.slices, case.slices)
+    )
 
 
 def _length_for_draws(case: Case, runs: int, exprs: Sequence[Expr], slices: int) -> float:

@@ -84,10 +84,13 @@ class Simulator:
         # An instruction that calls a function, such as `exp`, takes far longer than an addition.
         so_far = np.cumsum([0, *np.where(self.program.code[:, 0] >= Op.POW, 40, 1)])
         instructions = float(np.diff(so_far[self.program.spans]).sum())
-        # A filter moves each point of a grid to every other, in each slice.
-        grids = [level.grid for level in self.case.network.levels.values() if level.grid and self.filters]
+        # In each slice, a filter moves each point of a grid to every other, and each age to the next.
+        network, slices = self.case.network, self.case.slices
+        grids = [level.grid for level in network.levels.values() if level.grid and self.filters]
         cells = evaluate([(grid.high - grid.low) / grid.cell for grid in grids], self.case.values)
-        filtering = (200 + sum(count**2 for count in cells) / 8) * self.case.slices if self.filters else 0
+        has_ages = any(stay.law for component in network.components.values() for stay in component.stays)
+        in_a_slice = 200 + sum(count**2 for count in cells) + 6 * slices * has_ages
+        filtering = in_a_slice * slices if self.filters else 0
         return float((histories + 32) * (0.7 * instructions + filtering))
 
     def check(self, number: int, value: float) -> None:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from virmalab.errors import quoted
+from virmalab.errors import Location, quoted
 from virmalab.inference.accuracy import Accuracy
 from virmalab.inference.continuous import rounded_timings, tie_to_step
 from virmalab.inference.engines import Method
 from virmalab.inference.query import asks_for_continuous
-from virmalab.language.units import format_time
+from virmalab.language.units import format_step
 from virmalab.model import Model, compiled
 from virmalab.studies.common.result import Section, format_number, rounded_error
 
@@ -103,7 +103,9 @@ class AccuracyReport:
 
     def sections(self) -> list[Section]:
         """One, or none for a static model."""
-        notes = (*self._all_is_well(), *self._notes(f"These figures are biased by {self._cause}"))
+        verb = "are" if all(accuracy.is_biased for accuracy in self.biased.values()) else "are or may be"
+        verb = verb if any(accuracy.is_biased for accuracy in self.biased.values()) else "may be"
+        notes = (*self._all_is_well(), *self._notes(f"These figures {verb} biased by {self._cause}"))
         worst = [x for x in self.biased if self.leading is None or x.where in self.leading][:_MOST_ROWS]
         if self.is_continuous:
             worst = [] if self.heading else [label for label, x in self.figures.items() if not x.is_unbiased]
@@ -128,7 +130,7 @@ class AccuracyReport:
     @cached_property
     def _cause(self) -> str:
         model = compiled(self.model)
-        step = f"the step of {format_time(self.model.step, self.model.unit)}"
+        step = f"the step of {format_step(self.model.step, self.model.unit)}"
         if not any(level.grid for level in model.network.levels.values()):
             return step
         return "the grids" if tie_to_step(model) else f"{step} and the grids"
@@ -140,7 +142,7 @@ class AccuracyReport:
             [x for x in self.figures.values() if not x.is_unbiased],
         )
         if tie is not None and not self.is_continuous and compiled(self.model).case.slices > 1:
-            yield f"The step is part of this model, so it adds no bias ({_reason(*tie)})."
+            yield f"The step is part of this model{_reason(*tie)}, so it adds no bias."
         if not checked or not all(accuracy.is_known for accuracy in checked):
             return
         if self.is_continuous:
@@ -165,19 +167,30 @@ class AccuracyReport:
         for label in labels[:_MOST_SPELT_OUT]:
             accuracy = self.biased[label]
             real = with_uncertainty(accuracy.continuous, accuracy.uncertainty)
-            clauses.append(f"{label} is {real}, not {format_number(accuracy.modelled.value, digits=4)}")
+            against = "not" if accuracy.is_biased else "against"
+            clauses.append(f"{label} is {real}, {against} {format_number(accuracy.modelled.value, digits=4)}")
         if others := [label.figure for label in labels[_MOST_SPELT_OUT:]]:
-            clauses.append(f"{quoted(others)} {'are' if len(others) > 1 else 'is'} off too")
+            clauses.append(f"{quoted(others)} may be off too")
         return f"Without the bias from {self._cause}, {'; '.join(clauses)}"
 
     def _on_unknown(self) -> Iterator[str]:
-        by_obstacle: dict[str, dict[str, None]] = defaultdict(dict)
+        by_obstacle: dict[str, dict[str, Accuracy]] = defaultdict(dict)
         for label, accuracy in self.figures.items():
             if not accuracy.is_known:
-                by_obstacle[accuracy.found.obstacle or "no sampled history showed it"][label.figure] = None
+                obstacle = accuracy.found.obstacle or "no sampled history showed it"
+                by_obstacle[obstacle].setdefault(label.figure, accuracy)
         for obstacle, figures in by_obstacle.items():
             problem = f"The bias from {self._cause} could not be estimated for {quoted(figures)}: {obstacle}"
-            yield f"{problem}. It may be large; --continuous works harder to remove it."
+            figure, (modelled, found, _) = next(iter(figures.items()))
+            hint = "It may be large"
+            if (
+                found.estimate is not None
+                and found.estimate.stderr is None
+                and found.estimate.value != modelled.value
+            ):
+                values = (format_number(each.value, digits=3) for each in (modelled, found.estimate))
+                hint = f"`{figure}` went from {' to '.join(values)} as far as that was tried"
+            yield f"{problem}. {hint}; --continuous works harder to remove it."
 
     def _on_rounding(self) -> Iterator[str]:
         """A likely cause of a bias. Where the step is part of the model, no check would show it."""
@@ -189,11 +202,11 @@ class AccuracyReport:
     def _on_a_kept_step(self) -> Iterator[str]:
         tie = tie_to_step(compiled(self.model))
         if tie is not None and compiled(self.model).case.slices > 1:
-            yield f"The step is part of this model, so the figures are still those of its step ({_reason(*tie)})."
+            yield f"The step is part of this model{_reason(*tie)}, so the figures are still those of its step."
             yield from self._on_rounding()
 
     def _on_meanings(self, figures: Mapping[Label, Accuracy]) -> Iterator[str]:
-        step = format_time(self.model.step, self.model.unit)
+        step = format_step(self.model.step, self.model.unit)
         if counting := dict.fromkeys(label.figure for label, x in figures.items() if x.found.counts_slices):
             yield f"In continuous time, a state in {quoted(counting)} is still counted in steps of {step}."
         if losing := dict.fromkeys(label.figure for label, x in figures.items() if x.found.loses_events):
@@ -203,8 +216,10 @@ class AccuracyReport:
             )
 
 
-def _reason(location: object, reason: str) -> str:
-    return f"{location}: {reason.partition(';')[0]}"
+def _reason(location: Location, reason: str) -> str:
+    if location.keys[:1] == ("time",):
+        return ", as its file says"
+    return f" (`{'.'.join(location.keys)}` {reason.partition(';')[0].removeprefix('this ')})"
 
 
 def _matters(accuracy: Accuracy) -> bool:
