@@ -11,7 +11,7 @@ limits of those of the engines. Otherwise `checked` tells how far they are from 
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -37,6 +37,7 @@ from virmalab.errors import ModelError, VirmalabError, quoted
 from virmalab.inference.accuracy import Accuracy
 from virmalab.inference.continuous import (
     CHECKING,
+    FOR_SERIES,
     REMOVING,
     ContinuousEstimate,
     Effort,
@@ -205,13 +206,15 @@ class Query:
             else self.run_as_modelled(settings, known)
         )
 
-    def checked(self, settings: Settings = _AS_IT_IS, bounds: Bounds = ()) -> "Checked":
+    def checked(
+        self, settings: Settings = _AS_IT_IS, bounds: Bounds = (), secondary: Collection[str] = ()
+    ) -> "Checked":
         """`run`, with the means to tell later how far the step and the grids bias each estimate."""
         later = self.with_method(executor=None)  # Which can be pickled, and holds no caches.
         if not self.is_continuous:
             return Checked(later, dict(settings), self.run_as_modelled(settings), None, bounds)
         measures = self.case_at(settings)[1]
-        found = continuous_estimates(self.setting(REMOVING, settings), measures, bounds)
+        found = continuous_estimates(self.setting(REMOVING, settings), measures, bounds, secondary)
         return Checked(later, dict(settings), self._continuous(settings, measures, found), found)
 
     def to_check(
@@ -327,11 +330,13 @@ class Query:
         """`overview` in continuous time; and its measures, then the summaries of its indicators."""
         summaries = summary_measures(compiled(self.model).case)
         whole = replace(self, measures=(*self.measures, *summaries.values()))
+        totals = [f"total({name})" for name in compiled(self.model).network.indicators]
+        main = self.texts or totals or whole.texts
         with collect_notes() as notes:
-            checked, count = whole.checked(), len(self.measures)
+            checked, count = whole.checked(secondary=set(whole.texts).difference(main)), len(self.measures)
         keep_notes(notes)
         overview = continuous_overview(
-            whole.setting(REMOVING),
+            whole.setting(FOR_SERIES),
             dict(zip(self.texts, checked.estimates[:count], strict=True)),
             dict(zip(summaries, checked.estimates[count:], strict=True)),
             max((each.runs or 0 for each in checked.found or ()), default=None),

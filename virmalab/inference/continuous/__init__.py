@@ -17,7 +17,14 @@ Checking a figure and removing its bias are the same work, under a small `Effort
 | `series` | those of series and of reliability |
 """
 
-from virmalab.inference.continuous.convergence import CHECKING, REMOVING, UNSETTLED, Effort, converged
+from virmalab.inference.continuous.convergence import (
+    CHECKING,
+    FOR_SERIES,
+    REMOVING,
+    UNSETTLED,
+    Effort,
+    converged,
+)
 from virmalab.inference.continuous.figures import Figures, Limit, Noise, Question
 from virmalab.inference.continuous.measures import (
     AIM,
@@ -35,6 +42,7 @@ from virmalab.inference.continuous.setting import Setting
 __all__ = [
     "AIM",
     "CHECKING",
+    "FOR_SERIES",
     "REMOVING",
     "UNSETTLED",
     "ContinuousEstimate",

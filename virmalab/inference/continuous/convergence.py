@@ -50,40 +50,44 @@ class Effort(NamedTuple):
 
 
 CHECKING = Effort(((1.5e9, 1e9),), adapts_runs=True)
-REMOVING = Effort(((3e9, 6e9), (6e10, 4e10)), adapts_runs=False)
+REMOVING = Effort(((3e9, 4e9), (6e10, 4e10)), adapts_runs=False)
+FOR_SERIES = Effort(((7e8, 1e9), (6e10, 4e10)), adapts_runs=False)
+"""Series are for plots, so more than the first round is spent only to have any at all."""
 
 
 class Convergence:
-    """An iterator over `Limit`s, each from more work than the last by its method.
+    """A source of `Limit`s, each from more work than the last by its method.
 
-    `obstacle` says why it has ended, or why it has given none.
+    `obstacle` says why it has ended, or why it has given none. `rounds_done` counts those of its effort.
     """
 
     def __init__(self, refinement: Refinement, question: Question, method: Method, effort: Effort) -> None:
-        self.obstacle = TOO_MUCH_WORK
-        self._limits = self._by_each_method(refinement, question, method, effort)
+        self.obstacle, self.rounds_done, self._method = TOO_MUCH_WORK, 0, method
+        self._exact = _ExactLimits(refinement, question, method.tolerance)
+        adapts_runs = effort.adapts_runs or method.runs is None
+        may_sample = method.name != "exact" and question.sampled is not None
+        self._sampled = _SampledLimits(refinement, question, method, adapts_runs) if may_sample else None
+        self._rounds = [self._round(*work) for work in effort.rounds]
 
-    def __iter__(self) -> "Convergence":
-        return self
+    def next_limit(self, *, most_rounds: int | None = None) -> Limit | None:
+        while self.rounds_done < len(self._rounds[:most_rounds]):
+            if (limit := next(self._rounds[self.rounds_done], None)) is not None:
+                return limit
+            self.rounds_done += 1
+        return None
 
-    def __next__(self) -> Limit:
-        return next(self._limits)
+    def has_ended(self, *, most_rounds: int | None = None) -> bool:
+        return self.rounds_done >= len(self._rounds[:most_rounds])
 
-    def _by_each_method(
-        self, refinement: Refinement, question: Question, method: Method, effort: Effort
-    ) -> Iterator[Limit]:
-        exact = _ExactLimits(refinement, question, method.tolerance)
-        sampled = _SampledLimits(refinement, question, method, effort.adapts_runs or method.runs is None)
-        for exact_work, sampling_work in effort.rounds:
-            if method.may_be_exact:
-                yield from self._stopping(exact.within(WorkBudget(exact_work)))
-            best = exact.latest
-            is_good = (
-                best is not None and not best.notes and _overall(best.uncertainty, best) <= method.tolerance
-            )
-            if method.name != "exact" and question.sampled is not None and not is_good:
-                limits = sampled.within(WorkBudget(sampling_work), exact.latest)
-                yield from self._stopping(limits, explains=not exact.has_values)
+    def _round(self, exact_work: float, sampling_work: float) -> Iterator[Limit]:
+        if self._method.may_be_exact:
+            yield from self._stopping(self._exact.within(WorkBudget(exact_work)))
+        best = self._exact.latest
+        if best and not best.notes and _overall(best.uncertainty, best) <= self._method.tolerance:
+            return
+        if self._sampled is not None:
+            limits = self._sampled.within(WorkBudget(sampling_work), best)
+            yield from self._stopping(limits, explains=not self._exact.has_values)
 
     def _stopping(self, limits: Iterator[Limit], *, explains: bool = True) -> Iterator[Limit]:
         try:
@@ -95,14 +99,19 @@ class Convergence:
                 self.obstacle = f"on a finer step or finer cells, {getattr(error, 'problem', error)}"
 
 
-def converged(convergence: Convergence, excess: Callable[[Limit], float]) -> Limit | None:
-    """The first limit whose `excess`, its error over what is allowed, is at most 1; or else the best of them."""
-    best: Limit | None = None
-    for limit in convergence:
-        if best is None or supersedes(limit, best) or excess(limit) < excess(best):
+def converged(
+    convergence: Convergence, excess: Callable[[Limit], float], *, most_rounds: int | None = None
+) -> Limit | None:
+    """The first limit whose `excess`, its error over what is allowed, is at most 1; or else the best of them.
+
+    Once there is any, only `most_rounds` of the effort are spent on a better one.
+    """
+    best = convergence.next_limit()
+    while (
+        best is not None and excess(best) > 1 and (limit := convergence.next_limit(most_rounds=most_rounds))
+    ):
+        if supersedes(limit, best) or excess(limit) < excess(best):
             best = limit
-        if excess(best) <= 1:
-            break
     return best
 
 

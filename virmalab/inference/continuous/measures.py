@@ -8,7 +8,7 @@ go further.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -74,11 +74,15 @@ def size_of(value: float, is_probability: bool) -> float:
 
 
 def continuous_estimates(
-    setting: Setting, measures: Sequence[Measure], bounds: Iterable[tuple[str, float]] = ()
+    setting: Setting,
+    measures: Sequence[Measure],
+    bounds: Iterable[tuple[str, float]] = (),
+    secondary: Collection[str] = (),
 ) -> list[ContinuousEstimate]:
     """Each measure without the bias of the step and the grids, to the method's tolerance if the effort allows.
 
     `bounds` are numbers with which the measures of those texts will be compared. Near one, more digits are sought.
+    The `secondary` measures are worth only the first round of the effort.
     """
     bounds = list(bounds)
     sums = [_Sums(setting, each, [bound for text, bound in bounds if text == each.text]) for each in measures]
@@ -89,10 +93,16 @@ def continuous_estimates(
     def total_error(parts: Parts) -> float:
         return sum(min(sum(each.excess(parts, 1, counts_noise=True).values()), 1e6) for each in answered)
 
-    while group := _to_refine([each.excess(parts, AIM, near_bounds=True) for each in answered]):
-        earlier, later = group.limit, next(group.convergence, None)
+    def rounds_for(each: _Sums) -> int | None:
+        return 1 if each.text in secondary else None
+
+    while wanted := _to_refine(
+        [(each.excess(parts, AIM, near_bounds=True), rounds_for(each)) for each in answered]
+    ):
+        group, most_rounds = wanted
+        earlier, later = group.limit, group.convergence.next_limit(most_rounds=most_rounds)
         assert earlier is not None
-        group.is_finished, group.limit = later is None, later or earlier
+        group.limit = later or earlier
         improved = parts | group.limits()
         if later is None or supersedes(later, earlier) or total_error(improved) < total_error(parts):
             parts = improved
@@ -127,16 +137,21 @@ def in_each_real_history(setting: Setting, measure: Measure, runs: int) -> Float
     return in_each_history(method.sampler, case, runs, sums.on_step(case.step, parts))
 
 
-def _to_refine(excesses: Iterable[Mapping[ReductionGroup, float]]) -> ReductionGroup | None:
-    """Where a group that can go no further has most of an error, refining the others gains little."""
+def _to_refine(
+    excesses: Iterable[tuple[Mapping[ReductionGroup, float], int | None]],
+) -> tuple[ReductionGroup, int | None] | None:
+    """From each measure's excess and the rounds that it is worth: a group, and the rounds that it may take.
+
+    Where a group that can go no further has most of an error, refining the others gains little.
+    """
     useful = [
-        (share, group)
-        for by_group in excesses
+        (share, group, rounds)
+        for by_group, rounds in excesses
         if sum(by_group.values()) > 1
         for group, share in by_group.items()
-        if not group.is_finished and share >= max(by_group.values()) / 10
+        if share >= max(by_group.values()) / 10 and not group.convergence.has_ended(most_rounds=rounds)
     ]
-    return max(useful, key=lambda pair: pair[0])[1] if useful else None
+    return max(useful, key=lambda choice: choice[0])[1:] if useful else None
 
 
 class _Sums:
@@ -144,6 +159,7 @@ class _Sums:
 
     def __init__(self, setting: Setting, measure: Measure, bounds: Sequence[float]) -> None:
         self._case, self._measure, self._bounds = setting.case, measure, bounds
+        self.text = measure.text
         self._tolerance = setting.method.tolerance
         # Runs that the user has chosen leave the error that they leave. The tolerance is then on the bias alone.
         self._counts_noise = setting.effort.adapts_runs or not setting.method.runs

@@ -52,8 +52,7 @@ class ReductionGroup:
         self._skips_slices = setting.can_skip_slices(read)
         question = Question(self._exact, self._sampled, self._skips_slices, self._in_own_steps)
         self.convergence = setting.convergence(refinement, question, among=among)
-        self.limit = next(self.convergence, None)
-        self.is_finished = self.limit is None
+        self.limit = self.convergence.next_limit()
 
     def limits(self) -> dict[Expr, ReductionLimit]:
         if (limit := self.limit) is None:

@@ -13,7 +13,6 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.inference.continuous.convergence import converged
 from virmalab.inference.continuous.figures import Figures, Limit, Noise, Question
-from virmalab.inference.continuous.measures import AIM
 from virmalab.inference.continuous.refinement import Refinement
 from virmalab.inference.continuous.setting import Setting
 from virmalab.inference.continuous.terms import are_states, terms_of
@@ -96,7 +95,7 @@ class _Series:
         question = Question(self._exact, self._sampled, self._skips_slices, self._comparable)
         question = replace(question, most_skipped_slices=_MOST_SAMPLED_FIGURES // len(self._exprs))
         convergence = self._setting.convergence(self._refinement, question, among=among)
-        limit = converged(convergence, lambda limit: float(self._excesses(limit).max()) / AIM)
+        limit = converged(convergence, lambda limit: float(self._excesses(limit).max()), most_rounds=1)
         if limit is None:
             return []
         count, slices = self._shape
