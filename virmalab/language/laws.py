@@ -436,11 +436,17 @@ class Normal(Law):
 
     @classmethod
     def fit_plan(cls, pilot: Pilot) -> FitPlan:
-        unit = pilot.typical
-        return FitPlan(
-            [SearchRange("mean", -1e3, 1e6, unit, logarithmic=False), SearchRange("sigma", 1e-5, 1e6, unit)],
-            [{"mean": pilot.scale, "sigma": pilot.scale / pilot.shape}, {"mean": 0, "sigma": pilot.mean}],
-        )
+        # A narrow law is searched in a unit near its own width, or the steps of the search would pass over it.
+        early, late = pilot.failure_ages([0.05, 0.95])
+        unit = min(pilot.typical, 100 * float(late - early) or math.inf)
+        ratio = pilot.typical / unit
+        ranges = [
+            SearchRange("mean", -1e3 * ratio, 1e6 * ratio, unit, logarithmic=False),
+            SearchRange("sigma", 1e-5, 1e6 * ratio, unit),
+        ]
+        starts = [{"mean": pilot.scale, "sigma": pilot.scale / pilot.shape}, {"mean": 0, "sigma": pilot.mean}]
+        narrow = [{"mean": pilot.typical, "sigma": unit / 300}] if ratio > 1 else []
+        return FitPlan(ranges, starts + narrow)
 
 
 class Process(Family):

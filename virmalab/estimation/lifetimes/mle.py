@@ -1,307 +1,143 @@
-"""Maximum likelihood over a few parameters, with Wald intervals, and a refusal when there is no maximum.
+"""Maximum likelihood over a few parameters, with 95% intervals, and a refusal when there is no maximum.
 
-L-BFGS-B runs from each start, in coordinates that have no unit of time, so days and years give the same fit. The
-covariance is the inverse of the observed information, minus the Hessian of the log-likelihood, taken by differences.
+Wald's intervals are kept where the likelihood is close to quadratic. Elsewhere, and always for an onset or a mixture,
+the intervals are those of the profile likelihood.
 """
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from itertools import combinations
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from virmalab.core.arrays import Floats
-from virmalab.errors import VirmalabError
-from virmalab.estimation.lifetimes.fits import FittedLaw, NoFit
-from virmalab.language.starts import FitPlan, SearchRange
+from virmalab.errors import quoted
+from virmalab.estimation.lifetimes.fits import FittedLaw, NoFit, noted
+from virmalab.estimation.lifetimes.objective import Estimate, Flat, LawLikelihood, Objective
+from virmalab.estimation.lifetimes.onsets import latest_onset, scan_onsets
+from virmalab.estimation.lifetimes.profile import ConfidenceRegion
 
-ParameterColumns = Mapping[str, Floats]
-"""Each parameter as a column with a row for each point, so that many points are tried in one call."""
-
-_Z = 1.959963984540054
-_BATCH_CELLS = 200_000
-_GRADIENT_STEP = 1e-6
-_AT_LIMIT = 1e-6
-_SCANNED, _LEAST_GAIN = 200, 10
-"""A start moves to the best of so many points on a line, if that gains so much log-likelihood for each event."""
-_ONSETS_TRIED, _SMOOTH_SHAPE = 16, 3
-"""An onset is tried at so many failures nearby, unless the shape is so high that they leave no kink."""
-_ONSETS = ("onset", "location")
-_LEAST_INFORMATION = 4e-3
-"""Below this, a standard error is over 15 in the logarithm."""
-
-
-def _value(parameter: SearchRange, coordinate: Floats) -> Floats:
-    return parameter.unit * (np.exp(coordinate) if parameter.logarithmic else coordinate)
-
-
-@dataclass(frozen=True)
-class LawLikelihood:
-    """A likelihood to maximise, over a table of so many `rows`."""
-
-    plan: FitPlan
-    log_likelihood: Callable[[ParameterColumns], Floats]
-    rows: int
-    observations: float
-    """The sample size in the BIC."""
-    events: float
-    """The failures or increments. The likelihood is maximised per event, so a table doubled leads it alike."""
-    rough: Callable[[ParameterColumns], Floats] | None = None
-    """A cheaper likelihood, on which the starts are compared."""
-    kinks: Floats = field(default_factory=lambda: np.empty(0))
-    """The ages of the failures that an onset may pass."""
+REGULAR_DROP = 1.959964**2 / 2
+"""How far the log-likelihood of a regular law falls at the ends of a 95% interval."""
+_FEW_EVENTS = 15
+"""With fewer, Wald's intervals are too narrow even for a law of two parameters."""
+_LEAST_WALD_DROP = 1.6**2 / 2
+"""If the profile has fallen less at an end of Wald's interval, that end misses over twice as often as it should."""
+HIGHER = 0.01
+"""The least gain of log-likelihood that makes another maximum."""
 
 
 def maximize_likelihood(law: str, likelihood: LawLikelihood, held: Mapping[str, float]) -> FittedLaw:
-    """The highest proper maximum that the starts lead to."""
+    """The highest proper maximum that the search finds."""
     with np.errstate(all="ignore"):
-        objective = _Objective(likelihood, held)
+        objective = Objective(likelihood, held)
         if held.get("shape", 1) < 1 and objective.onset is not None:
             raise NoFit(
                 "with a shape under 1, the likelihood grows without bound as wear starts at a failure"
             )
-        starts = {
-            tuple(parameter.coordinate(start[parameter.name]) for parameter in objective.free): None
-            for start in likelihood.plan.starts
-        }
+        starts = {tuple(start): None for start in objective.starts()}
         if held:
             starts |= {tuple(objective.rescanned(np.array(start))): None for start in starts}
         maxima = [objective.maximize(np.array(start), rough=True) for start in starts]
-        refusals: dict[float, NoFit] = {}
-        for score, point in sorted(maxima, key=lambda maximum: -maximum[0]):
-            if math.isfinite(score) and round(score, 2) not in refusals:
-                try:
-                    return objective.best_near(law, point)
-                except NoFit as refusal:
-                    refusals[round(score, 2)] = refusal
-                    # A likelihood that is flat at its top has no better maximum further down.
-                    if isinstance(refusal, _Flat):
-                        break
+        maxima.sort(key=lambda maximum: -maximum[0])
+        estimate = _first_proper(law, objective, maxima)
+        others = np.array([point for _, point in maxima])
+        if objective.onset is not None:
+            return _with_onset(objective, objective.onset, estimate, likelihood.events)
+        if _keeps_wald(objective, estimate, others, likelihood.events):
+            return estimate.fit
+        # Bartlett's correction for few events, at about the size that it has for a normal law.
+        correction = 1 + len(objective.free) / likelihood.events
+        return profiled(objective, estimate, others, REGULAR_DROP * correction)
+
+
+def _first_proper(law: str, objective: Objective, maxima: list[tuple[float, Floats]]) -> Estimate:
+    refusals: dict[float, NoFit] = {}
+    for score, point in maxima:
+        if math.isfinite(score) and round(score, 2) not in refusals:
+            try:
+                return objective.best_near(law, point)
+            except NoFit as refusal:
+                refusals[round(score, 2)] = refusal
+                # A likelihood that is flat at its top has no better maximum further down.
+                if isinstance(refusal, Flat):
+                    break
     raise next(iter(refusals.values()), NoFit("these records are impossible under it"))
 
 
-class _Flat(NoFit):
-    """The likelihood is level, or still rising, along some direction at its top."""
+def _onset_drop(objective: Objective, estimate: Estimate, failures: float) -> float:
+    """How far the log-likelihood falls at the ends of a 95% interval, as calibrated by `benchmarks/fit_law.py`.
+
+    At a shape of 1 the hazard rate jumps, and the maximum gains from the luck of the nearest failures. The drop then
+    tends to 3.68 for a jump from one rate to another, and to 3.0 for a jump from 0. With a high shape it is regular.
+    """
+    suddenness = np.clip((2.5 - estimate.fit.parameters["shape"]) / 1.5, 0, 1)
+    at_a_jump = 3.68 if len(objective.kinks) else 3.0
+    return float(REGULAR_DROP + 2 / math.sqrt(failures) + suddenness * (at_a_jump - REGULAR_DROP))
 
 
-class _Objective:
-    """The log-likelihood as a function of the coordinates of the parameters that are not held."""
+def _with_onset(objective: Objective, k: int, estimate: Estimate, failures: float) -> FittedLaw:
+    scanned = scan_onsets(objective, k, estimate, _onset_drop(objective, estimate, failures) + 2)
+    scores = objective.scores(scanned)
+    if scores.max() > estimate.fit.log_likelihood + HIGHER:
+        with suppress(NoFit):
+            higher = objective.best_near(estimate.fit.law, scanned[scores.argmax()])
+            if higher.point[k] <= latest_onset(objective, k):
+                estimate = higher
+    return profiled(objective, estimate, scanned, _onset_drop(objective, estimate, failures))
 
-    def __init__(self, likelihood: LawLikelihood, held: Mapping[str, float]) -> None:
-        self._likelihood = likelihood
-        self._held = {p.name: _checked(p, held[p.name]) for p in likelihood.plan.ranges if p.name in held}
-        self.free = [parameter for parameter in likelihood.plan.ranges if parameter.name not in held]
-        self.onset = next((k for k, free in enumerate(self.free) if free.name in _ONSETS), None)
-        self._low, self._high = np.array([parameter.bounds for parameter in self.free]).reshape(-1, 2).T
 
-    def _values(self, points: Floats) -> ParameterColumns:
-        held = {name: np.full((len(points), 1), value) for name, value in self._held.items()}
-        free = {parameter.name: _value(parameter, points[:, [k]]) for k, parameter in enumerate(self.free)}
-        values = {parameter.name: (free | held)[parameter.name] for parameter in self._likelihood.plan.ranges}
-        return {**self._likelihood.plan.to_arguments(values), **held}
+def _keeps_wald(objective: Objective, estimate: Estimate, others: Floats, events: float) -> bool:
+    if len(estimate.fit.intervals) < len(objective.estimated):  # an estimate is at its limit
+        return False
+    if len(objective.free) < 2:
+        return True
+    return events >= _FEW_EVENTS and (len(objective.free) == 2 or _is_quadratic(objective, estimate, others))
 
-    def _scores(self, points: Floats, rough: bool = False) -> Floats:
-        """The log-likelihood at each row of `points`; -inf where the records are impossible."""
-        likelihood = self._likelihood
-        if rough and likelihood.rough:
-            scores = likelihood.rough(self._values(points))
-        else:
-            batch = max(1, _BATCH_CELLS // likelihood.rows)
-            batches = (points[first : first + batch] for first in range(0, len(points), batch))
-            scores = np.concatenate([likelihood.log_likelihood(self._values(some)) for some in batches])
-        return np.where(np.isfinite(scores), scores, -np.inf)
 
-    def rescanned(self, start: Floats) -> Floats:
-        """A start is made for the law with nothing held, and may be impossible beside a held value."""
-        for k in reversed(range(len(start))):  # an onset or a scale before the shape
-            if self.free[k].logarithmic or k == self.onset:
-                line = np.tile(start, (_SCANNED + 1, 1))
-                line[1:, k] = np.linspace(self._low[k], self._high[k], _SCANNED + 2)[1:-1]
-                scores = self._scores(line, rough=True)
-                if scores.max() > scores[0] + _LEAST_GAIN * self._likelihood.events:
-                    start = line[np.argmax(scores)]
-        return start
+def _is_quadratic(objective: Objective, estimate: Estimate, others: Floats) -> bool:
+    """Whether the profile is low enough at every end of Wald's intervals, with no high maximum beyond them."""
+    fit, names = estimate.fit, objective.estimated
+    ends = objective.linked({name: np.array(fit.intervals[name])[:, None] for name in names})
+    rivals = objective.parameters(others[objective.scores(others) > fit.log_likelihood - _LEAST_WALD_DROP])
+    if ((rivals < ends[0]) | (rivals > ends[1])).any():
+        return False
+    region = ConfidenceRegion(
+        objective.surface(), objective.parameters, objective.limits(), fit.log_likelihood, _LEAST_WALD_DROP
+    )
+    return region.least_drop(estimate.point, ends) > _LEAST_WALD_DROP
 
-    def maximize(self, point: Floats, *, rough: bool) -> tuple[float, Floats]:
-        score, point = self._run_optimizer(point, rough)
-        # An onset that catches on the kink at a failure stops the others short of their best.
-        return (score, point) if self.onset is None else self._maximize_holding(point, self.onset, rough)
 
-    def _best_onset_nearby(self, point: Floats, k: int) -> Floats:
-        """The best place for the onset just before a failure nearby: each can have a maximum of its own."""
-        kinks = np.unique(self._likelihood.kinks) / self.free[k].unit * (1 - 2 * _AT_LIMIT)
-        kinks = kinks[kinks < self._high[k]]
-        trials = np.tile(point, (min(_ONSETS_TRIED, len(kinks)) + 1, 1))
-        trials[1:, k] = kinks[np.argsort(np.abs(kinks - point[k]))[:_ONSETS_TRIED]]
-        return max(
-            (self._maximize_holding(trial, k, True) for trial in trials), key=lambda maximum: maximum[0]
-        )[1]
-
-    def _maximize_holding(self, point: Floats, k: int, rough: bool) -> tuple[float, Floats]:
-        pinned = {self.free[k].name: float(_value(self.free[k], point[k]))}
-        reduced = _Objective(self._likelihood, self._held | pinned)
-        score, others = reduced._run_optimizer(np.delete(point, k), rough)
-        return score, np.insert(others, k, point[k])
-
-    def _run_optimizer(self, point: Floats, rough: bool) -> tuple[float, Floats]:
-        from scipy.optimize import minimize
-
-        score = float(self._scores(point[None], rough)[0])
-        if not (self.free and math.isfinite(score)):
-            return score, point
-        for _ in range(1 if rough else 4):
-            result = minimize(
-                self._loss,
-                point,
-                args=(score, rough),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=list(zip(self._low, self._high, strict=True)),
-                options={"ftol": 1e-9 if rough else 1e-12, "gtol": 1e-7, "maxiter": 300, "maxcor": 20},
-            )
-            gain = float(self._scores(result.x[None], rough)[0]) - score
-            if gain > 0:
-                score, point = score + gain, result.x
-            if gain < 1e-7:
-                break
-        return score, point
-
-    def _loss(self, point: Floats, base: float, rough: bool) -> tuple[float, Floats]:
-        steps = _GRADIENT_STEP * np.eye(len(point))
-        above, below = np.minimum(point + steps, self._high), np.maximum(point - steps, self._low)
-        losses = base - self._scores(np.vstack([point, above, below]), rough)
-        losses /= self._likelihood.events
-        # A wild trial step can lose 1e200; compressed, the line search still finds its way back.
-        losses = np.where(losses > 0, np.minimum(np.log1p(losses), 800), losses)
-        up, down = np.split(losses[1:], 2)
-        return losses[0], (up - down) / np.diag(above - below)
-
-    def best_near(self, law: str, point: Floats) -> FittedLaw:
-        fit = self._describe(law, point)
-        if self.onset is None or not len(self._likelihood.kinks) or fit.parameters["shape"] > _SMOOTH_SHAPE:
-            return fit
-        try:
-            other = self._describe(law, self._best_onset_nearby(point, self.onset))
-        except NoFit:
-            return fit
-        return max(fit, other, key=lambda candidate: candidate.log_likelihood)
-
-    def _describe(self, law: str, point: Floats) -> FittedLaw:
-        self._refuse_divergence(point)
-        score, point = self.maximize(point, rough=False)
-        self._refuse_divergence(point)
-        if not math.isfinite(score):
-            raise NoFit("these records are impossible under it")
-        values = {name: float(value[0, 0]) for name, value in self._values(point[None]).items()}
-        notes = {name: f"`{name}` is held at {value:.6g}." for name, value in self._held.items()}
-        for parameter, room in zip(self.free, self._distance_to_limits(point), strict=True):
-            name = parameter.name
-            if room < _AT_LIMIT:
-                notes[name] = f"`{name}` is at its limit, and the other intervals take it as known."
-            elif name in _ONSETS and values["shape"] < 2:
-                # The likelihood then has a kink at every failure, and its curvature says nothing.
-                notes[name] = (
-                    f"With a shape under 2, `{name}` has no interval; the others take it as known, "
-                    "and may be much too narrow."
-                )
-        regular = [k for k, parameter in enumerate(self.free) if parameter.name not in notes]
-        intervals = self._intervals(point, regular) if regular else {}
-        return FittedLaw(
-            law,
-            values,
-            {name: interval for name, interval in intervals.items() if name not in notes},
-            score,
-            aic=2 * len(self.free) - 2 * score,
-            bic=len(self.free) * math.log(self._likelihood.observations) - 2 * score,
-            notes=tuple(notes.values()),
+def profiled(
+    objective: Objective,
+    estimate: Estimate,
+    others: Floats,
+    drop: float,
+    relabelled: Callable[[Floats], Floats] = np.asarray,
+) -> FittedLaw:
+    """The fit with the intervals of the profile likelihood. `others` are more maxima, or points near them."""
+    fit, names, limits = estimate.fit, objective.estimated, objective.limits()
+    top = float(objective.scores(estimate.point[None])[0])
+    region = ConfidenceRegion(objective.surface(), objective.parameters, limits, top, drop, relabelled)
+    wald = objective.linked(
+        {name: np.array(fit.intervals.get(name, [np.nan] * 2))[:, None] for name in names}
+    )
+    errors = np.nan_to_num((wald[1] - wald[0]) / 4, nan=0.05, posinf=1)
+    ends = region.intervals(np.vstack([estimate.point, others]), errors)
+    intervals, unbounded = {}, []
+    for name, found, limit in zip(names, ends.T, limits.T, strict=True):
+        is_reached = (limit - found) * [-1, 1] < 1e-3 * min(found[1] - found[0], 1)
+        extremes, is_closed = objective.domain(name)
+        low, high = np.where(is_reached, extremes, objective.link(name)[1](found))
+        intervals[name] = min(float(low), fit.parameters[name]), max(float(high), fit.parameters[name])
+        if (is_reached & ~np.array(is_closed)).any():
+            unbounded.append(name)
+    fit = replace(fit, intervals=intervals)
+    if unbounded:
+        fit = noted(
+            fit,
+            f"The records do not bound {quoted(unbounded)}: very different values fit almost as well. "
+            "Prefer a simpler law, or add records.",
         )
-
-    def _distance_to_limits(self, point: Floats) -> Floats:
-        room: Floats = np.minimum(point - self._low, self._high - point)
-        return room
-
-    def _refuse_divergence(self, point: Floats) -> None:
-        for parameter, coordinate in zip(self.free, point, strict=True):
-            for side, limit in enumerate(parameter.bounds):
-                if abs(coordinate - limit) < _AT_LIMIT and not parameter.closed[side]:
-                    trend = ("falls", "grows")[side]
-                    # Ever more harmful repairs are a rival account of the records, not a spike on one failure.
-                    refusal = _Flat if (parameter.name, trend) == ("efficiency", "falls") else NoFit
-                    raise refusal(
-                        f"`{parameter.name}` is unbounded: the likelihood keeps rising as it {trend}"
-                    )
-
-    def _intervals(self, point: Floats, regular: list[int]) -> dict[str, tuple[float, float]]:
-        """Wald intervals, on the scale where each parameter is free to take any value."""
-        from scipy.special import expit, logit
-
-        axes = np.eye(len(point))[regular]
-        information = self._information(point, axes)
-        if not np.isfinite(information).all():
-            raise NoFit("the likelihood has no smooth maximum")
-        eigenvalues, eigenvectors = np.linalg.eigh(information)
-        if eigenvalues[0] < max(_LEAST_INFORMATION, 1e-10 * eigenvalues[-1]):
-            loose = np.abs(eigenvectors[:, 0]) > 0.3
-            names = " and ".join(f"`{self.free[k].name}`" for k in np.array(regular)[loose])
-            raise _Flat(f"the records cannot tell {names}: very different values fit as well")
-        covariance = np.linalg.inv(information)
-        searched = {parameter.name: parameter for parameter in self._likelihood.plan.ranges}
-        intervals = {}
-        for name, values in self._values(np.vstack([point, point + 1e-7 * axes])).items():
-            parameter = searched.get(name)
-            if parameter is None:  # the weight of a mixture's part
-                link, back = logit, expit
-            else:
-                link, back = (np.log, np.exp) if parameter.logarithmic else (np.positive, np.positive)
-            linked = link(values[:, 0])
-            slopes = (linked[1:] - linked[0]) / 1e-7
-            low, high = back(linked[0] + _Z * np.sqrt(slopes @ covariance @ slopes) * np.array([-1, 1]))
-            if parameter:
-                low = max(low, parameter.low * parameter.unit) if parameter.closed[0] else low
-                high = min(high, parameter.high * parameter.unit) if parameter.closed[1] else high
-            intervals[name] = float(low), float(high)
-        return intervals
-
-    def _information(self, point: Floats, axes: Floats) -> Floats:
-        """Minus the Hessian along `axes`."""
-        first = self._curvature(point, axes)
-        if not np.isfinite(first).all():
-            return first
-        # Along a narrow ridge the curvature is lost in the rounding of that across it, unless measured apart.
-        rotation = np.linalg.eigh(first)[1]
-        return np.asarray(rotation @ self._curvature(point, rotation.T @ axes) @ rotation.T)
-
-    def _curvature(self, point: Floats, axes: Floats) -> Floats:
-        """By differences of about a tenth of the uncertainty along each axis."""
-        top = self._scores(point[None])[0]
-
-        def drops(steps: Floats) -> Floats:
-            return np.asarray(2 * top - self._scores(point + steps) - self._scores(point - steps))
-
-        def differences(sizes: Floats) -> Floats:
-            steps = sizes[:, None] * axes
-            curvature = np.diag(diagonal := drops(steps))
-            for i, j in combinations(range(len(axes)), 2):
-                curvature[i, j] = curvature[j, i] = (
-                    drops(steps[[i]] + steps[[j]])[0] - diagonal[i] - diagonal[j]
-                ) / 2
-            return np.asarray(curvature / np.outer(sizes, sizes))
-
-        room = np.nanmin(self._distance_to_limits(point) / np.abs(axes), axis=1) / 2
-        trial = np.minimum(1e-4, room)
-        sizes = np.fmin(0.1 * trial / np.sqrt(drops(trial[:, None] * axes)), np.minimum(3e-3, room))
-        # Richardson's extrapolation: without it, a level ridge that bends would pass for a maximum.
-        return (4 * differences(sizes / 2) - differences(sizes)) / 3
-
-
-def _checked(parameter: SearchRange, value: float) -> float:
-    if parameter.name == "efficiency":
-        valid, domain = value <= 1, "at most 1"
-    elif parameter.logarithmic:
-        valid, domain = value > 0, "positive"
-    else:
-        valid, domain = value >= 0 or parameter.low < 0, "0 or more"
-    if not valid:
-        raise VirmalabError(f"`{parameter.name}` cannot be held at {value:g}: it must be {domain}")
-    return value
+    return fit

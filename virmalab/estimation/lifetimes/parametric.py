@@ -23,14 +23,15 @@ from virmalab.estimation.lifetimes.fits import (
     counted,
     noted,
     written_call,
-    written_shares,
 )
-from virmalab.estimation.lifetimes.mle import LawLikelihood, ParameterColumns, maximize_likelihood
+from virmalab.estimation.lifetimes.mixtures import MixtureSearch
+from virmalab.estimation.lifetimes.mle import maximize_likelihood
 from virmalab.estimation.lifetimes.nonparametric import fit_table, observed_survival
+from virmalab.estimation.lifetimes.objective import LawLikelihood, ParameterColumns
 from virmalab.files.lifetimes import Lifetimes
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import array_law
-from virmalab.language.starts import FitPlan, Pilot, SearchRange, shape_range, time_range
+from virmalab.language.starts import FitPlan, Pilot
 
 Hazard = Callable[[Floats], Floats]
 
@@ -53,11 +54,6 @@ DEFAULT_LAWS = (
 _ROUGH_ROWS = 600
 _MOST_PARTS = 5
 _FAILURES_PER_PARAMETER = 5
-_STEEPEST_PART = 60
-"""A part that closes in on one failure is infinitely likely, and is no degradation mode."""
-_MIXTURE_CUTS = ((1, 2, False), (1, 1, True), (3, 2, True), (0.4, 2, False), (2, 4, False), (1, 4, True))
-"""For each start: how unevenly the failures are cut, how much steeper each part is than the whole, and whether
-the survivors go to the last part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,16 +207,19 @@ def _digits(fit: FittedLaw, data: Lifetimes) -> int:
 
 def fit_mixture(data: Lifetimes, *, insist: bool) -> FittedLaw:
     """Two Weibull laws, then more for as long as the BIC falls."""
-    best = _fit_parts(data, 2, insist)
+    _check_enough(data, 5, insist)
+    search = partial(MixtureSearch, data, _pilot(data), partial(_likelihood, "mixture"))
+    best = search()
     for parts in range(3, _MOST_PARTS + 1):
         try:
-            richer = _fit_parts(data, parts, False)
+            _check_enough(data, 3 * parts - 1, False)
+            richer = search(best)
         except NoFit:
             break
-        if richer.bic >= best.bic:
+        if richer.estimate.fit.bic >= best.estimate.fit.bic:
             break
         best = richer
-    return best
+    return best.fit()
 
 
 def _check_enough(data: Lifetimes, free: int, insist: bool) -> None:
@@ -275,62 +274,6 @@ def _pilot(data: Lifetimes) -> Pilot:
         failure_ages=data.failure_ages,
         scale_for=partial(_scale_for, data),
         factor_for=partial(_factor_for, data),
-    )
-
-
-def _fit_parts(data: Lifetimes, count: int, insist: bool) -> FittedLaw:
-    _check_enough(data, 3 * count - 1, insist)
-    parts, pilot = range(1, count + 1), _pilot(data)
-    parameters = [SearchRange(f"share_{k}", 1e-7, 1e7) for k in parts[1:]]
-    for k in parts:
-        parameters.append(shape_range(f"shape_{k}", most=_STEEPEST_PART))
-        parameters.append(time_range(f"scale_{k}", pilot.typical))
-
-    def with_weights(searched: ParameterColumns) -> ParameterColumns:
-        odds = {k: searched.get(f"share_{k}", np.ones_like(searched["shape_1"])) for k in parts}
-        whole = sum(odds.values())
-        weights = {f"weight_{k}": odds[k] / whole for k in parts}
-        return weights | {name: value for name, value in searched.items() if not name.startswith("share")}
-
-    plan = FitPlan(parameters, _mixture_starts(data, pilot, count), with_weights)
-    return _in_order_of_scale(maximize_likelihood("mixture", _likelihood("mixture", data, plan), {}), parts)
-
-
-def _mixture_starts(data: Lifetimes, pilot: Pilot, count: int) -> list[dict[str, float]]:
-    """The failures cut into consecutive parts in several ways."""
-    seen, starts = data.failures / data.units, []
-    for power, steep, stretched in _MIXTURE_CUTS:
-        edges = np.linspace(0, 1, count + 1) ** power
-        scales, weights = data.failure_ages((edges[1:] + edges[:-1]) / 2), np.diff(edges)
-        if stretched:
-            scales[-1], weights = max(1.2 * pilot.scale, scales[-1]), weights * seen
-            weights[-1] += 1 - seen
-        start = {}
-        for k in range(count):
-            start[f"share_{k + 1}"] = weights[k] / weights[0]
-            start[f"shape_{k + 1}"], start[f"scale_{k + 1}"] = min(steep * pilot.shape, 15), scales[k]
-        starts.append(start)
-    return starts
-
-
-def _in_order_of_scale(fit: FittedLaw, parts: range) -> FittedLaw:
-    estimates = fit.parameters
-    order = sorted(parts, key=lambda k: estimates[f"scale_{k}"])
-    names = {
-        f"{name}_{new}": f"{name}_{old}"
-        for new, old in zip(parts, order, strict=True)
-        for name in ("weight", "shape", "scale")
-    }
-    weights = written_shares([estimates[f"weight_{k}"] for k in order], 7)
-    laws = [
-        written_call("weibull", {"shape": estimates[f"shape_{k}"], "scale": estimates[f"scale_{k}"]})
-        for k in order
-    ]
-    return replace(
-        fit,
-        parameters={new: estimates[old] for new, old in names.items()},
-        intervals={new: fit.intervals[old] for new, old in names.items()},
-        line=f"mixture({', '.join(f'({weight}, {law})' for weight, law in zip(weights, laws, strict=True))})",
     )
 
 

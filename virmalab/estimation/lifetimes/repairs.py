@@ -13,7 +13,8 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.estimation.lifetimes.fits import FitCurve, FittedLaw, NoFit, counted, name_of, written_call
-from virmalab.estimation.lifetimes.mle import LawLikelihood, ParameterColumns, maximize_likelihood
+from virmalab.estimation.lifetimes.mle import maximize_likelihood
+from virmalab.estimation.lifetimes.objective import LawLikelihood, ParameterColumns
 from virmalab.files.lifetimes import END, FAILURE, SERVICE, RepairEvents
 from virmalab.language.starts import (
     FitPlan,

@@ -17,7 +17,8 @@ from virmalab.estimation.lifetimes.fits import (
     noted,
     written_call,
 )
-from virmalab.estimation.lifetimes.mle import LawLikelihood, ParameterColumns, maximize_likelihood
+from virmalab.estimation.lifetimes.mle import maximize_likelihood
+from virmalab.estimation.lifetimes.objective import LawLikelihood, ParameterColumns
 from virmalab.files.lifetimes import WearReadings
 from virmalab.language.laws import PROCESSES
 from virmalab.language.starts import FitPlan, SearchRange
