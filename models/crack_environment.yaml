@@ -5,8 +5,7 @@ description: >
   stressed environment, which is watched for free. The period of the visits, or the limit on the crack, follows it.
   The first two scenarios are the published optima. The source gives no initial size, so that value is assumed.
 
-# The growth is drawn once in each step, so the step is part of the model.
-time: {step: 0.2, horizon: 100, continuous: false}
+time: {step: 0.2, horizon: 100, continuous: false}  # the growth is drawn once in each step
 
 parameters:
   C: 0.015            # growth in a step: exp(noise) * C * (b * sqrt(crack)) ** n * step

@@ -5,8 +5,7 @@ description: >
   measured with noise. A failure waits for the next visit. The default is the published optimum of quantile-based
   inspection. The source gives no initial size, so that value is assumed, and the other scenarios are illustrative.
 
-# The growth is drawn once in each step, so the step is part of the model.
-time: {step: 1, horizon: 100, continuous: false}
+time: {step: 1, horizon: 100, continuous: false}  # the growth is drawn once in each step
 
 parameters:
   C: 0.0047           # growth in a step: exp(noise) * C * (b * sqrt(crack)) ** n * step

@@ -5,8 +5,7 @@ description: >
   from the cheapest periodic policy. The values are those of `rail`: calibrated to a published table of results,
   and not field data.
 
-# The values were calibrated on a monthly step, so that step is part of the model.
-time: {unit: month, step: 1, horizon: 10 years, effects: next_step, continuous: false}
+time: {unit: month, step: 1, horizon: 10 years, effects: next_step, continuous: false}  # calibrated on this step
 
 parameters:
   visits:             # months in which the ultrasonic vehicle runs

@@ -25,7 +25,10 @@ def repairable(**sections):
         "parameters": {"fail": FAIL},
         "components": {"unit": unit},
         "failure": "unit == down",
-        "indicators": {"out": "unit == down", "cost": {"loss": "5 * (unit == down)", "visits": "3 * every(2)"}},
+        "indicators": {
+            "out": "unit == down",
+            "cost": {"loss": "5 * (unit == down)", "visits": "3 * every(2)"},
+        },
     }
     return vl.Model(**base | sections)
 
@@ -65,7 +68,9 @@ def test_series_and_summaries_are_those_of_real_time():
     down = FAIL / (FAIL + REPAIR) * -np.expm1(-(FAIL + REPAIR) * result.times)
     assert result.times.tolist() == vl.evaluate(repairable()).times.tolist()
     assert result.marginal("unit")["down"].to_numpy() == pytest.approx(down, rel=0.005)
-    assert result.reliability["reliability"].to_numpy() == pytest.approx(np.exp(-FAIL * result.times), rel=1e-6)
+    assert result.reliability["reliability"].to_numpy() == pytest.approx(
+        np.exp(-FAIL * result.times), rel=1e-6
+    )
     assert result.series["cost.visits"].tolist() == [0, 0, 0, 3] * 5
     # A state still counts once for each of the model's steps, beside the events.
     assert result.summary["total"]["cost"] == pytest.approx(5 * DOWNTIME / 0.5 + 15, rel=0.002)
@@ -91,12 +96,17 @@ def test_a_state_is_not_taken_for_an_event_while_its_bias_hides_that_it_doubles(
     pump = {"copies": 4, "states": ["ok", "out"], "rates": {"ok": {"out": 0.002}, "out": {"ok": 1.1}}}
     model = vl.Model(time={"horizon": 10}, components={"pump": pump})
     truth = stats.binom.sf(2, 4, 0.002 / 1.102)
-    assert continuous(model, "long_run(mean(count(pump == out) >= 3))").value == pytest.approx(truth, rel=0.01)
+    assert continuous(model, "long_run(mean(count(pump == out) >= 3))").value == pytest.approx(
+        truth, rel=0.01
+    )
 
 
 def test_a_long_chain_of_phases_is_not_left_at_zero():
     states = [f"p{k}" for k in range(12)]
-    wear = {"states": [*states, "worn"], "rates": {a: {b: 0.5} for a, b in zip(states, [*states[1:], "worn"], strict=True)}}
+    wear = {
+        "states": [*states, "worn"],
+        "rates": {a: {b: 0.5} for a, b in zip(states, [*states[1:], "worn"], strict=True)},
+    }
     model = vl.Model(time={"horizon": 2}, components={"x": wear}, failure="x == worn")
     assert continuous(model, "unreliability()").value == pytest.approx(special.gammainc(12, 1), rel=0.01)
 
@@ -159,7 +169,11 @@ def test_the_check_waits_until_it_is_asked_for(monkeypatch):
 
 def test_what_cannot_be_estimated_says_so(no_work):
     content = vl.evaluate(repairable()).to_dict()
-    assert content["accuracy"]["total(cost)"]["continuous"] is content["accuracy"]["mean(out)"]["uncertainty"] is None
+    assert (
+        content["accuracy"]["total(cost)"]["continuous"]
+        is content["accuracy"]["mean(out)"]["uncertainty"]
+        is None
+    )
     assert "could not be estimated for `mean(out)`, `total(cost)`" in content["notes"][0]
     with pytest.warns(vl.VirmalabWarning, match="tolerance is missed.*as modelled, and not continuous"):
         found = continuous(repairable(), "total(cost)")
@@ -196,7 +210,9 @@ def test_a_sweep_says_where_its_verdict_differs_in_real_time():
     assert result.table["mean(out) <= 0.16"].tolist() == [True, False, False]
     assert result.to_dict()["verdicts"]["mean(out) <= 0.16"] == ["met", "met", "broken"]
     assert "At 1 of the points `mean(out) <= 0.16` is met in real time" in result.notes[0]
-    assert result.to_dict()["accuracy"]["mean(out)"]["continuous"][1] == pytest.approx(DOWNTIME / HORIZON, rel=0.005)
+    assert result.to_dict()["accuracy"]["mean(out)"]["continuous"][1] == pytest.approx(
+        DOWNTIME / HORIZON, rel=0.005
+    )
 
 
 def test_a_scenario_does_not_pass_on_a_difference_that_the_step_has_turned(case):
@@ -204,12 +220,17 @@ def test_a_scenario_does_not_pass_on_a_difference_that_the_step_has_turned(case)
     scenarios = {"quick": {"repair": "4 hours"}, "slow": {"repair": "20 hours"}}
     result = vl.compare(case("short_repair"), scenarios)
     assert result.verdicts.loc["slow", ["passes", "undecided"]].tolist() == [False, ["down"]]
-    assert vl.compare(case("short_repair"), scenarios, continuous=True).verdicts.loc["slow", "worse"] == ["down"]
+    assert vl.compare(case("short_repair"), scenarios, continuous=True).verdicts.loc["slow", "worse"] == [
+        "down"
+    ]
 
 
 def test_slopes_in_continuous_time():
     def unavailability(fail):
-        return integrate.quad(lambda t: fail / (fail + 1) * -math.expm1(-(fail + 1) * t), 0, HORIZON)[0] / HORIZON
+        return (
+            integrate.quad(lambda t: fail / (fail + 1) * -math.expm1(-(fail + 1) * t), 0, HORIZON)[0]
+            / HORIZON
+        )
 
     result = vl.sensitivity(repairable(), measures="mean(out)", continuous=True)
     slope = (unavailability(FAIL + 1e-5) - unavailability(FAIL - 1e-5)) / 2e-5
@@ -250,7 +271,9 @@ def test_a_timing_that_the_step_moves_is_named_even_where_the_step_is_part_of_th
     assert vl.check(model).warnings == (f"on a step of 1, {clause}",)
 
 
-@pytest.mark.parametrize(("options", "message"), [({"tolerance": 5}, "write 0.01"), ({"continuous": "no"}, "true or")])
+@pytest.mark.parametrize(
+    ("options", "message"), [({"tolerance": 5}, "write 0.01"), ({"continuous": "no"}, "true or")]
+)
 def test_bad_options(options, message):
     with pytest.raises(vl.VirmalabError, match=message):
         vl.evaluate(repairable(), **options)

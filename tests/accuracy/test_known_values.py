@@ -1,6 +1,5 @@
 """Figures that are right on the grid and wrong in the world, against values from elsewhere."""
 
-import json
 import math
 
 import numpy as np
@@ -53,7 +52,9 @@ def test_by_default_the_figure_stays_and_the_truth_stands_beside_it(
     accuracy = result["accuracy"][text]
     assert accuracy["modelled"] == result["measures"][text]
     assert modelled is None or accuracy["modelled"] == pytest.approx(modelled, rel=1e-3)
-    assert abs(accuracy["continuous"] - truth) <= 2 * math.hypot(accuracy["uncertainty"], stderr) + 1e-9 * truth
+    assert (
+        abs(accuracy["continuous"] - truth) <= 2 * math.hypot(accuracy["uncertainty"], stderr) + 1e-9 * truth
+    )
     assert accuracy["uncertainty"] < 0.01 * truth
     assert any(f"`{text}`" in note and "--continuous" in note for note in result["notes"])
 
@@ -78,7 +79,11 @@ def test_a_search_sets_aside_the_policy_that_breaks_its_limit_in_real_time(case)
     front = vl.optimize(case("points"), vary={"T_visit": "9:12:1", "T_overhaul": [36]}, minimize="rate(cost)")
     content, limit = front.to_dict(), "rate(jams) <= 0.05 / year"
     (best,), (cheaper,) = content["front"], content["set_aside"]
-    assert (best["parameters"]["T_visit"], best["limits"][limit]["verdict"], best["feasible"]) == (10, "met", True)
+    assert (best["parameters"]["T_visit"], best["limits"][limit]["verdict"], best["feasible"]) == (
+        10,
+        "met",
+        True,
+    )
     assert (cheaper["parameters"]["T_visit"], cheaper["feasible"]) == (11, False)
     assert cheaper["limits"][limit]["verdict"] == "broken"
     assert cheaper["limits"][limit]["value"] * 12 == pytest.approx(0.04526, rel=1e-3)
@@ -89,7 +94,11 @@ def test_a_search_sets_aside_the_policy_that_breaks_its_limit_in_real_time(case)
 
 
 def test_a_continuous_search_has_the_objectives_of_real_time(case):
-    options = {"vary": {"T_visit": [10, 11], "T_overhaul": [36]}, "minimize": "rate(cost)", "check_horizon": False}
+    options = {
+        "vary": {"T_visit": [10, 11], "T_overhaul": [36]},
+        "minimize": "rate(cost)",
+        "check_horizon": False,
+    }
     (best,) = vl.optimize(case("points"), continuous=True, **options).to_dict()["front"]
     assert best["parameters"]["T_visit"] == 10
     assert best["objectives"]["rate(cost)"] == pytest.approx(74.78, abs=0.05)
@@ -135,7 +144,9 @@ def test_a_renewal_that_leaves_the_horizon_is_no_saving(case):
     answer = " ".join(vl.report(model).to_dict()["answer"])
     assert "`T_renew` (" not in answer
     assert "`T_renew` takes a date out of the horizon" in answer
-    assert not any("no trend" in note for note in vl.sensitivity(model.with_parameters(T_renew="1 year")).notes)
+    assert not any(
+        "no trend" in note for note in vl.sensitivity(model.with_parameters(T_renew="4 years")).notes
+    )
 
 
 @pytest.mark.parametrize(("shape", "is_at_the_end"), [(0.8, True), (2.5, False)])
@@ -151,14 +162,3 @@ def test_a_model_that_was_calibrated_on_its_step_says_so():
     assert result.measures["rate(breaks) * year"] == pytest.approx(3.10, abs=0.005)
     assert "still those of its step" in result.notes[0]
     assert vl.evaluate("rail").notes == ()
-
-
-@pytest.mark.filterwarnings("ignore:the evaluations in")
-def test_a_checkpoint_from_before_a_file_said_so_still_resumes(tmp_path):
-    """The fingerprint is that of `rail` in the first release, whose file had no `continuous`."""
-    path, options = tmp_path / "search.json", {"vary": {"T_us": [2, 3], "T_renew": [24]}, "check_horizon": False}
-    vl.optimize("rail", checkpoint=path, **options)
-    content = json.loads(path.read_text())
-    assert content["model"] == "FINGERPRINT"
-    assert "tolerance" not in content
-    assert vl.optimize("rail", checkpoint=path, **options).evaluations == 2

@@ -52,3 +52,12 @@ def test_a_model_of_format_1_opens_whole_and_means_the_same():
     assert ((sampled.table.loc[exact.index] - exact).abs() < 4 * sampled.stderr.loc[exact.index]).all(
         axis=None
     )
+
+
+@pytest.mark.filterwarnings("ignore:the evaluations in")
+def test_a_checkpoint_of_a_bundled_model_resumes_although_its_file_has_gained_a_key(tmp_path):
+    """The first release wrote it, when `rail` did not say `continuous: false`. One figure is marked, to see it used."""
+    stored = MODEL.with_name("checkpoint_1_rail.json").read_text("utf-8")
+    (path := tmp_path / "search.json").write_text(stored.replace("[6.0694", "[1.0694"), "utf-8")
+    front = vl.optimize("rail", vary={"T_us": [2, 3], "T_renew": [24]}, check_horizon=False, checkpoint=path)
+    assert front.table["rate(cost)"].iloc[0] == pytest.approx(1.06946, abs=1e-5)

@@ -63,7 +63,7 @@ def trials(monkeypatch):
 
     @functools.wraps(evaluate)  # Workers find the method by its name.
     def counted(self, trial):
-        made.extend([] if trial.horizon else [trial.policy])
+        made.extend([] if trial.horizon or trial.fresh else [trial.policy])
         return evaluate(self, trial)
 
     monkeypatch.setattr(SearchProblem, "evaluate", counted)

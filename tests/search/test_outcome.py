@@ -35,17 +35,17 @@ def test_a_lucky_draw_is_not_what_is_reported():
 def test_a_policy_that_met_a_limit_by_luck_is_struck_off():
     model = lottery(minimize="slice", subject_to="total(seen) <= 0.45")
     fronts = [search(model, runs=200, seed=seed) for seed in range(4)]
-    assert all(front.evaluated["feasible"].any() for front in fronts)
     # No policy truly meets the limit. One in twelve seems to, and one in 140 is that lucky twice.
+    assert all(front.evaluated["feasible"].sum() == 0 for front in fronts)
     refused = [front for front in fronts if front.table.empty]
     assert len(refused) >= 2
-    assert all(not front.nearest["feasible"] and "struck off" in repr(front) for front in refused)
+    assert all(not front.nearest["feasible"] and "is set aside" in repr(front) for front in refused)
     assert all("too few to be sure" in repr(front) for front in fronts if front not in refused)
 
 
 def test_a_limit_within_the_noise_is_flagged():
     front = search(lottery(minimize="slice", subject_to="total(seen) <= 0.51"), runs=100)
-    assert "too few to be sure of `total(seen) <= 0.51`" in repr(front)
+    assert "`total(seen) <= 0.51` is not demonstrated for policy 1" in repr(front)
     assert "too few to be sure" in front.to_dict()["notes"][-1]
     assert "too few" not in repr(search(lottery(minimize="slice", subject_to="total(seen) <= 0.9"), runs=100))
 
@@ -112,8 +112,8 @@ def test_a_further_limit_finds_what_a_sampled_front_had_hidden(pump):
         front = grid(pump.with_parameters(period=2), **options, **sampling)
         assert front.table.loc[1, "period"] > 8
         assert front.choose(under="mean(down) <= 0.03").parameters["period"] == 8
-    seen = vl.evaluate(pump.with_parameters(period=8)).measure("mean(down)")
-    with pytest.warns(vl.VirmalabWarning, match="too few to be sure"):
+    seen = vl.evaluate(pump.with_parameters(period=8), continuous=True).measure("mean(down)")
+    with pytest.warns(vl.VirmalabWarning, match="is not demonstrated"):
         front.choose(under=f"mean(down) <= {1.1 * seen}")
 
 

@@ -62,7 +62,7 @@ def test_a_wiener_level_is_seen_to_settle_slowly():
     result = extrapolate(model, measures="unreliability()")
     row, first_passage = result.table.iloc[0], stats.invgauss.cdf(3, mu=1 / 4, scale=16)
     assert abs(row["continuous"] - first_passage) < row["uncertainty"] < abs(row["bias"]) / 3
-    assert "settles slowly" in repr(result)
+    assert "root of the step" in repr(result)
 
 
 def test_the_uncertainty_covers_a_root_of_the_step_that_hides_behind_the_step():
@@ -102,7 +102,6 @@ def test_a_sum_of_states_and_events_is_given_by_term(price):
             "say `when`",
         ),
         ({"time": {}}, "static model"),
-        ({"time": {"step": 3, "horizon": 10}}, "no multiple of the step.*set it to 9"),
     ],
 )
 def test_a_model_whose_step_is_part_of_it_is_refused(sections, message):

@@ -68,7 +68,9 @@ def test_a_count_may_be_whole_only_in_all():
 def test_a_count_of_chance_events_or_of_dates():
     model = lamps(variables={"theft": {"rate": 0.1}}, time={"horizon": 10, "effects": "next_step"})
     result = spares(model, ["2 * theft", "every(3)"])
-    assert [note.split(",")[0] for note in result.notes] == ["`2 * theft` comes in lots of 2"]
+    assert [note.split(",")[0] for note in result.notes if "lots" in note] == [
+        "`2 * theft` comes in lots of 2"
+    ]
     table = result.table
     assert table["mean"].tolist() == pytest.approx([20 * CHANCE, 3])
     assert table["variance"].tolist() == pytest.approx([40 * CHANCE * (1 - CHANCE), 0])

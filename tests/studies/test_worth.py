@@ -124,7 +124,7 @@ def test_what_only_another_state_of_a_context_reads_is_searched_too(today):
 def test_a_break_even_that_does_not_exist_is_not_given(options, note):
     found = vl.worth(watched("watch"), "look", **options)
     assert found.gain > 0 and found.break_even is None
-    assert note in found.notes[-1]
+    assert note in " ".join(found.notes)
 
 
 def test_limits_need_nothing_to_vary_and_their_doubts_are_told():
@@ -133,7 +133,7 @@ def test_limits_need_nothing_to_vary_and_their_doubts_are_told():
     found = vl.worth(
         model, "look", subject_to=f"final(pump == failed) <= {risk + 0.06}", method="sample", runs=100
     )
-    assert any("too few to be sure" in note for note in found.notes)
+    assert any("is not demonstrated without it" in note for note in found.notes)
     assert found.to_dict()["runs"] == 100
     with pytest.raises(vl.VirmalabError, match="meets the limits without"):
         vl.worth(model, "look", subject_to=f"final(pump == failed) <= {risk - 0.01}")

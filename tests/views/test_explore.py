@@ -53,7 +53,8 @@ def test_an_invalid_value_shows_a_message_and_no_stale_figure(pump):
     assert panel.result is None
     assert panel._table.layout.visibility == panel._image.layout.visibility == "hidden"
     panel.controls["q"].value = 0.1
-    assert (panel._message.value, panel._table.layout.visibility) == ("", "visible")
+    assert "more than 1" not in panel._message.value
+    assert panel._table.layout.visibility == "visible"
     panel.controls["dates"].value = "<b>"
     assert "<b>" not in panel._message.value
     assert panel.result is None

@@ -128,7 +128,9 @@ def test_what_no_run_has_seen_is_not_shown_as_ruled_out():
     model = pump(indicators={"down": "pump != ok"}, search=search)
     options = {"method": "sample", "runs": 100, "skip": EVERY_PART}
     headline = vl.report(model.with_parameters(rate=1e-6), **options).to_dict()["answer"][0]
-    assert headline.startswith("The runs are too few to tell whether the current policy meets")
+    assert headline.startswith(
+        "`peak(down) <= 1e-7` is not demonstrated for the current policy: the runs are too few"
+    )
     assert "never seen in 100 sampled runs" in headline
 
 

@@ -208,6 +208,9 @@ def _confirm(archive: Archive, *, checks: bool) -> tuple[Estimates, list[Policy]
         found = afresh(archive, list(dict.fromkeys(waiting)), check=max(effort, _LEAST_EFFORT * checks))
         fresh |= {x: row._replace(violation=_violation(row, limits)) for x, row in found.items()}
         standing = [policy for policy in standing if not (policy in fresh and fresh[policy].violation)]
+        if problem.sampling and any(fresh[x].violation == _IN_DOUBT for x in fresh if x in archive.visited):
+            # Of many policies near a bound, one would clear it by luck. So a replacement must clear it twice.
+            standing = [x for x in standing if x in fresh or _is_clear(archive.visited[x], limits)]
         waiting = [policy for policy in archive.front(standing) if policy not in fresh]
     if all(row.violation for policy, row in fresh.items() if policy in archive.visited):
         # With nothing better to show, those in doubt stay, under their verdict.
@@ -218,6 +221,10 @@ def _confirm(archive: Archive, *, checks: bool) -> tuple[Estimates, list[Policy]
         [policy for policy, row in fresh.items() if row.violation and policy in was_feasible],
         not waiting,
     )
+
+
+def _is_clear(row: PolicyEstimates, limits: Sequence[Limit]) -> bool:
+    return not row.violation and all(row.judge(limit).verdict == "met" for limit in limits)
 
 
 def _violation(row: PolicyEstimates, limits: Sequence[Limit]) -> float:

@@ -12,6 +12,7 @@ from virmalab.language.units import format_time
 from virmalab.model import Model, compiled
 from virmalab.studies.check import Check
 from virmalab.studies.common.accuracy import Label, with_uncertainty
+from virmalab.studies.common.labels import is_state
 from virmalab.studies.common.result import Result, format_number, rounded_error
 from virmalab.studies.compare import Comparison
 from virmalab.studies.evaluate import Evaluation, accuracy_of
@@ -177,7 +178,7 @@ def _evaluation_figures(result: Evaluation) -> Iterator[KeyFigure]:
     model, errors = compiled(result.model), result.stderr
     span = f" over {format_time(result.times[-1], result.model.unit)}" if len(result.times) > 1 else ""
 
-    report = accuracy_of(result)
+    report, asked = accuracy_of(result), set(map(Label, result.measures))
     biased = (
         {} if report.is_continuous else {label.figure: accuracy for label, accuracy in report.biased.items()}
     )
@@ -197,7 +198,7 @@ def _evaluation_figures(result: Evaluation) -> Iterator[KeyFigure]:
     values, stderrs = result.summary, errors.summary
     for name, indicator in list(model.network.indicators.items())[:_MOST_INDICATORS]:
         column, note = "total", f"total{span}" if span else "expected"
-        if span and Label(f"mean({name})") in report.figures:
+        if span and is_state(model, name) and Label(f"total({name})") not in report.figures.keys() - asked:
             # The total goes with it, in case the condition is an event after all.
             column, note = "mean", f"mean per slice{span}, or {rounded(values['total'][name])} in total"
         yield figure(

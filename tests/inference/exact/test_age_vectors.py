@@ -8,7 +8,7 @@ import pytest
 import virmalab as vl
 from tests.oracles.random_models import random_sections
 from virmalab.inference.exact import Solver, first_passage, markov_chain, structure
-from virmalab.inference.query import node_exprs
+from virmalab.inference.overview import node_exprs
 from virmalab.model import compiled
 from virmalab.network.timeline import Timeline
 

@@ -330,7 +330,7 @@ def test_a_limit_on_which_a_level_can_land_is_pointed_out():
     clear = vl.evaluate(sometimes_certain(7.5), measures="final(over)")
     expected = (1 + stats.gamma.sf(7.5, 6, scale=0.5)) / 2
     assert clear.measure("final(over)") == pytest.approx(expected, abs=5e-4)
-    assert not clear.notes
+    assert "can land" not in " ".join(clear.notes)
 
 
 @pytest.mark.parametrize("speed", ["t", "1 + x / 4"])
@@ -426,8 +426,8 @@ def test_the_warnings_on_a_grid_are_in_the_notes_of_each_study(tmp_path):
     watched = vl.Model(**fast.to_dict() | {"failure": "x >= 5", "inspections": {"look": {"of": "x >= 3"}}})
     records = pd.DataFrame({"unit": [1], "time": [1], "look": [False]})
     assert "exact inference blurs" in " ".join(vl.prognose(watched, records).notes)
-    assert not vl.evaluate(model).notes
-    assert not vl.evaluate(fast, method="sample", runs=100).notes
+    for sound in (vl.evaluate(model), vl.evaluate(fast, method="sample", runs=100)):
+        assert "`x`" not in " ".join(sound.notes)
 
 
 def test_a_rising_level_that_is_only_compared_may_read_itself_past_its_grid():

@@ -41,7 +41,7 @@ _PER_SLICE = "the peak or the last value of an event depends on the length of a 
 AIM = 0.5
 """An uncertainty is only an estimate, so it is brought to this share of the tolerance."""
 _STANDARD_ERRORS = 1.25
-"""With that aim, the tolerance is 2.5 standard errors."""
+"""With that aim, the tolerance is 2.5 standard errors. It counts as missed if it is under 2."""
 _MOST_SLICES = {False: 2**14, True: 2**18}
 """Of a history behind a distribution, by whether its sampler skips slices."""
 _CLOSEST_CALL = 0.01
@@ -263,7 +263,7 @@ class _Sums:
         for group, its_slopes in by_group.items():
             error, figure = _uncertainty(parts, its_slopes), _figure(parts, value, its_slopes)
             if figure is not None and (counts_noise or self._counts_noise):
-                error += _STANDARD_ERRORS * figure.stderr + max(figure.reach) / 2
+                error += (_STANDARD_ERRORS if share < 1 else 2) * figure.stderr + max(figure.reach) / 2
             elif figure is None and group.limit is not None and group.limit.notes:
                 error += (
                     2 * allowed or 1
