@@ -8,6 +8,8 @@ A module imports only those above it. `lifetimes` stands apart: it fits a law to
     maximum_likelihood  a checked problem and its starting points; EM; searches until two agree
     intervals           Wald and profile intervals; the delta method, from the estimates to a model's figures
     posterior           priors, and Metropolis-Hastings chains
+    refined_records     records on finer steps and cells
+    continuous_fit      the maximum in continuous time; `continuous_prognosis` does the same for times left
     arrivals            when each part of the records became known
     drift               sequential tests for a change, their thresholds, and the refits that follow
 """

@@ -8,7 +8,7 @@ The count n_h says how often a history occurs, so that equal ones are filtered o
 mid-life is conditional on its first entry, so that entry alone is a history too, with a negative count.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -48,9 +48,9 @@ class Likelihood:
     `counts` are the histories to filter and their n_h, by default the fewest that give the records' likelihood.
     """
 
-    def __init__(self, records: Records, counts: Mapping[History, int] | None = None) -> None:
+    def __init__(self, records: Records, counts: Mapping[History, float] | None = None) -> None:
         self.records, self.case = records, records.roles.case
-        counts = counts or _counted_pieces(records)
+        counts = counts or counted_pieces(records.roles, Counter(records.histories))
         histories, first_row = list(counts), 0
         runs = batches(histories) if records.roles.markov_components else batches(histories, _ROWS_WITH_AGES)
         self._batches = []
@@ -140,11 +140,11 @@ class Likelihood:
         return total, np.concatenate(expected)
 
 
-def _counted_pieces(records: Records) -> dict[History, int]:
-    """The distinct pieces of the histories, the shortest first."""
-    counts: Counter[History] = Counter()
-    for history, count in Counter(records.histories).items():
-        for piece in _independent_pieces(records.roles, history):
+def counted_pieces(roles: Roles, histories: Mapping[History, float]) -> dict[History, float]:
+    """The distinct pieces of histories that occur so many times, the shortest first."""
+    counts: dict[History, float] = defaultdict(float)
+    for history, count in histories.items():
+        for piece in _independent_pieces(roles, history):
             counts[piece] += count
             if piece.opening != "new":
                 counts[piece.before(1)] -= count

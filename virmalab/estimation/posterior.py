@@ -172,13 +172,18 @@ class Posterior:
                 total -= float(x[axes] @ x[axes]) / (2 * _VAGUE**2)
         return total
 
-    def sample(self, starts: Sequence[Floats], draws: int, random: np.random.Generator) -> PosteriorSample:
-        """At least so many draws in all, around the highest mode that is found from `starts`."""
+    def mode(self, starts: Sequence[Floats]) -> Point:
+        """The highest that is found from `starts`."""
         space = self.objective.space
         modes = [maximize(self, self(self._within_priors(x)), space.limits, 1e-2).point for x in starts]
         mode = max(modes, key=lambda point: point.value)
         if not np.isfinite(mode.value):
             raise ModelError("the priors rule out the values that these records need; widen them")
+        return mode
+
+    def sample(self, mode: Point, draws: int, random: np.random.Generator) -> PosteriorSample:
+        """At least so many draws in all, around this mode."""
+        space = self.objective.space
         covariance = covariance_at(self, mode, _VAGUE)
         proposal = _StudentProposal(mode.x, np.linalg.cholesky(covariance))
         states = []

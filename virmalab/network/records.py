@@ -15,7 +15,7 @@ import numpy as np
 
 from virmalab.core.arrays import Integers
 from virmalab.errors import DataError
-from virmalab.language.expr import ONE, ZERO, Expr, const, equals, op, parts, ref
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, parts, ref
 from virmalab.language.laws import is_memoryless
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
@@ -56,6 +56,8 @@ class SliceRecord:
     """The number of the first of these rows in the user's file."""
     time: float = field(compare=False)
     """The time of the last of them."""
+    parts: tuple["SliceRecord", ...] = field(compare=False, default=())
+    """If those rows have several times, an entry for each. A finer step tells them apart."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,8 +96,19 @@ class History:
             if name in constants and _is_one_state(seen)
         }
         first, *later = self.entries[index:]
-        first = replace(first, seen=tuple((known | dict(first.seen)).items()))
-        return replace(self, entries=(first, *later), opening="placed")
+
+        def knowing(entry: SliceRecord) -> SliceRecord:
+            parts = tuple(map(knowing, entry.parts))
+            return replace(entry, seen=tuple((known | dict(entry.seen)).items()), parts=parts)
+
+        return replace(self, entries=(knowing(first), *later), opening="placed")
+
+
+def in_common(first: Seen, second: Seen) -> Seen | None:
+    """What two readings of a node in one slice both allow, if anything."""
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return tuple(state for state in first if state in second) or None
+    return first if first == second else None
 
 
 def batches(histories: Sequence[History], most_rows: int = _ROWS_IN_A_BATCH) -> Iterator[slice]:
@@ -127,6 +140,8 @@ class Roles:
     """Whether every state of a unit is asked for, as in a prognosis, and not only how likely its records are."""
     future: Network | None = None
     """For a prognosis: a network of the same model, whose policy is followed in the rows of the future."""
+    entry_slices: int = 1
+    """An `exact` row says that its state was entered within this many slices, up to its own."""
 
     @cached_property
     def events(self) -> tuple[str, ...]:
@@ -281,7 +296,7 @@ def encode_records(
     if future:
         encoder.flags[FUTURE_INPUT][encoder.bounds[-2] :] = 1
     # Each flag costs the engine time, so the network reads only those that these histories use.
-    key = ("records", encoder.from_start, frozenset(encoder.flags))
+    key = ("records", roles.entry_slices, encoder.from_start, frozenset(encoder.flags))
     network = roles.network.cached(key, encoder.network)
     last_rows = encoder.origins[: len(histories)] + [history.last for history in histories]
     return EncodedRecords(network, encoder.timeline(encoder.ageing), last_rows.astype(np.int64))
@@ -320,9 +335,12 @@ class _RecordEncoder(Encoder):
         ]
         components = dict(network.components)
         for name in sorted(name for name in components if _entering_input(name) in self.flags):
-            enters = is_set(_entering_input(name))
-            weights.append(op("or", op("not", enters), op("le", ref("age", name), ZERO)))
-            components[name] = _ageing_where(enters, components[name])
+            enters = may_enter = is_set(_entering_input(name))
+            if roles.entry_slices > 1:
+                may_enter = is_set(_may_enter_input(name))
+            oldest = const(roles.entry_slices - 1) * STEP if roles.entry_slices > 1 else ZERO
+            weights.append(op("or", op("not", enters), op("le", ref("age", name), oldest)))
+            components[name] = _ageing_where(may_enter, components[name])
         network = self.weighted(replace(network, components=components, weights=tuple(weights)))
         if FUTURE_INPUT in self.flags:
             weights = [op("if", is_set(FUTURE_INPUT), ONE, weight) for weight in network.weights]
@@ -344,9 +362,9 @@ class _RecordEncoder(Encoder):
                     name, row, self._likelihood(name, seen) if isinstance(seen, tuple) else seen, name
                 )
             # In the slice where a history opens, its states are given and not entered.
-            if entry.slice > (history.first if history.opening == "placed" else 0):
+            if (watched := entry.slice - (history.first if history.opening == "placed" else 0)) > 0:
                 for name in entry.entered:
-                    self._enter(entry, name, row)
+                    self._enter(entry, name, row, min(watched, self._roles.entry_slices))
 
     def _likelihood(self, name: str, positions: tuple[int, ...]) -> tuple[float, ...]:
         return _ones_at(positions, len(self._roles.network.nodes[name].states or ()))
@@ -366,12 +384,14 @@ class _RecordEncoder(Encoder):
                 if roles.revealed.get(name) == component or not roles.is_constant(component):
                     self.flags[_placing_input(component)][row - 1] = 1
 
-    def _enter(self, entry: SliceRecord, name: str, row: int) -> None:
-        """A component that enters a state has the age 0. Any other node was in another state a slice before."""
+    def _enter(self, entry: SliceRecord, name: str, row: int, slices: int) -> None:
+        """A component that enters a state within `slices` is younger. Any other node was in another state before."""
         if component := self._roles.timed_by(name):
             self.flags[_entering_input(component)][row] = 1
-        elif entry.slice > 1 and isinstance(seen := dict(entry.seen)[name], tuple):
-            self.observe(name, row - 1, tuple(1 - each for each in self._likelihood(name, seen)), name)
+            if self._roles.entry_slices > 1:
+                self.flags[_may_enter_input(component)][row + 1 - slices : row + 1] = 1
+        elif entry.slice > slices and isinstance(seen := dict(entry.seen)[name], tuple):
+            self.observe(name, row - slices, tuple(1 - each for each in self._likelihood(name, seen)), name)
 
 
 def _is_one_state(seen: Seen) -> bool:
@@ -394,6 +414,10 @@ def _placing_input(component: str) -> Expr:
 
 def _entering_input(component: str) -> Expr:
     return ref("input", f"{component} enters")
+
+
+def _may_enter_input(component: str) -> Expr:
+    return ref("input", f"{component} may enter")
 
 
 def _ageing_where(enters: Expr, component: Component) -> Component:

@@ -462,6 +462,7 @@ _FIT = (
     Option("draws", "For mcmc: how many draws from the posterior.", "N", kind=int, default=2000),
     MEASURES,
     SEED,
+    *ACCURACY,
     SETTINGS,
     *RECORDS_FORMAT,
     *OUTPUT,
@@ -473,6 +474,7 @@ _PROGNOSE = (
     Option("as_of", "See every unit from this time, or date (2025-03-31).", "TIME"),
     _plot("a unit; by default the most urgent"),
     *HISTORIES,
+    *ACCURACY,
     SETTINGS,
     *RECORDS_FORMAT,
     *OUTPUT,
@@ -495,6 +497,7 @@ _MONITOR = (
     _plot("a measure, a parameter, or tests"),
     *HISTORIES,
     SEED,
+    CONTINUOUS,
     *WORKERS,
     SETTINGS,
     *RECORDS_FORMAT,
@@ -545,7 +548,7 @@ _TABLE = (
         "Monitoring",
         _MONITOR,
         "Has degradation drifted, and must the plan change?",
-        "Exits with status 1 if the last plan breaks a limit.",
+        "Exits with status 1 unless the last plan is shown to meet its limits.",
     ),
 )
 STUDIES = {study.name: study for study in _TABLE}

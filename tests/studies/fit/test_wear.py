@@ -35,7 +35,8 @@ def test_a_coarse_grid_is_said_to_narrow_the_fitted_spread():
         fit.model.parameters["shape"] / fit.model.parameters["rate"] ** 2 for fit in (coarse, fine)
     )
     assert wide - narrow == pytest.approx((0.6**2 - 0.2**2) / 6, rel=0.25)
-    (note,) = coarse.notes
+    note, on_the_bias = coarse.notes
+    assert "Without the bias" in on_the_bias
     said = float(note.removeprefix("The grid of `wear` adds about ").partition("%")[0]) / 100
     assert said == pytest.approx(0.6**2 / 6 / narrow, rel=0.1)
     assert fine.notes == ()

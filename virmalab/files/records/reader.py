@@ -11,7 +11,7 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, VirmalabError, quoted
-from virmalab.files.records.records import Records, elapsed, slices_of
+from virmalab.files.records.records import ForbiddenRowsError, Records, elapsed, slices_of
 from virmalab.files.tables import (
     Column,
     DataTable,
@@ -30,7 +30,7 @@ from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled
 from virmalab.network.case import MAX_SLICES
 from virmalab.network.nodes import UNMEASURED, Measurement, Node
-from virmalab.network.records import History, Opening, Roles, Seen, SliceRecord
+from virmalab.network.records import History, Opening, Roles, Seen, SliceRecord, in_common
 
 Start = Literal["new", "first-record", "unknown-age"]
 _KEYS = ("unit", "time", "date", "installed", "exact")
@@ -353,23 +353,32 @@ class _SliceRecords:
         latest: dict[str, Seen] = {}
         for number, grouped in groupby(rows, self._slices.__getitem__):
             together = list(grouped)
-            seen = self._merged(unit, together)
-            events = [name for name in seen if name in self._roles.events]
-            events += [name for name, flags in self._actions.items() if any(flags[row] for row in together)]
-            entered = {self._entered(row, latest) for row in together if self._marks[row] >= _YES}
-            row_and_time = self._table.rows[together[0]], self._times[together[-1]]
-            entries.append(
-                SliceRecord(number, tuple(seen.items()), tuple(events), tuple(sorted(entered)), *row_and_time)
-            )
-            latest |= seen
+            entry = self._entry(unit, number, together, latest)
+            if self._times[together[0]] != self._times[together[-1]]:
+                # What a part of the rows clashes on or repeats has been noted already.
+                noted = len(self._clashes), len(self._repeats)
+                by_time = groupby(together, self._times.__getitem__)
+                parts = tuple(self._entry(unit, number, list(rows), latest) for _, rows in by_time)
+                entry = replace(entry, parts=parts)
+                del self._clashes[noted[0] :], self._repeats[noted[1] :]
+            entries.append(entry)
+            latest |= entry.seen
             if len(together) > 1:
                 self._check_order(unit, together)
         return tuple(entries)
 
+    def _entry(self, unit: str, number: int, rows: list[int], latest: Mapping[str, Seen]) -> SliceRecord:
+        seen = self._merged(unit, rows)
+        events = [name for name in seen if name in self._roles.events]
+        events += [name for name, flags in self._actions.items() if any(flags[row] for row in rows)]
+        entered = {self._entered(row, latest) for row in rows if self._marks[row] >= _YES}
+        row_and_time = self._table.rows[rows[0]], self._times[rows[-1]]
+        return SliceRecord(number, tuple(seen.items()), tuple(events), tuple(sorted(entered)), *row_and_time)
+
     def report(self) -> None:
         """Refuse the rows that disagree, and warn of those that repeat a reading."""
         if self._clashes:
-            raise DataError(self._on_clashes())
+            raise ForbiddenRowsError(self._on_clashes())
         if self._repeats:
             self._table.warn(
                 "a reading is repeated in one slice, and counts once", sorted(set(self._repeats))
@@ -398,7 +407,7 @@ class _SliceRecords:
                     continue
                 if previous is None:
                     merged[name] = seen
-                elif (common := _common(merged[name], seen)) is None:
+                elif (common := in_common(merged[name], seen)) is None:
                     self._clash(unit, previous, row, f"`{name}` has two values")
                     merged[name] = seen
                 else:
@@ -505,12 +514,6 @@ def _warn_of_wild_readings(
             f"{high:g}; check it for a typing mistake or another unit, or widen the grid",
             wild.tolist(),
         )
-
-
-def _common(first: Seen, second: Seen) -> Seen | None:
-    if isinstance(first, tuple) and isinstance(second, tuple):
-        return tuple(state for state in first if state in second) or None
-    return first if first == second else None
 
 
 def _rounded_down(number: float) -> float:

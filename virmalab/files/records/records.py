@@ -18,6 +18,10 @@ from virmalab.network.records import History, Roles, SliceRecord, batches, encod
 _LISTED = 12
 
 
+class ForbiddenRowsError(DataError):
+    """Some rows cannot have happened on the model's step. On a shorter one they may."""
+
+
 def slices_of(times: Floats, step: float) -> Integers:
     """The first slice at or after each time."""
     return np.asarray(-floor(-times / step), dtype=np.int64)
@@ -45,13 +49,17 @@ class Records:
 
     def slice_at(self, history: History, moment: float | date | np.datetime64) -> int:
         """The slice of a time in the model's unit, or of a date. It is negative before the unit's t = 0."""
-        case = self.roles.case
+        time = self.time_at(history, moment)
+        return -1 if time < 0 else int(slices_of(np.array(time), self.roles.case.step))
+
+    def time_at(self, history: History, moment: float | date | np.datetime64) -> float:
+        """The same, as a time since the unit's t = 0."""
         if not isinstance(moment, date | np.datetime64):
-            return int(slices_of(np.array(float(moment)), case.step))
+            return float(moment)
         if history.origin is None:
             raise DataError(f"{self.name} has times and no dates, so give a time, not a date")
-        time = elapsed(np.array(moment, "datetime64[s]"), np.array(history.origin), case.network.unit)
-        return -1 if time < 0 else int(slices_of(time, case.step))
+        unit = self.roles.case.network.unit
+        return float(elapsed(np.array(moment, "datetime64[s]"), np.array(history.origin), unit))
 
     def checked(self, case: Case | None = None, *, split: bool = False) -> "Records":
         """The records, once it is known that each history has a probability above 0 in `case`.
@@ -63,7 +71,7 @@ class Records:
         pieces = [[history] for history in self.histories]
         pending, forbidden = list(range(len(pieces))), []
         while pending:
-            impossible = self._first_impossible([pieces[index][-1] for index in pending], case)
+            impossible = self.first_impossible([pieces[index][-1] for index in pending], case)
             checks, pending = zip(pending, impossible, strict=True), []
             for index, position in checks:
                 history = pieces[index][-1]
@@ -100,7 +108,7 @@ class Records:
                 "to have just entered its state, and the rest to be as new, which can make stays look shorter"
             )
 
-    def _first_impossible(self, histories: Sequence[History], case: Case) -> list[int | None]:
+    def first_impossible(self, histories: Sequence[History], case: Case) -> list[int | None]:
         """For each history, the position of the entry at which its probability falls to 0, by exact filtering."""
         distinct = list(dict.fromkeys(histories))
         impossible: dict[History, int] = {}
@@ -122,7 +130,7 @@ class Records:
         if split:
             warn(f"{self.name}: a new history starts at {count} that the model forbids: {'; '.join(lines)}")
             return
-        raise DataError(
+        raise ForbiddenRowsError(
             "\n  ".join([f"{self.name}: the model forbids {count}, given what came before:", *lines])
             + "\nCorrect any typing mistake, add the repairs that are missing, allow for wrong readings, shorten "
             "the step if two moves fall in one, or give --split to start a new history at each. "

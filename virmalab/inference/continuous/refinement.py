@@ -12,7 +12,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -76,17 +76,26 @@ class RefinedNetworks:
         return Compiled.of(with_changes(model.document, changes)).network
 
     def _build(self, grids: Mapping[str, Grid], durations: frozenset[Expr]) -> Network:
-        network = self._unpaced
-        levels = {name: replace(network.levels[name], grid=grid) for name, grid in grids.items()}
-        laws = {law: _on_whole_steps(law.args[0]) for law in durations}
-        components = {
-            name: replace(component, stays=tuple(_with_laws(stay, laws) for stay in component.stays))
-            for name, component in network.components.items()
-            if laws
-        }
-        return replace(
-            network, levels={**network.levels, **levels}, components={**network.components, **components}
-        )
+        """Its plant is refined too, since another policy, such as that of some records, starts from there."""
+
+        @cache
+        def plant() -> Network:
+            return replace(_refined(self._unpaced.plant(), grids, durations), plant=plant)
+
+        return replace(_refined(self._unpaced, grids, durations), plant=plant)
+
+
+def _refined(network: Network, grids: Mapping[str, Grid], durations: frozenset[Expr]) -> Network:
+    levels = {name: replace(network.levels[name], grid=grid) for name, grid in grids.items()}
+    laws = {law: _on_whole_steps(law.args[0]) for law in durations}
+    components = {
+        name: replace(component, stays=tuple(_with_laws(stay, laws) for stay in component.stays))
+        for name, component in network.components.items()
+        if laws
+    }
+    return replace(
+        network, levels={**network.levels, **levels}, components={**network.components, **components}
+    )
 
 
 def _on_whole_steps(duration: Expr) -> Expr:

@@ -5,6 +5,7 @@ Each independent cluster is filtered through the past, and `time_to_failure` sta
 too much probability outruns the ages or the calendar that were followed, they are extended and it starts again.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -20,7 +21,13 @@ from virmalab.inference import exact
 from virmalab.inference.exact import FAILED_BEFORE, ClusterModel, MarkovChain
 from virmalab.inference.markov import time_to_failure, truncation
 from virmalab.inference.markov.calendars import Cycle, find_cycle
-from virmalab.inference.markov.time_to_failure import BackwardRecursion, CauseChain, Lives, TooShortError
+from virmalab.inference.markov.time_to_failure import (
+    BackwardRecursion,
+    CauseChain,
+    Lives,
+    Outlook,
+    TooShortError,
+)
 from virmalab.inference.markov.truncation import MOST_STEPS, AgeBounds, AgeLimit
 from virmalab.inference.refusals import NotExactError, refuse_what_is_not_discrete
 from virmalab.language.expr import ZERO, Expr, op, ref
@@ -66,20 +73,23 @@ def idle_network(network: Network) -> Network:
 
 
 def predict(
-    case: Case, columns: tuple[str, ...], histories: Sequence[History], within: int, keep_curve: bool = False
+    case: Case,
+    columns: tuple[str, ...],
+    histories: Sequence[History],
+    outlook: Outlook,
+    entry_slices: int = 1,
 ) -> Prediction:
-    """For histories that record the nodes `columns`, with the risk `within` so many slices."""
+    """For histories that record the nodes `columns`. `entry_slices` is that of `Roles`."""
     numbered: dict[History, int] = {}
     places = [numbered.setdefault(history, len(numbered)) for history in histories]
-    idle = idle_network(case.network)
-    roles = case.network.cached((predict, columns), lambda: Roles(case, columns, future=idle))
+    roles = roles_with_future(case, columns, entry_slices)
     pending, results = _batches(list(numbered)), []
     with task("Batches of histories", len(pending)) as advance:
         share = len(pending) / len(numbered)
         while pending:
             batch = pending.pop(0)
             try:
-                results.append(_predict_batch(roles, case.values, batch, within, keep_curve))
+                results.append(_predict_batch(roles, case.values, batch, outlook))
                 advance(share * len(batch))
             except NotExactError:
                 if len(batch) == 1:
@@ -92,6 +102,15 @@ def predict(
     return Prediction(
         Lives(*(np.concatenate(field)[places] for field in zip(*lives, strict=True))), by_node, curves[0]
     )
+
+
+def roles_with_future(case: Case, columns: tuple[str, ...], entry_slices: int = 1) -> Roles:
+    """Under these the records are followed by a future in which no action fires."""
+
+    def build() -> Roles:
+        return Roles(case, columns, future=idle_network(case.network), entry_slices=entry_slices)
+
+    return case.network.cached((predict, columns, entry_slices), build)
 
 
 def _batches(histories: Sequence[History]) -> list[list[History]]:
@@ -109,7 +128,7 @@ def _batches(histories: Sequence[History]) -> list[list[History]]:
 
 
 def _predict_batch(
-    roles: Roles, values: Values, histories: Sequence[History], within: int, keep_curve: bool
+    roles: Roles, values: Values, histories: Sequence[History], outlook: Outlook
 ) -> Prediction:
     """Filter each cluster, follow the lives, and start again with a longer future for the causes that need it."""
     idle = idle_network(roles.case.network)
@@ -130,7 +149,10 @@ def _predict_batch(
         for model, cause in _clusters(network, time_to_failure.causes_of(tree)):
             ages, limit = AgeBounds(model, exprs, values), AgeLimit(latest + 2, np.inf)
             if cause is not None:
+                reach = limit.steps + math.ceil(outlook.within) + 1
                 limit = _extended(model, ages, limit.steps, extensions[cause])
+                if outlook.stops_there and not extensions[cause]:
+                    limit = limit._replace(steps=min(limit.steps, reach))
             with exact.markov_chain(model, values, timeline, longest_age=limit.steps) as chain:
                 try:
                     beliefs = _beliefs(chain, encoded, histories, exact.UNDERFLOW)
@@ -145,7 +167,7 @@ def _predict_batch(
                     future = CauseChain(chain, rows, cycle, bool(repeating), beliefs, phases, *ends)
                     chains[cause], recursions[cause] = chain, future.recursion()
         try:
-            lives, curve = time_to_failure.lives_of(tree, recursions, len(histories), within, keep_curve)
+            lives, curve = time_to_failure.lives_of(tree, recursions, len(histories), outlook)
         except TooShortError as error:
             extensions.update(error.args)
             continue

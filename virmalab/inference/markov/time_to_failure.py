@@ -6,6 +6,7 @@ recursion serves all units. Independent causes are combined slice by slice, thro
 F_k is reduced as it comes, to quantiles and to the mean sum(1 - F_k), so no length of life fills the memory.
 """
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from virmalab.core.arrays import Booleans, Floats, Indices, Integers, as_indices
 from virmalab.core.memory import OverBudgetError, check_memory
-from virmalab.core.run import task
+from virmalab.core.run import spend, task
 from virmalab.errors import ModelError, TooLargeError
 from virmalab.inference.exact import UNDERFLOW, HomogeneousChain, MarkovChain, homogeneous_chain
 from virmalab.inference.jit import kernel
@@ -37,6 +38,7 @@ QUANTILES = (0.05, 0.5, 0.95)
 _MOST_LOST = 1e-10  # the probability of going further than ages or the calendar are followed
 _LEFT_OVER = 1e-11  # a life is over when what can still fail is no more than this share of what has
 _MOST_SLICES, _MOST_WORK, _NUMBERS_IN_A_BLOCK = 20_000_000, 1e10, 1_000_000
+_WORK_OF_A_BLOCK, _WORK_OF_AN_EDGE = 4e5, 1500
 _LONG_CALENDAR, _MOST_KINDS, _IDLE = 1000, 256, -1
 _FAILS, _MAY_FAIL, _LOST = range(3)  # the first columns of the backward recursion; the ends of grids follow
 
@@ -178,6 +180,7 @@ class BackwardRecursion:
         transitions, phases, states = cause.explore(
             cause.rows, keys >> 32, as_indices(keys & 0xFFFFFFFF), loop
         )
+        spend(_WORK_OF_AN_EDGE * transitions.nnz)
         failed, lost, cut_short = cause.ends(states, (phases == loop) & (not cause.repeats))
         outputs = cause.outputs(phases, states)
         failed[:width] |= outputs[:width, 0] > 0
@@ -362,44 +365,76 @@ class Lives(NamedTuple):
     failed: Floats  # F_0, the probability of having failed already
     risk: Floats  # F_within
     followed: Floats  # how far the life was followed: infinite if to its end
+    interpolated: Floats  # the quantiles of a curve through each F_k, which move smoothly with the step
+
+
+class Outlook(NamedTuple):
+    """What is asked of the time to failure."""
+
+    within: float = 0
+    """The risk is F at this number of slices, and on the line between two of them."""
+    keeps_curve: bool = False
+    stops_there: bool = False
+    """Whether nothing is wanted of what lies further, such as the mean."""
 
 
 def lives_of(
-    tree: Gate | Expr, causes: Mapping[Expr, Recursion], count: int, within: int, keep_curve: bool
+    tree: Gate | Expr, causes: Mapping[Expr, Recursion], count: int, outlook: Outlook
 ) -> tuple[Lives, Floats]:
     """The lives of `count` units and, if it is kept, the first one's F_k."""
+    within, keep_curve = math.ceil(outlook.within), outlook.keeps_curve
     mean, quantiles = np.zeros(count), np.full((count, len(QUANTILES)), np.nan)
+    interpolated, latest = quantiles.copy(), np.zeros((count, 2))
     failed_now, risk, followed = np.full(count, np.nan), np.full(count, np.nan), np.full(count, np.inf)
     units, first, work, curve = np.arange(count), 0, 0, [np.zeros(0)]
     with task("Slices ahead") as advance:
-        while len(units) and _may_go_on(first, work, within):
+        while len(units) and _may_go_on(first, work, within) and not (outlook.stops_there and first > within):
             widest = max(len(units) * len(causes), *(recursion.width for recursion in causes.values()))
             length = max(1, min(16 + first // 4, _NUMBERS_IN_A_BLOCK // widest))
+            length = min(length, within + 1 - first) if outlook.stops_there else length
             failed, is_over, cost = _next_block(tree, causes, units, length)
+            spend(cost + _WORK_OF_A_BLOCK)
+            padded = np.column_stack([latest[units], failed, np.full(len(units), np.nan)])
+            latest[units] = padded[:, -3:-1]
             mean[units] += (1 - failed).sum(axis=1)
             if first == 0:
                 failed_now[units] = failed[:, 0]
             if first <= within < first + length:
-                risk[units] = failed[:, within - first]
+                at, under = failed[:, within - first], padded[:, within - first + 1]
+                risk[units] = at - (within - outlook.within) * (at - under)
             elif within > first:
                 risk[units[is_over]] = failed[is_over, -1]
             for column, share in enumerate(np.array(QUANTILES) - 1e-12):
                 is_open, reaches = np.isnan(quantiles[units, column]), failed[:, -1] >= share
                 crossing = is_open & reaches
-                quantiles[units[crossing], column] = first + (failed[crossing] >= share).argmax(axis=1)
+                place = (failed[crossing] >= share).argmax(axis=1)
+                quantiles[units[crossing], column] = first + place
+                around = padded[crossing, place + np.arange(4)[:, None]]
+                interpolated[units[crossing], column] = _interpolated(first + place, around, share)
                 quantiles[units[is_open & is_over & ~reaches], column] = np.inf
             if keep_curve:
                 curve.append(failed[0])
             units, first, work = units[~is_over], first + length, work + cost
             advance(length)
     followed[units], mean[units] = first - 1, np.nan
-    if not isinstance(tree, Gate) and isinstance(only := causes[tree], BackwardRecursion):
+    interpolated = np.where(np.isfinite(quantiles), np.maximum(interpolated, 0), quantiles)
+    only = None if isinstance(tree, Gate) or outlook.stops_there else causes[tree]
+    if isinstance(only, BackwardRecursion):
         mean[units] = only.solved_means(units)
     is_certain = (
         has_failed(tree, {cause: recursion.is_certain() for cause, recursion in causes.items()}) > 0.5
     )
     mean[~is_certain] = np.inf
-    return Lives(mean, quantiles, failed_now, risk, followed), np.concatenate(curve)
+    return Lives(mean, quantiles, failed_now, risk, followed, interpolated), np.concatenate(curve)
+
+
+def _interpolated(slices: Integers, failed: Floats, share: float) -> Floats:
+    """Where a parabola reaches a share that is passed in each of `slices` k. `failed` is F_{k-2} to F_{k+1}."""
+    before, during, after = np.diff(failed, axis=0)
+    # F_0 is a jump, so in the first slice the curvature is that of what follows.
+    bend = np.clip(np.where(slices > 1, during - before, np.nan_to_num(after - during)) / during, -1, 1)
+    slope, on_the_line = 1 - bend / 2, (share - failed[1]) / during
+    return np.asarray(slices - 1 + 2 * on_the_line / (slope + np.sqrt(slope**2 + 2 * bend * on_the_line)))
 
 
 def _may_go_on(slices: int, work: int, within: int) -> bool:

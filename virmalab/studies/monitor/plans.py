@@ -6,22 +6,27 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from virmalab.core.arrays import Floats
-from virmalab.errors import quoted
+from virmalab.core.run import collect_notes, collect_warnings
+from virmalab.errors import ModelError, quoted
 from virmalab.estimation.drift import DriftDetector, Update
 from virmalab.estimation.intervals import DeltaMethod, wald_intervals
 from virmalab.estimation.parameters import FreeParameters, ParameterSpace
+from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy
+from virmalab.inference.continuous import ContinuousEstimate
 from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import Query, prepare
+from virmalab.inference.query import Query, has_bias, prepare
 from virmalab.model import Model, as_model
 from virmalab.network.measures import Limit
 from virmalab.search.driver import run_search
-from virmalab.search.limits import excess, margin, scaled_limit
+from virmalab.search.limits import JudgedLimit, Verdict, bounds_of, excess, margin, scaled_limit
 from virmalab.search.problem import SearchProblem, read_problem
 from virmalab.studies.common.result import format_number
+from virmalab.studies.monitor.bias import EstimateBias, LatestCheck, widened
 
 Plan = Mapping[str, Any]
 """A value for each parameter that the model's search varies, or None for an initial state that stays as it is."""
@@ -36,16 +41,32 @@ _COLUMNS = {
 
 
 class LimitStatus(NamedTuple):
-    """One limit under one plan. The cautious values are the least favourable that the estimates leave likely."""
+    """One limit under one plan, in real time as far as that is known.
+
+    The cautious values are the least favourable that the estimates leave likely.
+    """
 
     limit: Limit
     is_kept: bool
     is_safe: bool
-    """Whether it is kept at the cautious values."""
+    """Whether it is kept at the cautious values, by more than the errors that are known."""
     cautious_x: Floats
     cautious_measure: float
     margin: float
     """In standard errors."""
+    at_estimates: Verdict
+    verdict: Verdict
+    """It is broken if it is so at the estimates, and met if it is so at the cautious values too."""
+    real_measure: float | None = None
+    """At the estimates, for a limit that the figures keep as they are shown."""
+
+    @property
+    def trouble(self) -> str:
+        if self.verdict == "broken":
+            real = "" if self.real_measure is None else f" in real time ({_number(self.real_measure)})"
+            return f"`{self.limit.text}` is broken{real}"
+        cautious = f"{_number(self.cautious_measure)} at cautious values"
+        return f"`{self.limit.text}` is not demonstrated, and may be broken ({cautious})"
 
 
 class JudgedPlan(NamedTuple):
@@ -70,13 +91,9 @@ class JudgedPlan(NamedTuple):
     @property
     def trouble(self) -> str:
         """Which limits are broken, or else at risk; it is empty for a safe plan."""
-        if broken := [status.limit.text for status in self.limits if not status.is_kept]:
-            return f"{quoted(broken)} is broken"
-        return "; ".join(
-            f"`{status.limit.text}` may be broken ({_number(status.cautious_measure)} at cautious values)"
-            for status in self.limits
-            if not status.is_safe
-        )
+        broken = [status for status in self.limits if status.verdict == "broken"]
+        at_risk = [status for status in self.limits if not (status.is_kept and status.is_safe)]
+        return "; ".join(status.trouble for status in broken or at_risk)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +105,7 @@ class Planner:
     confidence: float
     vary: Mapping[str, object] | None
     method: Method
+    bias: EstimateBias
 
     @cached_property
     def limits(self) -> list[Limit]:
@@ -116,20 +134,89 @@ class Planner:
     def model(self, x: Floats, plan: Plan) -> Model:
         return as_model(self.free.written_in(self.space.named_at(x)).with_settings(_settings(plan)))
 
+    def check(self, judged: JudgedPlan, update: Update) -> LatestCheck:
+        measures = self._query.measures[: len(self.measures)]
+        query = replace(self._query.with_method(executor=None), measures=measures)
+        return LatestCheck(self.bias, self.space, update, query, _settings(judged.plan), judged.figures)
+
     def figures(self, plan: Plan, x: Floats) -> dict[str, Estimate]:
         estimates = self._query.run({**_settings(plan), **self.space.named_at(x)})
         return dict(zip(self._query.texts, estimates, strict=True))
 
     def judge(self, plan: Plan, update: Update) -> JudgedPlan:
         delta = DeltaMethod(partial(self.figures, plan), self.space, update.x, update.cautious_covariance)
-        figures, deviations, statuses = delta.figures, float(ndtri(self.confidence)), []
-        for limit in self.limits:
-            cautious_x, at_cautious, error = delta.least_favourable(partial(_margin, limit), deviations)
-            measure, bound = _sides(limit, at_cautious, deviations)
-            is_kept, is_safe = not excess(limit, *_sides(limit, figures)), not excess(limit, measure, bound)
-            room = _margin(limit, figures) / (error or 1e-300)
-            statuses.append(LimitStatus(limit, is_kept, is_safe, cautious_x, measure, room))
-        return JudgedPlan(plan, figures, statuses)
+        statuses = [self._status(limit, plan, update, delta) for limit in self.limits]
+        return JudgedPlan(plan, delta.figures, statuses)
+
+    def _status(
+        self, limit: Limit, plan: Plan, update: Update, delta: DeltaMethod[dict[str, Estimate]]
+    ) -> LimitStatus:
+        figures, deviations = delta.figures, float(ndtri(self.confidence))
+        cautious_x, at_cautious, error = delta.least_favourable(partial(_margin, limit), deviations)
+        move, left = self.bias.move(update), self._bias_left(update) * error if error else 0.0
+        if not error and update.cautious_covariance.any() and not self._query.is_continuous:
+            # A figure that the step makes 0 has no slope, though it has one in real time.
+            def real_sides(x: Floats) -> tuple[float, ...]:
+                return tuple(side.value for side in self._in_real_time(limit, plan, x, move, figures).real)
+
+            in_real_time = DeltaMethod(real_sides, self.space, update.x, update.cautious_covariance)
+            cautious_x, _, error = in_real_time.least_favourable(
+                lambda sides: margin(limit, *sides), deviations
+            )
+            left = self._bias_left(update) * error if error else 0.0
+        cautious = estimated = self._in_real_time(limit, plan, cautious_x, move, at_cautious, left)
+        measure, bound = _with_allowance(limit, *cautious.real, deviations)
+        is_safe, room, real = not excess(limit, measure, bound), _margin(limit, figures), None
+        is_met = is_safe and cautious.verdict == "met"
+        # What is met at the cautious values is so at the estimates, which saves a check.
+        if not (is_met or np.array_equal(cautious_x, update.x)):
+            estimated = self._in_real_time(limit, plan, update.x, move, figures, left)
+        value, bound = (side.value for side in estimated.real)
+        is_kept = not excess(limit, value, bound)
+        if not is_met:
+            room, real = margin(limit, value, bound), value if room >= 0 else None
+        verdict: Verdict = (
+            "met" if is_met else "broken" if estimated.verdict == "broken" else "not demonstrated"
+        )
+        x = self.space.clip(cautious_x + move)
+        return LimitStatus(
+            limit, is_kept, is_safe, x, measure, room / (error or 1e-300), estimated.verdict, verdict, real
+        )
+
+    def _bias_left(self, update: Update) -> float:
+        """The most that may be left in an estimate, in its standard errors."""
+        uncertainty, deviations = self.bias.uncertainty(update), np.sqrt(np.diag(update.cautious_covariance))
+        return float(np.max(uncertainty / deviations, where=deviations > 0, initial=0))
+
+    def _in_real_time(
+        self,
+        limit: Limit,
+        plan: Plan,
+        x: Floats,
+        move: Floats,
+        figures: Mapping[str, Estimate],
+        left: float = 0.0,
+    ) -> JudgedLimit:
+        """From the `figures` at `x`. A `move` makes that continuous, and leaves an error of `left` in the measure."""
+        query, texts = self._query, [limit.measure.text, limit.bound.text]
+        measure, bound = (figures[text] for text in texts)
+        if query.is_continuous or not has_bias(self.free.model):
+            return JudgedLimit(limit, widened(measure, left), bound)
+        at = {**_settings(plan), **self.space.named_at(self.space.clip(x + move))}
+        try:
+            with collect_warnings(), collect_notes():
+                estimates = query.run(at) if move.any() else [figures[text] for text in query.texts]
+            of_measure, of_bound = (
+                query.to_check(estimates, at, bounds_of([limit], query, at)).only(texts).accuracies
+            )
+        except ModelError as error:
+            unknown = ContinuousEstimate(None, error.problem)
+            of_measure, of_bound = (
+                Accuracy(side, unknown, query.method.tolerance) for side in (measure, bound)
+            )
+        if (real := of_measure.found.estimate) is not None:
+            of_measure = of_measure._replace(found=of_measure.found._replace(estimate=widened(real, left)))
+        return JudgedLimit(limit, of_measure.modelled, of_bound.modelled, (of_measure, of_bound))
 
     def search(self, present: JudgedPlan, update: Update) -> JudgedPlan:
         """The best plan that keeps the limits at cautious values; or else the one that comes nearest to that.
@@ -152,12 +239,13 @@ class Planner:
                     return new if is_better or not present.is_safe else present
             if not outcome.front:
                 break
-            in_search = self.figures(tried[first].plan, x)
+            plan = tried[first].plan
+            in_search = self.figures(plan, x)
             for limit, status in zip(problem.goals.limits, tried[first].limits, strict=True):
-                value = in_search[limit.measure.text].value
-                if status.is_safe or not value:
+                if status.is_safe:
                     continue
-                if 0 < (factor := status.cautious_measure / value) < math.inf:
+                value = self._in_real_time(status.limit, plan, x, 0 * x, in_search).real[0].value
+                if value and 0 < (factor := status.cautious_measure / value) < math.inf:
                     goals = replace(goals, limits=(*goals.limits, scaled_limit(limit, factor)))
         return max(tried, key=lambda judged: (judged.is_safe, judged.is_kept, judged.least_margin))
 
@@ -166,10 +254,20 @@ def _settings(plan: Plan) -> Plan:
     return {name: value for name, value in plan.items() if value is not None}
 
 
-def _sides(limit: Limit, figures: Mapping[str, Estimate], deviations: float = 0.0) -> tuple[float, float]:
-    """The measure and its bound. If they were sampled, it is made worse by some standard errors."""
-    measure, bound = figures[limit.measure.text], figures[limit.bound.text]
+def _sides(limit: Limit, figures: Mapping[str, Estimate]) -> tuple[float, float]:
+    return figures[limit.measure.text].value, figures[limit.bound.text].value
+
+
+def _with_allowance(
+    limit: Limit, measure: Estimate, bound: Estimate, deviations: float
+) -> tuple[float, float]:
+    """The measure and its bound. It is made worse by some standard errors, and by the bias that may be left.
+
+    A bias that is unknown adds nothing, since no other plan would do better.
+    """
     allowance = deviations * measure.error_of_difference(bound) if deviations else 0.0
+    if math.isfinite(left := measure.uncertainty + bound.uncertainty):
+        allowance += ERRORS_OF_DOUBT * left
     return measure.value + (allowance if limit.is_upper else -allowance), bound.value
 
 

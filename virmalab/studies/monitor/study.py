@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from virmalab.core.run import collect_warnings, task, warn
 from virmalab.description.document import Document
 from virmalab.errors import DataError, ModelError, VirmalabError, quoted, suggestion
 from virmalab.estimation.arrivals import Arrivals, with_silences
+from virmalab.estimation.continuous_fit import ContinuousFit, in_continuous_time
 from virmalab.estimation.drift import DriftDetector
 from virmalab.estimation.likelihood import Likelihood, exact_only
 from virmalab.estimation.maximum_likelihood import FitProblem
@@ -24,13 +26,16 @@ from virmalab.files.records.records import elapsed, slices_of
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, read_table
 from virmalab.files.tables.table import DataTable
 from virmalab.inference.engines import Estimate, Method
+from virmalab.inference.query import asks_for_continuous
 from virmalab.language.units import format_time, length_of
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.case import MAX_SLICES
 from virmalab.network.measures import reductions
 from virmalab.network.records import History, Roles, SliceRecord
+from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import listed_names, single_numbers
 from virmalab.studies.common.result import Result, Section, format_number
+from virmalab.studies.monitor.bias import EstimateBias, LatestCheck
 from virmalab.studies.monitor.plans import Journal, Planner, shown_date
 
 if TYPE_CHECKING:
@@ -51,7 +56,10 @@ class Monitoring(Result):
     model
         The model with the latest estimates and the latest plan.
     feasible
-        Whether the latest plan keeps every limit at the latest estimates.
+        Whether the latest plan is shown to keep every limit at the latest estimates, in real time.
+    limits
+        By limit, under the latest plan: its `value` and `bound`, and its `verdict` from every known error. That is
+        "met", "broken" or "not demonstrated", and also takes in the error of the estimates.
     log
         Each `event`, and a `message` that says what happened.
     tests
@@ -65,22 +73,47 @@ class Monitoring(Result):
     measures
         At each refit, each `measure` under the `updated_plan`, under the `previous_plan`, and under the
         `fixed_plan`, which is the first.
-    notes
-        What to know before relying on the replay.
     """
 
     model: Model
     feasible: bool
+    limits: pd.DataFrame
     log: pd.DataFrame
     tests: pd.DataFrame
     alarms: pd.DataFrame
     estimates: pd.DataFrame
     plans: pd.DataFrame
     measures: pd.DataFrame
-    notes: tuple[str, ...]
+    _run_notes: tuple[str, ...]
+    _check: LatestCheck
     _title: str
     _bounds: Mapping[str, Sequence[float]]
     """Those that limits set on each measure."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before relying on the replay. Reading them runs the check of `accuracy`."""
+        return (*self._run_notes, *self._on_the_tolerance(), *self._accuracy.notes)
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """The latest estimates and measures: as `modelled`, `continuous`, and the `uncertainty` of that."""
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        figures = {Label(name): accuracy for name, accuracy in self._check.accuracies().items()}
+        remedy = "estimates and plans in real time"
+        return AccuracyReport(self._check.query.model, self._check.query.method, figures, remedy=remedy)
+
+    def _on_the_tolerance(self) -> Iterator[str]:
+        missed = [
+            label.figure
+            for label, each in (self._accuracy.figures.items() if self._accuracy.is_continuous else ())
+            if each.found.obstacle or not each.uncertainty <= each.tolerance * each.size
+        ]
+        if missed:
+            yield f"The tolerance is missed for {quoted(missed)}; to do better, `fit --continuous` the latest records."
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw, on `ax` if it is given, a measure under the updated and the fixed plan, a parameter, or "tests".
@@ -114,21 +147,23 @@ class Monitoring(Result):
     def _sections(self) -> list[Section]:
         dates = pd.Series([shown_date(date) for date in self.log.index])
         log = self.log.set_axis(pd.Index(dates.mask(dates.duplicated(), ""), name=self.log.index.name))
-        sections = [Section(self._title, log, self.notes)]
+        sections = [Section(self._title, log, (*self._run_notes, *self._on_the_tolerance()))]
         if self._bounds:
             last_rows = self.measures.tail(len(self._bounds))
             latest = last_rows.set_index("measure")[["updated_plan", "fixed_plan"]]
             latest = latest.set_axis(["updated plan", "fixed plan"], axis=1)
-            broken = () if self.feasible else ("The updated plan breaks a limit.",)
-            sections.append(Section(f"At the estimates of {dates.iloc[-1]}", latest, broken))
-        return sections
+            verdicts = [f"`{text}` is {verdict}." for text, verdict in self.limits["verdict"].items()]
+            if (self.limits["verdict"] == "broken").any():
+                verdicts.insert(0, "The updated plan breaks a limit.")
+            sections.append(Section(f"At the estimates of {dates.iloc[-1]}", latest, tuple(verdicts)))
+        return [*sections, *self._accuracy.sections()]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         tables = {name: _with_dates_as_text(getattr(self, name)) for name in _TABLES}
         tables["plans"] = tables["plans"].map(
             lambda cell: str(list(cell)) if isinstance(cell, tuple) else cell
         )
-        return {**tables, "notes": pd.DataFrame({"note": self.notes})}
+        return {**tables, "notes": pd.DataFrame({"note": self.notes}), **self._accuracy.sheets()}
 
     def _json(self) -> Mapping[str, Any]:
         def dated(name: str) -> list[dict[str, Any]]:
@@ -141,7 +176,8 @@ class Monitoring(Result):
             ]
 
         tables = {name: dated(name) for name in _TABLES}
-        return {"feasible": self.feasible, "unit": self.model.unit, **tables, "notes": self.notes}
+        judged = {"limits": self.limits.to_dict("index"), "accuracy": self._accuracy.json()}
+        return {"feasible": self.feasible, "unit": self.model.unit, **tables, **judged, "notes": self.notes}
 
 
 def _with_dates_as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -167,6 +203,7 @@ def monitor(
     start: Start = "new",
     split: bool = False,
     seed: int = 0,
+    continuous: bool = False,
     workers: int | None = None,
     executor: Executor | None = None,
     columns: Mapping[str, str] | None = None,
@@ -195,12 +232,14 @@ def monitor(
         If false, the model's own plan is kept, and only judged.
     vary, seed, workers, executor
         For each search, as in `optimize`.
+    continuous
+        Whether the estimates and the measures are those of continuous time and levels. Limits are judged there anyway.
     stay
         As "V.nominal": the table lists complete stays in that state, and the test is Kolmogorov-Smirnov.
     start, split, columns, words, sheet, decimal, date_order
         How to read the table, as in `fit`.
     """
-    source, method = compiled(model), Method.of(None, None, seed, executor, workers)
+    source, method = compiled(model), Method.of(None, None, seed, executor, workers, continuous)
     _check_options(false_alarms, tolerance, confidence)
     year, unit = _year(source), source.network.unit
     reference, window = _length(source, reference, "reference"), _length(source, window, "window")
@@ -224,11 +263,24 @@ def monitor(
             problem = FitProblem.of(freed, with_silences(table), split=split, guess=False, random=random)
             arrivals = Arrivals(problem, whole=stay is not None)
             reference_end = _reference_end(problem, arrivals, reference)
+            fit = ContinuousFit(
+                as_model(freed.model),
+                table.roles.columns,
+                table.histories,
+                problem.space,
+                problem.starts[0],
+                method.tolerance,
+            )
+            bias = EstimateBias(fit if stay is None else None, split, asks_for_continuous(source, method))
+            if reference_end is None:
+                # The tests are made on the model's step, where values that are true in real time look otherwise.
+                problem = replace(problem, starts=[bias.removed_from(problem.starts[0], -1)])
             # What an engine warns of, such as a short grid, matters only at the values that are kept.
             with collect_warnings():
                 detector = DriftDetector(problem, arrivals, reference_end, window, stay)
                 updates = detector.replay(false_alarms / year)
-        planner = Planner(freed, problem.space, confidence, vary, method)
+        updates = [update._replace(x=bias.removed_from(update.x)) for update in updates]
+        planner = Planner(freed, problem.space, confidence, vary, method, bias)
         journal = Journal(arrivals.dates, detector, planner, tolerance if replan else None)
         with task("Plans judged", len(updates)) as advance:
             for update in updates:
@@ -238,16 +290,23 @@ def monitor(
     count = f"{alarms or 'no'} alarm{'s' * (alarms > 1)}"
     first, last = map(shown_date, arrivals.dates[[0, -1]])
     bounds = [(limit.measure.text, latest.figures[limit.bound.text].value) for limit in planner.limits]
+    updated = compiled(planner.model(updates[-1].x, latest.plan))
+    limits = {
+        each.limit.text: (latest.figures[each.limit.measure.text].value, bound, each.verdict)
+        for each, (_, bound) in zip(latest.limits, bounds, strict=True)
+    }
     return Monitoring(
-        model=planner.model(updates[-1].x, latest.plan),
-        feasible=latest.is_kept,
+        model=as_model(in_continuous_time(updated) if bias.is_removed else updated),
+        feasible=all(status.at_estimates == "met" for status in latest.limits),
+        limits=pd.DataFrame(limits.values(), pd.Index(limits, name="limit"), ["value", "bound", "verdict"]),
         log=journal.table("log"),
         tests=_tests(arrivals, detector),
         alarms=journal.table("alarms"),
         estimates=journal.table("estimates"),
         plans=journal.table("plans"),
         measures=journal.table("measures"),
-        notes=(
+        _check=planner.check(latest, updates[-1]),
+        _run_notes=(
             *_test_notes(arrivals, detector, false_alarms, year),
             *_record_notes(problem, arrivals, detector),
             *_sampling_notes(latest.figures),

@@ -2,10 +2,12 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,43 +15,93 @@ import pandas as pd
 
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabError, quoted, suggestion
+from virmalab.estimation.refined_records import (
+    counted,
+    is_logged_by_step,
+    on_a_step_that_allows,
+)
 from virmalab.files.records import Records, Start, read_records
+from virmalab.files.records.records import slices_of
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
-from virmalab.inference.markov.prognosis import ForbiddenError, Prediction, idle_network, predict
-from virmalab.inference.markov.time_to_failure import QUANTILES, Lives
+from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.continuous import tie_to_step
+from virmalab.inference.engines import TOLERANCE, Estimate, Method
+from virmalab.inference.markov.prognosis import ForbiddenError, Prediction, idle_network
+from virmalab.inference.markov.time_to_failure import Lives
 from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import ZERO
-from virmalab.language.numeric import close, floor
+from virmalab.language.numeric import close
 from virmalab.language.units import format_time
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.case import MAX_SLICES
 from virmalab.network.measures import reductions
+from virmalab.network.placing import TimedHistory
 from virmalab.network.records import History, Roles
+from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
 from virmalab.studies.common.result import Result, Section
+from virmalab.studies.prognose.forecaster import CHECKED, QUANTILE_OF, Forecaster, tolerance_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Moment = float | date | np.datetime64
 
-_QUANTILE_OF = {f"q{100 * share:02.0f}": share for share in QUANTILES}
-_UNITS_SHOWN, _NODES_SHOWN, _MOST_POINTS = 20, 6, 80
+_UNITS_SHOWN, _UNITS_COMPARED, _NODES_SHOWN, _MOST_POINTS = 20, 2, 6, 80
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prognosis(Result):
     """What `prognose` returns: each unit's state, and its time left before failure if nothing more is done.
 
-    `model` is the one that was given, and `notes` holds the caveats on the figures.
+    `model` is the one that was given.
     """
 
     model: Model
-    notes: tuple[str, ...]
+    _run_notes: tuple[str, ...]
     _table: pd.DataFrame
     _marginals: Mapping[str, pd.DataFrame]
-    _within: int | None  # in slices
-    _columns: tuple[str, ...]
-    _histories: Mapping[str, History]
+    _forecaster: Forecaster
+    _histories: Mapping[str, TimedHistory]
+    _known: Mapping[Label, Accuracy] | None
+    """The accuracy of every figure, if they are continuous."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The caveats on the figures. Reading them runs the check of `accuracy`."""
+        return (*self._run_notes, *self._accuracy.notes, *self._on_the_check())
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """By unit and figure: as `modelled`, `continuous`, and the `uncertainty` of that.
+
+        Unless the figures are continuous, it holds only the units that are printed.
+        """
+        return self._accuracy.table
+
+    @cached_property
+    def _accuracy(self) -> AccuracyReport:
+        forecaster, shown = self._forecaster, self._shown()
+        figures = self._known
+        if figures is None:
+            figures = forecaster.check([self._histories[unit] for unit in shown.index], shown)
+        biased = dict.fromkeys(label.where for label, x in figures.items() if x.is_biased)
+        leading = sorted(biased, key=lambda unit: bool(self._table["failed"][unit] > 0.5))
+        return AccuracyReport(
+            forecaster.model, forecaster.method, figures, "unit", leading=leading[:_UNITS_COMPARED] or None
+        )
+
+    def _on_the_check(self) -> Iterator[str]:
+        report, count = self._accuracy, len(self._shown())
+        if report.biased or self._known:
+            yield from self._forecaster.records([]).notes()
+        if self._known is None and count < len(self._table) and not self._forecaster.is_unbiased:
+            yield f"The bias was checked for the {count} most urgent units in service, of {len(self._table):,}."
+
+    def _shown(self) -> pd.DataFrame:
+        return self._listed().head(_UNITS_SHOWN)
+
+    def _listed(self) -> pd.DataFrame:
+        return self._table if len(self._table) <= _UNITS_SHOWN else self._in_service()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -66,11 +118,7 @@ class Prognosis(Result):
 
     def distribution(self, unit: object, /) -> pd.DataFrame:
         """By time left: the `probability` that a unit fails just then, and the `risk` that it has by then."""
-        case = compiled(self.model).case
-        lives, _, curve = predict(case, self._columns, [self._history(unit)], 0, keep_curve=True)
-        if np.isfinite(lives.followed[0]):
-            warn(f"the life of `{unit}` is too long to follow to its end, so this is only its beginning")
-        risk = curve[: np.searchsorted(curve, curve[-1] * (1 - 1e-12)) + 1]
+        risk = self._forecaster.curve(self._history(unit), self.model.step)
         times = pd.Index(np.arange(len(risk)) * self.model.step, name="time_left")
         return pd.DataFrame({"probability": np.diff(risk, prepend=0), "risk": risk}, times)
 
@@ -87,18 +135,26 @@ class Prognosis(Result):
 
         history = self._history(self._in_service().index[0] if unit is None else unit)
         table = self._evolution(history, _MOST_POINTS)
-        quantiles = table[list(_QUANTILE_OF)].to_numpy()
-        return plot_narrowing(table.index.to_numpy(), quantiles, history.unit, self.model.unit, ax)
+        quantiles = table[list(QUANTILE_OF)].to_numpy()
+        return plot_narrowing(table.index.to_numpy(), quantiles, history.history.unit, self.model.unit, ax)
 
-    def _evolution(self, history: History, most_rows: int | None = None) -> pd.DataFrame:
-        opening = [0] if history.opening == "new" else []
-        slices = sorted({*opening, *(entry.slice for entry in history.entries), history.last})
-        chosen = np.unique(np.linspace(0, len(slices) - 1, most_rows or len(slices)).round().astype(int))
-        histories = [history.until(slices[index]) for index in chosen]
-        lives = predict(compiled(self.model).case, self._columns, histories, self._within or 0).lives
-        return _figures(self.model, histories, lives, self._within).set_index("time")
+    def _evolution(self, timed: TimedHistory, most_rows: int | None = None) -> pd.DataFrame:
+        forecaster = self._forecaster
+        times = np.array([0.0] * (timed.history.opening == "new") + [*timed.times])
+        if not forecaster.refines_step:
+            times = slices_of(times, forecaster.model.step) * forecaster.model.step
+        times = np.unique(times)
+        chosen = np.unique(np.linspace(0, len(times) - 1, most_rows or len(times)).round().astype(int))
+        histories = [TimedHistory.of(timed.history, time) for time in times[chosen].tolist()]
+        prediction = forecaster.as_modelled(histories)
+        figures = forecaster.figures(histories, prediction.lives)
+        if forecaster.is_continuous:
+            figures, _, accuracies = forecaster.continuous(histories, figures, {})
+            for note in tolerance_notes(accuracies):
+                warn(note)
+        return figures.set_index("time")
 
-    def _history(self, unit: object) -> History:
+    def _history(self, unit: object) -> TimedHistory:
         if str(unit) not in self._histories:
             raise VirmalabError(f"there is no unit `{unit}`; {suggestion(str(unit), self._histories)}")
         return self._histories[str(unit)]
@@ -109,13 +165,12 @@ class Prognosis(Result):
         return working if len(working) else self._table
 
     def _sections(self) -> list[Section]:
-        listed = self._table if len(self._table) <= _UNITS_SHOWN else self._in_service()
-        shown = listed.head(_UNITS_SHOWN)
+        listed, shown = self._listed(), self._shown()
         notes = ["time: when the unit is seen from. failed: the probability that it has failed already."]
-        if self._within is not None:
-            span = format_time(self._within * self.model.step, self.model.unit)
+        if (within := self._within()) is not None:
+            span = format_time(within, self.model.unit)
             notes.append(f"risk: the probability that it has failed within {span} from then.")
-        notes += self.notes
+        notes += self._run_notes
         if len(failed := self._table.index.difference(listed.index)):
             notes.append(f"Not listed, as they have failed for certain: {quoted(failed)}.")
         if len(shown) < len(self._table):
@@ -123,14 +178,24 @@ class Prognosis(Result):
             notes.append(f"These are {len(shown)} of {total:,} units; a saved table holds them all.")
         unit = f" (unit of time: {self.model.unit})" if self.model.unit else ""
         title = f"Time left if nothing more is done, the most urgent first{unit}"
-        headings = {column: f"{share:.0%}" for column, share in _QUANTILE_OF.items()}
+        headings = {column: f"{share:.0%}" for column, share in QUANTILE_OF.items()}
         sections = [Section(title, shown.rename(columns=headings), tuple(notes))]
         if nodes := list(self._marginals)[:_NODES_SHOWN]:
             likeliest = pd.DataFrame({name: self._in_brief(name, shown.index) for name in nodes}, shown.index)
             more = len(self._marginals) - len(nodes)
             rest = (f"--out writes those of {more} more nodes.",) if more else ()
             sections.append(Section("Likeliest states", likeliest, rest))
-        return sections
+        on_the_check = tuple(self._on_the_check())
+        return sections + [
+            replace(each, notes=each.notes + on_the_check) for each in self._accuracy.sections()
+        ]
+
+    def _within(self) -> float | None:
+        """The time that the risk covers."""
+        forecaster = self._forecaster
+        if forecaster.within is None or forecaster.refines_step:
+            return forecaster.within
+        return forecaster.slices_within * forecaster.model.step
 
     def _in_brief(self, name: str, units: "pd.Index[str]") -> list[str]:
         table = self._marginals[name].loc[units]
@@ -141,20 +206,29 @@ class Prognosis(Result):
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         posteriors = [table.add_prefix(f"{name}: ") for name, table in self._marginals.items()]
-        return {"Prognosis": pd.concat([self._table, *posteriors], axis=1)}
+        return {"Prognosis": pd.concat([self._table, *posteriors], axis=1)} | self._accuracy.sheets()
 
     def _json(self) -> Mapping[str, Any]:
         marginals = {name: table.to_dict("index") for name, table in self._marginals.items()}
+        checked: dict[Hashable, dict[str, Any]] = defaultdict(dict)
+        for label, accuracy in self._accuracy.figures.items():
+            checked[label.where][label.figure] = accuracy_json(accuracy)
         units = {
             unit: {
                 **{key: row.get(key) for key in ("time", "failed", "mean", "risk")},
-                "quantiles": {str(share): row[column] for column, share in _QUANTILE_OF.items()},
+                "quantiles": {str(share): row[column] for column, share in QUANTILE_OF.items()},
                 "marginals": {name: by_unit[unit] for name, by_unit in marginals.items()},
+                "accuracy": {key: self._unchecked_json(row[key]) for key in CHECKED if key in row}
+                | checked[unit],
             }
             for unit, row in self._table.to_dict("index").items()
         }
-        within = None if self._within is None else self._within * self.model.step
-        return {"unit": self.model.unit, "within": within, "units": units, "notes": self.notes}
+        return {"unit": self.model.unit, "within": self._within(), "units": units, "notes": self.notes}
+
+    def _unchecked_json(self, value: float) -> dict[str, float]:
+        if self._forecaster.is_unbiased and not math.isnan(value):
+            return accuracy_json(Accuracy.unbiased(Estimate(value), self._forecaster.method.tolerance))
+        return {"modelled": value, "continuous": math.nan, "uncertainty": math.nan}
 
 
 def prognose(
@@ -165,6 +239,8 @@ def prognose(
     as_of: Moment | str | None = None,
     start: Start = "new",
     split: bool = False,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     columns: Mapping[str, str] | None = None,
     words: Words | None = None,
     sheet: str | None = None,
@@ -177,10 +253,13 @@ def prognose(
     ----------
     within
         A time, such as 6 or "6 months": also give the risk of failure within it, and rank the units by that.
-        It is cut to whole steps.
+        It is cut to whole steps, unless the figures are continuous.
     as_of
         A time, or a date such as "2025-03-31", from which all units are seen. Later records are left out.
         By default each unit is seen from its last record.
+    continuous, tolerance
+        Whether to give the figures of continuous time and levels, and to within what share of each. Otherwise a
+        bias over the tolerance is shown.
     start, split, columns, words, sheet, decimal, date_order
         How the records are read, as in `fit`.
     """
@@ -188,40 +267,61 @@ def prognose(
     compiled_model = compiled(model)
     _refuse_what_cannot_fail(compiled_model)
     span = 0.0 if within is None else _read_time(compiled_model, within, "--within")
-    slices = int(floor(min(span / model.step, 1e18)))
-    if span and not slices:
+    method = Method(continuous=continuous, tolerance=tolerance)
+    asked = Forecaster(model, method, (), None if within is None else span, is_logged=False)
+    if span and not asked.slices_within and not asked.refines_step:
+        advice = (
+            "or shorten the step" if tie_to_step(compiled_model) else "shorten the step, or give --continuous"
+        )
         raise VirmalabError(
             f"--within is less than one step, {format_time(model.step, model.unit)}, and nothing fails between "
-            "two slices; lengthen it, or shorten the step"
+            f"two slices; lengthen it, {advice}"
         )
     moment = None if as_of is None else _read_moment(compiled_model, as_of)
     reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
-    table = read_records(compiled_model, records, start=start, whole_unit=True, columns=columns, **reading)
-    seen_from = _slices_as_of(table, moment)
-    try:
-        with collect_notes() as run_notes:
-            histories, prediction = _predict_latest(compiled_model, table, seen_from, split, slices)
-    except NotExactError as refusal:
-        problem = _why_not_exact(table.roles, refusal)
-        raise TooLargeError(f"a prognosis is exact, and cannot be made here: {problem}") from None
 
-    units = pd.Index([history.unit for history in histories], name="unit")
-    gaps = list(_gaps(model, table, units, prediction.lives))
+    def as_modelled(base: Compiled) -> tuple[Forecaster, Records, list[TimedHistory], Prediction, list[str]]:
+        table = read_records(base, records, start=start, whole_unit=True, columns=columns, **reading)
+        is_logged = is_logged_by_step(table.histories, base.case.step)
+        its_model = model if base is compiled_model else as_model(base)
+        forecaster = replace(asked, model=its_model, columns=table.roles.columns, is_logged=is_logged)
+        seen_from = _times_as_of(table, moment, exactly=asked.refines_step)
+        try:
+            with collect_notes() as notes:
+                found, work = counted(lambda: _predict_latest(forecaster, table, seen_from, split))
+        except NotExactError as refusal:
+            problem = _why_not_exact(table.roles, refusal)
+            raise TooLargeError(f"a prognosis is exact, and cannot be made here: {problem}") from None
+        return replace(forecaster, work=work), table, *found, notes
+
+    (forecaster, table, histories, prediction, run_notes), on_the_step = on_a_step_that_allows(
+        compiled_model, as_modelled, continuous=asked.is_continuous
+    )
+    units = pd.Index([each.history.unit for each in histories], name="unit")
+    gaps = list(_gaps(forecaster.model, table, units, prediction.lives))
     for gap in gaps:
         warn(gap)
-    notes = [*_caveats(compiled_model, units, prediction), *run_notes, *(f"{gap}." for gap in gaps)]
-    if not close(span, slices * model.step):
+    notes = [
+        *_caveats(compiled_model, units, prediction),
+        *run_notes,
+        *(f"{gap}." for gap in gaps),
+        *on_the_step,
+    ]
+    if not (asked.refines_step or close(span, asked.slices_within * model.step)):
         notes.append(f"The risk covers only the whole steps within {format_time(span, model.unit)}.")
-    asked = None if within is None else slices
-    figures = _by_urgency(_figures(model, histories, prediction.lives, asked).set_axis(units))
-    order = figures.index
+    figures, posteriors, known = forecaster.figures(histories, prediction.lives), prediction.marginals, None
+    if forecaster.is_continuous:
+        with collect_notes() as on_states:
+            figures, posteriors, known = forecaster.continuous(histories, figures, posteriors)
+        notes += [*tolerance_notes(known), *on_states]
+    figures = _by_urgency(figures.set_axis(units))
     marginals = {
-        name: pd.DataFrame(prediction.marginals[name], units, node.states or ("mean", "sd")).loc[order]
+        name: pd.DataFrame(posteriors[name], units, node.states or ("mean", "sd")).loc[figures.index]
         for name, node in compiled_model.network.nodes.items()
-        if name in prediction.marginals
+        if name in posteriors
     }
     by_unit = dict(zip(units, histories, strict=True))
-    return Prognosis(model, tuple(notes), figures, marginals, asked, table.roles.columns, by_unit)
+    return Prognosis(model, tuple(notes), figures, marginals, forecaster, by_unit, known)
 
 
 def _refuse_what_cannot_fail(model: Compiled) -> None:
@@ -255,10 +355,13 @@ def _read_moment(model: Compiled, written: Moment | str) -> Moment:
     return _read_time(model, written, "--as-of")
 
 
-def _slices_as_of(records: Records, moment: Moment | None) -> dict[str, int]:
-    """The slice that each unit is seen from, by default its last. Those that had not started are left out."""
+def _times_as_of(records: Records, moment: Moment | None, *, exactly: bool) -> dict[str, float]:
+    """The time that each unit is seen from, by default its last row's. Those that had not started are left out.
+
+    Unless it is kept `exactly`, it takes in the later rows of its slice.
+    """
     if moment is None:
-        return {history.unit: history.last for history in records.histories}
+        return {history.unit: history.entries[-1].time for history in records.histories}
     if isinstance(moment, float) and 1900 <= moment <= 2200 and records.histories[0].origin is not None:
         age = format_time(moment, records.roles.case.network.unit)
         warn(f"--as-of is read as an age of {age}; for a date, write it as {moment:.0f}-12-31")
@@ -267,23 +370,26 @@ def _slices_as_of(records: Records, moment: Moment | None) -> dict[str, int]:
         unit, last = history.unit, records.slice_at(history, moment)
         if last > MAX_SLICES:
             raise VirmalabError(f"--as-of is over {MAX_SLICES:,} slices after the start of unit {unit}")
-        if last >= (0 if history.opening == "new" else history.entries[0].slice):
-            seen_from[unit] = last
+        time = records.time_at(history, moment)
+        if not exactly:
+            time = max([time, *(entry.time for entry in history.entries if entry.slice == last)])
+        if time * (1 + 1e-9) >= (0 if history.opening == "new" else TimedHistory.of(history).times[0]):
+            seen_from[unit] = time
     if not seen_from:
         raise DataError(f"{records.name}: no unit was in service yet at the time of --as-of")
     return seen_from
 
 
 def _predict_latest(
-    model: Compiled, records: Records, seen_from: Mapping[str, int], split: bool, within: int
-) -> tuple[list[History], Prediction]:
-    """Each unit's last history, up to the slice that it is seen from, and the prediction from it."""
+    forecaster: Forecaster, records: Records, seen_from: Mapping[str, float], split: bool
+) -> tuple[list[TimedHistory], Prediction]:
+    """Each unit's last history, up to the time that it is seen from, and the prediction from it."""
 
-    def attempt(pieces: Sequence[History]) -> tuple[list[History], Prediction]:
+    def attempt(pieces: Sequence[History]) -> tuple[list[TimedHistory], Prediction]:
         latest = {history.unit: history for history in pieces}
-        histories = [history.until(seen_from[unit]) for unit, history in latest.items()]
+        histories = [TimedHistory.of(history, seen_from[unit]) for unit, history in latest.items()]
         try:
-            return histories, predict(model.case, records.roles.columns, histories, within)
+            return histories, forecaster.as_modelled(histories)
         except ForbiddenError as error:
             raise _forbidden(records, *error.args) from None
 
@@ -293,19 +399,19 @@ def _predict_latest(
         with suppress(DataError):
             return attempt(started)
     # The wait after a unit's last row is left out of the check, which would blame it on that row.
-    recorded = tuple(history.until(_last_record(history, seen_from[history.unit])) for history in started)
+    known = (TimedHistory.of(each, seen_from[each.unit]).as_read(forecaster.model.step) for each in started)
+    recorded = tuple(history.until(_last_record(history)) for history in known)
     with suppress(NotExactError):
         recorded = replace(records, histories=recorded).checked(split=split).histories
     return attempt(recorded)
 
 
-def _last_record(history: History, last: int) -> int:
-    """The slice of its last record up to that one."""
-    return max((entry.slice for entry in history.entries if entry.slice <= last), default=0)
+def _last_record(history: History) -> int:
+    return history.entries[-1].slice if history.entries else 0
 
 
 def _forbidden(records: Records, history: History) -> DataError:
-    if _last_record(history, history.last) == history.last:
+    if _last_record(history) == history.last:
         return DataError(f"{records.name}: the model forbids the records of unit {history.unit}")
     forced = records.roles.as_evidence
     return DataError(
@@ -353,16 +459,6 @@ def _caveats(model: Compiled, units: "pd.Index[str]", prediction: Prediction) ->
     for name, marginal in prediction.marginals.items():
         if len(blank := units[np.isnan(marginal[:, 0])]):
             yield f"`{name}` may have left its grid in {quoted(blank)}, so its mean is blank; widen the grid."
-
-
-def _figures(model: Model, histories: Sequence[History], lives: Lives, within: int | None) -> pd.DataFrame:
-    figures = {
-        "time": np.array([history.last for history in histories]) * model.step,
-        "failed": lives.failed,
-        "mean": lives.mean * model.step,
-        **dict(zip(_QUANTILE_OF, lives.quantiles.T * model.step, strict=True)),
-    }
-    return pd.DataFrame(figures if within is None else figures | {"risk": lives.risk})
 
 
 def _by_urgency(figures: pd.DataFrame) -> pd.DataFrame:

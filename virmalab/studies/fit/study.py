@@ -10,24 +10,35 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import collect_warnings, task
+from virmalab.core.run import collect_notes, collect_warnings, task
 from virmalab.errors import TooLargeError, VirmalabError, quoted
+from virmalab.estimation.continuous_fit import ContinuousFit, in_continuous_time
 from virmalab.estimation.intervals import NORMAL_QUANTILE, ConfidenceInterval, confidence_intervals, snapped
 from virmalab.estimation.likelihood import exact_only
 from virmalab.estimation.maximum_likelihood import ExpectationMaximization, FitProblem, maximum_likelihood
-from virmalab.estimation.optimizer import Maximum, is_stationary
+from virmalab.estimation.optimizer import Maximum, Point, is_stationary
 from virmalab.estimation.parameters import FreeParameters, ParameterSpace
 from virmalab.estimation.posterior import QUANTILES, Posterior, Prior, default_prior, read_priors
+from virmalab.estimation.refined_records import on_a_step_that_allows
 from virmalab.files.records import Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
-from virmalab.inference.engines import Method
-from virmalab.inference.query import prepare
+from virmalab.inference.continuous import REMOVING
+from virmalab.inference.engines import TOLERANCE, Method
+from virmalab.inference.query import asks_for_continuous, prepare
 from virmalab.inference.refusals import NotExactError
-from virmalab.model import Model, ModelLike, as_model, compiled
+from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.levels import added_variance
 from virmalab.network.measures import Measure
 from virmalab.studies.common.arguments import listed, listed_names, whole_number
 from virmalab.studies.common.result import Result, Section
+from virmalab.studies.fit.bias import (
+    BiasCheck,
+    Estimates,
+    in_the_limit,
+    moved_each,
+    on_the_finest,
+    tolerance_notes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,11 +61,9 @@ class Fit(Result):
         By parameter: `estimate`, the `low` and `high` of its 95% interval, and what it was `before`.
         After "mcmc", also `r_hat` and `effective_size`.
     log_likelihood
-        Of the records, at the fitted values.
+        Of the records, at the fitted values. In continuous time, it is still that of the fit as modelled.
     method
         "gradient", "em" or "mcmc".
-    notes
-        What the records cannot tell, and what else to know before using the values.
     trace
         By iteration of the search that found the maximum: the `log_likelihood`, and each value.
     draws
@@ -67,7 +76,6 @@ class Fit(Result):
     table: pd.DataFrame
     log_likelihood: float
     method: str
-    notes: tuple[str, ...]
     trace: pd.DataFrame
     draws: pd.DataFrame | None
     measures: pd.DataFrame | None
@@ -75,6 +83,26 @@ class Fit(Result):
     """Of rows and of units."""
     _lists: Mapping[str, Sequence[str]]
     """The rows of each parameter that is a list."""
+    _run_notes: tuple[str, ...]
+    _check: BiasCheck
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the records cannot tell, and what else to know first. Reading them runs the check of `accuracy`."""
+        return (*self._run_notes, *self._check.notes, *self._check.report.notes)
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """By parameter, and for each of `measures`: as `modelled`, `continuous`, and the `uncertainty` of that."""
+        return pd.DataFrame.from_dict(self._accuracy_json(), "index").rename_axis("figure")
+
+    def _accuracy_json(self) -> dict[str, Any]:
+        """What has no finite estimate has no bias either."""
+        blank = {"continuous": math.nan, "uncertainty": math.nan}
+        unchecked = {
+            str(name): {"modelled": value, **blank} for name, value in self.table["estimate"].items()
+        }
+        return unchecked | self._check.report.json()
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each interval and each former value, in proportion to the estimate; on `ax` if it is given."""
@@ -84,20 +112,24 @@ class Fit(Result):
 
     def _sections(self) -> list[Section]:
         kind = "credible" if self.method == "mcmc" else "confidence"
-        summary = f"Log-likelihood {self.log_likelihood:,.4f}."
+        summary = (
+            f"Log-likelihood {self.log_likelihood:,.4f}{' as modelled' * (self._check.known is not None)}."
+        )
         if self.table[["low", "high"]].notna().to_numpy().any():
             summary += f" From low to high is a 95% {kind} interval."
         rows, units = self._counts
         title = f"{self.model.name}: fitted to {rows:,} rows of {units:,} unit{'s' * (units > 1)}"
-        sections = [Section(title, self.table, (summary, *self.notes))]
+        sections = [Section(title, self.table, (summary, *self._run_notes, *self._check.notes))]
         if self.measures is not None and len(self.measures):
             sections.append(Section("Measures under the posterior", self.measures))
-        return sections
+        return [*sections, *self._check.report.sections()]
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         notes = pd.DataFrame({"note": self.notes}) if self.notes else None
         tables = {"parameters": self.table, "measures": self.measures, "notes": notes, "draws": self.draws}
-        return {name: table for name, table in tables.items() if table is not None}
+        return {
+            name: table for name, table in tables.items() if table is not None
+        } | self._check.report.sheets()
 
     def _json(self) -> Mapping[str, Any]:
         parameters: dict[Any, Any] = self.table.to_dict("index")
@@ -110,6 +142,7 @@ class Fit(Result):
             "method": self.method,
             "unit": self.model.unit,
             "measures": {} if self.measures is None else self.measures.to_dict("index"),
+            "accuracy": self._accuracy_json(),
             "notes": self.notes,
         }
 
@@ -127,6 +160,8 @@ def fit(
     draws: int = 2000,
     measures: str | Iterable[str] = (),
     seed: int = 0,
+    continuous: bool = False,
+    tolerance: float = TOLERANCE,
     columns: Mapping[str, str] | None = None,
     words: Words | None = None,
     sheet: str | None = None,
@@ -155,48 +190,88 @@ def fit(
         For "mcmc": how many draws, and what to give a credible interval on besides each indicator's total.
     seed
         For the starting points and the draws.
+    continuous, tolerance
+        Whether to fit the values of continuous time and levels, and to within what share of each. Otherwise a
+        bias over the tolerance is shown, unless it is small beside the standard error.
     columns, words, sheet, decimal, date_order
         How to read the table: your own headings and words, the sheet of a workbook, and its conventions.
     """
     source, asked = compiled(model), listed(measures)
     _check_options(method, searches, draws, seed, asked)
-    priors = read_priors(source)
-    freed = FreeParameters(source, _names(free, priors, source.description.parameters))
+    accuracy, priors = Method(continuous=continuous, tolerance=tolerance), read_priors(source)
+    names = _names(free, priors, source.description.parameters)
+    freed, continuous = FreeParameters(source, names), asks_for_continuous(source, accuracy)
     totals = [f"total({name})" for name in source.network.indicators]
     measured = [freed.model.measure(text) for text in dict.fromkeys([*totals, *asked])]
     reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
-    table = read_records(freed.model, records, start=start, columns=columns, **reading)
-    random, drawn, credible = np.random.default_rng(seed), None, None
+    random = np.random.default_rng(seed)
+
+    def problem_in(model: Compiled) -> FitProblem:
+        its_free = freed if model is source else FreeParameters(model, names)
+        table = read_records(its_free.model, records, start=start, columns=columns, **reading)
+        with exact_only(table.roles):
+            return FitProblem.of(its_free, table, split=split, guess=searches != 1, random=random)
+
+    def estimated(problem: FitProblem, maximum: Maximum, mode: Point | None) -> tuple[Maximum, Estimates]:
+        if mode is not None:
+            return maximum, _bayesian(problem, mode, priors, draws, random)
+        if intervals:
+            maximum, limits = confidence_intervals(problem, maximum)
+            return maximum, _with_intervals(problem, maximum, limits)
+        values = problem.space.values(maximum.point.x)
+        return maximum, Estimates(values, {"estimate": values, "low": math.nan, "high": math.nan}, [])
+
+    with np.errstate(all="ignore"):
+        problem, notes = on_a_step_that_allows(source, problem_in, continuous=continuous)
+    table, space, credible = problem.records, problem.space, None
     with task("Passes over the records") as advance, np.errstate(all="ignore"), exact_only(table.roles):
-        problem = FitProblem.of(freed, table, split=split, guess=searches != 1, random=random)
-        problem, space = replace(problem, advance=advance), problem.space
+        problem = final = replace(problem, advance=advance)
         # What an engine warns of, such as a short grid, matters only at the values that are kept.
         with collect_warnings():
             maximum, used_em = _search(problem, method, searches)
+            mode = None
             if method == "mcmc":
-                values, estimates, drawn, notes = _bayesian(problem, maximum, priors, draws, random)
-            elif intervals:
-                maximum, limits = confidence_intervals(problem, maximum)
-                values, estimates, notes = _with_intervals(problem, maximum, limits)
+                mode = Posterior(problem, priors).mode([maximum.point.x, *problem.starts[:2]])
+
+            def refined() -> ContinuousFit:
+                model, x = as_model(problem.free.model), (mode or maximum.point).x
+                return ContinuousFit(
+                    model, table.roles.columns, table.histories, space, x, tolerance, mode and priors
+                )
+
+            is_refined = continuous and not refined().records().is_unbiased
+            limit, obstacle = refined().limit(REMOVING) if is_refined else (None, "")
+            if limit is None:
+                maximum, found = estimated(problem, maximum, mode)
+                modelled, as_modelled = np.array(found.columns["estimate"]), found.values
             else:
-                values, notes = space.values(maximum.point.x), []
-                estimates = {"estimate": values, "low": math.nan, "high": math.nan}
-        notes = [*_search_notes(space, maximum), *notes, *_grid_notes(problem, values)]
+                # Intervals and draws are made on the finest step, and then moved by the little bias that it has.
+                final = replace(problem, likelihood=limit.finest)
+                _, found = estimated(final, *on_the_finest(final, maximum, mode, limit, priors))
+                found, as_modelled = in_the_limit(found, limit), space.values(maximum.point.x)
+                modelled = moved_each(
+                    space, found.columns["estimate"], limit.values, space.values(refined().x)
+                )
+        known = refined().accuracies(modelled, limit, obstacle) if is_refined else None
+        notes += [*_search_notes(space, maximum), *found.notes, *tolerance_notes(known or {})]
+        notes += _grid_notes(problem, found.values) if limit is None else []
         notes += _unused_prior_notes(freed, priors, is_bayesian=method == "mcmc")
-        if drawn is not None:
-            credible, left_out = _under_posterior(problem, measured, values, drawn)
+        if found.draws is not None:
+            drawn_by = Method("exact", continuous=continuous, tolerance=tolerance)
+            credible, left_out = _under_posterior(replace(problem, free=freed), measured, found, drawn_by)
             notes += left_out
-        parameters = pd.DataFrame(estimates, pd.Index(space.labels, name="parameter"))
+        parameters = pd.DataFrame(found.columns, pd.Index(space.labels, name="parameter"))
         parameters.insert(3, "before", space.written)
         trace = [(point.value, *space.values(point.x)) for point in maximum.path]
+        fitted = replace(final, free=freed).model_with(found.values)
+        medians: dict[Any, float] = {} if credible is None or continuous else credible["estimate"].to_dict()
         return Fit(
-            model=as_model(problem.model_with(values)),
+            model=as_model(fitted if limit is None else in_continuous_time(fitted)),
             table=parameters,
-            log_likelihood=problem.log_likelihood(values),
+            log_likelihood=problem.log_likelihood(as_modelled),
             method=method or ("em" if used_em else "gradient"),
-            notes=tuple(notes),
             trace=pd.DataFrame(trace, columns=["log_likelihood", *space.labels]).rename_axis("iteration"),
-            draws=drawn,
+            draws=found.draws,
             measures=credible,
             _counts=(table.rows, len({history.unit for history in table.histories})),
             _lists={
@@ -204,6 +279,8 @@ def fit(
                 for name, place, *_ in space.unknowns
                 if place == 0
             },
+            _run_notes=tuple(notes),
+            _check=BiasCheck(as_model(fitted), accuracy, refined(), modelled, known, medians),
         )
 
 
@@ -244,8 +321,8 @@ def _search(problem: FitProblem, method: FitMethod | None, searches: int | None)
 
 def _with_intervals(
     problem: FitProblem, maximum: Maximum, intervals: Sequence[ConfidenceInterval]
-) -> tuple[Floats, dict[str, Any], list[str]]:
-    """The values to write in the model, the columns of the table, and what the records cannot tell."""
+) -> Estimates:
+    """With notes on what the records cannot tell."""
     space, fitted = problem.space, problem.space.values(maximum.point.x)
     values, labels_by_note, estimates = snapped(problem, fitted, intervals), defaultdict(list), []
     for index, (unknown, interval) in enumerate(zip(space.unknowns, intervals, strict=True)):
@@ -258,19 +335,18 @@ def _with_intervals(
     ]
     lows, highs, _ = zip(*intervals, strict=True)
     columns = {"estimate": estimates, "low": lows, "high": highs}
-    return values, columns, notes + _rival_notes(space, maximum, intervals)
+    return Estimates(values, columns, notes + _rival_notes(space, maximum, intervals))
 
 
 def _bayesian(
     problem: FitProblem,
-    maximum: Maximum,
+    mode: Point,
     priors: Mapping[str, Prior],
     draws: int,
     random: np.random.Generator,
-) -> tuple[Floats, dict[str, Any], pd.DataFrame, list[str]]:
-    """The values to write in the model, the columns of the table, the draws, and notes."""
+) -> Estimates:
     space, labels_by_prior = problem.space, defaultdict(list)
-    sample = Posterior(problem, priors).sample([maximum.point.x, *problem.starts[:2]], draws, random)
+    sample = Posterior(problem, priors).sample(mode, draws, random)
     columns: dict[str, Any] = dict(zip(QUANTILES, sample.quantiles, strict=True))
     columns |= {key: [getattr(one, key) for one in sample.mixing] for key in ("r_hat", "effective_size")}
     rows = pd.MultiIndex.from_product(
@@ -288,26 +364,28 @@ def _bayesian(
         advice = "do not rely on the intervals; raise --draws"
         notes.append(f"The chains have not mixed for {quoted(unmixed)}: {advice}.")
     table = pd.DataFrame(sample.draws.reshape(len(rows), -1), rows, space.labels)
-    return sample.quantiles[0], columns, table, notes
+    return Estimates(sample.quantiles[0], columns, notes, table)
 
 
 def _under_posterior(
-    problem: FitProblem, measures: Sequence[Measure], values: Floats, draws: pd.DataFrame
+    problem: FitProblem, measures: Sequence[Measure], found: Estimates, method: Method
 ) -> tuple[pd.DataFrame, list[str]]:
     """The median and the credible interval of each measure, and a note on each that is left out."""
     model, named, exact, rows, notes = problem.free.model, problem.space.named, [], [], []
+    draws = np.asarray(found.draws)
     for measure in measures:
         try:
-            prepare(model, [measure], Method("exact")).run(named(values))
+            prepare(model, [measure], method).run_as_modelled(named(found.values))
             exact.append(measure)
         except TooLargeError as refusal:
             cause = refusal.cause if isinstance(refusal, NotExactError) else refusal
             notes.append(f"`{measure.text}` is left out: it must be exact for each draw, but {cause}.")
-    query = prepare(model, exact, Method("exact"))
-    with collect_warnings():
-        for draw in draws.to_numpy()[:: max(len(draws) // _DRAWS_MEASURED, 1)]:
+    query = prepare(model, exact, method)
+    with collect_warnings(), collect_notes() as run_notes:
+        for draw in draws[:: max(len(draws) // _DRAWS_MEASURED, 1)]:
             rows.append([estimate.value for estimate in query.run(named(draw))])
             problem.advance(1)
+    notes += [note for note in run_notes if note.startswith("The tolerance")][:1]
     # Draws are not interpolated, since some may be infinite.
     columns = {name: np.quantile(rows, share, axis=0, method="nearest") for name, share in QUANTILES.items()}
     return pd.DataFrame(columns, pd.Index(query.texts, name="measure")), notes
