@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 import virmalab as vl
 from benchmarks.accuracy import cases
 from virmalab.inference import query as queries
+from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import CHECKING, REMOVING, Effort, convergence
 from virmalab.inference.engines import Method
 from virmalab.inference.query import prepare
@@ -59,7 +60,7 @@ EXAMPLES = [example for example in cases(0)[3:340:24] if example.family != "dela
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.id)
 def test_random_models_with_answers_from_elsewhere(example):
-    (accuracy,) = prepare(vl.Model(**example.sections), [example.measure]).checked().accuracies
+    (accuracy,) = Checked.run(prepare(vl.Model(**example.sections), [example.measure])).accuracies
     assert accuracy.continuous == pytest.approx(example.truth.value, rel=0.01)
 
 

@@ -29,8 +29,8 @@ from virmalab.inference.continuous import (
     CHECKING,
     UNSETTLED,
     ContinuousEstimate,
+    ContinuousFigures,
     Effort,
-    Limit,
     Question,
     converged,
     tie_to_step,
@@ -142,7 +142,7 @@ class ContinuousFit:
             refits.most_work = effort.rounds[-1][0]
             convergence = Convergence(refits.refinement, Question(refits.figures), Method("exact"), effort)
 
-            def excess(limit: Limit) -> float:
+            def excess(limit: ContinuousFigures) -> float:
                 return float(refits.maximum(limit).excess(self.tolerance, share).max()) / AIM
 
             if (limit := converged(convergence, excess)) is None:
@@ -277,7 +277,7 @@ class _Refits:
         self._covariance = self._inverse_hessian = covariance_at(objective, point, _WIDEST_DEVIATION)
         self._curvature_at = point.x
 
-    def maximum(self, limit: Limit) -> ContinuousMaximum:
+    def maximum(self, limit: ContinuousFigures) -> ContinuousMaximum:
         finest = self._by_figures[limit.finest.tobytes()]
         # What halves with the step has the limit 0, which is no value of a coordinate.
         has_settled = (limit.uncertainty < limit.values / 2) & (limit.values > limit.finest / 4)
@@ -290,7 +290,7 @@ class _Refits:
         uncertainty += _PRECISION * self._fit.tolerance + self._left_by_placing(limit.by_step[-1].step)
         return ContinuousMaximum(self._space, self._space.clip(x), uncertainty, self._covariance, *finest)
 
-    def _has_ended(self, limit: Limit) -> Booleans:
+    def _has_ended(self, limit: ContinuousFigures) -> Booleans:
         """Whether each coordinate has gone to a finite end of its range, as a rate that only a long step needs."""
         moves = np.log([each.values for each in limit.by_step[-2:]])
         ends = np.array([part.ends for part in self._space.transforms for _ in range(part.size)])

@@ -18,9 +18,9 @@ from virmalab.inference.continuous import (
     AIM,
     UNSETTLED,
     ContinuousEstimate,
+    ContinuousFigures,
     Effort,
     Figures,
-    Limit,
     Question,
     Refinement,
     converged,
@@ -174,7 +174,7 @@ class ContinuousPrognosis:
                 for each, row in zip(by_step, values, strict=True)
             ]
 
-        def uncertainties(limit: Limit) -> Floats:
+        def uncertainties(limit: ContinuousFigures) -> Floats:
             """Interpolation leaves an error of the second order, which changes from step to step."""
             step = limit.by_step[-1].step
             if not refinement.refines_step:
@@ -184,7 +184,7 @@ class ContinuousPrognosis:
             by_dates = moved * _ELASTICITY * (sizes - small).clip(0) / refinement.scales.shortest_stay
             return np.asarray(limit.uncertainty + is_wanted * (_BEND * spreads[step] ** 2 / sizes + by_dates))
 
-        def excesses(limit: Limit) -> Floats:
+        def excesses(limit: ContinuousFigures) -> Floats:
             sizes = np.maximum(np.abs(limit.values - small), small)
             allowed = self.tolerance * sizes
             if self.is_a_check:

@@ -1,13 +1,26 @@
 """A figure as it is modelled, beside what it is in continuous time and on continuous levels."""
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
-from virmalab.inference.continuous import ContinuousEstimate, size_of
-from virmalab.inference.engines import Estimate
+from virmalab.core.run import OutOfWorkError, WorkBudget, add_note
+from virmalab.errors import quoted
+from virmalab.inference.continuous import ContinuousEstimate, Refiner, continuous_estimates, read_by, size_of
+from virmalab.inference.engines import Estimate, Method, Request, SamplingEngine
+from virmalab.network.case import Case
+from virmalab.network.measures import Measure
+from virmalab.network.nodes import BELIEF
+
+Bounds = Sequence[tuple[str, float]]
+"""The text of a measure, and a number that it will be compared with. Near one, more digits are sought."""
 
 ERRORS_OF_DOUBT = 2
 """A difference counts only if it is over this many standard errors, or this many uncertainties."""
+_TIMES_THE_SAMPLE = 1.5
 
 
 class Accuracy(NamedTuple):
@@ -88,3 +101,66 @@ class Accuracy(NamedTuple):
 def _difference(first: Estimate, second: Estimate) -> Estimate:
     stderr = None if first.stderr is None and second.stderr is None else first.error_of_difference(second)
     return Estimate(first.value - second.value, stderr, uncertainty=first.uncertainty + second.uncertainty)
+
+
+def estimate_bias(
+    refiner: Refiner, measures: Sequence[Measure], modelled: Sequence[Estimate], bounds: Bounds
+) -> list[Accuracy]:
+    """The bias of some estimates as modelled, within the refiner's effort."""
+    case, method = refiner.modelled, refiner.method
+    accuracies = [Accuracy.unbiased(estimate, method.tolerance) for estimate in modelled]
+    may_be_biased = [
+        index
+        for index, (measure, estimate) in enumerate(zip(measures, modelled, strict=True))
+        if not refiner.networks.keeps_step
+        or _reads_a_grid(case, measure, is_sampled=estimate.stderr is not None)
+    ]
+    if any(modelled[index].stderr is not None for index in may_be_biased):
+        # The check of a sample is at most as precise as that sample, and may take a little more work.
+        method = replace(
+            method, runs=method.runs_for(case, chained=bool(refiner.observations)), precision=None
+        )
+        ((exact_work, sampling_work),) = refiner.effort.rounds
+        sampling_work += _TIMES_THE_SAMPLE * _work_of_sampling(case, measures, method)
+        refiner = replace(
+            refiner, method=method, effort=refiner.effort._replace(rounds=((exact_work, sampling_work),))
+        )
+    else:
+        refiner = replace(refiner, method=replace(method, name=None, runs=None, precision=None))
+    found = continuous_estimates(refiner, [measures[index] for index in may_be_biased], bounds)
+    for index, each in zip(may_be_biased, found, strict=True):
+        accuracies[index] = Accuracy(modelled[index], each, method.tolerance)
+    return accuracies
+
+
+def note_what_is_missed(measures: Sequence[Measure], found: Sequence[ContinuousEstimate]) -> None:
+    """For figures that are given as continuous: pass on their notes, and say which are not within the tolerance."""
+    by_trouble: dict[str, list[str]] = defaultdict(list)
+    for measure, each in zip(measures, found, strict=True):
+        for note in each.estimate.notes if each.estimate else ():
+            add_note(note)
+        if each.obstacle:
+            instead = "as modelled" if each.estimate is None else "that of the finest step"
+            ending = "" if each.is_known else f", so the figure is {instead}, and not continuous"
+            by_trouble[each.obstacle + ending].append(measure.text)
+    for trouble, texts in by_trouble.items():
+        add_note(f"The tolerance is missed for {quoted(texts)}: {trouble}.")
+
+
+def _work_of_sampling(case: Case, measures: Sequence[Measure], method: Method) -> float:
+    """A sampler spends its work before it does any, so an empty budget tells how much that is."""
+    budget = WorkBudget(0)
+    with suppress(OutOfWorkError), budget.in_force():
+        SamplingEngine(replace(method, name="sample")).answer(case, Request(measures))
+    return -budget.left
+
+
+def _reads_a_grid(case: Case, measure: Measure, *, is_sampled: bool) -> bool:
+    """The sampler has no grids, unless it filters beliefs on them."""
+    network = case.network
+    if not any(level.grid for level in network.levels.values()):
+        return False
+    read = network.dependencies([read_by(reduction, case) for reduction in measure.reductions])
+    if BELIEF in read or is_sampled:
+        return BELIEF in read
+    return any(source.kind == "level" for source in read)

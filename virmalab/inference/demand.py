@@ -10,7 +10,16 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import task
 from virmalab.errors import ModelError, TooLargeError, quoted
-from virmalab.inference.continuous import AIM, UNSETTLED, Figures, Limit, Noise, Question, Setting, converged
+from virmalab.inference.continuous import (
+    AIM,
+    UNSETTLED,
+    ContinuousFigures,
+    Figures,
+    Noise,
+    Question,
+    Refiner,
+    converged,
+)
 from virmalab.inference.engines import Method
 from virmalab.inference.exact import count_distributions, is_no_count
 from virmalab.language.expr import STEP, Expr, const, op
@@ -114,10 +123,10 @@ class ContinuousDemand(NamedTuple):
 
 
 def continuous_demand(
-    setting: Setting, text: str, count: Expr, period: float, fleet: int
+    refiner: Refiner, text: str, count: Expr, period: float, fleet: int
 ) -> ContinuousDemand:
     """The probabilities are extrapolated one by one, and the mean with them, which they are then made to have."""
-    horizon = setting.case.values["horizon"]
+    horizon = refiner.case.values["horizon"]
     periods = math.ceil(horizon / period * (1 - TOLERANCE))
 
     def figures(tables: Sequence[Floats]) -> Floats:
@@ -153,7 +162,7 @@ def continuous_demand(
             for each in by_step
         ]
 
-    def parts_of(limit: Limit) -> tuple[list[Demand], Floats, float]:
+    def parts_of(limit: ContinuousFigures) -> tuple[list[Demand], Floats, float]:
         values, errors = (
             array.reshape(periods, -1) for array in (limit.values, limit.uncertainty + limit.stderr)
         )
@@ -165,18 +174,18 @@ def continuous_demand(
             if limit.noise
             else np.minimum(values[:, 0], _SPREADS_PER_TOLERANCE * spreads)
         )
-        allowed = setting.method.tolerance * np.maximum(allowed, np.abs(values[:, 0]).max() / 1000 + 1e-300)
+        allowed = refiner.method.tolerance * np.maximum(allowed, np.abs(values[:, 0]).max() / 1000 + 1e-300)
         of_chances = (
             np.where(np.isfinite(errors[:, 1:]), errors[:, 1:], values[:, 1:]).max()
-            / setting.method.tolerance
+            / refiner.method.tolerance
         )
         return demands, errors[:, 0], max(float((errors[:, 0] / allowed).max()), float(of_chances))
 
-    question = Question(exact, sampled, setting.can_skip_slices([count, is_no_count(count)]), padded)
+    question = Question(exact, sampled, refiner.can_skip_slices([count, is_no_count(count)]), padded)
     question = replace(
         question, most_skipped_slices=min(question.most_skipped_slices, _MOST_WEIGHTS // 8 // periods)
     )
-    convergence = setting.convergence(setting.refinement([count, Periods.closing(period)]), question)
+    convergence = refiner.convergence(refiner.refinement([count, Periods.closing(period)]), question)
     limit = converged(convergence, lambda limit: parts_of(limit)[2] / AIM)
     if limit is None or not np.isfinite(limit.uncertainty.reshape(periods, -1)[:, 0]).all():
         return ContinuousDemand((), np.zeros(0), convergence.obstacle if limit is None else UNSETTLED)

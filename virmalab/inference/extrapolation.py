@@ -19,7 +19,7 @@ from virmalab.description.edits import with_changes
 from virmalab.errors import ModelError
 from virmalab.inference.continuous import (
     REMOVING,
-    Setting,
+    Refiner,
     continuous_estimates,
     size_of,
     tie_to_step,
@@ -105,14 +105,14 @@ def continuous_values(
             limits[text] = limits[text]._replace(uncertainty=uncertainty, grid_bias=bias)
     if tie_to_step(model):
         return limits
-    setting = query.setting(REMOVING)
+    refiner = query.refiner(REMOVING)
     doubtful = [
         measure
         for measure in query.measures
-        if not _resolves(setting, measure, halvings)
+        if not _resolves(refiner, measure, halvings)
         or limits[measure.text].uncertainty > method.tolerance * abs(limits[measure.text].value)
     ]
-    for measure, found in zip(doubtful, continuous_estimates(setting, doubtful), strict=True):
+    for measure, found in zip(doubtful, continuous_estimates(refiner, doubtful), strict=True):
         before, estimate = limits[measure.text], found.estimate
         if estimate is None or not found.is_known or found.counts_slices:
             note = _DIVERGES if found.counts_slices else f"has no continuous value: {found.obstacle}"
@@ -124,9 +124,9 @@ def continuous_values(
     return limits
 
 
-def _resolves(setting: Setting, measure: Measure, halvings: int) -> bool:
+def _resolves(refiner: Refiner, measure: Measure, halvings: int) -> bool:
     """Whether the model's own step, and its paces, are short enough to extrapolate from, and keep every timing."""
-    case, scales = setting.modelled, refinement_for(setting, measure.reductions).scales
+    case, scales = refiner.modelled, refinement_for(refiner, measure.reductions).scales
     paces = (stay.pace or STEP for component in case.network.components.values() for stay in component.stays)
     longest = max(evaluate([STEP, *paces], case.values))
     is_short = (
@@ -163,12 +163,12 @@ def _limit(by_step: Sequence[Estimate], may_be_slow: bool) -> ContinuousValue:
 
 def fine_enough(query: Query, observations_on: Callable[[Compiled], tuple[Observation, ...]]) -> Compiled:
     """The model on a step and cells on which its one measure is within the tolerance with no extrapolation."""
-    model, (measure,), setting = compiled(query.model), query.measures, query.setting(REMOVING)
-    (found,) = continuous_estimates(setting, [measure])
+    model, (measure,), refiner = compiled(query.model), query.measures, query.refiner(REMOVING)
+    (found,) = continuous_estimates(refiner, [measure])
     problem = found.obstacle or "it counts slices; multiply a state by `step`" * found.counts_slices
     if found.estimate is not None and not problem:
         allowed = query.method.tolerance * size_of(found.estimate.value, found.is_probability)
-        refinement, problem = refinement_for(setting, measure.reductions), "no step is fine enough"
+        refinement, problem = refinement_for(refiner, measure.reductions), "no step is fine enough"
         for halvings in range(min(refinement.most_halvings, _MOST_PLAIN_HALVINGS)):
             finer = refined(model, math.log2(model.case.step / refinement.step(halvings)), halvings)
             plain = replace(query, model=as_model(finer), measures=(finer.measure(measure.text),))

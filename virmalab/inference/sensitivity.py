@@ -14,7 +14,7 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.run import collect_notes, collect_warnings, task
 from virmalab.errors import ModelError, TooLargeError
-from virmalab.inference.continuous import AIM, REMOVING, Limit, Question, converged
+from virmalab.inference.continuous import AIM, REMOVING, ContinuousFigures, Question, converged
 from virmalab.inference.engines import Estimate, defined
 from virmalab.inference.exact import exact_series
 from virmalab.inference.gradients import Gradient, measure_gradients
@@ -257,19 +257,19 @@ def importances(case: Case, failure: Expr) -> list[Importance]:
 
 def continuous_importances(query: Query, failure: Expr) -> list[Importance]:
     """The same without the bias of the step and the grids, to within the tolerance of the greatest of each kind."""
-    setting, ranked = query.setting(REMOVING), list[Importance]()
+    refiner, ranked = query.refiner(REMOVING), list[Importance]()
 
     def figures(case: Case) -> Floats:
         ranked[:] = importances(case, failure)
         return np.nan_to_num([row[2:] for row in ranked]).ravel()
 
-    def excess(limit: Limit) -> float:
+    def excess(limit: ContinuousFigures) -> float:
         sizes = np.abs(limit.finest).reshape(-1, 2).max(axis=0, initial=1e-300)
         return float((limit.uncertainty.reshape(-1, 2) / sizes).max(initial=0)) / (
             AIM * query.method.tolerance
         )
 
-    limit = converged(setting.convergence(setting.refinement([failure]), Question(figures)), excess)
+    limit = converged(refiner.convergence(refiner.refinement([failure]), Question(figures)), excess)
     if limit is None or excess(limit) > 1 / AIM:
         raise TooLargeError("their importance cannot be found within the tolerance in continuous time")
     return [

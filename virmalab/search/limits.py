@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
-from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy
+from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy, Bounds
+from virmalab.inference.checks import Checked
 from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import Bounds, Query, Settings, prepare
+from virmalab.inference.query import Query, Settings, prepare
 from virmalab.language.expr import const, op
 from virmalab.language.syntax import Operation, parse
 from virmalab.model import Compiled
@@ -150,7 +151,7 @@ def judged(
 
 def judge_limits(model: Compiled, limits: Sequence[Limit], method: Method, at: Settings) -> list[JudgedLimit]:
     query = prepare(model, sides_of(limits), method)
-    checked = query.checked(at, bounds_of(limits, query, at))
+    checked = Checked.run(query, at, bounds_of(limits, query, at))
     estimates = dict(zip(query.texts, checked.estimates, strict=True))
     accuracies = dict(zip(query.texts, checked.accuracies, strict=True))
     return [judged(limit, estimates, accuracies) for limit in limits]

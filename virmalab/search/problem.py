@@ -10,6 +10,7 @@ import numpy as np
 from virmalab.core.cache import LRUCache
 from virmalab.core.run import check_cancelled
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
+from virmalab.inference.checks import Checked
 from virmalab.inference.engines import Method
 from virmalab.inference.query import Query, asks_for_continuous, has_bias, prepare
 from virmalab.language.expr import Expr, const, substitute
@@ -85,7 +86,9 @@ class SearchProblem:
                 numbers |= self._over_horizon(query.case_at(numbers)[0], task.horizon)
             values, errors = np.full(len(self.goals.measures), np.nan), np.zeros(len(self.goals.measures))
             checked = (
-                query.checked(numbers, bounds_of(self.goals.limits, query, numbers)) if task.check else None
+                Checked.run(query, numbers, bounds_of(self.goals.limits, query, numbers))
+                if task.check
+                else None
             )
             estimates = query.run(numbers) if checked is None else checked.estimates
             for measure, estimate in zip(query.measures, estimates, strict=True):

@@ -47,8 +47,8 @@ class SweepCheck:
         with task("Points checked", len(chosen)) as advance:
             for point in chosen:
                 at = self.points[point]
-                checked = self.query.to_check(
-                    self._estimates(point), at, bounds_of(self.limits, self.query, at), effort
+                checked = Checked.of(
+                    self.query, self._estimates(point), at, bounds_of(self.limits, self.query, at), effort
                 )
                 found[point] = dict(zip(self.query.texts, checked.accuracies, strict=True))
                 advance(1)

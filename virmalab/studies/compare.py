@@ -15,8 +15,9 @@ import pandas as pd
 from virmalab.core.run import add_note, collect_notes, collect_warnings, task
 from virmalab.errors import VirmalabError, quoted, suggestion
 from virmalab.inference.accuracy import ERRORS_OF_DOUBT
+from virmalab.inference.checks import Checked
 from virmalab.inference.engines import TOLERANCE, Estimate, Method
-from virmalab.inference.query import Checked, prepare
+from virmalab.inference.query import prepare
 from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import signature
@@ -89,7 +90,7 @@ def compare(
             problem = f"{quoted(unlike)} and `{baseline}` differ in step or horizon"
             add_note(f"{problem}, so their totals may not compare.")
         for name, query in queries.items():
-            checks[name] = query.checked()
+            checks[name] = Checked.run(query)
             estimates[name] = checks[name].estimates
             signatures[name] = [signature(variants[name].case, measure) for measure in query.measures]
             advance(1)

@@ -13,6 +13,7 @@ import pandas as pd
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import VirmalabError, quoted
 from virmalab.inference import extrapolation
+from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import tie_to_step
 from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.inference.extrapolation import EstimatesByStep
@@ -117,7 +118,7 @@ def _usual_measures(model: Model, estimates: EstimatesByStep) -> tuple[list[str]
     network = compiled(model).network
     # A state that is shorter than these steps does not double on them, so the check tells better.
     query = prepare(model, [f"total({row})" for row in indicator_rows(network)])
-    accuracies = query.to_check([estimates[text][0] for text in query.texts]).accuracies
+    accuracies = Checked.of(query, [estimates[text][0] for text in query.texts]).accuracies
     checked = {
         text: x for text, x in zip(query.texts, accuracies, strict=True) if x.is_known and not x.is_unbiased
     }

@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import TooLargeError, VirmalabError, quoted, suggestion
+from virmalab.inference.checks import Checked
 from virmalab.inference.engines import TOLERANCE, Estimate, Method
 from virmalab.inference.extrapolation import fine_enough
-from virmalab.inference.query import Checked, prepare
+from virmalab.inference.query import prepare
 from virmalab.inference.refusals import NotExactError
 from virmalab.inference.symbolic.arithmetic import MAX_TERMS, FormulaTooLargeError
 from virmalab.inference.symbolic.closed_form import ClosedForm, latex_text, parsable_text, readable_text
@@ -103,7 +104,7 @@ def formula(
             f"a formula is exact, and cannot be made here: {cause}; `sweep` gives the curve by sampling"
         ) from None
     expected, size = asked.value(case, reduced), max(map(abs, reduced.values()))
-    result = Formula(whole.model, asked.text, order, form, whole.to_check([Estimate(expected)]), case.step)
+    result = Formula(whole.model, asked.text, order, form, Checked.of(whole, [Estimate(expected)]), case.step)
     value = result()
     if not math.isclose(value, expected, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT * size):
         problem = f"at the current values this formula gives {value:.9g}, but `evaluate` gives {expected:.9g}"

@@ -15,9 +15,10 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.core.run import collect_notes
 from virmalab.errors import ModelError, TooLargeError, VirmalabError, quoted, suggestion
+from virmalab.inference.checks import Checked
 from virmalab.inference.engines import TOLERANCE, Estimate, Method
 from virmalab.inference.gradients import Gradient
-from virmalab.inference.query import Checked, EstimateTable, Query, Settings, prepare
+from virmalab.inference.query import EstimateTable, Query, Settings, prepare
 from virmalab.inference.refusals import NotExactError
 from virmalab.inference.sensitivity import (
     LEAVES_THE_HORIZON,
@@ -139,7 +140,7 @@ def sensitivity(
         _sobol=indices,
         _method=queries[-1].method.summary(is_sampled=bool(errors)),
         _run_notes=tuple(notes),
-        _checks=tuple(query.to_check([current[text] for text in query.texts]) for query in queries),
+        _checks=tuple(Checked.of(query, [current[text] for text in query.texts]) for query in queries),
     )
 
 

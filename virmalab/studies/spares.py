@@ -14,21 +14,20 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import add_note, collect_notes, collect_warnings, warn
+from virmalab.core.run import collect_notes, collect_warnings, warn
 from virmalab.errors import VirmalabError, quoted, suggestion
 from virmalab.inference import engines
 from virmalab.inference.accuracy import Accuracy
-from virmalab.inference.continuous import CHECKING, REMOVING, ContinuousEstimate, Effort
+from virmalab.inference.continuous import REMOVING
 from virmalab.inference.demand import (
-    ContinuousDemand,
     Demand,
     Periods,
-    continuous_demand,
     fleet_demands,
     system_demands,
 )
-from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.query import Query, has_bias, prepare
+from virmalab.inference.demand_accuracy import DemandCheck, SystemDemands
+from virmalab.inference.engines import Method
+from virmalab.inference.query import prepare
 from virmalab.inference.sampling.estimates import unseen_chance
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import TOLERANCE, evaluate
@@ -104,16 +103,17 @@ def spares(
     wanted = max(_RUNS_A_SYSTEM * fleet, round(_FEWEST_SHORTAGES_SEEN / (1 - confidence)))
     runs = int(runs or max(options.runs_for(case), min(wanted, _MOST_DEFAULT_SLICES // case.slices)))
 
+    query = prepare(model, (), options)
     with collect_notes() as notes:
-        query = prepare(model, (), options)
         with collect_warnings() if query.is_continuous else nullcontext():
-            of_one, sampled = system_demands(case, asked, periods, options, runs)
-        check = _Check(query.with_method(executor=None), asked, length, fleet, dict(of_one), sampled, runs)
-        ends = case.times[periods.ends]
+            by_count, drawn = system_demands(case, asked, periods, options, runs)
+        given = SystemDemands(by_count, case.times[periods.ends], drawn, runs)
+        check = DemandCheck(query.with_method(executor=None), asked, length, fleet, given)
         if query.is_continuous:
-            notes.clear()
-            check = replace(check, known=check.in_real_time(query, REMOVING))
-            of_one, sampled, runs, ends = check.continuous(ends)
+            notes.clear()  # They were about the figures as modelled.
+            check = replace(check, found=check.in_real_time(query, REMOVING))
+            given = check.continuous()
+    of_one, ends, sampled, runs = given
     if len(ends) > 1:
         notes.insert(0, "Each period is taken alone: spares left over from the one before are not deducted.")
     if sampled:
@@ -121,97 +121,6 @@ def spares(
     notes += _on_lots(of_one)
     demands = {text: fleet_demands(of_one[text], fleet, text) for text in asked}
     return Spares(model, tuple(notes), fleet, confidence, ends, demands, sampled, runs, int(seed), check)
-
-
-@dataclass(frozen=True, eq=False)
-class _Check:
-    """What one system uses as modelled, and the means to find it in continuous time."""
-
-    query: Query
-    counts: Mapping[str, Expr]
-    period: float
-    fleet: int
-    modelled: Mapping[str, Sequence[Demand]]
-    sampled: Sequence[str]
-    runs: int
-    known: Mapping[str, ContinuousDemand] | None = None
-
-    def in_real_time(self, query: Query, effort: Effort) -> dict[str, ContinuousDemand]:
-        setting = query.setting(effort.times(min(1, 2 / len(self.counts))))
-        return {
-            text: continuous_demand(setting, text, x, self.period, self.fleet)
-            for text, x in self.counts.items()
-        }
-
-    def continuous(self, ends: Floats) -> tuple[dict[str, list[Demand]], list[str], int, Floats]:
-        """The demands to give, those that are sampled, their runs, and the true ends of the periods."""
-        assert self.known is not None
-        for text, found in self.known.items():
-            if found.obstacle:
-                instead = "" if found.demands else ", so its figures are as modelled, and not continuous"
-                add_note(f"The tolerance is missed for `{text}`: {found.obstacle}{instead}.")
-        if not all(found.demands for found in self.known.values()):
-            return (
-                {x: [*(self.known[x].demands or self.modelled[x])][: len(ends)] for x in self.counts},
-                [*self.sampled],
-                self.runs,
-                ends,
-            )
-        demands = {text: list(found.demands) for text, found in self.known.items()}
-        runs = {text: found.runs for text, found in self.known.items() if found.runs}
-        ends = np.minimum(
-            self.period * np.arange(1, len(next(iter(demands.values()))) + 1), self.query.model.horizon
-        )
-        return demands, list(runs), min(runs.values(), default=self.runs), ends
-
-    def accuracies(self, confidence: float) -> dict[str, list[dict[str, Accuracy]]]:
-        """By count and period: of the stock, of the risk with the stock as modelled, and of the mean demand."""
-        known, method = self.known, self.query.method
-        if known is None and has_bias(compiled(self.query.model)):
-            options = {"runs": self.runs} if self.sampled else {"name": None, "runs": None}
-            with collect_warnings(), collect_notes():
-                known = self.in_real_time(self.query.with_method(**options), CHECKING)
-
-        def figures(text: str, one: Demand, stock: int | None = None) -> dict[str, float]:
-            (used,) = fleet_demands([one], self.fleet, text)
-            needed = used.stock(confidence)[0]
-            risk = used.shortage_risk(needed if stock is None else stock)
-            return {"spares": needed, "shortage_risk": risk, "mean": used.mean}
-
-        def with_errors(
-            text: str, one: Demand, error: float, stock: int | None
-        ) -> dict[str, tuple[float, float]]:
-            centre = figures(text, one, stock)
-            moved = [figures(text, one.with_mean(one.mean + by), stock) for by in (-error, error) if error]
-            return {
-                x: (centre[x], max((abs(other[x] - centre[x]) for other in moved), default=0.0))
-                for x in centre
-            }
-
-        def of_period(text: str, index: int, one: Demand) -> dict[str, Accuracy]:
-            stock, is_sampled = int(figures(text, one)["spares"]), text in self.sampled
-            shown = with_errors(text, one, math.sqrt(one.variance / self.runs) * is_sampled, stock)
-            modelled = {
-                x: Estimate(value, error if is_sampled else None) for x, (value, error) in shown.items()
-            }
-            if known is None:
-                return {x: Accuracy.unbiased(estimate, method.tolerance) for x, estimate in modelled.items()}
-            found = known[text]
-            real = (
-                with_errors(text, found.demands[index], found.errors[index], stock) if found.demands else {}
-            )
-            estimates = {x: Estimate(value, uncertainty=error) for x, (value, error) in real.items()}
-            return {
-                x: Accuracy(
-                    modelled[x], ContinuousEstimate(estimates.get(x), found.obstacle), method.tolerance
-                )
-                for x in modelled
-            }
-
-        return {
-            text: [of_period(text, index, one) for index, one in enumerate(demands)]
-            for text, demands in self.modelled.items()
-        }
 
 
 def _number(model: Compiled, text: object, place: str, stage: Stage) -> Expr:
@@ -276,7 +185,7 @@ class Spares(Result):
     _sampled: Sequence[str]
     _runs: int
     _seed: int
-    _check: _Check
+    _check: DemandCheck
 
     @property
     def notes(self) -> tuple[str, ...]:

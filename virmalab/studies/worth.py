@@ -14,8 +14,9 @@ from virmalab.core.run import collect_notes
 from virmalab.description.edits import with_changes
 from virmalab.errors import ModelError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.inference.accuracy import ERRORS_OF_DOUBT
+from virmalab.inference.checks import Checked
 from virmalab.inference.engines import TOLERANCE, Estimate, Method
-from virmalab.inference.query import Checked, Query, prepare
+from virmalab.inference.query import Query, prepare
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import behaviour, parameters_read
 from virmalab.network.nodes import BELIEF, Network
@@ -115,7 +116,7 @@ def worth(
         _run_notes=tuple(notes),
         _blind=() if without else _acting_on(having, inspection),
         _checks=tuple(
-            searcher.query(compiled(each.model)).to_check([each.objective]) for each in (best, rival)
+            Checked.of(searcher.query(compiled(each.model)), [each.objective]) for each in (best, rival)
         ),
         _is_minimised=sign > 0,
     )

@@ -10,7 +10,8 @@ from virmalab.search.outcome import SearchOutcome
 from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.result import format_number
-from virmalab.studies.optimize import Front, doubts, on_ranges, on_set_aside, outcome_of
+from virmalab.studies.optimize import Front, outcome_of
+from virmalab.studies.optimize.wording import doubts, on_ranges, on_set_aside
 
 _ROUNDING = 1e-9
 """A relative gain under this is no gain."""

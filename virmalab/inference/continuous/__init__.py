@@ -1,7 +1,7 @@
 """Figures in continuous time and on continuous levels: their limits as the step and the cells shrink.
 
-    setting = Setting(RefinedNetworks(model), model.case, method, REMOVING)
-    (cost,) = continuous_estimates(setting, [model.measure("rate(cost)")])
+    refiner = Refiner(RefinedNetworks(model), model.case, method, REMOVING)
+    (cost,) = continuous_estimates(refiner, [model.measure("rate(cost)")])
 
 Checking a figure and removing its bias are the same work, under a small `Effort` and a large one. Read in this order:
 
@@ -11,7 +11,7 @@ Checking a figure and removing its bias are the same work, under a small `Effort
 | `refinement` | the first step, and the case at each halving |
 | `richardson` | the limit of a sequence, and its uncertainty |
 | `figures`, `convergence` | better and better limits, exact and then sampled, within a budget of work |
-| `setting` | what the figures of one question share. Any figures can be asked through its `convergence` |
+| `refiner` | what the figures of one question share. Any figures can be asked through its `convergence` |
 | `terms` | events and states, whose sums have different limits |
 | `reductions`, `measures` | the limits of measures |
 | `series` | those of series and of reliability |
@@ -25,7 +25,7 @@ from virmalab.inference.continuous.convergence import (
     Effort,
     converged,
 )
-from virmalab.inference.continuous.figures import Figures, Limit, Noise, Question
+from virmalab.inference.continuous.figures import ContinuousFigures, Figures, Noise, Question
 from virmalab.inference.continuous.measures import (
     AIM,
     ContinuousEstimate,
@@ -36,8 +36,8 @@ from virmalab.inference.continuous.measures import (
 from virmalab.inference.continuous.own_step import rounded_timings, tie_to_step, written_per_step
 from virmalab.inference.continuous.reductions import read_by
 from virmalab.inference.continuous.refinement import RefinedNetworks, Refinement
+from virmalab.inference.continuous.refiner import Refiner
 from virmalab.inference.continuous.series import SeriesLimit, continuous_series, continuous_survival
-from virmalab.inference.continuous.setting import Setting
 
 __all__ = [
     "AIM",
@@ -46,15 +46,15 @@ __all__ = [
     "REMOVING",
     "UNSETTLED",
     "ContinuousEstimate",
+    "ContinuousFigures",
     "Effort",
     "Figures",
-    "Limit",
     "Noise",
     "Question",
     "RefinedNetworks",
     "Refinement",
+    "Refiner",
     "SeriesLimit",
-    "Setting",
     "continuous_estimates",
     "continuous_series",
     "continuous_survival",

@@ -17,7 +17,7 @@ from virmalab.core.arrays import Floats
 from virmalab.core.memory import memory_at_most
 from virmalab.core.run import OutOfWorkError, WorkBudget, collect_notes, collect_warnings
 from virmalab.errors import TooLargeError, VirmalabError
-from virmalab.inference.continuous.figures import Figures, Limit, Noise, Question
+from virmalab.inference.continuous.figures import ContinuousFigures, Figures, Noise, Question
 from virmalab.inference.continuous.refinement import Refinement
 from virmalab.inference.continuous.richardson import cell_limit, linear_limit, richardson, weights_at_zero
 from virmalab.inference.engines import Method, MethodName
@@ -56,7 +56,7 @@ FOR_SERIES = Effort(((7e8, 1e9), (6e10, 4e10)), adapts_runs=False)
 
 
 class Convergence:
-    """A source of `Limit`s, each from more work than the last by its method.
+    """A source of `ContinuousFigures`s, each from more work than the last by its method.
 
     `obstacle` says why it has ended, or why it has given none. `rounds_done` counts those of its effort.
     """
@@ -69,7 +69,7 @@ class Convergence:
         self._sampled = _SampledLimits(refinement, question, method, adapts_runs) if may_sample else None
         self._rounds = [self._round(*work) for work in effort.rounds]
 
-    def next_limit(self, *, most_rounds: int | None = None) -> Limit | None:
+    def next_limit(self, *, most_rounds: int | None = None) -> ContinuousFigures | None:
         while self.rounds_done < len(self._rounds[:most_rounds]):
             if (limit := next(self._rounds[self.rounds_done], None)) is not None:
                 return limit
@@ -79,7 +79,7 @@ class Convergence:
     def has_ended(self, *, most_rounds: int | None = None) -> bool:
         return self.rounds_done >= len(self._rounds[:most_rounds])
 
-    def _round(self, exact_work: float, sampling_work: float) -> Iterator[Limit]:
+    def _round(self, exact_work: float, sampling_work: float) -> Iterator[ContinuousFigures]:
         if self._method.may_be_exact:
             yield from self._stopping(self._exact.within(WorkBudget(exact_work)))
         best = self._exact.latest
@@ -89,7 +89,9 @@ class Convergence:
             limits = self._sampled.within(WorkBudget(sampling_work), best)
             yield from self._stopping(limits, explains=not self._exact.has_values)
 
-    def _stopping(self, limits: Iterator[Limit], *, explains: bool = True) -> Iterator[Limit]:
+    def _stopping(
+        self, limits: Iterator[ContinuousFigures], *, explains: bool = True
+    ) -> Iterator[ContinuousFigures]:
         try:
             yield from limits
         except (OutOfWorkError, TooLargeError):
@@ -100,8 +102,8 @@ class Convergence:
 
 
 def converged(
-    convergence: Convergence, excess: Callable[[Limit], float], *, most_rounds: int | None = None
-) -> Limit | None:
+    convergence: Convergence, excess: Callable[[ContinuousFigures], float], *, most_rounds: int | None = None
+) -> ContinuousFigures | None:
     """The first limit whose `excess`, its error over what is allowed, is at most 1; or else the best of them.
 
     Once there is any, only `most_rounds` of the effort are spent on a better one.
@@ -115,7 +117,7 @@ def converged(
     return best
 
 
-def supersedes(later: Limit, earlier: Limit) -> bool:
+def supersedes(later: ContinuousFigures, earlier: ContinuousFigures) -> bool:
     """More work by the same method is better, even where its error is estimated to be greater."""
     return (later.noise is None) == (earlier.noise is None)
 
@@ -135,7 +137,7 @@ def _rounding_error(refinement: Refinement, values: Floats, weights: Floats, fin
     return np.asarray(_ELASTICITY * share * np.nan_to_num(np.abs(values), posinf=0))
 
 
-def _overall(errors: Floats, limit: Limit) -> float:
+def _overall(errors: Floats, limit: ContinuousFigures) -> float:
     """One number for the errors of all the figures, by which to choose what to refine."""
     with np.errstate(all="ignore"):
         shares = errors / np.maximum(np.abs(limit.values), np.abs(limit.finest))
@@ -156,13 +158,13 @@ class _ExactLimits:
         self._cell_halvings = 2 if refinement.refines_cells else 0
         self._found: dict[tuple[int, int], Figures] = {}
         self._work: dict[tuple[int, int], float] = {}
-        self.latest: Limit | None = None
+        self.latest: ContinuousFigures | None = None
 
     @property
     def has_values(self) -> bool:
         return bool(self._found)
 
-    def within(self, budget: WorkBudget) -> Iterator[Limit]:
+    def within(self, budget: WorkBudget) -> Iterator[ContinuousFigures]:
         if self._is_long_enough is None:
             self._is_long_enough = self._lengthen_grids(budget)
         while self._halvings <= self._refinement.most_halvings and self._cell_halvings <= _MOST_CELL_HALVINGS:
@@ -220,7 +222,7 @@ class _ExactLimits:
         earlier = (((step - 1, cell), (step - 2, cell)), ((step, cell - 1), (step, cell - 2)))
         return max((work[a] ** 2 / work[b] for a, b in earlier if a in work and b in work), default=0.0)
 
-    def _limit(self, steps: Sequence[int], cells: Sequence[int]) -> tuple[Limit, Floats]:
+    def _limit(self, steps: Sequence[int], cells: Sequence[int]) -> tuple[ContinuousFigures, Floats]:
         """Also the part of its uncertainty that is from the cells."""
         refinement, comparable = self._refinement, self._question.comparable
         by_cell = [[self._found[step, cell] for step in steps] for cell in cells]
@@ -232,7 +234,7 @@ class _ExactLimits:
             limits = cell_limit(table.reshape(len(cells), -1), may_be_slow=refinement.smears_a_flow)
             values, of_cells = (array.reshape(table.shape[1:]) for array in limits)
         if not refinement.refines_step:
-            return Limit(values[0], of_cells[0], None, by_step, table[-1, -1]), of_cells[0]
+            return ContinuousFigures(values[0], of_cells[0], None, by_step, table[-1, -1]), of_cells[0]
         limit, uncertainty = richardson(
             values, may_be_slow=refinement.has_diffusion or refinement.smears_a_flow
         )
@@ -240,7 +242,7 @@ class _ExactLimits:
         # The extrapolation over the steps magnifies the errors of the last two.
         of_cells = 2 * of_cells[-2:].max(axis=0)
         uncertainty[comparable(by_step, by_step)[-1].in_doubt] = np.inf
-        return Limit(limit, uncertainty + of_cells, None, by_step, table[-1, -1]), of_cells
+        return ContinuousFigures(limit, uncertainty + of_cells, None, by_step, table[-1, -1]), of_cells
 
 
 class _SampledLimits:
@@ -263,7 +265,7 @@ class _SampledLimits:
             self._step_count = 2
             self._halvings = max(self._halvings, math.floor(math.log2(refinement.first_step / step)))
 
-    def within(self, budget: WorkBudget, rival: Limit | None) -> Iterator[Limit]:
+    def within(self, budget: WorkBudget, rival: ContinuousFigures | None) -> Iterator[ContinuousFigures]:
         """It gives up as soon as it is clear that the budget cannot halve the error of an exact `rival`."""
         wanted = self._runs * _GROWTH_OF_RUNS or _PILOT_RUNS
         while self._halvings <= self._refinement.most_halvings:
@@ -286,7 +288,8 @@ class _SampledLimits:
                 ):
                     return
             can_add_runs = self._adapts_runs and runs < self._most_runs
-            noise = _overall(np.nan_to_num(limit.stderr, nan=np.inf), limit) if can_add_runs else 0.0
+            # A bias that is a small part of a noise that must stay is not worth a finer step.
+            noise = _overall(np.nan_to_num(limit.stderr, nan=np.inf), limit) / (1 if can_add_runs else 10)
             if self._step_count > 1 and _overall(limit.uncertainty, limit) > noise:
                 self._halvings, self._work_per_run, wanted = self._halvings + 1, 2 * self._work_per_run, runs
             elif can_add_runs:
@@ -294,7 +297,7 @@ class _SampledLimits:
             else:
                 return
 
-    def _limit(self, runs: int, budget: WorkBudget) -> Limit:
+    def _limit(self, runs: int, budget: WorkBudget) -> ContinuousFigures:
         sampled, count, refinement = self._question.sampled, self._step_count, self._refinement
         assert sampled is not None
         method = replace(self._method, runs=runs)
@@ -304,7 +307,9 @@ class _SampledLimits:
         values = np.array([figures.values for figures in comparable])
         noises = [figures.noise for figures in comparable if figures.noise is not None]
         if count == 1:
-            return Limit(values[0], np.zeros(values.shape[1]), noises[0], by_step, values[0], runs)
+            return ContinuousFigures(
+                values[0], np.zeros(values.shape[1]), noises[0], by_step, values[0], runs
+            )
 
         def noise_of(weights: Floats) -> Noise:
             residuals, unpaired, _ = map(np.array, zip(*noises, strict=True))
@@ -317,4 +322,4 @@ class _SampledLimits:
         )
         uncertainty += _rounding_error(refinement, limit, weights, self._halvings)
         uncertainty[comparable[-1].in_doubt] = np.inf
-        return Limit(limit, uncertainty, noise_of(weights), by_step, values[-1], runs)
+        return ContinuousFigures(limit, uncertainty, noise_of(weights), by_step, values[-1], runs)

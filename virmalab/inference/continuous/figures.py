@@ -51,7 +51,7 @@ class Figures(NamedTuple):
     """Those that `Question.comparable` could not yet make so. They count as not settled."""
 
 
-class Limit(NamedTuple):
+class ContinuousFigures(NamedTuple):
     """The figures in continuous time. The arrays are (figures,)."""
 
     values: Floats

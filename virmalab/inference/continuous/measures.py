@@ -27,7 +27,7 @@ from virmalab.inference.continuous.reductions import (
     reduction_groups,
     refinement_for,
 )
-from virmalab.inference.continuous.setting import Setting
+from virmalab.inference.continuous.refiner import Refiner
 from virmalab.inference.continuous.terms import counts_conditions, terms_of
 from virmalab.inference.engines import Estimate
 from virmalab.inference.sampling.estimates import SURVIVED, Figure, in_each_history
@@ -74,7 +74,7 @@ def size_of(value: float, is_probability: bool) -> float:
 
 
 def continuous_estimates(
-    setting: Setting,
+    refiner: Refiner,
     measures: Sequence[Measure],
     bounds: Iterable[tuple[str, float]] = (),
     secondary: Collection[str] = (),
@@ -85,8 +85,8 @@ def continuous_estimates(
     The `secondary` measures are worth only the first round of the effort.
     """
     bounds = list(bounds)
-    sums = [_Sums(setting, each, [bound for text, bound in bounds if text == each.text]) for each in measures]
-    groups = reduction_groups(setting, list(dict.fromkeys(part for each in sums for part in each.parts)))
+    sums = [_Sums(refiner, each, [bound for text, bound in bounds if text == each.text]) for each in measures]
+    groups = reduction_groups(refiner, list(dict.fromkeys(part for each in sums for part in each.parts)))
     parts = {part: limit for group in groups for part, limit in group.limits().items()}
     answered = [each for each in sums if parts.keys() >= set(each.parts)]
 
@@ -117,23 +117,23 @@ def continuous_estimates(
     ]
 
 
-def in_each_real_history(setting: Setting, measure: Measure, runs: int) -> Floats:
+def in_each_real_history(refiner: Refiner, measure: Measure, runs: int) -> Floats:
     """(runs,): the measure as each sampled history has it, on a step whose bias is about the tolerance at most."""
-    sums, refinement = _Sums(setting, measure, ()), refinement_for(setting, measure.reductions)
-    groups = reduction_groups(setting, list(dict.fromkeys(sums.parts)))
+    sums, refinement = _Sums(refiner, measure, ()), refinement_for(refiner, measure.reductions)
+    groups = reduction_groups(refiner, list(dict.fromkeys(sums.parts)))
     parts = {part: limit for group in groups for part, limit in group.limits().items()}
     if not parts.keys() >= set(sums.parts):
         raise TooLargeError(f"`{measure.text}` has no distribution in continuous time: {TOO_MUCH_WORK}")
-    skips = setting.can_skip_slices(
-        [SURVIVED if is_of_failure(x) else read_by(x, setting.case) for x in parts]
+    skips = refiner.can_skip_slices(
+        [SURVIVED if is_of_failure(x) else read_by(x, refiner.case) for x in parts]
     )
     shortest = min(refinement.scales.shortest_stay, refinement.scales.shortest_timing)
-    wanted = math.ceil(math.log2(refinement.first_step / (shortest * setting.method.tolerance / 2)))
+    wanted = math.ceil(math.log2(refinement.first_step / (shortest * refiner.method.tolerance / 2)))
     affordable = math.floor(math.log2(_MOST_SLICES[skips] * refinement.first_step / refinement.span))
     if refinement.refines_step and affordable < wanted:
         add_note(f"The tolerance may be missed for the distribution of `{measure.text}`: {TOO_MUCH_WORK}.")
     case = refinement.case(max(min(wanted, affordable), 0), 2 * refinement.scales.has_beliefs)
-    method = replace(setting.method, skips_slices=skips)
+    method = replace(refiner.method, skips_slices=skips)
     return in_each_history(method.sampler, case, runs, sums.on_step(case.step, parts))
 
 
@@ -157,19 +157,19 @@ def _to_refine(
 class _Sums:
     """One measure, with each of its reductions as a weighted sum of parts."""
 
-    def __init__(self, setting: Setting, measure: Measure, bounds: Sequence[float]) -> None:
-        self._case, self._measure, self._bounds = setting.case, measure, bounds
+    def __init__(self, refiner: Refiner, measure: Measure, bounds: Sequence[float]) -> None:
+        self._case, self._measure, self._bounds = refiner.case, measure, bounds
         self.text = measure.text
-        self._tolerance = setting.method.tolerance
+        self._tolerance = refiner.method.tolerance
         # Runs that the user has chosen leave the error that they leave. The tolerance is then on the bias alone.
-        self._counts_noise = setting.effort.adapts_runs or not setting.method.runs
+        self._counts_noise = refiner.effort.adapts_runs or not refiner.method.runs
         self._weights: dict[Expr, Weights] = {each: {each: 1.0} for each in measure.reductions}
         self._probabilities = {each for each in measure.reductions if each.op == "reliability"}
         self._shares_of_time: set[Expr] = set()
         self._must_be_states: list[Expr] = []
         self._summed: list[Expr] = []
         for reduction in (each for each in measure.reductions if not is_of_failure(each)):
-            self._split(reduction, keeps_step=setting.networks.keeps_step)
+            self._split(reduction, keeps_step=refiner.networks.keeps_step)
         weighed = (part for weights in self._weights.values() for part in weights)
         risks = (op("unreliability", *each.args) for each in measure.reductions if each.op == "reliability")
         self.parts = [*weighed, *self._must_be_states, *risks]

@@ -10,7 +10,7 @@ import numpy as np
 from virmalab.core.arrays import Booleans, Floats
 from virmalab.inference.continuous.figures import Figures, Noise, Question
 from virmalab.inference.continuous.refinement import Refinement
-from virmalab.inference.continuous.setting import Setting
+from virmalab.inference.continuous.refiner import Refiner
 from virmalab.inference.continuous.terms import are_states
 from virmalab.inference.engines import ExactEngine, Method, Request, SamplingEngine
 from virmalab.inference.sampling.estimates import SURVIVED
@@ -21,7 +21,7 @@ from virmalab.network.measures import BEYOND_THE_HORIZON, LONG_RUN, OF_FAILURE, 
 
 
 class ReductionLimit(NamedTuple):
-    """One figure of a `Limit`. The sum of a state is counted in the model's own steps."""
+    """One figure of a `ContinuousFigures`. The sum of a state is counted in the model's own steps."""
 
     value: float
     uncertainty: float
@@ -41,17 +41,17 @@ class ReductionLimit(NamedTuple):
 class ReductionGroup:
     """Reductions that take the same steps, and the best limit of them so far."""
 
-    def __init__(self, setting: Setting, members: Sequence[Expr], refinement: Refinement, among: int) -> None:
-        self._setting, self.members = setting, members
+    def __init__(self, refiner: Refiner, members: Sequence[Expr], refinement: Refinement, among: int) -> None:
+        self._refiner, self.members = refiner, members
         self._sums = [
             index
             for index, member in enumerate(members)
             if refinement.refines_step and member.op in ("total", "discounted", LONG_RUN)
         ]
-        read = [SURVIVED if is_of_failure(member) else read_by(member, setting.case) for member in members]
-        self._skips_slices = setting.can_skip_slices(read)
+        read = [SURVIVED if is_of_failure(member) else read_by(member, refiner.case) for member in members]
+        self._skips_slices = refiner.can_skip_slices(read)
         question = Question(self._exact, self._sampled, self._skips_slices, self._in_own_steps)
-        self.convergence = setting.convergence(refinement, question, among=among)
+        self.convergence = refiner.convergence(refinement, question, among=among)
         self.limit = self.convergence.next_limit()
 
     def limits(self) -> dict[Expr, ReductionLimit]:
@@ -73,12 +73,12 @@ class ReductionGroup:
         }
 
     def _exact(self, case: Case) -> Floats:
-        case, evidence = self._setting.with_evidence(case)
-        reduced = ExactEngine(evidence, self._setting.filtered).reduce(case, self.members)
+        case, evidence = self._refiner.with_evidence(case)
+        reduced = ExactEngine(evidence, self._refiner.filtered).reduce(case, self.members)
         return np.array([reduced[member] for member in self.members])
 
     def _sampled(self, case: Case, method: Method) -> Figures:
-        case, evidence = self._setting.with_evidence(case)
+        case, evidence = self._refiner.with_evidence(case)
         measures = [Measure(member.op, member) for member in self.members]
         sample = SamplingEngine(method, evidence).answer(case, Request(measures)).sample
         assert sample is not None
@@ -92,7 +92,7 @@ class ReductionGroup:
 
     def _are_states(self, by_step: Sequence[Figures]) -> Booleans:
         """(2, members): which of them are sums of a state, and for which that is in doubt."""
-        found, case = np.zeros((2, len(self.members)), dtype=bool), self._setting.case
+        found, case = np.zeros((2, len(self.members)), dtype=bool), self._refiner.case
         if sums := self._sums:
             noise = by_step[-1].noise
             found[:, sums] = are_states(
@@ -106,7 +106,7 @@ class ReductionGroup:
     def _in_own_steps(self, by_step: Sequence[Figures], finest_cells: Sequence[Figures]) -> list[Figures]:
         (is_state, in_doubt), rescaled = self._are_states(finest_cells), []
         for figures in by_step:
-            factors = np.where(is_state, figures.step / self._setting.case.step, 1.0)
+            factors = np.where(is_state, figures.step / self._refiner.case.step, 1.0)
             noise = figures.noise and figures.noise.times(factors)
             rescaled.append(figures._replace(values=factors * figures.values, noise=noise, in_doubt=in_doubt))
         return rescaled
@@ -123,27 +123,27 @@ def read_by(reduction: Expr, case: Case) -> Expr:
     return reduction.args[0].args[0] if reduction.op == LONG_RUN else reduction.args[0]
 
 
-def refinement_for(setting: Setting, reductions: Sequence[Expr]) -> Refinement:
+def refinement_for(refiner: Refiner, reductions: Sequence[Expr]) -> Refinement:
     """One that suits all of them."""
-    ends = evaluate([each.args[0] for each in reductions if is_of_failure(each)], setting.case.values)
-    read = list(dict.fromkeys(read_by(each, setting.case) for each in reductions))
+    ends = evaluate([each.args[0] for each in reductions if is_of_failure(each)], refiner.case.values)
+    read = list(dict.fromkeys(read_by(each, refiner.case) for each in reductions))
     is_within = not reductions or any(each.op not in BEYOND_THE_HORIZON for each in reductions)
-    return setting.refinement(read, map(float, ends), within_horizon=is_within)
+    return refiner.refinement(read, map(float, ends), within_horizon=is_within)
 
 
-def reduction_groups(setting: Setting, reductions: Sequence[Expr]) -> list[ReductionGroup]:
+def reduction_groups(refiner: Refiner, reductions: Sequence[Expr]) -> list[ReductionGroup]:
     """Sums, first passages and the long run go apart, since one may fit exact inference where another does not."""
-    case = setting.case
+    case = refiner.case
     by_kind: dict[tuple[bool, bool], dict[Expr, list[Expr]]] = defaultdict(lambda: defaultdict(list))
     for each in reductions:
         by_kind[is_of_failure(each), each.op in BEYOND_THE_HORIZON][read_by(each, case)].append(each)
 
     def refinement_of(readers: Mapping[Expr, list[Expr]], exprs: Sequence[Expr]) -> Refinement:
-        return refinement_for(setting, [member for expr in exprs for member in readers[expr]])
+        return refinement_for(refiner, [member for expr in exprs for member in readers[expr]])
 
     planned = [
         ([member for expr in exprs for member in readers[expr]], refinement)
         for readers in by_kind.values()
-        for exprs, refinement in setting.groups([*readers], partial(refinement_of, readers))
+        for exprs, refinement in refiner.groups([*readers], partial(refinement_of, readers))
     ]
-    return [ReductionGroup(setting, members, refinement, len(planned)) for members, refinement in planned]
+    return [ReductionGroup(refiner, members, refinement, len(planned)) for members, refinement in planned]

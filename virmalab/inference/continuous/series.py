@@ -12,9 +12,9 @@ import numpy as np
 
 from virmalab.core.arrays import Floats
 from virmalab.inference.continuous.convergence import converged
-from virmalab.inference.continuous.figures import Figures, Limit, Noise, Question
+from virmalab.inference.continuous.figures import ContinuousFigures, Figures, Noise, Question
 from virmalab.inference.continuous.refinement import Refinement
-from virmalab.inference.continuous.setting import Setting
+from virmalab.inference.continuous.refiner import Refiner
 from virmalab.inference.continuous.terms import are_states, terms_of
 from virmalab.inference.engines import Method, Request, SamplingEngine
 from virmalab.inference.exact import exact_series, survival
@@ -39,22 +39,22 @@ class SeriesLimit(NamedTuple):
 
 
 def continuous_series(
-    setting: Setting, exprs: Sequence[Expr], amounts: Collection[Expr]
+    refiner: Refiner, exprs: Sequence[Expr], amounts: Collection[Expr]
 ) -> tuple[dict[Expr, SeriesLimit], dict[Expr, SeriesLimit]]:
     """Each of `exprs` at the slices; and each of `amounts` with its events added up. Some may not be found."""
     terms = {amount: terms_of(amount) for amount in amounts}
     summed = {term for of_one in terms.values() for term in of_one}
     read = list(dict.fromkeys([*exprs, *(term for expr in exprs for term in terms.get(expr, ()))]))
-    groups = setting.groups(read, partial(setting.refinement, by_slice=True))
+    groups = refiner.groups(read, partial(refiner.refinement, by_slice=True))
     at_slices: dict[Expr, SeriesLimit] = {}
     of_terms: dict[Expr, SeriesLimit] = {}
     for members, refinement in groups:
-        limits = _Series(setting, members, refinement, [member in summed for member in members]).limits(
+        limits = _Series(refiner, members, refinement, [member in summed for member in members]).limits(
             len(groups)
         )
         at_slices |= zip(members, limits, strict=False)
         of_terms |= zip(members, limits[len(members) :], strict=False)
-    zero = SeriesLimit(np.zeros(setting.case.slices), None, True)
+    zero = SeriesLimit(np.zeros(refiner.case.slices), None, True)
     return {expr: at_slices[expr] for expr in exprs if expr in at_slices}, {
         amount: _added([zero, *(of_terms[term] for term in of_one)])
         for amount, of_one in terms.items()
@@ -62,10 +62,10 @@ def continuous_series(
     }
 
 
-def continuous_survival(setting: Setting) -> list[SeriesLimit]:
+def continuous_survival(refiner: Refiner) -> list[SeriesLimit]:
     """The reliability, the unreliability, and the mean reliability over each step; or nothing."""
-    refinement = setting.refinement([setting.case.network.failure or ZERO], by_slice=True)
-    return _Survival(setting, [SURVIVED, FAILED, SURVIVED], refinement, [False] * 3).limits(1)[:3]
+    refinement = refiner.refinement([refiner.case.network.failure or ZERO], by_slice=True)
+    return _Survival(refiner, [SURVIVED, FAILED, SURVIVED], refinement, [False] * 3).limits(1)[:3]
 
 
 def _added(limits: Sequence[SeriesLimit]) -> SeriesLimit:
@@ -83,18 +83,18 @@ class _Series:
     """Series that take the same steps. On each, the figures are (2, series, slices): at each slice, and summed."""
 
     def __init__(
-        self, setting: Setting, exprs: Sequence[Expr], refinement: Refinement, summed: Sequence[bool]
+        self, refiner: Refiner, exprs: Sequence[Expr], refinement: Refinement, summed: Sequence[bool]
     ) -> None:
-        self._setting, self._exprs, self._refinement = setting, exprs, refinement
+        self._refiner, self._exprs, self._refinement = refiner, exprs, refinement
         self._may_be_summed = np.array(summed) & refinement.refines_step
-        self._shape = (len(exprs), setting.case.slices)
-        self._skips_slices = setting.can_skip_slices(exprs)
+        self._shape = (len(exprs), refiner.case.slices)
+        self._skips_slices = refiner.can_skip_slices(exprs)
 
     def limits(self, among: int) -> list[SeriesLimit]:
         """Each series at the slices, then each as an amount; or nothing."""
         question = Question(self._exact, self._sampled, self._skips_slices, self._comparable)
         question = replace(question, most_skipped_slices=_MOST_SAMPLED_FIGURES // len(self._exprs))
-        convergence = self._setting.convergence(self._refinement, question, among=among)
+        convergence = self._refiner.convergence(self._refinement, question, among=among)
         limit = converged(convergence, lambda limit: float(self._excesses(limit).max()), most_rounds=1)
         if limit is None:
             return []
@@ -107,7 +107,7 @@ class _Series:
             for row, errors, excess in zip(values, stderr, self._excesses(limit), strict=True)
         ]
 
-    def _excesses(self, limit: Limit) -> Floats:
+    def _excesses(self, limit: ContinuousFigures) -> Floats:
         """(2 * series,): the mean bias that is left, over the tolerance times the greatest value."""
         values, finest, uncertainty = (
             np.nan_to_num(column, posinf=np.inf).reshape(-1, self._shape[1])
@@ -118,15 +118,15 @@ class _Series:
         is_amount = np.concatenate([np.zeros_like(self._may_be_summed), self._may_be_summed])
         sizes = np.maximum(np.abs(values).max(axis=1), np.abs(finest - values).max(axis=1))
         sizes = np.maximum(sizes, np.where(is_amount, 1e-300, _SMALLEST_SIZE))
-        return np.asarray(errors / sizes / self._setting.method.tolerance)
+        return np.asarray(errors / sizes / self._refiner.method.tolerance)
 
     def _exact(self, case: Case) -> Floats:
-        case, evidence = self._setting.with_evidence(case)
-        series = exact_series(case, self._exprs, evidence, filtered=self._setting.filtered).values
+        case, evidence = self._refiner.with_evidence(case)
+        series = exact_series(case, self._exprs, evidence, filtered=self._refiner.filtered).values
         return self._figures(case, series)
 
     def _sampled(self, case: Case, method: Method) -> Figures:
-        case, evidence = self._setting.with_evidence(case)
+        case, evidence = self._refiner.with_evidence(case)
         sample = SamplingEngine(method, evidence).answer(case, Request(series=self._exprs)).sample
         assert sample is not None
         series = np.array([sample.series[expr] for expr in self._exprs])
@@ -139,7 +139,7 @@ class _Series:
 
     def _by_own_slice(self, case: Case, series: Floats) -> Floats:
         """(series, the model's slices, the finer slices in each)."""
-        within = round(self._setting.case.step / case.step)
+        within = round(self._refiner.case.step / case.step)
         return series[:, : self._shape[1] * within].reshape(*self._shape, within)
 
     def _figures(self, case: Case, series: Floats) -> Floats:
@@ -155,7 +155,7 @@ class _Series:
         stderr = noise and np.linalg.norm(noise.stderr.reshape(2, *self._shape)[1], axis=1)
         is_summed = self._may_be_summed
         if is_summed.any():
-            network, noise_if_apart = self._setting.case.network, None if self._skips_slices else stderr
+            network, noise_if_apart = self._refiner.case.network, None if self._skips_slices else stderr
             is_summed = is_summed & ~are_states(network, self._exprs, totals, noise_if_apart)[0]
 
         def chosen(figures: Floats) -> Floats:
@@ -174,11 +174,11 @@ class _Survival(_Series):
     """Its third series is the mean of the reliability over each step, from which mean lives are added up."""
 
     def _exact(self, case: Case) -> Floats:
-        case, evidence = self._setting.with_evidence(case)
-        curves = survival(case, case.network.failure or ZERO, evidence, filtered=self._setting.filtered)
+        case, evidence = self._refiner.with_evidence(case)
+        curves = survival(case, case.network.failure or ZERO, evidence, filtered=self._refiner.filtered)
         return self._figures(case, np.array([curves.reliability, curves.unreliability, curves.reliability]))
 
     def _figures(self, case: Case, series: Floats) -> Floats:
         figures = super()._figures(case, series).reshape(2, *self._shape)
-        figures[0, 2] = figures[1, 2] * case.step / self._setting.case.step
+        figures[0, 2] = figures[1, 2] * case.step / self._refiner.case.step
         return figures.ravel()

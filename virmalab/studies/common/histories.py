@@ -88,7 +88,7 @@ def distribution(query: Query, text: str) -> "pd.Series[float]":
         raise VirmalabError(f"a distribution holds at most {_MOST_CELLS:,} histories; lower --runs")
     if query.is_continuous:
         values = in_each_real_history(
-            query.with_method(name=None, runs=None).setting(REMOVING), measure, runs
+            query.with_method(name=None, runs=None).refiner(REMOVING), measure, runs
         )
     else:
         values = in_each_history(method.sampler, model.case, runs, measure)

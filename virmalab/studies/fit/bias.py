@@ -21,6 +21,7 @@ from virmalab.estimation.parameters import ParameterSpace
 from virmalab.estimation.posterior import QUANTILES, Posterior, Prior
 from virmalab.estimation.refined_records import missed_tolerance
 from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import CHECKING, ContinuousEstimate
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import prepare
@@ -74,7 +75,7 @@ class BiasCheck:
         found = [ContinuousEstimate(None, "that of the parameters is not known")] * len(modelled)
         with suppress(ModelError):
             if np.isfinite(real).all():
-                found = [each.found for each in query.checked(space.named(real)).accuracies]
+                found = [each.found for each in Checked.run(query, space.named(real)).accuracies]
         share = max(x.uncertainty / (x.size or math.inf) for x in parameters.values())
         for (text, median), before, each in zip(self.measures.items(), modelled, found, strict=True):
             if each.estimate is not None and each.estimate.value == before.value and not each.estimate.error:

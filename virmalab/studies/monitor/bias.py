@@ -18,6 +18,7 @@ from virmalab.estimation.optimizer import LikelihoodObjective, maximize
 from virmalab.estimation.parameters import ParameterSpace
 from virmalab.files.records import Records
 from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import CHECKING, REMOVING, ContinuousEstimate
 from virmalab.inference.engines import Estimate
 from virmalab.inference.query import Query, Settings
@@ -132,7 +133,7 @@ class LatestCheck:
 
         at = {**self.plan, **self.space.named_at(real)}
         if not uncertainty.any():
-            checked = query.to_check([self.figures[text] for text in query.texts], at).accuracies
+            checked = Checked.of(query, [self.figures[text] for text in query.texts], at).accuracies
             return dict(zip(query.texts, checked, strict=True))
         before, tolerance = as_modelled(modelled), query.method.tolerance
         if np.isinf(uncertainty).any():
@@ -148,7 +149,7 @@ class LatestCheck:
                 moved = as_modelled(modelled - step)
             errors += np.nan_to_num([abs(a.value - b.value) for a, b in zip(moved, before, strict=True)])
         for text, figure, accuracy, error in zip(
-            query.texts, before, query.checked(at).accuracies, errors, strict=True
+            query.texts, before, Checked.run(query, at).accuracies, errors, strict=True
         ):
             found = accuracy.found
             accuracies[text] = Accuracy(

@@ -17,6 +17,7 @@ from virmalab.estimation.drift import DriftDetector, Update
 from virmalab.estimation.intervals import DeltaMethod, wald_intervals
 from virmalab.estimation.parameters import FreeParameters, ParameterSpace
 from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy
+from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import ContinuousEstimate
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import Query, has_bias, prepare
@@ -207,7 +208,7 @@ class Planner:
             with collect_warnings(), collect_notes():
                 estimates = query.run(at) if move.any() else [figures[text] for text in query.texts]
             of_measure, of_bound = (
-                query.to_check(estimates, at, bounds_of([limit], query, at)).only(texts).accuracies
+                Checked.of(query, estimates, at, bounds_of([limit], query, at)).only(texts).accuracies
             )
         except ModelError as error:
             unknown = ContinuousEstimate(None, error.problem)

@@ -1,9 +1,7 @@
-"""`evaluate`: what does this policy cost and risk?"""
+"""An evaluation: its figures, their accuracy, and how they are shown and saved."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,32 +13,23 @@ from virmalab.core.arrays import Floats
 from virmalab.core.run import warn
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import tie_to_step
-from virmalab.inference.engines import TOLERANCE, Answers, Estimate, Method, MethodName, survival_errors
-from virmalab.inference.exact import Survival
+from virmalab.inference.engines import Estimate
 from virmalab.inference.overview import (
     RISK,
     UNAVAILABILITY,
-    Overview,
-    node_exprs,
-    sampled_part,
-    summary_columns,
 )
-from virmalab.inference.query import Checked, Query, prepare
-from virmalab.inference.sampling.dynamics import SURVIVED
-from virmalab.inference.sampling.estimates import FAILED, Figure, Sample, peak_error, unseen_chance
-from virmalab.language.expr import HORIZON, ZERO, Expr, op
+from virmalab.inference.sampling.estimates import FAILED, Figure, unseen_chance
+from virmalab.language.expr import HORIZON, Expr, op
 from virmalab.language.units import format_time, length_of
-from virmalab.model import Model, ModelLike, as_model, compiled
-from virmalab.network.case import Case
-from virmalab.network.measures import Measure, reduce_series, slice_weights
-from virmalab.network.nodes import Network
+from virmalab.model import compiled
+from virmalab.network.measures import Measure, reduce_series
 from virmalab.studies.common.accuracy import AccuracyReport, Label
-from virmalab.studies.common.arguments import listed
-from virmalab.studies.common.given import Given, read_observations
-from virmalab.studies.common.histories import distribution, quantile_table, simulated_records
+from virmalab.studies.common.histories import distribution, simulated_records
 from virmalab.studies.common.labels import is_state
 from virmalab.studies.common.result import STDERR_HEADING, Result, Section, format_number, rounded_error
+from virmalab.studies.evaluate.tables import StandardErrors, Tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,276 +42,8 @@ _SELDOM_SEEN = 0.25
 """The relative error of a figure that rests on 16 events."""
 
 
-def evaluate(
-    model: ModelLike,
-    *,
-    method: MethodName | None = None,
-    given: Given | None = None,
-    filtered: bool = False,
-    measures: str | Iterable[str] = (),
-    distributions: str | Iterable[str] = (),
-    runs: int | None = None,
-    precision: float | None = None,
-    seed: int = 0,
-    continuous: bool = False,
-    tolerance: float = TOLERANCE,
-    executor: Executor | None = None,
-    workers: int | None = None,
-) -> "Evaluation":
-    """The indicators, the probability of every state, and reliability, in each slice.
-
-    Parameters
-    ----------
-    method
-        ``"exact"``, ``"sample"`` or ``"mcmc"``. By default, what can be exact is, and the rest is sampled
-        with a warning.
-    given
-        Evidence: texts such as ``"visit@10=worn|critical"``, or a mapping from ``"visit@10"`` to a state, a
-        set of states, or ``{state: likelihood}``.
-    filtered
-        Condition each slice on the evidence up to it only, instead of on all of it.
-    measures
-        Further figures to report, such as ``"rate(cost) * year"``.
-    distributions
-        Indicators or measures whose quantiles, from one history to another, are to be sampled and reported.
-    runs
-        How many histories to sample, or how many sweeps the Markov chains make in all.
-    precision
-        Sample until the standard error of each measure, or else of each indicator's total, is this share of
-        its value. `runs` is then the most that may be made.
-    seed
-        One seed gives one result, whoever does the work.
-    continuous, tolerance
-        Give the figures of continuous time and levels, to within this share. Otherwise they are those of the
-        model's step and grids, and the result says where their bias is over this share.
-    executor, workers
-        Who samples: any `concurrent.futures.Executor`, or that many threads. By default, one for each core.
-    """
-    options, model = (
-        Method(method, runs, precision, seed, executor, workers, continuous, tolerance),
-        as_model(model),
-    )
-    asked = [compiled(model).measure(text) for text in listed(measures)]
-    observations = read_observations(compiled(model), given)
-    query = prepare(model, asked, options, observations=observations, filtered=filtered)
-    overview, checked = query.continuous_overview() if query.is_continuous else (query.overview(), None)
-    if (sample := overview.answers.sample) is not None and checked is None:
-        options = replace(options, runs=sample.runs)
-        if overview.answers.series and not overview.is_partly_exact:
-            # Later measures need not find out again that exact inference does not fit.
-            options = replace(options, name="sample" if sample.mixing is None else "mcmc")
-    if precision or executor or sample or checked:
-        # A later measure repeats this sample, and an executor could not be pickled with the result.
-        query = replace(query, method=replace(options, precision=None, executor=None))
-    result = Evaluation(model, query, overview, checked)
-    if not distributions:
-        return result
-    with_executor = replace(result, _query=query.with_method(executor=executor))
-    quantiles = {text: quantile_table(with_executor.distribution(text)) for text in listed(distributions)}
-    return replace(result, _quantiles=quantiles)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class _Figures(ABC):
-    """What an evaluation and its standard errors share: the same tables, with other numbers in them."""
-
-    model: Model
-    _query: Query
-    _started: Overview
-    """It holds the series and the measures, but may await its reliability."""
-
-    @abstractmethod
-    def _of_sum(self, terms: Sequence[Expr]) -> Floats:
-        """The figure for a sum of terms, in each slice."""
-
-    @abstractmethod
-    def _of_reduction(self, reduction: str, terms: Sequence[Expr]) -> float: ...
-
-    @abstractmethod
-    def _of_estimate(self, estimate: Estimate) -> float: ...
-
-    @property
-    @abstractmethod
-    def reliability(self) -> pd.DataFrame: ...
-
-    @property
-    def times(self) -> Floats:
-        """The time of each slice, in the model's unit."""
-        return self._case.times
-
-    @property
-    def measures(self) -> dict[str, float]:
-        """The measures that were asked of `evaluate`."""
-        return {text: self._of_estimate(estimate) for text, estimate in self._started.measures.items()}
-
-    @property
-    def series(self) -> pd.DataFrame:
-        """The expected value of each indicator, and of each `indicator.term`, in each slice."""
-        return self._by_time({row: self._of_sum(terms) for row, terms in self._rows.items()})
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """A row for each indicator and term: total, mean, rate and peak, and perhaps discounted."""
-        rows, columns = self._rows, summary_columns(self._case)
-        cells = [[self._of_reduction(column, terms) for column in columns] for terms in rows.values()]
-        return pd.DataFrame(cells, index=pd.Index(list(rows), name="indicator"), columns=columns, dtype=float)
-
-    def marginal(self, node: str) -> pd.DataFrame:
-        """The probability of each state of a node in each slice. For a number, its mean."""
-        return self._by_time(self._marginal(node))
-
-    def measure(self, text: str, /) -> float:
-        """Any measure, such as ``"rate(breaks) * year"`` or ``"mean(weld == broken)"``."""
-        if text in self._started.measures:
-            return self._of_estimate(self._started.measures[text])
-        query = replace(self._query, measures=(compiled(self.model).measure(text),))
-        # It is read off the exact series where it can be, unless they came with warnings, which it must repeat.
-        answers = self._started.answers
-        left_out = (
-            answers.series if answers.notes else {} if answers.sample is None else answers.sample.series
-        )
-        exact = {expr: series for expr, series in answers.series.items() if expr not in left_out}
-        return self._of_estimate(query.run(known=Answers(series=exact))[0])
-
-    @cached_property
-    def _overview(self) -> Overview:
-        return self._query.overview(self._started) if self._started.awaits_survival else self._started
-
-    @property
-    def _sample(self) -> Sample | None:
-        return self._overview.answers.sample
-
-    @property
-    def _curves(self) -> Survival | None:
-        return self._overview.answers.survival
-
-    @property
-    def _case(self) -> Case:
-        return compiled(self.model).case
-
-    @property
-    def _network(self) -> Network:
-        return self._case.network
-
-    @property
-    def _rows(self) -> dict[str, list[Expr]]:
-        """The terms of each indicator, then each term alone."""
-        return self._started.rows(self._network)
-
-    def _continuous(self, reduction: str, terms: Sequence[Expr]) -> Estimate | None:
-        """In continuous time, a reduction is found for itself, and not from the series."""
-        return (self._started.summaries or {}).get(op(reduction, op("add", *terms)))
-
-    def _expected(self, terms: Sequence[Expr]) -> Floats:
-        unknown = np.full(self._case.slices, np.nan)
-        return np.asarray(np.sum([self._started.answers.series.get(term, unknown) for term in terms], axis=0))
-
-    def _survival(self) -> tuple[Survival, Expr]:
-        curves, failure = self._curves, self._network.failure
-        if curves is None or failure is None:
-            raise VirmalabError(" ".join(self._overview.gaps) if failure else "this model has no `failure`")
-        return curves, failure
-
-    def _by_time(self, columns: Mapping[str, Floats]) -> pd.DataFrame:
-        return pd.DataFrame(dict(columns), index=pd.Index(self.times, name="time"), copy=True)
-
-    def _marginal(self, name: str) -> dict[str, Floats]:
-        nodes = self._network.nodes
-        if name not in nodes:
-            raise VirmalabError(f"the model has no node `{name}`; {suggestion(name, nodes)}")
-        if name in self._network.measurements:
-            advice = "ask for what it reads, or see its readings in simulated records"
-            raise VirmalabError(f"`{name}` is a number that is measured, so it has no marginal; {advice}")
-        series = (self._of_sum([expr]) for expr in node_exprs(nodes[name]))
-        pairs = list(zip(nodes[name].states or ["mean"], series, strict=True))
-        return dict(pairs[::-1] if nodes[name].is_condition else pairs)
-
-    def _marginals(self) -> dict[str, dict[str, Floats]]:
-        network = self._network
-        return {name: self._marginal(name) for name in network.nodes if name not in network.measurements}
-
-    def _sheets(self) -> dict[str, pd.DataFrame]:
-        marginals = self._marginals().items()
-        states = {
-            f"{name}={state}": series for name, marginal in marginals for state, series in marginal.items()
-        }
-        sheets = {"summary": self.summary, "series": self.series, "states": self._by_time(states)}
-        if self._curves is not None:
-            sheets["reliability"] = self.reliability
-        if self.measures:
-            sheets["measures"] = pd.Series(self.measures, name="value").rename_axis("measure").to_frame()
-        return sheets
-
-    def _figures_json(self) -> dict[str, Any]:
-        series, summary = self.series, self.summary.to_dict("index")
-        indicators = {
-            name: {
-                **summary[name],
-                "series": series[name].to_numpy(),
-                "terms": {term: summary.get(f"{name}.{term}", summary[name]) for term in indicator.terms},
-            }
-            for name, indicator in self._network.indicators.items()
-        }
-        figures = {"reliability": [], "measures": self.measures, "indicators": indicators}
-        if self._curves is not None:
-            figures |= {str(name): column.to_numpy() for name, column in self.reliability.items()}
-        return figures | {"marginals": self._marginals()}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class StandardErrors(_Figures):
-    """The standard error of each figure of an evaluation of `model`, under the same name: 0 where that is exact."""
-
-    @property
-    def reliability(self) -> pd.DataFrame:
-        """By time: the error of each column of the evaluation's `reliability`."""
-        curves, failure = self._survival()
-        hazard = residual = error = self._of_sum([FAILED])
-        if self._sample is not None and FAILED in self._sample.series:
-            hazard, residual = survival_errors(curves.reliability, curves.hazard, self._sample.histories)
-        columns = {"reliability": error, "unreliability": error, "hazard": hazard}
-        others = {
-            "availability": self._of_sum([failure]),
-            "residual_life_at_least": self.model.step * residual,
-        }
-        return self._by_time(columns | others)
-
-    def __repr__(self) -> str:
-        return f"Standard errors\n{self.summary}"
-
-    def _of_sum(self, terms: Sequence[Expr]) -> Floats:
-        sample, part = self._sample, sampled_part(terms, self._overview.sampled)
-        return np.zeros(self._case.slices) if sample is None or part is ZERO else sample.errors[part]
-
-    def _sampled_figure(self, reduction: str, terms: Sequence[Expr]) -> Figure | None:
-        """Of the terms that are sampled, if any is."""
-        if estimate := self._continuous(reduction, terms):
-            return estimate.sampled
-        sample, part = self._sample, sampled_part(terms, self._overview.sampled)
-        if sample is None or part is ZERO:
-            return None
-        return sample.figure(self._case, Measure(reduction, op(reduction, part)))
-
-    def _of_reduction(self, reduction: str, terms: Sequence[Expr]) -> float:
-        if reduction == "peak":
-            errors = self._of_sum(terms)
-            return peak_error(self._expected(terms), errors) if errors.any() else 0.0
-        if reduction in ("mean", "rate") and not self._continuous(reduction, terms):
-            return self._of_reduction("total", terms) * float(slice_weights(reduction, self._case)[0])
-        return 0.0 if (figure := self._sampled_figure(reduction, terms)) is None else figure.stderr
-
-    def _of_estimate(self, estimate: Estimate) -> float:
-        return estimate.stderr or 0.0
-
-    @property
-    def _mean_time_to_failure(self) -> float:
-        if self._overview.time_alive is not None:
-            return float(self.model.step * self._of_sum([SURVIVED]).sum())  # It can only overstate.
-        return self.model.step * self._of_reduction("total", [SURVIVED])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Evaluation(_Figures, Result):
+class Evaluation(Tables, Result):
     """What the policy of `model` costs and risks. Every table is a new DataFrame, indexed by time or by name."""
 
     _in_continuous_time: Checked | None = None
@@ -492,7 +213,7 @@ class Evaluation(_Figures, Result):
             risk, error = float(self._curves.unreliability[-1]), float(stderr._of_sum([FAILED])[-1])
             add(RISK, op("unreliability", HORIZON), risk, error, FAILED in self._overview.sampled)
         query = replace(self._query, measures=tuple(modelled))
-        return dict(zip(query.texts, query.to_check(list(modelled.values())).accuracies, strict=True))
+        return dict(zip(query.texts, Checked.of(query, list(modelled.values())).accuracies, strict=True))
 
     @cached_property
     def _accuracy(self) -> AccuracyReport:

@@ -21,7 +21,7 @@ from virmalab.network.evidence import Evidence, Observation, with_evidence
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Refiner:
     """A case as it is modelled, the evidence on it, and the means allowed to find its continuous figures."""
 
     networks: RefinedNetworks
