@@ -9,6 +9,7 @@ import numpy as np
 
 from virmalab.core.run import task
 from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy
+from virmalab.inference.checks import Checked
 from virmalab.inference.engines import Estimate
 from virmalab.inference.query import EstimateTable, Query, Settings, has_bias
 from virmalab.model import compiled
