@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import virmalab as vl
 from benchmarks.accuracy import cases
+from virmalab.inference import checks
 from virmalab.inference import query as queries
 from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import CHECKING, REMOVING, Effort, convergence
@@ -50,7 +51,7 @@ def continuous(model, text, **options):
 
 @pytest.fixture
 def no_work(monkeypatch):
-    monkeypatch.setattr(queries, "CHECKING", Effort(((0, 0),), CHECKING.adapts_runs))
+    monkeypatch.setattr(checks, "CHECKING", Effort(((0, 0),), CHECKING.adapts_runs))
     monkeypatch.setattr(queries, "REMOVING", Effort(((0, 0),), REMOVING.adapts_runs))
 
 

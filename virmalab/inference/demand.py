@@ -18,6 +18,7 @@ from virmalab.inference.continuous import (
     Noise,
     Question,
     Refiner,
+    are_states,
     converged,
 )
 from virmalab.inference.engines import Method
@@ -28,6 +29,7 @@ from virmalab.network.case import Case
 from virmalab.network.nodes import TIME
 from virmalab.network.timeline import calendar
 
+_COUNTS_SLICES = "it counts the slices in which a state holds, and so depends on the step; count an action"
 _LARGEST_COUNT = 100_000
 _WIDEST_IN_ALL = 20_000_000
 _TILTS = 8
@@ -181,16 +183,25 @@ def continuous_demand(
         )
         return demands, errors[:, 0], max(float((errors[:, 0] / allowed).max()), float(of_chances))
 
+    def counts_slices(limit: ContinuousFigures) -> bool:
+        totals = np.array([[each.values.reshape(periods, -1)[:, 0].sum()] for each in limit.by_step])
+        if len(totals) == 1:
+            return False
+        is_state, in_doubt = are_states(refiner.case.network, [count], totals, None)
+        return bool(is_state[0] and totals[-1, 0] and not in_doubt[0])
+
     question = Question(exact, sampled, refiner.can_skip_slices([count, is_no_count(count)]), padded)
     question = replace(
         question, most_skipped_slices=min(question.most_skipped_slices, _MOST_WEIGHTS // 8 // periods)
     )
     convergence = refiner.convergence(refiner.refinement([count, Periods.closing(period)]), question)
-    limit = converged(convergence, lambda limit: parts_of(limit)[2] / AIM)
+    limit = converged(convergence, lambda limit: 0.0 if counts_slices(limit) else parts_of(limit)[2] / AIM)
+    if limit is not None and counts_slices(limit):
+        return ContinuousDemand((), np.zeros(0), _COUNTS_SLICES)
     if limit is None or not np.isfinite(limit.uncertainty.reshape(periods, -1)[:, 0]).all():
         return ContinuousDemand((), np.zeros(0), convergence.obstacle if limit is None else UNSETTLED)
     demands, errors, excess = parts_of(limit)
-    return ContinuousDemand(demands, errors, convergence.obstacle * (excess > 1), limit.runs)
+    return ContinuousDemand(demands, errors, convergence.obstacle if excess > 1 else "", limit.runs)
 
 
 def _refuse_as_count(text: str) -> NoReturn:

@@ -165,7 +165,7 @@ def fine_enough(query: Query, observations_on: Callable[[Compiled], tuple[Observ
     """The model on a step and cells on which its one measure is within the tolerance with no extrapolation."""
     model, (measure,), refiner = compiled(query.model), query.measures, query.refiner(REMOVING)
     (found,) = continuous_estimates(refiner, [measure])
-    problem = found.obstacle or "it counts slices; multiply a state by `step`" * found.counts_slices
+    problem = "it counts slices; multiply a state by `step`" if found.counts_slices else found.obstacle
     if found.estimate is not None and not problem:
         allowed = query.method.tolerance * size_of(found.estimate.value, found.is_probability)
         refinement, problem = refinement_for(refiner, measure.reductions), "no step is fine enough"

@@ -10,7 +10,7 @@ from virmalab.core.run import warn
 from virmalab.description.document import Document, Keys, Plain, as_plain, read_value
 from virmalab.description.edits import with_changes
 from virmalab.description.schema import Description, validate
-from virmalab.errors import ModelError, suggestion
+from virmalab.errors import Location, ModelError, suggestion
 from virmalab.language.expr import Expr
 from virmalab.network.case import Case
 from virmalab.network.compiler import compile_network, read_parameter
@@ -111,8 +111,14 @@ class Compiled:
             self._warn_of_another_step()
         return changed
 
+    @property
+    def given_per_step(self) -> list[Location]:
+        """The probabilities and growths that are for one step, whatever its length."""
+        following = self.case.following_the_step
+        return [location for location, read in self.names.remarks.per_step if following.isdisjoint(read)]
+
     def _warn_of_another_step(self) -> None:
-        if tied := self.names.remarks.tied_to_step:
+        if tied := self.given_per_step:
             problem = f"{tied[0]}: this is given per step, so changing the step changes the model"
             warn(f"{problem}; write it as a rate")
         elif self.description.time.continuous == "false":

@@ -82,8 +82,7 @@ def _stay(outer: Scope, name: str, body: schema.Component, state: str, section: 
 def _by_transitions(scope: Scope, written: dict[str, str], state: str, states: tuple[str, ...]) -> Stay:
     positions = {target: scope.at(target).position(target, states) for target in written}
     chances = read_chances(scope, written, complete=False)
-    if not any("step" in chance.params for chance in chances.values()):
-        scope.names.remarks.tied_to_step.append(scope.location)
+    scope.names.remarks.per_step.append((scope.location, op("list", *chances.values()).params))
     if written.get(state) == "rest":
         del chances[state]
     elif state in written:

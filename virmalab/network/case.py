@@ -93,6 +93,15 @@ class Case:
                 expanded[param(name)] = substitute(definition, expanded)
         return substitute(expr, expanded)
 
+    @cached_property
+    def following_the_step(self) -> frozenset[str]:
+        """`step`, and the parameters that are derived from it. The horizon stays when the step changes."""
+        names = {"step"}
+        for name, definition in self.given.items():
+            if name != "horizon" and isinstance(definition, Expr) and not names.isdisjoint(definition.params):
+                names.add(name)
+        return frozenset(names)
+
     @property
     def step(self) -> float:
         return float(self.values["step"])

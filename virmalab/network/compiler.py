@@ -495,8 +495,7 @@ def _chance_event(scope: Scope, form: str, value: Expr) -> Distribution:
     if form == "rate":
         exposure = op("mul", scope.require("rate", value, "the rate"), STEP)
         return Distribution((op("exp", -exposure), chance_within(exposure)))
-    if "step" not in value.params:
-        scope.names.remarks.tied_to_step.append(scope.location)
+    scope.names.remarks.per_step.append((scope.location, value.params))
     return with_chances([op("rest", scope.require("probability", value, "the probability")), value])
 
 

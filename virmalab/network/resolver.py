@@ -540,8 +540,7 @@ def growth(scope: Scope, syntax: Syntax) -> Expr:
             return branched(scope, syntax, growth)
         case Call("per_step"):
             amount = law(scope, arguments(scope, syntax, ("law",))["law"])
-            if "step" not in amount.params:
-                scope.names.remarks.tied_to_step.append(scope.location)
+            scope.names.remarks.per_step.append((scope.location, amount.params))
             return op("per_step", amount)
         case Call(name) if name in PROCESSES:
             return op(name, *_by_name(scope, syntax, PROCESSES[name].arguments))

@@ -50,7 +50,8 @@ class Remarks:
 
     warnings: list[str] = field(default_factory=list)
     exact_readings: dict[str, list[str]] = field(default_factory=dict)
-    tied_to_step: list[Location] = field(default_factory=list)
+    per_step: list[tuple[Location, frozenset[str]]] = field(default_factory=list)
+    """Each probability or growth that is given for one step, and the parameters that it reads."""
 
 
 class Namespace:

@@ -7,13 +7,14 @@ Checking a figure and removing its bias are the same work, under a small `Effort
 
 | Module | Holds |
 |---|---|
-| `time_scales`, `own_step` | what a step must resolve; and the models of which the step is a part |
+| `time_scales`, `clocks` | what a step must resolve |
+| `own_step`, `repeated_draws` | the models of which the step is a part |
 | `refinement` | the first step, and the case at each halving |
 | `richardson` | the limit of a sequence, and its uncertainty |
 | `figures`, `convergence` | better and better limits, exact and then sampled, within a budget of work |
 | `refiner` | what the figures of one question share. Any figures can be asked through its `convergence` |
 | `terms` | events and states, whose sums have different limits |
-| `reductions`, `measures` | the limits of measures |
+| `reductions`, `sums`, `measures` | the limits of measures |
 | `series` | those of series and of reliability |
 """
 
@@ -38,6 +39,7 @@ from virmalab.inference.continuous.reductions import read_by
 from virmalab.inference.continuous.refinement import RefinedNetworks, Refinement
 from virmalab.inference.continuous.refiner import Refiner
 from virmalab.inference.continuous.series import SeriesLimit, continuous_series, continuous_survival
+from virmalab.inference.continuous.terms import are_states
 
 __all__ = [
     "AIM",
@@ -55,6 +57,7 @@ __all__ = [
     "Refinement",
     "Refiner",
     "SeriesLimit",
+    "are_states",
     "continuous_estimates",
     "continuous_series",
     "continuous_survival",

@@ -1,8 +1,7 @@
 """Measures in continuous time and on continuous levels.
 
-A measure is arithmetic on reductions, and a reduction such as `rate(cost)` is a weighted sum of *parts*: the
-totals of its terms. The errors of the parts are carried to the measure to first order. The group of parts that
-adds most to the error of a measure is refined next, until every measure is within the tolerance or no group can
+A measure is a function of its parts (see `sums`), whose errors are carried to it to first order. The group of parts
+that adds most to the error of a measure is refined next, until every measure is within the tolerance or no group can
 go further.
 """
 
@@ -21,21 +20,17 @@ from virmalab.inference.continuous.convergence import TOO_MUCH_WORK, UNSETTLED, 
 from virmalab.inference.continuous.figures import Noise
 from virmalab.inference.continuous.reductions import (
     ReductionGroup,
-    ReductionLimit,
     is_of_failure,
     read_by,
     reduction_groups,
     refinement_for,
 )
 from virmalab.inference.continuous.refiner import Refiner
-from virmalab.inference.continuous.terms import counts_conditions, terms_of
+from virmalab.inference.continuous.sums import Parts, SumOfParts, Weights
 from virmalab.inference.engines import Estimate
 from virmalab.inference.sampling.estimates import SURVIVED, Figure, in_each_history
-from virmalab.language.expr import STEP, Expr, const, op, substitute
-from virmalab.network.measures import LONG_RUN, OF_FAILURE, Measure
-
-Parts = Mapping[Expr, ReductionLimit]
-Weights = Mapping[Expr, float]
+from virmalab.language.expr import Expr
+from virmalab.network.measures import Measure
 
 _PER_SLICE = "the peak or the last value of an event depends on the length of a slice"
 AIM = 0.5
@@ -85,19 +80,23 @@ def continuous_estimates(
     The `secondary` measures are worth only the first round of the effort.
     """
     bounds = list(bounds)
-    sums = [_Sums(refiner, each, [bound for text, bound in bounds if text == each.text]) for each in measures]
-    groups = reduction_groups(refiner, list(dict.fromkeys(part for each in sums for part in each.parts)))
+    targets = [
+        _Target(refiner, each, [bound for text, bound in bounds if text == each.text]) for each in measures
+    ]
+    groups = reduction_groups(refiner, list(dict.fromkeys(part for each in targets for part in each.parts)))
     parts = {part: limit for group in groups for part, limit in group.limits().items()}
-    answered = [each for each in sums if parts.keys() >= set(each.parts)]
+    answered = [each for each in targets if parts.keys() >= set(each.parts)]
 
     def total_error(parts: Parts) -> float:
-        return sum(min(sum(each.excess(parts, 1, counts_noise=True).values()), 1e6) for each in answered)
+        return sum(
+            min(sum(each.error_shares(parts, 1, counts_noise=True).values()), 1e6) for each in answered
+        )
 
-    def rounds_for(each: _Sums) -> int | None:
+    def rounds_for(each: _Target) -> int | None:
         return 1 if each.text in secondary else None
 
     while wanted := _to_refine(
-        [(each.excess(parts, AIM, near_bounds=True), rounds_for(each)) for each in answered]
+        [(each.error_shares(parts, AIM, near_bounds=True), rounds_for(each)) for each in answered]
     ):
         group, most_rounds = wanted
         earlier, later = group.limit, group.convergence.next_limit(most_rounds=most_rounds)
@@ -113,13 +112,13 @@ def continuous_estimates(
         each.estimate(parts)
         if each in answered
         else ContinuousEstimate(None, next(obstacles[part] for part in each.parts if part not in parts))
-        for each in sums
+        for each in targets
     ]
 
 
 def in_each_real_history(refiner: Refiner, measure: Measure, runs: int) -> Floats:
     """(runs,): the measure as each sampled history has it, on a step whose bias is about the tolerance at most."""
-    sums, refinement = _Sums(refiner, measure, ()), refinement_for(refiner, measure.reductions)
+    sums, refinement = SumOfParts(refiner, measure), refinement_for(refiner, measure.reductions)
     groups = reduction_groups(refiner, list(dict.fromkeys(sums.parts)))
     parts = {part: limit for group in groups for part, limit in group.limits().items()}
     if not parts.keys() >= set(sums.parts):
@@ -154,102 +153,25 @@ def _to_refine(
     return max(useful, key=lambda choice: choice[0])[1:] if useful else None
 
 
-class _Sums:
-    """One measure, with each of its reductions as a weighted sum of parts."""
+class _Target:
+    """A measure that is to be found: how far it still is from the tolerance, and its estimate."""
 
     def __init__(self, refiner: Refiner, measure: Measure, bounds: Sequence[float]) -> None:
-        self._case, self._measure, self._bounds = refiner.case, measure, bounds
-        self.text = measure.text
-        self._tolerance = refiner.method.tolerance
+        self._sum, self._bounds, self._tolerance = (
+            SumOfParts(refiner, measure),
+            bounds,
+            refiner.method.tolerance,
+        )
+        self.text, self.parts = measure.text, self._sum.parts
         # Runs that the user has chosen leave the error that they leave. The tolerance is then on the bias alone.
         self._counts_noise = refiner.effort.adapts_runs or not refiner.method.runs
-        self._weights: dict[Expr, Weights] = {each: {each: 1.0} for each in measure.reductions}
-        self._probabilities = {each for each in measure.reductions if each.op == "reliability"}
-        self._shares_of_time: set[Expr] = set()
-        self._must_be_states: list[Expr] = []
-        self._summed: list[Expr] = []
-        for reduction in (each for each in measure.reductions if not is_of_failure(each)):
-            self._split(reduction, keeps_step=refiner.networks.keeps_step)
-        weighed = (part for weights in self._weights.values() for part in weights)
-        risks = (op("unreliability", *each.args) for each in measure.reductions if each.op == "reliability")
-        self.parts = [*weighed, *self._must_be_states, *risks]
 
-    def _split(self, reduction: Expr, *, keeps_step: bool) -> None:
-        is_limit, expr = reduction.op == LONG_RUN, read_by(reduction, self._case)
-        kind = reduction.args[0].op if is_limit else reduction.op
-        is_probability = kind in ("mean", "peak", "final")
-        is_probability &= counts_conditions(self._case.network, expr, self._measure.text)
-        self._probabilities |= {reduction} if is_probability else set()
-        if keeps_step:
-            return
-        if kind in ("peak", "final"):
-            self._must_be_states += [] if is_probability else [op("total", term) for term in terms_of(expr)]
-            return
-        # A mean is a rate times the step, and within the horizon a rate is a total divided by that.
-        summed = "discounted" if kind == "discounted" else "rate" if is_limit else "total"
-        weight = self._case.step if kind == "mean" else 1.0
-        weight /= self._case.values["horizon"] if summed == "total" != kind else 1.0
-        weights = self._weights[reduction] = defaultdict[Expr, float](float)
-        for term in terms_of(expr):
-            weights[op(LONG_RUN, op(summed, term)) if is_limit else op(summed, term)] += weight
-        self._summed += weights if kind != "mean" else ()
-        self._shares_of_time |= {reduction} if is_probability else set()
-
-    def _as_sum(self, reduction: Expr, parts: Parts) -> tuple[float, Weights]:
-        """A constant, and the weight of each part, given what is known of those."""
-        weights = self._weights[reduction]
-        if reduction in self._shares_of_time:
-            return 0.0, {part: weight for part, weight in weights.items() if not parts[part].is_event}
-        if reduction.op == "reliability" and parts[reduction].value > 0.5:
-            return 1.0, {op("unreliability", *reduction.args): -1.0}  # What it lacks has more digits.
-        return 0.0, weights
-
-    def _linearised(self, parts: Parts) -> tuple[float, Weights]:
-        """The value of the measure, and its derivative by each part."""
-        sums = {reduction: self._as_sum(reduction, parts) for reduction in self._weights}
-        reduced = {}
-        for reduction, (constant, weights) in sums.items():
-            total = constant + sum(weight * parts[part].value for part, weight in weights.items())
-            reduced[reduction] = min(total, 1.0) if reduction.op in OF_FAILURE else total
-        value, slopes = self._measure.value(self._case, reduced), defaultdict[Expr, float](float)
-
-        def secant(reduction: Expr, move: float) -> float:
-            moved = self._measure.value(self._case, reduced | {reduction: reduced[reduction] + move})
-            return 0.0 if math.isnan(moved - value) else (moved - value) / move
-
-        for reduction, (_, weights) in sums.items():
-            error = sum(
-                abs(weights[part]) * (parts[part].uncertainty + parts[part].stderr) for part in weights
-            )
-            slope = 1.0
-            if self._measure.expr is not reduction and 0 < error < math.inf:
-                # A jump or a corner that is within reach of the error must show in it.
-                slope = max(secant(reduction, 2 * error), secant(reduction, -2 * error), key=abs)
-            for part, weight in weights.items():
-                slopes[part] += slope * weight
-        return value, {part: slope for part, slope in slopes.items() if slope}
-
-    def on_step(self, step: float, parts: Parts) -> Measure:
-        """The measure as it is to be read on another step, for it to mean the same."""
-        rewritten = {STEP: const(self._case.step)}
-        for reduction in self._weights:
-            constant, weights = self._as_sum(reduction, parts)
-            factors = {
-                part: weights[part] * (step / self._case.step) ** parts[part].is_state for part in weights
-            }
-            rewritten[reduction] = op("add", const(constant), *(part * factors[part] for part in factors))
-        return Measure(self._measure.text, substitute(self._measure.expr, rewritten))
-
-    @property
-    def _is_probability(self) -> bool:
-        return self._probabilities == self._weights.keys()
-
-    def excess(
+    def error_shares(
         self, parts: Parts, share: float, *, counts_noise: bool = False, near_bounds: bool = False
     ) -> dict[ReductionGroup, float]:
         """What each group adds to the error of the measure, over this `share` of what the tolerance allows."""
-        value, slopes = self._linearised(parts)
-        size = size_of(value, self._is_probability)
+        value, slopes = self._sum.linearised(parts)
+        size = size_of(value, self._sum.is_probability)
         if abs(value) <= 2 * _uncertainty(parts, slopes):
             # It may be 0, as is the downtime of what is repaired at once.
             size = max(size, sum(abs(slopes[x] * (parts[x].finest - parts[x].value)) for x in slopes) / 10)
@@ -265,21 +187,20 @@ class _Sums:
             if figure is not None and (counts_noise or self._counts_noise):
                 error += (_STANDARD_ERRORS if share < 1 else 2) * figure.stderr + max(figure.reach) / 2
             elif figure is None and group.limit is not None and group.limit.notes:
-                error += (
-                    2 * allowed or 1
-                )  # A grid that is too short biases every step alike. Sampling has none.
+                # A grid that is too short biases every step alike. Sampling has none.
+                error += 2 * allowed or 1
             if error != 0:
                 excess[group] = error / allowed if allowed and math.isfinite(error + allowed) else math.inf
         return excess
 
     def estimate(self, parts: Parts) -> ContinuousEstimate:
-        if any(parts[part].finest and parts[part].is_event for part in self._must_be_states):
+        if self._sum.reads_events_at_an_instant(parts):
             return ContinuousEstimate(None, _PER_SLICE)
-        value, slopes = self._linearised(parts)
+        value, slopes = self._sum.linearised(parts)
         figure, uncertainty = _figure(parts, value, slopes), _uncertainty(parts, slopes)
         limits = [group.limit for group in dict.fromkeys(parts[x].group for x in self.parts) if group.limit]
         notes = tuple(dict.fromkeys(note for limit in limits for note in limit.notes))
-        obstacle, excess = "", self.excess(parts, 1)
+        obstacle, excess = "", self.error_shares(parts, 1)
         if math.isnan(value):
             return ContinuousEstimate(None, "it is not a number there")
         if not math.isfinite(uncertainty):
@@ -290,13 +211,12 @@ class _Sums:
             obstacle = (
                 "the grid has a fault that finer cells do not mend" if is_cut else worst.convergence.obstacle
             )
-        events = [x for each in self._shares_of_time for x in self._weights[each] if parts[x].is_event]
         return ContinuousEstimate(
             Estimate(value, figure.stderr if figure else None, figure, 0.0, notes, uncertainty),
             obstacle,
-            self._is_probability,
-            counts_slices=any(parts[part].value and parts[part].is_state for part in self._summed),
-            loses_events=any(parts[part].value for part in events),
+            self._sum.is_probability,
+            counts_slices=self._sum.counts_slices(parts),
+            loses_events=self._sum.loses_events(parts),
             runs=max((limit.runs for limit in limits if limit.runs), default=None),
         )
 

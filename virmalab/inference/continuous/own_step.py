@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from virmalab.errors import Location
+from virmalab.inference.continuous.repeated_draws import repeated_draw
 from virmalab.inference.continuous.time_scales import TimeScaleReader, Timing, is_multiple
 from virmalab.language.expr import ONE, Expr, parts
 from virmalab.language.laws import LAWS
@@ -23,13 +25,14 @@ def tie_to_step(model: Compiled) -> tuple[Location, str] | None:
         return model.document.locate("time", "continuous"), "its file says so"
     if model.description.time.horizon is None:
         return model.document.locate("time"), "it is static"
-    return model.network.cached(tie_to_step, lambda: [*written_per_step(model), *_draws_once(model), None])[0]
+    reasons = chain(written_per_step(model), _draws_once(model), _draws_in_every_slice(model))
+    return model.network.cached((tie_to_step, model.case.following_the_step), lambda: next(reasons, None))
 
 
 def written_per_step(model: Compiled) -> Iterator[tuple[Location, str]]:
     """What is written for one length of step, and takes no account of `step`."""
     network = model.network
-    for location in model.names.remarks.tied_to_step:
+    for location in model.given_per_step:
         yield location, "this is given per step; write it as a rate, or in terms of `step`"
     for name, component in network.components.items():
         if any(part.op == "table" for part in parts(stay.law for stay in component.stays if stay.law)):
@@ -46,8 +49,16 @@ def _draws_once(model: Compiled) -> Iterator[tuple[Location, str]]:
         for law in (growth.args[0] for growth in branches(level.growth) if growth.op == "per_step"):
             random = [part for part in parts([law]) if part.op in (*LAWS, "mixture", "table")]
             shaping = [arg for part in random for arg in _shaping_arguments(part)]
-            if random and not any("step" in arg.params for arg in shaping):
+            if random and all(model.case.following_the_step.isdisjoint(arg.params) for arg in shaping):
                 yield model.network.nodes[name].location, "this draws once in each step; use a process"
+
+
+def _draws_in_every_slice(model: Compiled) -> Iterator[tuple[Location, str]]:
+    if name := repeated_draw(model.case):
+        problem = (
+            "this is drawn anew in every slice, with chances that ignore `step`; use a rate or a calendar"
+        )
+        yield model.network.nodes[name.partition(":")[0]].location, problem
 
 
 def _shaping_arguments(law: Expr) -> Sequence[Expr]:
@@ -86,9 +97,9 @@ def _change(model: Compiled, timing: Timing) -> str:
     if kind == "period":
         if time < step:
             return "comes only once a step"
-        return f"varies from {shown(later - step)} to {shown(later)}" * (step > _WORTH_TELLING * time)
+        return f"varies from {shown(later - step)} to {shown(later)}" if step > _WORTH_TELLING * time else ""
     verb = "lasts" if kind == "duration" else "is moved to"
-    return f"{verb} {shown(later)}" * (later - time > _WORTH_TELLING * scale)
+    return f"{verb} {shown(later)}" if later - time > _WORTH_TELLING * scale else ""
 
 
 def _described(model: Compiled, timing: Timing) -> str:

@@ -12,12 +12,17 @@ from virmalab.inference.continuous.figures import Question
 from virmalab.inference.continuous.refinement import RefinedNetworks, Refinement
 from virmalab.inference.continuous.time_scales import TimeScaleReader, TimeScales, Timing
 from virmalab.inference.engines import Method
+from virmalab.inference.sampling.long_run import longest_time_scale
 from virmalab.inference.sampling.next_event import can_skip_slices
 from virmalab.language.expr import ZERO, Expr
 from virmalab.language.numeric import floor
 from virmalab.network.case import Case
 from virmalab.network.clusters import independent_groups
 from virmalab.network.evidence import Evidence, Observation, with_evidence
+
+_WORK_TO_PREPARE_JUMPS = 3e7
+"""For each component or draw. It comes before any sampling, so no budget could stop it."""
+_FREE_WORK = 5e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +56,8 @@ class Refiner:
         read = [*exprs, *(nodes[seen.node].value for seen in self.observations)]
         horizon = [self.case.values["horizon"]] if within_horizon and not by_slice else []
         scales |= self._reader.of(read, [*ends, *horizon])
+        if not within_horizon:
+            scales |= TimeScales(longest=longest_time_scale(self.case, read) * self.case.step)
         return Refinement.of(
             self.networks, self.case, scales, within_horizon=within_horizon, by_slice=by_slice
         )
@@ -90,7 +97,12 @@ class Refiner:
 
     def can_skip_slices(self, exprs: Sequence[Expr]) -> bool:
         is_plain = not self.observations and self.method.name not in ("mcmc", "exact")
-        return is_plain and not self.networks.keeps_step and can_skip_slices(self.case.network, exprs)
+        if not is_plain or self.networks.keeps_step:
+            return False
+        preparation = _WORK_TO_PREPARE_JUMPS * len(self.case.network.ancestors(exprs))
+        return preparation <= self.effort.rounds[-1][1] + _FREE_WORK and can_skip_slices(
+            self.case.network, exprs
+        )
 
     @cached_property
     def _reader(self) -> TimeScaleReader:

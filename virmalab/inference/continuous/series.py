@@ -42,7 +42,7 @@ def continuous_series(
     refiner: Refiner, exprs: Sequence[Expr], amounts: Collection[Expr]
 ) -> tuple[dict[Expr, SeriesLimit], dict[Expr, SeriesLimit]]:
     """Each of `exprs` at the slices; and each of `amounts` with its events added up. Some may not be found."""
-    terms = {amount: terms_of(amount) for amount in amounts}
+    terms = {amount: terms_of(refiner.case.network, amount) for amount in amounts}
     summed = {term for of_one in terms.values() for term in of_one}
     read = list(dict.fromkeys([*exprs, *(term for expr in exprs for term in terms.get(expr, ()))]))
     groups = refiner.groups(read, partial(refiner.refinement, by_slice=True))

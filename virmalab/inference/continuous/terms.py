@@ -23,25 +23,42 @@ _LARGEST_SPLIT = 400
 _CLEAR_OF_A_HALF = 0.25
 
 
-def terms_of(expr: Expr) -> list[Expr]:
-    """Terms that sum to the expression, each of which is likely to be an event or a state, and not both."""
-    return [term for addend in addends(expr) for term in _split(addend) if term is not ZERO]
+def terms_of(network: Network, expr: Expr, *, in_conditions: bool = True) -> list[Expr]:
+    """Terms that sum to the expression, each of which is likely to be an event or a state, and not both.
+
+    Unless `in_conditions`, an `or` stays whole. That is enough for a share of the time, to which events add nothing.
+    """
+
+    def split(part: Expr) -> list[Expr]:
+        if part.size > _LARGEST_SPLIT or not part.refs or (part.is_condition and not in_conditions):
+            return [part]
+        if part.op == "add":
+            return [term for arg in part.args for term in split(arg)]
+        if part.op in ("or", "max"):
+            return _states_then_events(network, part)
+        if part.op == "if":
+            condition, chosen, otherwise = part.args
+            return [
+                *(op("if", case, term, ZERO) for case in split(condition) for term in split(chosen)),
+                *(op("if", condition, ZERO, term) for term in split(otherwise)),
+            ]
+        factors = {"mul": part.args, "and": part.args, "div": part.args[:1]}.get(part.op, ())
+        for index, factor in enumerate(factors):
+            if len(terms := split(factor)) > 1:
+                return [op(part.op, *part.args[:index], term, *part.args[index + 1 :]) for term in terms]
+        return [part]
+
+    return [term for addend in addends(expr) for term in split(addend) if term is not ZERO]
 
 
-def _split(expr: Expr) -> list[Expr]:
-    if expr.size > _LARGEST_SPLIT or not expr.refs:
-        return [expr]
-    if expr.op == "add":
-        return [term for arg in expr.args for term in _split(arg)]
-    if expr.op == "if":
-        condition, chosen, otherwise = expr.args
-        return [op("if", condition, term, ZERO) for term in _split(chosen)] + [
-            op("if", condition, ZERO, term) for term in _split(otherwise)
-        ]
-    for index, arg in enumerate(expr.args[: {"mul": None, "div": 1}.get(expr.op, 0)]):
-        if len(terms := _split(arg)) > 1:
-            return [op(expr.op, *expr.args[:index], term, *expr.args[index + 1 :]) for term in terms]
-    return [expr]
+def _states_then_events(network: Network, greatest: Expr) -> list[Expr]:
+    """Of an `or` or a `max`: that of the states alone, and what the events add to it."""
+    states = [arg for arg in greatest.args if not _looks_like_an_event(network, arg)]
+    if len(states) == len(greatest.args) or not any(state.refs for state in states):
+        return [greatest]
+    of_states = op(greatest.op, *states) if len(states) > 1 else states[0]
+    added = op("and", greatest, op("not", of_states)) if greatest.op == "or" else greatest - of_states
+    return [of_states, added]
 
 
 def are_states(
@@ -68,7 +85,9 @@ def are_states(
 
 def _looks_like_an_event(network: Network, term: Expr) -> bool:
     events = network.cached(_looks_like_an_event, lambda: {node.happens for node in network.nodes.values()})
-    return "step" in term.params or any(part in events and part is not ONE for part in parts([term]))
+    if "step" in term.params or any(source.kind == "prev" for source in term.refs):
+        return True
+    return any(part in events and part is not ONE for part in parts([term]))
 
 
 def counts_conditions(network: Network, expr: Expr, text: str) -> bool:

@@ -1,18 +1,19 @@
 """The times that a step must resolve: how short the stays are, and the periods, dates and limits on ages."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Floats
-from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, refs_of, substitute
+from virmalab.inference.continuous.clocks import ClockFunction, clock_of
+from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, substitute
 from virmalab.language.laws import LAWS
-from virmalab.language.numeric import close, evaluate
+from virmalab.language.numeric import TOLERANCE, close, evaluate
 from virmalab.network.case import Case
 from virmalab.network.clusters import clusters
 from virmalab.network.dependencies import behaviour
@@ -27,7 +28,6 @@ _AGES = 2 ** (np.arange(-640, 640) / 16)
 _HAZARDS = -np.log([0.85, 0.5, 0.15])
 _TINY_STEP = 1e-9
 """Of the step. A probability in so short a step, divided by it, is a rate."""
-_PROBES, _BISECTIONS, _MOST_CROSSINGS = 2048, 45, 8
 _COMPARISONS = ("lt", "le", "eq", "floor")
 
 
@@ -47,7 +47,7 @@ class TimeScales:
     """All that some expressions depend on, as far as it bears on the choice of a step and of cells."""
 
     shortest_stay: float = math.inf
-    """The least, over random stays and waits, of the median or of the spread about it."""
+    """The least median of a random stay or wait, spread about that median, or width of a peak in a rate."""
     timings: frozenset[Timing] = frozenset()
     moves: int = 1
     """A component moves once in a step at most, so it can take this many steps to get from one state to another."""
@@ -83,14 +83,15 @@ class TimeScaleReader:
         network = self._network
         has_beliefs = BELIEF in network.dependencies(exprs)
         exprs = [*exprs, *behaviour(network)] if has_beliefs else exprs
-        sources, read = network.ancestors(exprs), list(parts(network.with_definitions(exprs)))
+        sources, defined = network.ancestors(exprs), network.with_definitions(exprs)
+        read = list(parts(defined))
         components = [network.components[source.name] for source in sources if source.kind == "state"]
         levels = [network.levels[source.name] for source in sources if source.kind == "level"]
 
         stays = [stay for component in components for stay in component.stays]
         laws = [substitute(stay.law, stay.latches) for stay in stays if stay.law]
         timings = [Timing("end", end, end, ZERO) for end in ends]
-        timings += [timing for part in read for timing in self._timings_in(part)]
+        timings += self._with_gaps(timing for part in read for timing in self._timings_in(part))
         timings += [timing for level in levels for timing in self._arrivals(level, read)]
         for duration in (part for part in parts(laws) if part.op == "fixed"):
             timings += [Timing("duration", time, time, duration) for time in self._times(duration.args[0])]
@@ -109,7 +110,7 @@ class TimeScaleReader:
 
         timings = [timing for timing in timings if 0 < timing.time < math.inf and timing.scale > 0]
         return TimeScales(
-            min(lengths, default=math.inf),
+            min([*lengths, *self._widths(defined)], default=math.inf),
             frozenset(timings),
             max([1, *(sum(map(moves, cluster.carried)) for cluster in clusters(network, exprs))]),
             frozenset(level.name for level in levels),
@@ -157,13 +158,17 @@ class TimeScaleReader:
         return self._case.with_step(_TINY_STEP * self._case.step, checked=False)
 
     def _reads_step(self, expr: Expr) -> bool:
-        return not self._following_the_step.isdisjoint(expr.params)
+        return not self._case.following_the_step.isdisjoint(expr.params)
 
-    @cached_property
-    def _following_the_step(self) -> set[str]:
-        """`step`, and the parameters that are derived from it."""
-        values = self._on_a_tiny_step.values
-        return {name for name, value in self._case.values.items() if values[name] != value}
+    def _widths(self, exprs: Sequence[Expr]) -> Iterator[float]:
+        """Of the peaks and troughs of each rate, or other number, that varies with one clock."""
+        is_whole = cache(lambda part: not part.is_condition and clock_of(part) is not None)
+        for part in parts(exprs, lambda part: not any(map(is_clock, part.refs)) or is_whole(part)):
+            function = is_whole(part) and ClockFunction.of(part, self._on_a_tiny_step, self._case.step)
+            if function and not is_clock(part):
+                if function.expr not in self._stay_lengths:
+                    self._stay_lengths[function.expr] = function.width()
+                yield self._stay_lengths[function.expr]
 
     # Timings
 
@@ -188,43 +193,42 @@ class TimeScaleReader:
             yield from (Timing("limit", span, span, part) for span in self._times(part.args[-1]))
         elif part.op in _COMPARISONS and any(map(is_clock, part.refs)):
             difference = part.args[0] if part.op == "floor" else part.args[0] - part.args[1]
-            for value in possible_values(difference):
-                crossings = self._crossings(value, whole=part.op == "floor")
-                gaps = np.diff(crossings, prepend=0)
-                yield from (
-                    Timing("limit", *pair, part) for pair in zip(crossings, gaps.tolist(), strict=True)
-                )
+            for value in (difference,) if clock_of(difference) else possible_values(difference):
+                if function := ClockFunction.of(value, self._case):
+                    times = function.crossings(whole=part.op == "floor")
+                    gaps = np.diff(times, prepend=0).tolist()
+                    yield from (Timing("limit", *pair, part) for pair in zip(times, gaps, strict=True))
 
-    def _crossings(self, difference: Expr, *, whole: bool) -> list[float]:
-        """The first times at which a function of one clock changes its sign, or its `whole` part."""
-        clocks = {part for part in parts([difference], is_clock) if is_clock(part)}
-        if len(clocks) != 1 or difference.refs != refs_of(clocks) or self._reads_step_itself(difference):
-            return []
-        (clock,) = clocks
-        if difference.op == "add" and len(difference.args) == 2 and clock in difference.args and not whole:
-            return [-time for time in self._times(substitute(difference, {clock: ZERO}))]
+    def _with_gaps(self, timings: Iterable[Timing]) -> Iterator[Timing]:
+        """Two dates or limits on one clock may enclose a short window, so the gap between them is a scale of both.
 
-        def side(times: Floats) -> Floats:
-            (values,) = evaluate([difference], self._case.values, {clock: times})
-            return np.asarray((np.floor(values) if whole else values > 0) + 0 * times)
+        Dates that repeat are compared within the shorter period, where that divides the longer.
+        """
+        by_clock: dict[tuple[Expr | None, bool], list[Timing]] = defaultdict(list)
+        for timing in dict.fromkeys(timings):
+            by_clock[clock_of(timing.source), timing.source.op == "every"].append(timing)
+        for (clock, repeats), together in by_clock.items():
+            if clock is None or len(together) == 1:
+                yield from together
+            elif repeats:
+                yield from self._with_gaps_in_periods(together)
+            else:
+                times = np.unique([timing.time for timing in together])
+                times = times[~np.concatenate([[False], close(times[1:], times[:-1])])]
+                gaps = np.diff(times, prepend=0, append=math.inf)
+                for timing in together:
+                    place = int(np.abs(times - timing.time).argmin())
+                    yield timing._replace(scale=min(timing.scale, float(gaps[place : place + 2].min())))
 
-        # The probes crowd near 0, so that the first hours of a day are seen in a horizon of years.
-        horizon, step = self._case.values["horizon"], self._case.step
-        probes = np.geomspace(step / 1000 * math.pi, 100 * horizon, _PROBES)
-        sides = side(probes)
-        before = np.flatnonzero(sides[1:] != sides[:-1])[:_MOST_CROSSINGS]
-        low, high = probes[before], probes[before + 1]
-        for _ in range(_BISECTIONS if len(before) else 0):
-            middle = (low + high) / 2
-            is_before = side(middle) == sides[before]
-            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-        # A comparison has a tolerance, by which these fall short of the round numbers that they stand for.
-        return [_rounded(float(time), step) for time in high]
-
-    def _reads_step_itself(self, expr: Expr) -> bool:
-        """Other than within a clock, a calendar or a law, which hold the step for their own use."""
-        outside = parts([expr], lambda part: part.op in ("since", "every", "at", "hazard_rate"))
-        return any(part.op == "param" and self._reads_step(part) for part in outside)
+    def _with_gaps_in_periods(self, timings: Sequence[Timing]) -> Iterator[Timing]:
+        calendars = {
+            source: list(product(self._times(source.args[2]), self._times(source.args[3])))
+            for source in {timing.source for timing in timings}
+        }
+        every = {calendar for of_one in calendars.values() for calendar in of_one}
+        for timing in timings:
+            gaps = (_gap(*pair) for pair in product(calendars[timing.source], every))
+            yield timing._replace(scale=min([timing.scale, *gaps]))
 
     def _arrivals(self, level: Level, read: Sequence[Expr]) -> Iterator[Timing]:
         """The times in which a level that flows at a known speed gets from its start to each threshold."""
@@ -238,9 +242,13 @@ class TimeScaleReader:
                 yield from (Timing("limit", time, time, part) for time in times)
 
 
-def _rounded(time: float, step: float) -> float:
-    simple = float(Fraction(time / step).limit_denominator(1000)) * step
-    return simple if math.isclose(simple, time, rel_tol=1e-7) else time
+def _gap(one: tuple[float, float], other: tuple[float, float]) -> float:
+    """Between the dates of two calendars, each a period and a first date. It is infinite if they meet or drift."""
+    shorter, longer = sorted((one[0], other[0]))
+    if not (shorter > 0 and longer + one[1] + other[1] < math.inf and is_multiple(longer, shorter)):
+        return math.inf
+    offset = abs(math.remainder(one[1] - other[1], shorter))
+    return offset if offset > TOLERANCE * max(longer, one[1], other[1]) else math.inf
 
 
 def is_multiple(time: float, step: float) -> bool:

@@ -239,7 +239,7 @@ class MarkovChain:
             numbers = numbers._replace(initial_states=initial.states, initial=initial.probs)
             types = types._replace(restarts=np.arange(count) == 0)
         trace = Trace.empty(count, self.output_count, self.structure.usual_trace_size if keep_beliefs else 0)
-        work, meter = self._workspace(), WorkMeter()
+        work, meter, row_numbers = self._workspace(), WorkMeter(), np.arange(self.types.row_count)[rows]
         with task("Slices", count) as advance:
             while (stage := int(work.counters[STAGE])) < 2 * count:
                 until = min(2 * count, stage + 2 + _WORK_BETWEEN_REPORTS // space.size)
@@ -247,7 +247,7 @@ class MarkovChain:
                 if status == kernels.NEEDS_ROOM:
                     trace = _with_more_room(trace, int(trace.bounds[work.counters[STAGE]]) + space.size)
                 elif status != kernels.FINISHED:
-                    row = int(np.arange(self.types.row_count)[rows][work.counters[STAGE] // 2])
+                    row = int(row_numbers[work.counters[STAGE] // 2])
                     work = self._find_edges(
                         status, row, work, may_renumber=initial is None and not keep_beliefs
                     )

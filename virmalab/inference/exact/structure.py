@@ -310,7 +310,7 @@ class ChainStructure:
     def build_work(self) -> float:
         """For `spend`: what it takes to build this, and to fill in its coefficients."""
         moves = sum(len(variable.move_targets) for variable in self.variables)
-        return 2e6 + 150.0 * moves + 800.0 * (self.circuit.node_count + self.table.size)
+        return 2e6 + 600.0 * moves + 800.0 * (self.circuit.node_count + self.table.size)
 
     @cached_property
     def vector_filter(self) -> VectorFilter | None:

@@ -27,6 +27,7 @@ _FEWEST_SLICES = 2048
 _TIME_SCALES = 24  # how many of the model's longest stays or periods a history lasts
 _FEWEST_TIME_SCALES = 8  # of a rare draw, for histories that cannot afford more
 _MOST_LENGTHENINGS = 3
+_TAIL_HAZARD, _HEAVY_TAIL = 8.0, 8.0  # a tail is heavy if its time scale is this many times the typical stay
 _MOST_BIASED_SLICES = 2**13
 _FEWEST_PAIRS = 64  # of histories, with and without failure biasing
 _DRIFT_IN_ERRORS, _NEGLIGIBLE_DRIFT = 3.5, 1e-4
@@ -196,9 +197,8 @@ def longest_time_scale(case: Case, exprs: Sequence[Expr]) -> float:
     times += [time for law in laws for time in _typical_amounts(case, law, STEP)]
     for source in network.ancestors(exprs):
         if source.kind == "state":
-            times += [
-                time for stay in network.components[source.name].stays for time in stay_lengths(case, stay)
-            ]
+            for stay in network.components[source.name].stays:
+                times += [*stay_lengths(case, stay), *_heavy_tails(case, stay)]
         elif source.kind == "level":
             sides = [part.args for part in read if part.op in ("lt", "le") and source in part.args]
             times += _growth_times(
@@ -233,14 +233,23 @@ def stay_lengths(case: Case, stay: Stay) -> Iterator[float]:
         yield from _numbers(case, [op("div", width, op("add", *stay.moves.values()))])
 
 
-def _typical_amounts(case: Case, law: Expr, width: Expr) -> Iterator[float]:
-    """For each law that it chooses from or mixes, the amount at which the cumulative hazard reaches 1."""
+def _heavy_tails(case: Case, stay: Stay) -> Iterator[float]:
+    """Where a few very long stays hold most of the time: the mean of the exponential law that has their tail."""
+    if stay.law is not None:
+        law, width = substitute(stay.law, stay.latches), stay.pace or STEP
+        typical = max(_typical_amounts(case, law, width), default=math.inf)
+        tails = (amount / _TAIL_HAZARD for amount in _typical_amounts(case, law, width, _TAIL_HAZARD))
+        yield from (tail for tail in tails if tail > _HEAVY_TAIL * typical)
+
+
+def _typical_amounts(case: Case, law: Expr, width: Expr, hazard: float = 1.0) -> Iterator[float]:
+    """For each law that it chooses from or mixes, the amount at which the cumulative hazard reaches `hazard`."""
     for part in parts([law]):
         for plain in _parameter_values(part) if part.op in (*LAWS, "fixed", "table") else ():
             (hazards,) = evaluate(
                 [op("cumulative_hazard", plain, TIME, width)], case.values, {TIME: _AMOUNTS}
             )
-            yield from _AMOUNTS[hazards >= 1][:1]
+            yield from _AMOUNTS[hazards >= hazard][:1]
 
 
 def _growth_times(case: Case, level: Level, thresholds: Sequence[Expr]) -> list[float]:
