@@ -210,7 +210,7 @@ def test_a_sweep_says_where_its_verdict_differs_in_real_time():
     result = vl.sweep(repairable(), {"fail": [0.1, FAIL, 0.3]}, subject_to="mean(out) <= 0.16")
     assert result.table["mean(out) <= 0.16"].tolist() == [True, False, False]
     assert result.to_dict()["verdicts"]["mean(out) <= 0.16"] == ["met", "met", "broken"]
-    assert "At 1 of the points `mean(out) <= 0.16` is met in real time" in result.notes[0]
+    assert f"At fail = {FAIL:g}, `mean(out) <= 0.16` is met in real time" in result.notes[0]
     assert result.to_dict()["accuracy"]["mean(out)"]["continuous"][1] == pytest.approx(
         DOWNTIME / HORIZON, rel=0.005
     )

@@ -56,7 +56,7 @@ def test_a_sweep_of_an_amount_never_seen_is_not_called_exact():
         model, {"p": [1e-7, 1e-6]}, measures=loss, subject_to=f"{loss} <= 1e-6", method="sample", runs=50
     )
     assert found.to_dict()["method"] == "sample"
-    assert "At 2 of the points `total(hit * wear) <= 1e-6` is not demonstrated" in found.notes[0]
+    assert "At every point, `total(hit * wear) <= 1e-6` is not demonstrated" in found.notes[0]
 
 
 @pytest.mark.parametrize("events", [1, 2, 5, 30])

@@ -112,9 +112,15 @@ def test_a_further_limit_finds_what_a_sampled_front_had_hidden(pump):
         front = grid(pump.with_parameters(period=2), **options, **sampling)
         assert front.table.loc[1, "period"] > 8
         assert front.choose(under="mean(down) <= 0.03").parameters["period"] == 8
-    seen = vl.evaluate(pump.with_parameters(period=8), continuous=True).measure("mean(down)")
-    with pytest.warns(vl.VirmalabWarning, match="is not demonstrated"):
-        front.choose(under=f"mean(down) <= {1.1 * seen}")
+
+
+def test_a_further_limit_that_too_few_runs_cannot_show_draws_a_warning():
+    """Nothing is ever seen, but 100 histories leave a chance of 3% possible."""
+    model = vl.Model(**lottery(minimize="slice").to_dict() | {"variables": {"heads": {"probability": 1e-12}}})
+    front = search(model, vary={"slice": [1, 2]}, minimize="slice + total(seen)", runs=100)
+    with pytest.warns(vl.VirmalabWarning, match="`mean.heads. <= 1e-4` is not demonstrated for slice = 1"):
+        assert front.choose(under="mean(heads) <= 1e-4").parameters["slice"] == 1
+    assert front.choose(under="mean(heads) <= 0.5").parameters["slice"] == 1
 
 
 def test_a_sampled_gain_within_the_noise_is_called_so(pump):

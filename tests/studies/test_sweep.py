@@ -52,7 +52,7 @@ def test_a_sampled_sweep_says_where_it_cannot_tell_whether_a_limit_holds():
     assert result.table["unreliability() stderr"].iloc[1] == pytest.approx(
         (0.18 * 0.82 / 500) ** 0.5, rel=0.2
     )
-    assert result.notes[0].startswith("At 1 of the points `unreliability() <= 1e-7` is not demonstrated")
+    assert result.notes[0].startswith("At p_a = 1e-05, `unreliability() <= 1e-7` is not demonstrated")
 
 
 def test_a_sweep_takes_states():

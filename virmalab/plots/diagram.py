@@ -543,7 +543,7 @@ def _draw_box(ax: Axes, box: Box, middle: Point, width: float) -> None:
     else:
         shape = f"round,pad=0,rounding_size={0.01 if box.kind == 'action' else _HEIGHT / 2}"
         ax.add_artist(FancyBboxPatch((left, top), width, height, shape, zorder=3, **style))
-    ax.add_artist(_Label((x, y - 5 * bool(box.caption)), box.name, _NAME_SIZE))
+    ax.add_artist(_Label((x, y - 5 if box.caption else y), box.name, _NAME_SIZE))
     if box.caption:
         ax.add_artist(_Label((x, y + 6.5), box.caption, _CAPTION_SIZE, color="#444444"))
 

@@ -23,7 +23,8 @@ class SearchPoints(NamedTuple):
     labels: Sequence[str]
     evaluated: Floats
     """A row for each policy, in the order of the search, and a column for each label."""
-    feasible: NDArray[np.bool_]
+    verdicts: NDArray[np.str_]
+    """On the limits of each: `met`, `broken` or `not demonstrated`."""
     current: Floats
 
 
@@ -32,7 +33,7 @@ def plot_front(
 ) -> Axes:
     """The front among all the policies, in two objectives. `front` and its `errors` have shape (policies, 2)."""
     ax = styled(ax, title=search.title, x=search.labels[0], y=search.labels[1])
-    _scatter(ax, search.evaluated, search.feasible)
+    _scatter(ax, search.evaluated, search.verdicts)
     if len(front):
         xerr, yerr = errors.T if errors.any() else (None, None)
         x, y = front[:, 0], front[:, 1]
@@ -56,12 +57,13 @@ def plot_progress(search: SearchPoints, *, minimised: bool, ax: Axes | None) -> 
     """With one objective: each policy in the order of the search, and the best so far."""
     ax = styled(ax, title=search.title, x="policies evaluated", y=search.labels[0])
     values, order = search.evaluated[:, 0], np.arange(1, len(search.evaluated) + 1)
-    _scatter(ax, np.column_stack([order, values]), search.feasible)
-    best = (np.fmin if minimised else np.fmax).accumulate(np.where(search.feasible, values, np.nan))
+    _scatter(ax, np.column_stack([order, values]), search.verdicts)
+    is_met = search.verdicts == "met"
+    best = (np.fmin if minimised else np.fmax).accumulate(np.where(is_met, values, np.nan))
     ax.step(order, best, where="post", color=COLOURS[0], linewidth=2, label="best so far")
     ax.axhline(search.current[0], color=COLOURS[3], linestyle="--", linewidth=1, label="current")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    shown = np.append(values[search.feasible] if search.feasible.any() else values, search.current)
+    shown = np.append(values[is_met] if is_met.any() else values, search.current)
     _choose_scale(ax, ax.yaxis, shown)
     if ax.get_yscale() == "linear" and (room := 0.1 * np.ptp(shown)):
         ax.set_ylim(shown.min() - room, shown.max() + room)
@@ -69,11 +71,12 @@ def plot_progress(search: SearchPoints, *, minimised: bool, ax: Axes | None) -> 
     return ax
 
 
-def _scatter(ax: Axes, points: Floats, feasible: NDArray[np.bool_]) -> None:
+def _scatter(ax: Axes, points: Floats, verdicts: NDArray[np.str_]) -> None:
     many = len(points) > 1000
     for chosen, marker, colour, label in (
-        (~feasible, "x", "#C8C8C8", "breaks a limit"),
-        (feasible, ".", GREY, "feasible"),
+        (verdicts == "broken", "x", "#C8C8C8", "breaks a limit"),
+        (verdicts == "not demonstrated", "+", COLOURS[1], "not demonstrated"),
+        (verdicts == "met", ".", GREY, "feasible"),
     ):
         if chosen.any():
             (x, y), size = points[chosen].T, 6 if many else 22

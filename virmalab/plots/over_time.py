@@ -288,7 +288,7 @@ def plot_fitted_laws(curves: Sequence[Curve], title: str, x: str, y: str, *, ax:
         label = name if group is None else f"{group}: {name}"
         shown = None if kind == "band" else literal(label)
         # Fits often overlap: the best comes first, and stays on top.
-        style = {"zorder": 2 + 1 / (2 + len(ax.lines)) * (kind != "paths"), **_STYLES[kind]}
+        style = {"zorder": 2 if kind == "paths" else 2 + 1 / (2 + len(ax.lines)), **_STYLES[kind]}
         ax.plot(times, values, color=colour, label=shown, **style)
     ax.set_xlim(left=0)
     legend_beside(ax)

@@ -1,7 +1,7 @@
 """Measures against parameters: any one or two of them, the price of an inspection, or the step."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,13 @@ from virmalab.plots.style import COLOURS, GREY, INTERVAL, Z_95, legend_beside, l
 
 _FEW_POINTS, _FEW_TICKS = 40, 12
 _WIDE_RATIO = 1000
+
+
+class LimitMap(NamedTuple):
+    """For each cell of a map: the verdict on a limit, and the room under it by the figures that are drawn."""
+
+    verdicts: pd.DataFrame
+    margins: pd.DataFrame
 
 
 def plot_worth(best: pd.Series, without: float, today: float, break_even: float, *, ax: Axes | None) -> Axes:
@@ -58,10 +65,10 @@ def plot_curve(
     *,
     current: object = None,
     errors: pd.DataFrame | None = None,
-    broken: Any = None,
+    verdicts: Sequence[str] = (),
     ax: Axes | None,
 ) -> Axes:
-    """The first column against the index. `broken` marks the rows that break a limit."""
+    """The first column against the index. `verdicts`, on the limits at each row, mark those that are not met."""
     name, column = str(values.columns[0]), values.iloc[:, 0].to_numpy()
     ax = styled(ax, title=name, x=str(values.index.name), y=name)
     places = _places(values.index, ax.xaxis)
@@ -72,8 +79,14 @@ def plot_curve(
     if errors is not None:
         margins = Z_95 * errors.iloc[:, 0]
         ax.errorbar(places, column, margins, fmt="none", color=COLOURS[0], label=INTERVAL)
-    if broken is not None and np.any(broken):
-        ax.plot(places[broken], column[broken], "x", ls="", color=COLOURS[3], ms=8, label="breaks a limit")
+    for verdict, marker, label in (
+        ("broken", "x", "breaks a limit"),
+        ("not demonstrated", "s", "not demonstrated"),
+    ):
+        if rows := [row for row, its in enumerate(verdicts) if its == verdict]:
+            ax.plot(
+                places[rows], column[rows], marker, ls="", color=COLOURS[3], mfc="none", ms=8, label=label
+            )
     if isinstance(current, float) and _lies_among(current, values.index):
         ax.axvline(current, color=GREY, linewidth=0.8, linestyle=":", label="current value")
     if ax.get_legend_handles_labels()[0]:
@@ -86,10 +99,10 @@ def plot_heat_map(
     *,
     title: str,
     current: tuple[object, object],
-    margins: Mapping[str, pd.DataFrame] | None = None,
+    limits: Mapping[str, LimitMap] | None = None,
     ax: Axes | None,
 ) -> Axes:
-    """Columns run along x. Each of `margins` is below 0 where its limit is broken, which is hatched."""
+    """Columns run along x. A cell is marked where one of the `limits` is not met."""
     ax = styled(ax, title=title, x=str(values.columns.name), y=str(values.index.name))
     ax.grid(visible=False)
     x, y = _places(values.columns, ax.xaxis), _places(values.index, ax.yaxis)
@@ -97,28 +110,41 @@ def plot_heat_map(
     is_wide = cells.count() and 0 < _WIDE_RATIO * cells.min() < cells.max()
     mesh = ax.pcolormesh(_edges(x), _edges(y), cells, cmap="viridis", norm=LogNorm() if is_wide else None)
     ax.figure.colorbar(mesh, ax=ax)
-    for index, (limit, margin) in enumerate((margins or {}).items()):
-        _draw_limit(ax, x, y, margin.to_numpy(dtype=float), limit, COLOURS[(3 + index) % len(COLOURS)])
+    for index, (limit, by_cell) in enumerate((limits or {}).items()):
+        _draw_limit(ax, x, y, by_cell, limit, COLOURS[(3 + index) % len(COLOURS)])
     if _lies_among(current[0], values.columns) and _lies_among(current[1], values.index):
         ax.plot(*map(np.asarray, current), "o", ls="", color="white", mec="black", label="current values")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False)
     return ax
 
 
-def _draw_limit(ax: Axes, x: Floats, y: Floats, margin: Floats, limit: str, colour: str) -> None:
-    is_broken = margin < 0
-    note = "hatched where broken" if is_broken.any() else "met everywhere"
+def _draw_limit(ax: Axes, x: Floats, y: Floats, by_cell: LimitMap, limit: str, colour: str) -> None:
+    """The line runs between the cells where the limit is met and the others."""
+    verdicts, margins, notes = by_cell.verdicts, by_cell.margins.to_numpy(dtype=float), []
+    for verdict, hatch, word in (("broken", "//", "hatched"), ("not demonstrated", "..", "dotted")):
+        if (has_it := verdicts.isin([verdict]).to_numpy()).any():
+            notes.append(f"{word} where {verdict}")
+            marked = np.ma.masked_where(~has_it, np.zeros(has_it.shape))
+            ax.pcolor(
+                _edges(x),
+                _edges(y),
+                marked,
+                hatch=hatch,
+                facecolor="none",
+                edgecolor="#FFFFFF99",
+                linewidth=0,
+            )
+    note = ", ".join(notes) or "met everywhere"
     ax.plot([], [], color=colour, linestyle="-", linewidth=2, label=literal(f"{limit} ({note})"))
-    if is_broken.any():
-        hatched = np.ma.masked_where(~is_broken, margin)
-        ax.pcolor(
-            _edges(x), _edges(y), hatched, hatch="//", facecolor="none", edgecolor="#FFFFFF99", linewidth=0
-        )
-    if is_broken.any() and (margin > 0).any() and min(margin.shape) > 1:
+    is_met = verdicts.isin(["met"]).to_numpy()
+    if notes and is_met.any() and min(is_met.shape) > 1:
+        # The margins place it only if they agree with the verdicts, which a bias may not let them.
+        agree = np.array_equal(margins >= 0, is_met)
+        sides = np.ma.masked_where(np.isnan(margins), margins if agree else np.where(is_met, 1.0, -1.0))
         # The white edge keeps the line apart from any colour of the map, however that is seen.
         for ink, width in (("white", 4), (colour, 2)):
-            ax.contour(x, y, np.ma.masked_invalid(margin), [0], colors=ink, linewidths=width, linestyles="-")
+            ax.contour(x, y, sides, [0], colors=ink, linewidths=width, linestyles="-")
 
 
 def _is_numeric(labels: "pd.Index[Any]") -> bool:

@@ -13,12 +13,14 @@ A module imports only those above it. None is imported here, so that reading a `
     space        `vary`, read into a space of policies
     pareto       dominance, the knee, and figures of merit for fronts
     limits       margins, and the verdict on a limit from every known error
-    verdicts     the same over the points of a sweep
+    seen_bias    the verdict where no check was made, from the bias that the checks saw
+    sweep_check  which points of a sweep are checked, and the verdicts at them all
     goals        objectives and limits together
     problem      the evaluation of one policy, through a prepared query
     archive      every evaluation so far, and its checkpoint on disk
     algorithms   NSGA-II, ev-MOGA, simulated annealing, enumeration; and when they stop
-    outcome      the front; its confirmation on new histories and in real time
+    confirmation the front again, on new histories and in real time
+    outcome      the front, and the verdict on every policy
     robustness   whether the choice holds over other horizons, and past the ends of the ranges
     driver       a whole search, on any workers; and the break-even price, which takes several
 """

@@ -6,7 +6,7 @@ answers at hand. No algorithm's state is saved, and a later release can read any
 
 import json
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +24,8 @@ from virmalab.search.pareto import Scores
 from virmalab.search.problem import EvaluationTask, SearchProblem
 from virmalab.search.space import Policy
 from virmalab.version import __version__
+
+Estimates = Mapping[Policy, PolicyEstimates]
 
 FORMAT, VERSION = "virmalab checkpoint", 1
 MAX_BYTES = 2**30

@@ -16,6 +16,8 @@ from virmalab.network.measures import Limit, Measure
 
 Verdict = Literal["met", "broken", "not demonstrated"]
 
+_FROM_BEST_TO_WORST = ("met", "not demonstrated", "broken")
+
 ROUNDING = 1e-12
 _EQUAL_WITHIN = 1e-9
 
@@ -53,12 +55,16 @@ def is_doubtful(measure: Estimate, bound: Estimate) -> bool:
         low, high = measure.sampled.bounds  # Every history gave the same value.
         return not (bound.value < low - ERRORS_OF_DOUBT * bias or bound.value > high + ERRORS_OF_DOUBT * bias)
     error = (measure.stderr or 0.0) * _widening(measure.value, bound.value) + (bound.stderr or 0.0) + bias
-    is_under = measure.value < bound.value
-    unseen = (measure.sampled.unseen[is_under] if measure.sampled else 0.0) + (
-        bound.sampled.unseen[not is_under] if bound.sampled else 0.0
-    )
+    lower, upper = (measure, bound) if measure.value < bound.value else (bound, measure)
+    (_, unseen_rise), (unseen_fall, _) = _unseen(lower), _unseen(upper)
+    unseen = unseen_rise + unseen_fall
     # The error is NaN where nothing was seen of an amount that has no bound.
     return math.isnan(error) or abs(measure.value - bound.value) < ERRORS_OF_DOUBT * error + unseen
+
+
+def _unseen(side: Estimate) -> tuple[float, float]:
+    """How far down, and how far up, the events that a sample never saw could take it."""
+    return side.sampled.unseen if side.sampled else (0.0, 0.0)
 
 
 def _widening(value: float, bound: float) -> float:
@@ -86,7 +92,13 @@ def verdict_on(limit: Limit, measure: Estimate, bound: Estimate) -> Verdict:
         return "not demonstrated"
     if excess(limit, measure.value, bound.value):
         return "broken"
-    return "not demonstrated" if measure.notes and measure.stderr is None else "met"
+    has_unknown_bias = any(side.notes and side.stderr is None for side in (measure, bound))
+    return "not demonstrated" if has_unknown_bias else "met"
+
+
+def worst_of(verdicts: Iterable[Verdict]) -> Verdict:
+    """The verdict on several limits together."""
+    return max(verdicts, key=_FROM_BEST_TO_WORST.index, default="met")
 
 
 class JudgedLimit(NamedTuple):
@@ -107,9 +119,28 @@ class JudgedLimit(NamedTuple):
         return bool(excess(self.limit, self.measure.value, self.bound.value))
 
     @property
+    def is_sampled(self) -> bool:
+        return self.measure.stderr is not None or self.bound.stderr is not None
+
+    @property
     def is_unchecked(self) -> bool:
         """Whether the bias of the step and the grids could not be estimated."""
         return self.accuracies is not None and not all(accuracy.is_known for accuracy in self.accuracies)
+
+    @property
+    def loses_events(self) -> bool:
+        """Whether a side is a share of the time, to which what is ended at once adds nothing however often it comes."""
+        return any(accuracy.found.loses_events for accuracy in self.accuracies or ())
+
+    @property
+    def is_decidable(self) -> bool:
+        """Whether it was checked, and in such a way that another value could have been shown to meet it."""
+        return self.accuracies is not None and not (self.is_unchecked or self.loses_events)
+
+    @property
+    def is_rejected(self) -> bool:
+        """Whether it is broken; or else past its bound as reported, and not shown to be met."""
+        return self.verdict == "broken" or (self.verdict != "met" and self.is_exceeded)
 
     @property
     def real(self) -> tuple[Estimate, Estimate]:
@@ -129,15 +160,19 @@ class JudgedLimit(NamedTuple):
         if self.is_unchecked:
             return "broken" if reported == "broken" else "not demonstrated"
         real = verdict_on(self.limit, *self.real)
+        if self.loses_events and real == "met":
+            return "not demonstrated"
         # Two samples that differ by no more than chance are equal witnesses, so they must agree.
-        are_peers = self.measure.stderr is not None and not self.accuracies[0].is_biased
+        are_peers = self.is_sampled and not any(accuracy.is_biased for accuracy in self.accuracies)
         return "not demonstrated" if are_peers and reported != real else real
 
 
 def bounds_of(limits: Iterable[Limit], query: Query, at: Settings) -> Bounds:
     """For those that compare a measure with a number, near which that measure is wanted to more digits."""
-    case = query.case_at(at)[0]
-    return [(x.measure.text, x.bound.value(case, {})) for x in limits if not x.bound.reductions]
+    # The query's own measures, which it has read again if the initial states are others.
+    case, measures = query.case_at(at)
+    by_text = dict(zip(query.texts, measures, strict=True))
+    return [(x.measure.text, by_text[x.bound.text].value(case, {})) for x in limits if not x.bound.reductions]
 
 
 def judged(

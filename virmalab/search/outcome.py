@@ -1,6 +1,5 @@
-"""What a search ends with, and its confirmation: on new histories, and in real time."""
+"""What a search ends with: its front, and the verdict on every policy."""
 
-import heapq
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,20 +14,13 @@ from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy
 from virmalab.network.measures import Limit, Measure, reductions
 from virmalab.search import pareto
 from virmalab.search.algorithms import StopReason
-from virmalab.search.archive import Archive
+from virmalab.search.archive import Archive, Estimates
+from virmalab.search.confirmation import Confirmation, nearest_of, rejected_rivals, seen_biases
 from virmalab.search.goals import PolicyEstimates
-from virmalab.search.limits import Verdict, excess, sides_of
+from virmalab.search.limits import Verdict, sides_of, worst_of
 from virmalab.search.problem import EvaluationTask, SearchProblem
+from virmalab.search.seen_bias import SeenBias
 from virmalab.search.space import Policy
-
-Estimates = Mapping[Policy, PolicyEstimates]
-
-_FULL_CHECKS, _LEAST_EFFORT = 16, 0.2
-"""A longer front shares the work of so many checks, down to this share each."""
-_MOST_REPLACEMENTS = 60
-"""How many further policies are tried, in the place of those that are set aside."""
-_IN_DOUBT = 1e-12
-"""The violation of a policy that is inside its limits, but by less than its error."""
 
 
 class HorizonChange(NamedTuple):
@@ -65,6 +57,8 @@ class SearchOutcome:
     """By each other horizon that was checked, what changes over it, or why it could not be evaluated."""
     set_aside: tuple[Policy, ...] = ()
     """Those that the search saw as feasible, and that the confirmation did not."""
+    withheld: tuple[Policy, ...] = ()
+    """Those that are inside their limits by less than their error, and so are kept off the front."""
     is_confirmed: bool = True
     """Whether the limits were judged from every known error."""
     is_complete: bool = True
@@ -73,7 +67,9 @@ class SearchOutcome:
 
     @cached_property
     def candidates(self) -> list[Policy]:
-        return [policy for policy in self.reported if policy in self.evaluated]
+        return [
+            policy for policy in self.reported if policy in self.evaluated and policy not in self.withheld
+        ]
 
     @cached_property
     def front(self) -> list[Policy]:
@@ -110,14 +106,44 @@ class SearchOutcome:
         return policy in self.reported and all(self.verdict(policy, limit) == "met" for limit in limits)
 
     def verdict(self, policy: Policy, limit: Limit) -> Verdict:
-        judged = self.reported[policy].judge(limit)
+        """For a policy that was not checked, it must hold with the bias of those that were."""
+        judged = self.latest(policy).judge(limit)
         if math.isnan(judged.measure.value):
             return "not demonstrated"  # It broke a limit on its parameters, and so was not evaluated.
-        is_assumed = not self.is_confirmed and judged.verdict == "met" and reductions(sides_of([limit]))
-        return "not demonstrated" if is_assumed else judged.verdict
+        verdict = self.seen_biases[limit.text].verdict(policy, judged)
+        is_assumed = not self.is_confirmed and verdict == "met" and reductions(sides_of([limit]))
+        return "not demonstrated" if is_assumed else verdict
+
+    def overall_verdict(self, policy: Policy) -> Verdict:
+        return worst_of(self.verdict(policy, limit) for limit in self.problem.goals.limits)
 
     def is_broken(self, policy: Policy) -> bool:
-        return any(self.verdict(policy, limit) == "broken" for limit in self.problem.goals.limits)
+        return self.overall_verdict(policy) == "broken"
+
+    def latest(self, policy: Policy) -> PolicyEstimates:
+        return self.reported.get(policy) or self.evaluated[policy]
+
+    @cached_property
+    def seen_biases(self) -> Mapping[str, SeenBias]:
+        return seen_biases(self.problem.goals, self.reported)
+
+    @cached_property
+    def open_rivals(self) -> list[Policy]:
+        """Those that an exact search rejected, that may be feasible in real time, and would then be on the front."""
+        goals, front = self.problem.goals, [self.reported[policy] for policy in self.front]
+        if self.problem.sampling or not self.problem.may_be_biased:
+            return []
+
+        def is_shown_broken(policy: Policy, limit: Limit) -> bool:
+            return (
+                self.verdict(policy, limit) == "broken" and not self.latest(policy).judge(limit).is_unchecked
+            )
+
+        return [
+            policy
+            for policy in rejected_rivals(goals, self.evaluated, front)
+            if policy not in self.front and not any(is_shown_broken(policy, limit) for limit in goals.limits)
+        ]
 
     @cached_property
     def accuracies(self) -> dict[Policy, Mapping[str, Accuracy]]:
@@ -132,7 +158,7 @@ class SearchOutcome:
             problem = replace(self.problem)  # With no caches, which a result should not hold.
             with collect_warnings(), collect_notes():
                 for policy in (policy for policy in leading if policy not in known):
-                    known[policy] = problem.evaluate(EvaluationTask(policy, True, check=1.0)).accuracies
+                    known[policy] = problem.evaluate(EvaluationTask(policy, True, effort=1.0)).accuracies
         return known
 
     def value(self, policy: Policy, measure: Measure) -> float:
@@ -148,13 +174,13 @@ class SearchOutcome:
     def best_under(self, texts: Sequence[str]) -> Policy:
         """The feasible policy that is best in the first objective, of all those that meet further limits."""
         problem = self.problem
-        latest = {policy: self.reported.get(policy, first) for policy, first in self.evaluated.items()}
+        latest = {policy: self.latest(policy) for policy in self.evaluated if policy not in self.withheld}
         to_confirm = [*texts, *(limit.text for limit in problem.goals.limits)]
         for policy in sorted((x for x in latest if not latest[x].violation), key=lambda x: latest[x].costs):
             if any(problem.exceeds(policy, text, latest[policy]) for text in texts):
                 continue
             limits = [problem.judge(policy, text) for text in to_confirm]
-            if not any(x.verdict == "broken" or (x.verdict != "met" and x.is_exceeded) for x in limits):
+            if not any(judged.is_rejected for judged in limits):
                 if doubts := [judged.limit.text for judged in limits if judged.verdict != "met"]:
                     warn(f"{quoted(doubts)} is not demonstrated for {problem.describe(policy)}")
                 return policy
@@ -166,82 +192,32 @@ def conclude(archive: Archive, stopped: StopReason, notes: tuple[str, ...]) -> S
     problem, evaluated, runs = archive.problem, archive.evaluated(), archive.problem.sampling.get("runs")
     has_limits = bool(reductions(sides_of(problem.goals.limits)))
     needs_check = has_limits and bool(runs or problem.may_be_biased)
-    fresh: Estimates = {}
-    set_aside, is_complete = list[Policy](), True
+    confirmation = Confirmation(archive, checks=needs_check)
     if (runs or needs_check) and stopped != "interrupted":
-        fresh, set_aside, is_complete = _confirm(archive, checks=needs_check)
+        confirmation.try_front()
+        if stopped == "exhausted" and not (runs or problem.is_continuous):
+            confirmation.try_rejected()
+    fresh = confirmation.fresh
     if runs and fresh:
         notes += (f"Searched on {runs:,} histories; the figures and their errors are from new ones.",)
     elif runs:
         notes += ("These figures are from the histories of the search itself, so they flatter the front.",)
     reported = dict(fresh or evaluated)
     reported.setdefault(problem.current, archive.known[problem.current])
-    is_confirmed = bool(fresh) or not needs_check
-    outcome = SearchOutcome(problem, stopped, evaluated, reported, notes=notes, set_aside=(*set_aside,))
-    outcome = replace(outcome, is_confirmed=is_confirmed, is_complete=is_complete)
+    outcome = SearchOutcome(
+        problem,
+        stopped,
+        evaluated,
+        reported,
+        notes=notes,
+        set_aside=tuple(confirmation.set_aside),
+        withheld=tuple(confirmation.withheld),
+        is_confirmed=bool(fresh) or not needs_check,
+        is_complete=confirmation.is_complete,
+    )
     if outcome.front:
         return outcome
     if fresh and outcome.candidates:
         return replace(outcome, nearest=min(outcome.candidates, key=lambda policy: fresh[policy].violation))
-    (nearest,) = _nearest(archive.visited)
+    (nearest,) = nearest_of(archive.visited)
     return replace(outcome, nearest=nearest, reported={nearest: archive.visited[nearest]} | reported)
-
-
-def _nearest(estimates: Estimates) -> list[Policy]:
-    """The policy that misses its limits by the least, if there is any."""
-    return heapq.nsmallest(1, estimates, key=lambda x: (estimates[x].violation, estimates[x].costs))
-
-
-def _confirm(archive: Archive, *, checks: bool) -> tuple[Estimates, list[Policy], bool]:
-    """Evaluate again the current policy, the front or the nearest, and the best periodic policy.
-
-    A sampled search does so on new histories, since the best of many estimates is a lucky one. With `checks`, the
-    limits are also judged in real time. A policy that breaks one, or whose error reaches over one, is set aside,
-    and those that it had dominated take their turn. Also gives those set aside, and whether all had their turn.
-    """
-    problem, standing, fresh = archive.problem, list(archive.visited), dict[Policy, PolicyEstimates]()
-    space, limits = problem.space, problem.goals.limits
-    periodic = archive.front(filter(space.is_periodic, standing))[:1] if space.calendars else []
-    waiting = [problem.current, *(archive.front() or _nearest(archive.evaluated())), *periodic]
-    effort, most = checks * min(1.0, _FULL_CHECKS / len(waiting)), len(waiting) + _MOST_REPLACEMENTS
-    while waiting and len(fresh) < most:
-        found = afresh(archive, list(dict.fromkeys(waiting)), check=max(effort, _LEAST_EFFORT * checks))
-        fresh |= {x: row._replace(violation=_violation(row, limits)) for x, row in found.items()}
-        standing = [policy for policy in standing if not (policy in fresh and fresh[policy].violation)]
-        if problem.sampling and any(fresh[x].violation == _IN_DOUBT for x in fresh if x in archive.visited):
-            # Of many policies near a bound, one would clear it by luck. So a replacement must clear it twice.
-            standing = [x for x in standing if x in fresh or _is_clear(archive.visited[x], limits)]
-        waiting = [policy for policy in archive.front(standing) if policy not in fresh]
-    if all(row.violation for policy, row in fresh.items() if policy in archive.visited):
-        # With nothing better to show, those in doubt stay, under their verdict.
-        fresh |= {x: row._replace(violation=0.0) for x, row in fresh.items() if row.violation == _IN_DOUBT}
-    was_feasible = {policy for policy, row in archive.visited.items() if not row.violation}
-    return (
-        fresh,
-        [policy for policy, row in fresh.items() if row.violation and policy in was_feasible],
-        not waiting,
-    )
-
-
-def _is_clear(row: PolicyEstimates, limits: Sequence[Limit]) -> bool:
-    return not row.violation and all(row.judge(limit).verdict == "met" for limit in limits)
-
-
-def _violation(row: PolicyEstimates, limits: Sequence[Limit]) -> float:
-    """By the verdicts. What could not be checked stays as the search saw it, since no other policy could be."""
-    total = 0.0
-    for judged in map(row.judge, limits):
-        measure, bound = judged.real
-        over = excess(judged.limit, measure.value, bound.value)
-        if judged.is_unchecked or judged.accuracies is None or judged.verdict == "broken":
-            total += over and max(over, 2 * _IN_DOUBT)
-        elif judged.verdict == "not demonstrated":
-            total += over or max(_IN_DOUBT - total, 0.0)
-    return total
-
-
-def afresh(
-    archive: Archive, policies: list[Policy], *, horizon: float | None = None, check: float = 0.0
-) -> Estimates:
-    tasks = [EvaluationTask(policy, True, horizon, check) for policy in policies]
-    return dict(zip(policies, archive.evaluate(tasks), strict=True))

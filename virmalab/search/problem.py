@@ -18,7 +18,7 @@ from virmalab.language.numeric import evaluate
 from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.case import Case
-from virmalab.network.measures import reductions
+from virmalab.network.measures import Limit, reductions
 from virmalab.search.domains import Value
 from virmalab.search.goals import Given, Goals, PolicyEstimates, read_goals
 from virmalab.search.limits import JudgedLimit, bounds_of, judge_limits, sides_of
@@ -38,8 +38,8 @@ class EvaluationTask(NamedTuple):
     policy: Policy
     fresh: bool = False
     horizon: float | None = None
-    check: float = 0.0
-    """If not 0, also find the bias of the step and the grids, with this share of the usual work."""
+    effort: float | None = None
+    """If given, also find the bias of the step and the grids, with this share of the usual work."""
 
 
 def settled_method(query: Query, subject: str) -> Method:
@@ -85,11 +85,9 @@ class SearchProblem:
             if task.horizon:
                 numbers |= self._over_horizon(query.case_at(numbers)[0], task.horizon)
             values, errors = np.full(len(self.goals.measures), np.nan), np.zeros(len(self.goals.measures))
-            checked = (
-                Checked.run(query, numbers, bounds_of(self.goals.limits, query, numbers))
-                if task.check
-                else None
-            )
+            checked = None
+            if task.effort is not None:
+                checked = Checked.run(query, numbers, bounds_of(self._limits_of(task), query, numbers))
             estimates = query.run(numbers) if checked is None else checked.estimates
             for measure, estimate in zip(query.measures, estimates, strict=True):
                 column = self.goals.columns[measure.text]
@@ -101,9 +99,10 @@ class SearchProblem:
             if task == EvaluationTask(self.current):
                 raise
             raise self._naming_policy(error, task.policy) from None
-        if checked is None:
+        if checked is None or task.effort is None:
             return self.goals.assess(values, errors)
-        stated = checked.only([measure.text for measure in self.goals.stated], effort=task.check)
+        texts = [measure.text for measure in self.goals.stated if measure.text in query.texts]
+        stated = checked.only(texts, effort=task.effort)
         return self.goals.assess(values, errors)._replace(
             estimates=dict(zip(stated.query.texts, stated.estimates, strict=True)),
             accuracies=dict(zip(stated.query.texts, stated.accuracies, strict=True)),
@@ -170,6 +169,9 @@ class SearchProblem:
         if value == np.inf:
             return "never"
         return format_time(value, self.model.unit) if name in self.times else f"{value:.14g}"
+
+    def _limits_of(self, task: EvaluationTask) -> tuple[Limit, ...]:
+        return self.goals.portable_limits if task.horizon else self.goals.limits
 
     def _numbers(self, policy: Policy) -> dict[str, Any]:
         pairs = self.named(policy).items()

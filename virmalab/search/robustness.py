@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from virmalab.model import compiled
 from virmalab.network.measures import BEYOND_THE_HORIZON, Limit, reductions
 from virmalab.search import pareto
 from virmalab.search.archive import Archive
+from virmalab.search.confirmation import afresh
 from virmalab.search.domains import Choices, Domain, RealRange, Steps, Value, tidy
 from virmalab.search.goals import Goals, PolicyEstimates
-from virmalab.search.outcome import Estimates, HorizonChange, RangeEnd, SearchOutcome, afresh
+from virmalab.search.limits import JudgedLimit
+from virmalab.search.outcome import HorizonChange, RangeEnd, SearchOutcome
 from virmalab.search.problem import EvaluationTask
 from virmalab.search.space import Policy
 
@@ -41,7 +44,7 @@ def check_horizons(archive: Archive, outcome: SearchOutcome) -> dict[float, list
     checked: dict[float, list[HorizonChange] | str] = {}
     for horizon in (2 * end, end - case.step):
         try:
-            checked[horizon] = list(_changes(outcome, afresh(archive, rivals, horizon=horizon)))
+            checked[horizon] = list(_changes(archive, outcome, rivals, horizon))
         except VirmalabError as error:
             checked[horizon] = str(error)
     return checked
@@ -70,26 +73,39 @@ def _rivals(archive: Archive, front: Sequence[Policy], knee: int | None) -> list
     return list(dict.fromkeys(policy for kind in kinds for policy in kind))
 
 
-def _changes(outcome: SearchOutcome, estimates: Estimates) -> Iterator[HorizonChange]:
-    goals = outcome.problem.goals
+def _changes(
+    archive: Archive, outcome: SearchOutcome, rivals: list[Policy], horizon: float
+) -> Iterator[HorizonChange]:
+    goals, estimates = outcome.problem.goals, afresh(archive, rivals, horizon=horizon)
 
-    def broken(policy: Policy) -> list[Limit]:
-        """A limit that means something else over this horizon keeps its first verdict."""
-        before, after = outcome.reported.get(policy) or outcome.evaluated[policy], estimates[policy]
-        pairs = ((limit, after if limit in goals.portable_limits else before) for limit in goals.limits)
-        return [limit for limit, figures in pairs if _is_past(figures, limit)]
+    @cache
+    def checked(policy: Policy, over: float | None) -> PolicyEstimates:
+        return afresh(archive, [policy], horizon=over, effort=1.0)[policy]
 
-    first, rivals = goals.objectives[0], [policy for policy in estimates if not broken(policy)]
+    def judged(policy: Policy, limit: Limit) -> JudgedLimit:
+        """In real time, if the bias could decide. A limit that means something else here keeps its first verdict."""
+        over = horizon if limit in goals.portable_limits else None
+        figures = (estimates[policy] if over else outcome.latest(policy)).judge(limit)
+        return (
+            checked(policy, over).judge(limit)
+            if outcome.seen_biases[limit.text].could_turn(policy, figures)
+            else figures
+        )
+
+    def is_within(policy: Policy) -> bool:
+        return not any(judged(policy, limit).is_rejected for limit in goals.limits)
+
+    first = goals.objectives[0]
     for row in (0,) if outcome.knee is None else (0, outcome.knee):
-        chosen = estimates[outcome.front[row]]
-        # Policy 1 is chosen for the first objective alone, and the knee for them all.
-        compared = slice(None) if row else slice(1)
-        if limits := [
-            limit for limit in broken(outcome.front[row]) if chosen.judge(limit).verdict == "broken"
-        ]:
+        policy = outcome.front[row]
+        if limits := [limit for limit in goals.portable_limits if judged(policy, limit).verdict == "broken"]:
             yield HorizonChange(row, limits[0])
-        elif better := [rival for rival in rivals if _beats(goals, estimates[rival], chosen, compared)]:
-            rival = min(better, key=lambda policy: estimates[policy].costs)
+            continue
+        # Policy 1 is chosen for the first objective alone, and the knee for them all.
+        chosen, compared = estimates[policy], slice(None) if row else slice(1)
+        better = [rival for rival in rivals if _beats(goals, estimates[rival], chosen, compared)]
+        rival = next(filter(is_within, sorted(better, key=lambda x: estimates[x].costs)), None)
+        if rival is not None:
             yield HorizonChange(row, rival, (estimates[rival].of(first).value, chosen.of(first).value))
 
 
@@ -100,11 +116,6 @@ def _beats(goals: Goals, rival: PolicyEstimates, chosen: PolicyEstimates, compar
     noise = ERRORS_OF_DOUBT * np.hypot(chosen.errors, rival.errors)[columns]
     least = np.maximum(_WORTH_A_NOTE * goals.sizes(costs), noise)
     return bool((gains >= 0)[compared].all() and (gains > least)[compared].any())
-
-
-def _is_past(figures: PolicyEstimates, limit: Limit) -> bool:
-    judged = figures.judge(limit)
-    return judged.is_exceeded if judged.accuracies is None else judged.verdict == "broken"
 
 
 def check_ranges(archive: Archive, outcome: SearchOutcome) -> list[RangeEnd]:

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -15,7 +16,7 @@ import pandas as pd
 from virmalab.core.run import add_note, collect_notes, collect_warnings, task
 from virmalab.errors import VirmalabError, quoted, suggestion
 from virmalab.inference.accuracy import ERRORS_OF_DOUBT
-from virmalab.inference.checks import Checked
+from virmalab.inference.checks import Checked, effort_for_each
 from virmalab.inference.engines import TOLERANCE, Estimate, Method
 from virmalab.inference.query import prepare
 from virmalab.language.units import format_time
@@ -23,17 +24,16 @@ from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import signature
 from virmalab.network.measures import indicator_rows, indicator_totals
 from virmalab.network.nodes import Indicator
-from virmalab.search.limits import ROUNDING, judge_limits, nearly_equal
+from virmalab.search.limits import ROUNDING, JudgedLimit, judge_limits, nearly_equal
 from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import Scenarios, listed, read_scenarios
+from virmalab.studies.common.limits import why_in_doubt
 from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SAME = 1e-6
-_FULL_CHECKS = 8
-"""More scenarios share the work of so many checks."""
 _SIDES = ("better", "worse", "undecided")
 
 
@@ -153,7 +153,7 @@ class Comparison(Result):
         network = compiled(self.model).network
         terms = indicator_rows(network).keys() - network.indicators.keys()
         rows = [row for row in self._values.index if row not in terms]
-        effort = min(1.0, _FULL_CHECKS / len(self._checks))
+        effort = effort_for_each(len(self._checks))
         figures = {
             Label(row, name): accuracy
             for name, checked in self._checks.items()
@@ -178,7 +178,7 @@ class Comparison(Result):
 
         A scenario passes if it is at least as good as the baseline on every indicator that has such a side.
         A sampled difference that is within two standard errors, or that no history has shown, is undecided, and
-        the scenario does not pass. So is a difference that does not hold in real time.
+        the scenario does not pass. So is a difference that is not shown to hold in real time.
         """
         judged, rows = self._judged, {}
         for scenario in self._values.columns.drop(self.baseline) if judged else ():
@@ -202,32 +202,36 @@ class Comparison(Result):
         return [each for each in compiled(self.model).network.indicators.values() if each.better != "neither"]
 
     def _side(self, scenario: str, indicator: Indicator) -> str | None:
-        return (
-            "undecided"
-            if self._is_overturned(scenario, indicator)
-            else self._side_as_shown(scenario, indicator)
-        )
+        shown = self._side_as_shown(scenario, indicator)
+        return shown if self._side_in_real_time(scenario, indicator) == shown else "undecided"
 
-    def _is_overturned(self, scenario: str, indicator: Indicator) -> bool:
-        """Whether the side is another in real time; or in continuous time, whether the uncertainty hides it."""
-        figures, side = self._accuracy.figures, self._side_as_shown(scenario, indicator)
+    def _side_in_real_time(self, scenario: str, indicator: Indicator) -> str | None:
+        """It is undecided if a difference is shown, and the uncertainty of the real one hides it."""
+        figures, shown = self._accuracy.figures, self._side_as_shown(scenario, indicator)
         change = figures[Label(indicator.name, scenario)].minus(figures[Label(indicator.name, self.baseline)])
-        if change.is_unbiased or side == "undecided" or self._unaffected[scenario][indicator.name]:
-            return False
-        is_clear = abs(change.continuous) > ERRORS_OF_DOUBT * change.uncertainty
-        if self._accuracy.is_continuous:
-            return side is not None and not is_clear
-        size = abs(self._values[self.baseline][indicator.name])
-        real = "better" if (change.continuous < 0) == (indicator.better == "lower") else "worse"
-        return is_clear and abs(change.continuous) > _SAME * size and real != side
+        if change.is_unbiased or shown == "undecided" or self._unaffected[scenario][indicator.name]:
+            return shown
+        if not abs(change.continuous) > ERRORS_OF_DOUBT * change.uncertainty:
+            return None if shown is None else "undecided"
+        is_tiny = abs(change.continuous) <= _SAME * abs(self._values[self.baseline][indicator.name])
+        if self._accuracy.is_continuous or (shown is None and is_tiny):
+            return shown
+        return "better" if (change.continuous < 0) == (indicator.better == "lower") else "worse"
 
     def _on_sides(self) -> Iterator[str]:
         for scenario in self._values.columns.drop(self.baseline):
-            if names := [each.name for each in self._judged if self._is_overturned(scenario, each)]:
+            turned = {
+                each.name: real
+                for each in self._judged
+                if (real := self._side_in_real_time(scenario, each)) != self._side_as_shown(scenario, each)
+            }
+            if names := quoted(name for name, real in turned.items() if real != "undecided"):
+                yield f"Under `{scenario}`, {names} compares otherwise in real time; use --continuous."
+            if names := quoted(name for name, real in turned.items() if real == "undecided"):
                 if self._accuracy.is_continuous:
-                    yield f"Under `{scenario}`, the change in {quoted(names)} is too small to tell; lower --tolerance."
+                    yield f"Under `{scenario}`, the change in {names} is too small to tell; lower --tolerance."
                 else:
-                    yield f"Under `{scenario}`, {quoted(names)} compares otherwise in real time; use --continuous."
+                    yield f"Under `{scenario}`, the change in {names} is not shown in real time; use --continuous."
 
     def _side_as_shown(self, scenario: str, indicator: Indicator) -> str | None:
         if self._sampling and self._unaffected[scenario][indicator.name]:
@@ -254,7 +258,7 @@ class Comparison(Result):
         if self._sampling:
             sections.append(Section("Standard errors", self._errors))
         sections += self._against_baseline() if len(self._settings) > 1 else ()
-        return [*sections, *self._accuracy.sections()]
+        return [*sections, *self._on_limits(), *self._accuracy.sections()]
 
     def _against_baseline(self) -> Iterator[Section]:
         reference = self._values[self.baseline]
@@ -271,31 +275,36 @@ class Comparison(Result):
         else:
             is_decided = not verdicts["undecided"].any()
             verdicts = verdicts.drop(columns="undecided") if is_decided else verdicts
-            failing = "worse by more than a millionth" + ", or undecided" * (not is_decided)
+            failing = "worse by more than a millionth" + ("" if is_decided else ", or undecided")
         if len(verdicts):
             rule = "A scenario passes the GAME rule (globally at least as good) if no indicator is"
             yield Section(
                 f"Verdict against {self.baseline}", verdicts, (f"{rule} {failing}.", *self._on_sides())
             )
-        if limits := self._limits:
-            table = pd.DataFrame(
-                {name: {text: x["verdict"] for text, x in limits[name].items()} for name in limits}
-            )
-            yield Section("Limits", table.rename_axis("limit"))
+
+    def _on_limits(self) -> Iterator[Section]:
+        verdicts = {name: {x.limit.text: x.verdict for x in limits} for name, limits in self._limits.items()}
+        doubts: dict[tuple[str, str], list[str]] = defaultdict(list)
+        for name, limits in self._limits.items():
+            for judged in (judged for judged in limits if judged.verdict == "not demonstrated"):
+                doubts[judged.limit.text, why_in_doubt(judged)].append(name)
+        notes = (
+            f"`{text}` is not demonstrated under {quoted(names)}: {why}."
+            for (text, why), names in doubts.items()
+        )
+        if verdicts:
+            yield Section("Limits", pd.DataFrame(verdicts).rename_axis("limit"), tuple(notes))
 
     @cached_property
-    def _limits(self) -> dict[str, dict[str, dict[str, Any]]]:
+    def _limits(self) -> dict[str, list[JudgedLimit]]:
         """By scenario, where it stands against each limit of the model's `search`."""
         texts, found = compiled(self.model).description.search.subject_to, {}
         for name, checked in self._checks.items() if texts else ():
             model = compiled(checked.query.model)
             with collect_warnings(), collect_notes(), suppress(VirmalabError):
-                found[name] = {
-                    x.limit.text: {"value": x.measure.value, "bound": x.bound.value, "verdict": x.verdict}
-                    for x in judge_limits(
-                        model, [model.limit(text) for text in texts], checked.query.method, {}
-                    )
-                }
+                found[name] = judge_limits(
+                    model, [model.limit(text) for text in texts], checked.query.method, {}
+                )
         return found
 
     def _json(self) -> Mapping[str, Any]:
@@ -303,7 +312,11 @@ class Comparison(Result):
         for name, settings in self._settings.items():
             values = self._values[name].to_dict()
             scenarios[name] = {"settings": settings, "values": values, "verdict": verdicts.get(name)}
-            scenarios[name] |= {"limits": self._limits.get(name, {}), "accuracy": self._accuracy.json(name)}
+            limits = {
+                x.limit.text: {"value": x.measure.value, "bound": x.bound.value, "verdict": x.verdict}
+                for x in self._limits.get(name, ())
+            }
+            scenarios[name] |= {"limits": limits, "accuracy": self._accuracy.json(name)}
             if self._sampling:
                 scenarios[name]["stderr"] = self._errors[name].to_dict()
                 scenarios[name]["stderr_of_difference"] = self._difference_errors[name].to_dict()

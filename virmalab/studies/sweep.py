@@ -18,12 +18,13 @@ from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.inference.query import prepare
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.search.domains import Domain, RealRange, Value, tidy
-from virmalab.search.limits import excess, margin
+from virmalab.search.limits import excess, margin, worst_of
 from virmalab.search.space import read_vary
-from virmalab.search.verdicts import SweepCheck
+from virmalab.search.sweep_check import SweepCheck
 from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
 from virmalab.studies.common.arguments import asked_measures, listed, whole_number
 from virmalab.studies.common.labels import measure_label, parameter_label
+from virmalab.studies.common.limits import why_in_doubt
 from virmalab.studies.common.result import Result, Section
 
 if TYPE_CHECKING:
@@ -114,6 +115,15 @@ def _axes(domains: Mapping[str, Domain], points: int) -> dict[str, list[Value]]:
     return axes
 
 
+def _told_apart(values: Sequence[Value]) -> list[str]:
+    """Numbers have six digits, or as many more as it takes."""
+    for digits in range(6, 18):
+        labels = [f"{x:.{digits}g}" if isinstance(x, float) else str(x) for x in values]
+        if len(set(labels)) == len(values):
+            break
+    return labels
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Result):
     """Some measures of `model` at every point of a grid of one or two parameters."""
@@ -156,17 +166,37 @@ class Sweep(Result):
         return AccuracyReport(self.model, self._check.query.method, figures, "point", leading=leading)
 
     def _described(self, point: int) -> str:
-        return ", ".join(f"{name} = {value}" for name, value in self._check.points[point].items())
+        return ", ".join(f"{name} = {self._labels[name][x]}" for name, x in self._check.points[point].items())
+
+    @cached_property
+    def _labels(self) -> dict[str, dict[Any, str]]:
+        return {name: dict(zip(axis, _told_apart(axis), strict=True)) for name, axis in self._axes.items()}
 
     def _on_verdicts(self) -> Iterator[str]:
         for limit, verdicts in self._check.verdicts.items():
             as_shown = np.where(self._margins[limit] >= 0, "met", "broken")
             for verdict in ("broken", "met"):
-                if count := sum(new == verdict != old for new, old in zip(verdicts, as_shown, strict=True)):
-                    yield f"At {count:,} of the points `{limit}` is {verdict} in real time, but not as modelled."
-            if count := verdicts.count("not demonstrated"):
-                advice = "raise --runs" if self._errors else "--continuous works harder to tell"
-                yield f"At {count:,} of the points `{limit}` is not demonstrated; {advice}."
+                if points := [k for k, new in enumerate(verdicts) if new == verdict != as_shown[k]]:
+                    yield f"{self._at(points)}, `{limit}` is {verdict} in real time, but not as modelled."
+            if points := [k for k, verdict in enumerate(verdicts) if verdict == "not demonstrated"]:
+                yield f"{self._at(points)}, `{limit}` is not demonstrated{self._remedy(limit)}."
+
+    def _at(self, points: Sequence[int]) -> str:
+        if len(points) == 1:
+            return f"At {self._described(points[0])}"
+        total = len(self._index)
+        return "At every point" if len(points) == total else f"At {len(points):,} of the {total:,} points"
+
+    def _remedy(self, limit: str) -> str:
+        """The end of the note on a limit that is not demonstrated."""
+        for judged in self._check.checked(limit):
+            if judged.loses_events or (judged.is_unchecked and not judged.is_sampled):
+                return f": {why_in_doubt(judged)}"
+        if self._errors:
+            return "; raise --runs"
+        return (
+            "; lower --tolerance" if self._accuracy.is_continuous else "; --continuous works harder to tell"
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -178,8 +208,8 @@ class Sweep(Result):
         return pd.concat([self._frame(self._values), self._frame(errors), self._met], axis=1)
 
     def plot(self, what: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw a measure, by default the first, on `ax`: a curve, or a map with the boundary of each limit."""
-        from virmalab.plots.sweeps import plot_curve, plot_heat_map
+        """Draw a measure, by default the first, on `ax`: a curve, or a map, with the `verdicts` marked."""
+        from virmalab.plots.sweeps import LimitMap, plot_curve, plot_heat_map
 
         text = next(iter(self._values)) if what is None else what
         if text not in self._values:
@@ -188,13 +218,17 @@ class Sweep(Result):
         label = measure_label(self.model, text)
         sides = [parameter_label(self.model, name) for name in self._axes]
         values = self._frame(self._values)[text].rename(label).rename_axis(sides)
-        margins = self._frame(self._margins)
         if len(current) == 1:
             errors = self._frame(self._errors)[[text]] if text in self._errors else None
-            broken = self.verdicts.isin(["broken", "not demonstrated"]).any(axis=1).to_numpy()
-            return plot_curve(values.to_frame(), current=current[0], errors=errors, broken=broken, ax=ax)
-        maps, here = {limit: margins[limit].unstack(0) for limit in self._margins}, (current[0], current[1])
-        return plot_heat_map(values.unstack(0), title=label, current=here, margins=maps, ax=ax)
+            worst = [
+                worst_of(filter(None, each)) for each in zip(*self._check.verdicts.values(), strict=True)
+            ]
+            return plot_curve(values.to_frame(), current=current[0], errors=errors, verdicts=worst, ax=ax)
+        verdicts, margins, here = self.verdicts, self._frame(self._margins), (current[0], current[1])
+        maps = {
+            limit: LimitMap(verdicts[limit].unstack(0), margins[limit].unstack(0)) for limit in self._margins
+        }
+        return plot_heat_map(values.unstack(0), title=label, current=here, limits=maps, ax=ax)
 
     @cached_property
     def _index(self) -> "pd.Index[Any]":

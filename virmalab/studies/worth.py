@@ -209,9 +209,7 @@ class _Searcher:
         varied = list(searched_variables(model, vary))
         idle = self._idle(_variants(model, vary), varied)
         if len(idle) == len(varied):
-            if any(
-                x.verdict == "broken" or (x.verdict != "met" and x.is_exceeded) for x in self._judge(model)
-            ):
+            if any(judged.is_rejected for judged in self._judge(model)):
                 raise _infeasible(side)
             return BestPolicy(as_model(model), {}, self.measure(model), doubtful=self._doubtful(model))
         held, method = {name: [model.case.values[name]] for name in idle}, self._method_for(model)
@@ -220,7 +218,8 @@ class _Searcher:
         if not outcome.front:
             raise _infeasible(side)
         chosen, policy = compiled(problem.with_policy(outcome.front[0])), problem.named(outcome.front[0])
-        idle, enumerated = self._idle([chosen], varied), outcome.stopped == "exhausted"
+        idle = self._idle([chosen], varied)
+        enumerated = outcome.stopped == "exhausted" and not outcome.open_rivals
         parameters = {name: chosen.case.values.get(name, policy[name]) for name in varied if name not in idle}
         objective, doubtful = self.measure(chosen), self._doubtful(chosen)
         past_range = tuple(problem.space.names[end.place] for end in outcome.range_ends)
@@ -249,7 +248,7 @@ class _Searcher:
         if model.network not in self._settled:
             query = prepare(model, self.goals.measures_on(model).values(), self.method)
             self._settled[model.network] = settled_method(query, "every case")
-        return replace(self._settled[model.network], seed=self.method.seed + _SEEDS_APART * fresh)
+        return replace(self._settled[model.network], seed=self.method.seed + (_SEEDS_APART if fresh else 0))
 
 
 def _infeasible(side: str) -> VirmalabError:

@@ -322,7 +322,7 @@ def _plot_subjects(model: Model) -> list[str]:
     network = compiled(model).network
     indicators = sorted(network.indicators, key=lambda name: -len(network.indicators[name].terms))
     nodes = [name for name in network.nodes if name not in network.measurements]
-    return list(dict.fromkeys([*indicators, *["reliability"] * bool(network.failure), *nodes]))
+    return list(dict.fromkeys([*indicators, *(["reliability"] if network.failure else []), *nodes]))
 
 
 def _figures_section(result: Evaluation, first: Evaluation) -> Section:

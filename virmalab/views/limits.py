@@ -6,7 +6,7 @@ from typing import NamedTuple
 from virmalab.inference.engines import Method
 from virmalab.model import Model, compiled
 from virmalab.search.limits import Verdict, judge_limits
-from virmalab.studies.optimize.wording import in_real_time, in_unit, why_in_doubt
+from virmalab.studies.common.limits import in_real_time, in_unit, why_in_doubt
 
 
 class LimitCheck(NamedTuple):

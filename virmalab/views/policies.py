@@ -46,7 +46,13 @@ def _on_best(search: SearchOutcome, *, optimal: bool) -> Iterator[str]:
     problem, goals = search.problem, search.problem.goals
     best, current, first = search.front[0], problem.current, goals.objectives[0]
     aim = f"the {'lowest' if goals.signs[0] > 0 else 'highest'} `{first.text}`"
-    aim += (" of the search" if optimal else " found") + (", within the limits" if goals.limits else "")
+    aim += " of the search" if optimal else " found"
+    if goals.limits:
+        aim += (
+            ", within the limits"
+            if search.is_feasible(best)
+            else ", though it is not shown to meet the limits"
+        )
     if best == current:
         yield f"The current policy has {aim}: {problem.describe(best)}."
         return

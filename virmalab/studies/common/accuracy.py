@@ -40,9 +40,8 @@ def with_uncertainty(value: float, uncertainty: float) -> str:
     """`0.0528 ± 0.0002`: the value has no digit that its uncertainty makes meaningless."""
     if not (0 < uncertainty < math.inf and uncertainty > 1e-6 * abs(value)):
         return format_number(value)
-    decimals = -math.floor(math.log10(uncertainty)) + (
-        uncertainty / 10 ** math.floor(math.log10(uncertainty)) < 3
-    )
+    power = math.floor(math.log10(uncertainty))
+    decimals = 1 - power if uncertainty / 10**power < 3 else -power
     return f"{format_number(round(value, decimals) + 0.0)} ± {format_number(round(uncertainty, decimals))}"
 
 
@@ -154,9 +153,7 @@ class AccuracyReport:
             if most > self.method.tolerance and any(accuracy.modelled.stderr for accuracy in checked):
                 yield f"No bias from {self._cause} shows beyond the sampling error."
             else:
-                share = max(
-                    self.method.tolerance, math.ceil(100 * most) / 100 * (most > self.method.tolerance)
-                )
+                share = math.ceil(100 * most) / 100 if most > self.method.tolerance else self.method.tolerance
                 yield f"The bias from {self._cause} is under {100 * share:g}%."
 
     def _spelt_out(self) -> str:
@@ -196,7 +193,7 @@ class AccuracyReport:
         """A likely cause of a bias. Where the step is part of the model, no check would show it."""
         is_unchecked = tie_to_step(compiled(self.model)) or not all(x.is_known for x in self.figures.values())
         if (is_unchecked or self.biased) and (moved := rounded_timings(compiled(self.model))):
-            more = f"; and {len(moved) - _MOST_TIMINGS} more" * (len(moved) > _MOST_TIMINGS)
+            more = f"; and {len(moved) - _MOST_TIMINGS} more" if len(moved) > _MOST_TIMINGS else ""
             yield f"On this step, {'; '.join(moved[:_MOST_TIMINGS])}{more}."
 
     def _on_a_kept_step(self) -> Iterator[str]:

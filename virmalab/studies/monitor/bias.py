@@ -77,7 +77,7 @@ class EstimateBias:
         """Of that. A bias of half a step is a share of a life, so it changes about as much as the life drifts."""
         if (shift := self.shift) is None:
             return np.zeros(len(update.x))
-        drift = np.abs(update.x - shift.x - shift.move * self.is_removed)
+        drift = np.abs(update.x - shift.x - (shift.move if self.is_removed else 0.0))
         return np.where(
             _is_estimated(update), shift.uncertainty + np.abs(shift.move) * np.minimum(drift, 1), 0.0
         )

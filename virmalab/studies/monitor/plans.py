@@ -26,6 +26,7 @@ from virmalab.network.measures import Limit
 from virmalab.search.driver import run_search
 from virmalab.search.limits import JudgedLimit, Verdict, bounds_of, excess, margin, scaled_limit
 from virmalab.search.problem import SearchProblem, read_problem
+from virmalab.studies.common.limits import in_unit, why_in_doubt
 from virmalab.studies.common.result import format_number
 from virmalab.studies.monitor.bias import EstimateBias, LatestCheck, widened
 
@@ -41,33 +42,77 @@ _COLUMNS = {
 }
 
 
-class LimitStatus(NamedTuple):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LimitStatus:
     """One limit under one plan, in real time as far as that is known.
 
     The cautious values are the least favourable that the estimates leave likely.
     """
 
-    limit: Limit
-    is_kept: bool
-    is_safe: bool
-    """Whether it is kept at the cautious values, by more than the errors that are known."""
+    estimated: JudgedLimit
+    """At the estimates. What is met at the cautious values is so there too, and those figures then stand in."""
+    cautious: JudgedLimit
     cautious_x: Floats
-    cautious_measure: float
-    margin: float
-    """In standard errors."""
-    at_estimates: Verdict
-    verdict: Verdict
-    """It is broken if it is so at the estimates, and met if it is so at the cautious values too."""
-    real_measure: float | None = None
-    """At the estimates, for a limit that the figures keep as they are shown."""
+    deviations: float
+    """How many standard errors make a value cautious."""
+    shown_margin: float
+    """That of the figures in the tables, at the estimates."""
+    stderr: float
+    """Of that margin, from the error of the estimates."""
 
     @property
-    def trouble(self) -> str:
+    def limit(self) -> Limit:
+        return self.estimated.limit
+
+    @property
+    def verdict(self) -> Verdict:
+        """It is broken if it is so at the estimates, and met if it is so at the cautious values too."""
+        if self.is_within_when_cautious and self.cautious.verdict == "met":
+            return "met"
+        return "broken" if self.estimated.verdict == "broken" else "not demonstrated"
+
+    @property
+    def is_within_at_estimates(self) -> bool:
+        """By the values alone. This and the next steer the search, even where no verdict can be reached."""
+        return not excess(self.limit, *(side.value for side in self.estimated.real))
+
+    @property
+    def is_within_when_cautious(self) -> bool:
+        return not excess(self.limit, self.cautious_measure, self.cautious.real[1].value)
+
+    @property
+    def is_at_risk(self) -> bool:
+        return not (self.is_within_at_estimates and self.is_within_when_cautious)
+
+    @property
+    def cautious_measure(self) -> float:
+        """It is made worse by some standard errors of sampling, and by the bias that may be left.
+
+        A bias that is unknown adds nothing, since no other plan would do better.
+        """
+        measure, bound = self.cautious.real
+        allowance = self.deviations * measure.error_of_difference(bound) if self.deviations else 0.0
+        if math.isfinite(left := measure.uncertainty + bound.uncertainty):
+            allowance += ERRORS_OF_DOUBT * left
+        return measure.value + (allowance if self.limit.is_upper else -allowance)
+
+    @property
+    def margin(self) -> float:
+        """At the estimates, in standard errors."""
+        real = margin(self.limit, *(side.value for side in self.estimated.real))
+        return (self.shown_margin if self.verdict == "met" else real) / (self.stderr or 1e-300)
+
+    def trouble(self, model: Model) -> str:
+        """For a limit that is not met, with its figures in the unit of its bound."""
         if self.verdict == "broken":
-            real = "" if self.real_measure is None else f" in real time ({_number(self.real_measure)})"
-            return f"`{self.limit.text}` is broken{real}"
-        cautious = f"{_number(self.cautious_measure)} at cautious values"
-        return f"`{self.limit.text}` is not demonstrated, and may be broken ({cautious})"
+            real = in_unit(model, self.limit, self.estimated.real[0].value, digits=3)
+            return f"`{self.limit.text}` is broken" + (
+                f" in real time ({real})" if self.shown_margin >= 0 else ""
+            )
+        if not self.is_at_risk:
+            return f"`{self.limit.text}` is not demonstrated: {why_in_doubt(self.cautious)}"
+        cautious = in_unit(model, self.limit, self.cautious_measure, digits=3)
+        return f"`{self.limit.text}` is not demonstrated, and may be broken ({cautious} at cautious values)"
 
 
 class JudgedPlan(NamedTuple):
@@ -78,23 +123,25 @@ class JudgedPlan(NamedTuple):
     limits: list[LimitStatus]
 
     @property
-    def is_kept(self) -> bool:
-        return all(status.is_kept for status in self.limits)
+    def is_at_risk(self) -> bool:
+        return any(status.is_at_risk for status in self.limits)
 
     @property
-    def is_safe(self) -> bool:
-        return all(status.is_kept and status.is_safe for status in self.limits)
+    def safety(self) -> tuple[bool, bool, float]:
+        """By which plans are ranked, the greater the safer."""
+        is_within = all(status.is_within_at_estimates for status in self.limits)
+        return not self.is_at_risk, is_within, min((x.margin for x in self.limits), default=math.inf)
 
-    @property
-    def least_margin(self) -> float:
-        return min((status.margin for status in self.limits), default=math.inf)
-
-    @property
-    def trouble(self) -> str:
-        """Which limits are broken, or else at risk; it is empty for a safe plan."""
+    def trouble(self, model: Model) -> str:
+        """Which limits are broken, or else at risk. Another plan may mend that."""
         broken = [status for status in self.limits if status.verdict == "broken"]
-        at_risk = [status for status in self.limits if not (status.is_kept and status.is_safe)]
-        return "; ".join(status.trouble for status in broken or at_risk)
+        at_risk = [status for status in self.limits if status.is_at_risk]
+        return "; ".join(status.trouble(model) for status in broken or at_risk)
+
+    def doubts(self, model: Model) -> str:
+        """Which limits are not demonstrated for a reason that another plan would share."""
+        in_doubt = (x for x in self.limits if x.verdict == "not demonstrated" and not x.is_at_risk)
+        return "; ".join(status.trouble(model) for status in in_doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,24 +212,18 @@ class Planner:
                 lambda sides: margin(limit, *sides), deviations
             )
             left = self._bias_left(update) * error if error else 0.0
-        cautious = estimated = self._in_real_time(limit, plan, cautious_x, move, at_cautious, left)
-        measure, bound = _with_allowance(limit, *cautious.real, deviations)
-        is_safe, room, real = not excess(limit, measure, bound), _margin(limit, figures), None
-        is_met = is_safe and cautious.verdict == "met"
-        # What is met at the cautious values is so at the estimates, which saves a check.
-        if not (is_met or np.array_equal(cautious_x, update.x)):
-            estimated = self._in_real_time(limit, plan, update.x, move, figures, left)
-        value, bound = (side.value for side in estimated.real)
-        is_kept = not excess(limit, value, bound)
-        if not is_met:
-            room, real = margin(limit, value, bound), value if room >= 0 else None
-        verdict: Verdict = (
-            "met" if is_met else "broken" if estimated.verdict == "broken" else "not demonstrated"
+        cautious = self._in_real_time(limit, plan, cautious_x, move, at_cautious, left)
+        status = LimitStatus(
+            estimated=cautious,
+            cautious=cautious,
+            cautious_x=self.space.clip(cautious_x + move),
+            deviations=deviations,
+            shown_margin=_margin(limit, figures),
+            stderr=error,
         )
-        x = self.space.clip(cautious_x + move)
-        return LimitStatus(
-            limit, is_kept, is_safe, x, measure, room / (error or 1e-300), estimated.verdict, verdict, real
-        )
+        if status.verdict == "met" or np.array_equal(cautious_x, update.x):
+            return status
+        return replace(status, estimated=self._in_real_time(limit, plan, update.x, move, figures, left))
 
     def _bias_left(self, update: Update) -> float:
         """The most that may be left in an estimate, in its standard errors."""
@@ -201,7 +242,7 @@ class Planner:
         """From the `figures` at `x`. A `move` makes that continuous, and leaves an error of `left` in the measure."""
         query, texts = self._query, [limit.measure.text, limit.bound.text]
         measure, bound = (figures[text] for text in texts)
-        if query.is_continuous or not has_bias(self.free.model):
+        if not has_bias(self.free.model):
             return JudgedLimit(limit, widened(measure, left), bound)
         at = {**_settings(plan), **self.space.named_at(self.space.clip(x + move))}
         try:
@@ -217,6 +258,8 @@ class Planner:
             )
         if (real := of_measure.found.estimate) is not None:
             of_measure = of_measure._replace(found=of_measure.found._replace(estimate=widened(real, left)))
+        if query.is_continuous:
+            return JudgedLimit(limit, widened(measure, left), bound, (of_measure, of_bound))
         return JudgedLimit(limit, of_measure.modelled, of_bound.modelled, (of_measure, of_bound))
 
     def search(self, present: JudgedPlan, update: Update) -> JudgedPlan:
@@ -233,22 +276,22 @@ class Planner:
             outcome, first = run_search(replace(problem, goals=goals), self.method), len(tried)
             for policy in outcome.front[:_CANDIDATES] if outcome.nearest is None else [outcome.nearest]:
                 tried.append(new := self.judge(problem.named(policy), update))
-                if new.is_safe:
+                if not new.is_at_risk:
                     objective, sign = goals.objectives[0].text, goals.signs[0]
                     before, after = present.figures[objective].value, new.figures[objective].value
                     is_better = sign * (before - after) > _WORTH_A_CHANGE * abs(before)
-                    return new if is_better or not present.is_safe else present
+                    return new if is_better or present.is_at_risk else present
             if not outcome.front:
                 break
             plan = tried[first].plan
             in_search = self.figures(plan, x)
             for limit, status in zip(problem.goals.limits, tried[first].limits, strict=True):
-                if status.is_safe:
+                if status.is_within_when_cautious:
                     continue
                 value = self._in_real_time(status.limit, plan, x, 0 * x, in_search).real[0].value
                 if value and 0 < (factor := status.cautious_measure / value) < math.inf:
                     goals = replace(goals, limits=(*goals.limits, scaled_limit(limit, factor)))
-        return max(tried, key=lambda judged: (judged.is_safe, judged.is_kept, judged.least_margin))
+        return max(tried, key=lambda judged: judged.safety)
 
 
 def _settings(plan: Plan) -> Plan:
@@ -257,19 +300,6 @@ def _settings(plan: Plan) -> Plan:
 
 def _sides(limit: Limit, figures: Mapping[str, Estimate]) -> tuple[float, float]:
     return figures[limit.measure.text].value, figures[limit.bound.text].value
-
-
-def _with_allowance(
-    limit: Limit, measure: Estimate, bound: Estimate, deviations: float
-) -> tuple[float, float]:
-    """The measure and its bound. It is made worse by some standard errors, and by the bias that may be left.
-
-    A bias that is unknown adds nothing, since no other plan would do better.
-    """
-    allowance = deviations * measure.error_of_difference(bound) if deviations else 0.0
-    if math.isfinite(left := measure.uncertainty + bound.uncertainty):
-        allowance += ERRORS_OF_DOUBT * left
-    return measure.value + (allowance if limit.is_upper else -allowance), bound.value
 
 
 def _margin(limit: Limit, figures: Mapping[str, Estimate]) -> float:
@@ -286,6 +316,7 @@ class Journal:
         written = {} if planner.problem is None else planner.problem.named(planner.problem.current)
         self._columns = {**_COLUMNS, "plans": tuple(written)}
         self._rows: dict[str, list[tuple[int, Sequence[Any]]]] = {name: [] for name in self._columns}
+        self._model = as_model(planner.free.original)
         self._look, self._values = 0, planner.space.written
         self.in_force = self._fixed = self._at_last_search = JudgedPlan(written, {}, [])
 
@@ -296,8 +327,10 @@ class Journal:
         self._adopt(previous := planner.judge(self.in_force.plan, update))
         if planner.problem is not None and self._tolerance is not None:
             self._decide(update, planner.problem, self._tolerance)
-        elif previous.trouble:
-            self._write("log", "limit", previous.trouble)
+        elif trouble := previous.trouble(self._model):
+            self._write("log", "limit", trouble)
+        if doubts := self.in_force.doubts(self._model):
+            self._write("log", "limit", doubts)
         if update.cause == "reference":
             self._fixed = self.in_force
         by_plan = self.in_force.figures, previous.figures, planner.figures(self._fixed.plan, update.x)
@@ -325,7 +358,7 @@ class Journal:
         space, event = self._planner.space, "reference" if update.cause == "reference" else "refit"
         values, intervals = space.values(update.x), wald_intervals(space, update.x, update.covariance)
         by_moved = space.jacobian(update.x)[:, update.moved]
-        since = "time " * (self._dates.name == "time") + shown_date(self._dates[update.since])
+        since = ("time " if self._dates.name == "time" else "") + shown_date(self._dates[update.since])
         for index, (label, (low, high, _)) in enumerate(zip(space.labels, intervals, strict=True)):
             self._write("estimates", label, values[index], low, high)
             if event == "reference" and not update.covariance.any():
@@ -348,8 +381,8 @@ class Journal:
     def _decide(self, update: Update, problem: SearchProblem, tolerance: float) -> None:
         present, share = self.in_force, f"{100 * tolerance:g}%"
         if update.cause == "reference":
-            reason = ", and ".join(filter(None, ["first search", present.trouble]))
-        elif not (reason := present.trouble):
+            reason = ", and ".join(filter(None, ["first search", present.trouble(self._model)]))
+        elif not (reason := present.trouble(self._model)):
             now, then = present.figures, self._at_last_search.figures
             moved = [
                 text
@@ -357,7 +390,8 @@ class Journal:
                 if abs(now[text].value - then[text].value) > tolerance * abs(then[text].value)
             ]
             if not moved:
-                self._write("log", "plan kept", f"no search: no limit at risk, and no effect over {share}")
+                on_limits = "" if present.doubts(self._model) else "no limit at risk, and "
+                self._write("log", "plan kept", f"no search: {on_limits}no effect over {share}")
                 return
             reason = f"{quoted(moved)} moved by over {share} since the last search"
         self._at_last_search = chosen = self._planner.search(present, update)
@@ -372,8 +406,8 @@ class Journal:
         else:
             self.in_force = chosen
             self._write("log", "plan kept", f"{reason}: no plan found is clearly better")
-        if chosen.trouble:
-            self._write("log", "limit", f"even so, {chosen.trouble}; widen the search")
+        if trouble := chosen.trouble(self._model):
+            self._write("log", "limit", f"even so, {trouble}; widen the search")
 
 
 def shown_date(date: Any) -> str:

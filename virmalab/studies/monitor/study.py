@@ -287,7 +287,7 @@ def monitor(
                 journal.add(update)
                 advance(1)
     latest, alarms = journal.in_force, sum(bool(update.alarms) for update in updates)
-    count = f"{alarms or 'no'} alarm{'s' * (alarms > 1)}"
+    count = f"{alarms or 'no'} alarm{'s' if alarms > 1 else ''}"
     first, last = map(shown_date, arrivals.dates[[0, -1]])
     bounds = [(limit.measure.text, latest.figures[limit.bound.text].value) for limit in planner.limits]
     updated = compiled(planner.model(updates[-1].x, latest.plan))
@@ -297,7 +297,7 @@ def monitor(
     }
     return Monitoring(
         model=as_model(in_continuous_time(updated) if bias.is_removed else updated),
-        feasible=all(status.at_estimates == "met" for status in latest.limits),
+        feasible=all(status.estimated.verdict == "met" for status in latest.limits),
         limits=pd.DataFrame(limits.values(), pd.Index(limits, name="limit"), ["value", "bound", "verdict"]),
         log=journal.table("log"),
         tests=_tests(arrivals, detector),

@@ -19,8 +19,9 @@ from virmalab.model import Model, ModelLike
 from virmalab.network.measures import Limit
 from virmalab.search import pareto
 from virmalab.search.algorithms import ALGORITHMS, StopReason
+from virmalab.search.archive import Estimates
 from virmalab.search.driver import UnfinishedSearch, run_search
-from virmalab.search.outcome import Estimates, SearchOutcome
+from virmalab.search.outcome import SearchOutcome
 from virmalab.search.problem import read_problem
 from virmalab.search.space import Policy
 from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
@@ -192,6 +193,7 @@ class Front(Result):
             and not outcome.problem.sampling
             and is_decided
             and outcome.is_complete
+            and not outcome.open_rivals
         )
 
     @property
@@ -201,9 +203,10 @@ class Front(Result):
 
     @property
     def evaluated(self) -> pd.DataFrame:
-        """The same for every policy that the search evaluated, in that order, and whether it is feasible.
+        """The same for every policy that the search evaluated, in that order, with `feasible` and `verdict`.
 
-        That is by its verdicts if it came near enough to the front to be checked, and otherwise as modelled.
+        `verdict` is on all the limits in real time: `met`, `broken` or `not demonstrated`. For a policy that was not
+        checked, it must hold with the bias of those that were, while `feasible` is then only as modelled.
         """
         outcome, estimates = self._outcome, self._outcome.evaluated
         table = self._frame(list(estimates), estimates).reset_index(drop=True)
@@ -212,7 +215,12 @@ class Front(Result):
             outcome.is_feasible(x) if x in checked else not row.violation for x, row in estimates.items()
         ]
         table.insert(len(table.columns), "feasible", feasible, allow_duplicates=True)
+        table.insert(len(table.columns), "verdict", self._verdicts, allow_duplicates=True)
         return table
+
+    @cached_property
+    def _verdicts(self) -> list[str]:
+        return [self._outcome.overall_verdict(policy) for policy in self._outcome.evaluated]
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -312,7 +320,7 @@ class Front(Result):
             title=self._title,
             labels=[heading(problem.model, objective) for objective in objectives],
             evaluated=points(list(outcome.evaluated), outcome.evaluated)[0],
-            feasible=self.evaluated.iloc[:, -1].to_numpy(dtype=bool),
+            verdicts=np.array(self._verdicts, dtype=str),
             current=points([problem.current], outcome.reported)[0][0],
         )
         if len(objectives) == 1:
@@ -334,7 +342,7 @@ class Front(Result):
         if not self.optimal:
             return f"{name}: best {noun} found"
         is_biased = self._accuracy.biased and not self._accuracy.is_continuous
-        return f"{name}: optimal {noun}" + " as modelled" * bool(is_biased)
+        return f"{name}: optimal {noun} as modelled" if is_biased else f"{name}: optimal {noun}"
 
     @property
     def _course(self) -> str:

@@ -2,34 +2,24 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from virmalab.language.syntax import Name, Operation, parse
-from virmalab.language.units import UNIT_NAMES, format_time, length_of
-from virmalab.model import Model
+from virmalab.language.units import format_time
 from virmalab.network.measures import Limit, Measure
 from virmalab.search import pareto
-from virmalab.search.limits import JudgedLimit, excess
+from virmalab.search.limits import excess
 from virmalab.search.outcome import SearchOutcome
 from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
+from virmalab.studies.common.limits import in_real_time, in_unit, is_corrected, why_in_doubt
 from virmalab.studies.common.result import STDERR_HEADING, format_number, rounded_error
 
 Rows = Mapping[str, Policy]
 """The policies that a table shows, by their label."""
 
 _MOST_ROWS, _ROWS_OF_A_LONG_FRONT = 40, 20
-
-
-def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0) -> str:
-    """A number as the limit's bound is written: per year, beside `5 / year`."""
-    bound, scale, suffix = parse(limit.bound.text), 1.0, ""
-    per = bound.operands[-1] if isinstance(bound, Operation) and bound.operator == "/" else None
-    if isinstance(per, Name) and per.text in UNIT_NAMES:
-        scale, suffix = float(length_of(per.text, model.unit) or 1), f" / {per.text}"
-    return format_number(number * scale, digits=4) + (f" ± {error * scale:.2g}" if error else "") + suffix
 
 
 def shown_rows(outcome: SearchOutcome, *, thinned: bool = True) -> Rows:
@@ -84,6 +74,17 @@ def _share(amount: float, bound: float) -> str:
     return f"{amount / abs(bound):,.1%}" if bound and math.isfinite(amount) else ""
 
 
+def as_to_limits(outcome: SearchOutcome) -> str:
+    """The end of a sentence which says that policy 1 is the best."""
+    if not outcome.problem.goals.limits:
+        return ""
+    return (
+        " within the limits"
+        if outcome.is_feasible(outcome.front[0])
+        else ", but is not shown to meet the limits"
+    )
+
+
 def on_best(outcome: SearchOutcome) -> Iterator[str]:
     goals, model = outcome.problem.goals, outcome.problem.model
     if outcome.nearest is not None:
@@ -91,15 +92,14 @@ def on_best(outcome: SearchOutcome) -> Iterator[str]:
         for judged in map(outcome.reported[outcome.nearest].judge, goals.limits):
             measure, bound = judged.real
             if excess(judged.limit, measure.value, bound.value):
-                gap, where = abs(measure.value - bound.value), " in real time" * _is_corrected(judged)
+                gap, where = abs(measure.value - bound.value), " in real time" if is_corrected(judged) else ""
                 miss, share = in_unit(model, judged.limit, gap), _share(gap, bound.value)
                 yield f"It misses `{judged.limit.text}`{where} by {miss}{share and f' ({share})'}."
             elif judged.is_exceeded:
                 yield f"It misses `{judged.limit.text}` only as modelled: search with --continuous."
     elif len(outcome.front) > 1:
         extreme = "lowest" if goals.signs[0] > 0 else "highest"
-        within = " within the limits" if goals.limits else ""
-        yield f"Policy 1 has the {extreme} {goals.objectives[0].text}{within}."
+        yield f"Policy 1 has the {extreme} {goals.objectives[0].text}{as_to_limits(outcome)}."
     if outcome.knee is not None:
         yield f"Policy {outcome.knee + 1} is the knee: beyond it, small gains come at a high price."
     if len(outcome.front) > _MOST_ROWS:
@@ -186,36 +186,6 @@ def limit_table(outcome: SearchOutcome, rows: Rows) -> pd.DataFrame:
     return table.drop(columns=["margin", "of the bound"] if table["in real time"].any() else "in real time")
 
 
-def _is_corrected(judged: JudgedLimit) -> bool:
-    """Whether the value in real time is another than the one that is reported, enough to show or to decide."""
-    if judged.accuracies is None or judged.is_unchecked or judged.real[0].value == judged.measure.value:
-        return False
-    is_decisive = judged.verdict != ("broken" if judged.is_exceeded else "met") and not judged.measure.stderr
-    return is_decisive or judged.accuracies[0].is_biased
-
-
-def in_real_time(model: Model, judged: JudgedLimit) -> str:
-    """The measure of a limit without the bias of the step and the grids, or nothing if that is as reported."""
-    real = judged.real[0]
-    error = real.error if real.error > 1e-5 * abs(real.value) else 0.0
-    return in_unit(model, judged.limit, real.value, error) if _is_corrected(judged) else ""
-
-
-def why_in_doubt(judged: JudgedLimit) -> str:
-    """For a limit that is not demonstrated."""
-    if judged.is_unchecked and judged.measure.stderr is None:
-        return "the bias of the step and the grids could not be estimated"
-    if judged.real[0].stderr or judged.measure.stderr or judged.is_unchecked:
-        return "the runs are too few to be sure"
-    if judged.real[0].notes:
-        return "a grid biases it by an unknown amount"
-    return (
-        "it is within its uncertainty of the bound"
-        if judged.accuracies
-        else "it was not checked in real time"
-    )
-
-
 def doubts(outcome: SearchOutcome, rows: Rows | None = None) -> Iterator[str]:
     """On the limits that a policy may or may not meet: by default, any policy that is reported."""
     shown = rows or shown_rows(outcome, thinned=False)
@@ -233,11 +203,23 @@ def doubts(outcome: SearchOutcome, rows: Rows | None = None) -> Iterator[str]:
 
 
 def on_set_aside(outcome: SearchOutcome) -> Iterator[str]:
-    """The best of the policies that the confirmation struck off, and how many others there are."""
-    problem = outcome.problem
-    if not outcome.set_aside:
-        return
-    first = min(outcome.set_aside, key=lambda policy: outcome.reported[policy].costs)
+    """What the confirmation struck off, and what it left open."""
+    # The current and the nearest policy have their verdicts beside them.
+    if untold := [x for x in outcome.set_aside if x not in (outcome.problem.current, outcome.nearest)]:
+        yield _why_set_aside(outcome, untold)
+    if not outcome.is_complete:
+        yield "Too many were set aside to try all those that come after them: search with --continuous, or more --runs."
+    # Where no check can decide, the doubt on that limit says more.
+    if outcome.open_rivals and all(bias.is_decidable for bias in outcome.seen_biases.values()):
+        count, first = len(outcome.open_rivals), outcome.problem.describe(outcome.open_rivals[0])
+        subject = first if count == 1 else f"{count:,} policies, such as {first},"
+        advice = "lower --tolerance" if outcome.problem.is_continuous else "search with --continuous"
+        yield f"{subject} may meet the limits in real time, and would then be on the front: {advice}."
+
+
+def _why_set_aside(outcome: SearchOutcome, policies: Sequence[Policy]) -> str:
+    """For the best of them, with how many others there are."""
+    problem, first = outcome.problem, min(policies, key=lambda policy: outcome.reported[policy].costs)
     limits = (outcome.reported[first].judge(limit) for limit in problem.goals.limits)
     judged = min(limits, key=lambda each: ("broken", "not demonstrated", "met").index(each.verdict))
     real, text = in_real_time(problem.model, judged), judged.limit.text
@@ -247,11 +229,9 @@ def on_set_aside(outcome: SearchOutcome) -> Iterator[str]:
         reason = (
             f"in real time it breaks `{text}`, at {real}" if real else f"on new histories it breaks `{text}`"
         )
-    count = len(outcome.set_aside) - 1
+    count = len(policies) - 1
     others = f" So {'is 1 other' if count == 1 else f'are {count:,} others'}." if count else ""
-    yield f"{problem.describe(first)} is set aside: {reason}.{others}"
-    if not outcome.is_complete:
-        yield "Too many were set aside to try all those that come after them: search with --continuous, or more --runs."
+    return f"{problem.describe(first)} is set aside: {reason}.{others}"
 
 
 def on_ranges(outcome: SearchOutcome) -> Iterator[str]:

@@ -1,31 +1,27 @@
 """The accuracy of a sweep, and its verdicts, from a check of some of its points."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from virmalab.core.run import task
-from virmalab.inference.accuracy import ERRORS_OF_DOUBT, Accuracy
-from virmalab.inference.checks import Checked
+from virmalab.inference.accuracy import Accuracy
+from virmalab.inference.checks import Checked, effort_for_each
 from virmalab.inference.engines import Estimate
 from virmalab.inference.query import EstimateTable, Query, Settings, has_bias
 from virmalab.model import compiled
 from virmalab.network.measures import Limit
 from virmalab.search import pareto
-from virmalab.search.limits import JudgedLimit, Verdict, bounds_of, judged
+from virmalab.search.limits import JudgedLimit, Verdict, bounds_of, judged, sides_of
+from virmalab.search.seen_bias import Point, SeenBias
 
 _SPREAD_POINTS = 5
-_MOST_CHECKS, _FULL_CHECKS = 200, 16
-_SAFETY = 2.0
-"""A point that is not checked is taken to have up to this many times the worst bias that was seen."""
+_NEAR_A_BOUND, _SPREAD_VALUES = 200, 16
 
 
 @dataclass(frozen=True, eq=False)
 class SweepCheck:
-    """A few points are checked for the bias of the measures; and with limits, those nearest to a bound."""
+    """A few points are checked for the bias of the measures; and with limits, many more."""
 
     query: Query
     limits: Sequence[Limit]
@@ -40,11 +36,8 @@ class SweepCheck:
     @cached_property
     def accuracies(self) -> Mapping[int, Mapping[str, Accuracy]]:
         """By point, then by the text of a measure."""
-        near = (
-            sorted(self._allowed, key=self._distance_to_a_bound)[:_MOST_CHECKS] if self._needs_checks else []
-        )
-        chosen, found = list(dict.fromkeys([*self.spread, *near])), {}
-        effort = max(min(1.0, _FULL_CHECKS / len(chosen)), 0.2)
+        chosen, found = list(dict.fromkeys([*self.spread, *self._for_the_limits()])), {}
+        effort = effort_for_each(len(chosen))
         with task("Points checked", len(chosen)) as advance:
             for point in chosen:
                 at = self.points[point]
@@ -62,20 +55,37 @@ class SweepCheck:
             limit.text: [None] * len(self.points) for limit in self.limits
         }
         for limit in self.limits:
-            factor = self._worst_factor(limit)
+            seen = SeenBias({self._values(point): self._judged(limit, point) for point in self.accuracies})
             for point in self._allowed:
-                estimates = dict(zip(self.query.texts, self._estimates(point), strict=True))
-                figures = judged(limit, estimates, self.accuracies.get(point, {}))
-                verdicts[limit.text][point] = _within_a_factor(figures, factor)
+                verdicts[limit.text][point] = seen.verdict(self._values(point), self._judged(limit, point))
         return verdicts
+
+    def checked(self, text: str) -> list[JudgedLimit]:
+        """One of the limits, at each point that was checked."""
+        limit = next(limit for limit in self.limits if limit.text == text)
+        return [self._judged(limit, point) for point in self.accuracies]
 
     @cached_property
     def _allowed(self) -> list[int]:
         return [point for point in range(len(self.points)) if point not in self.table.refusals]
 
-    @property
-    def _needs_checks(self) -> bool:
-        return has_bias(compiled(self.query.model)) and any(limit.measure.reductions for limit in self.limits)
+    def _for_the_limits(self) -> list[int]:
+        """Some from the least value of each side to its greatest, and those nearest to a bound."""
+        sides = [side.text for side in sides_of(self.limits) if side.reductions]
+        if not (sides and has_bias(compiled(self.query.model))):
+            return []
+        chosen, ranks = [], pareto.evenly_spaced(len(self._allowed), _SPREAD_VALUES)
+        for text in sides:
+            in_order = self.table.values[self._allowed, self.query.texts.index(text)].argsort(kind="stable")
+            chosen += [self._allowed[place] for place in in_order[ranks]]
+        return [*chosen, *sorted(self._allowed, key=self._distance_to_a_bound)[:_NEAR_A_BOUND]]
+
+    def _values(self, point: int) -> Point:
+        return tuple(self.points[point].values())
+
+    def _judged(self, limit: Limit, point: int) -> JudgedLimit:
+        estimates = dict(zip(self.query.texts, self._estimates(point), strict=True))
+        return judged(limit, estimates, self.accuracies.get(point, {}))
 
     def _estimates(self, point: int) -> list[Estimate]:
         values, stderr, sampled = (table[point].tolist() for table in self.table[:3])
@@ -88,23 +98,3 @@ class SweepCheck:
         values = dict(zip(self.query.texts, self.table.values[point].tolist(), strict=True))
         pairs = ((values[limit.measure.text], values[limit.bound.text]) for limit in self.limits)
         return float(min(abs(value - bound) / (max(abs(value), abs(bound)) or 1) for value, bound in pairs))
-
-    def _worst_factor(self, limit: Limit) -> float:
-        """By which the measure of a limit may be off at a point that was not checked."""
-        if not (self._needs_checks and limit.measure.reductions):
-            return 1.0
-        worst = 0.0
-        for accuracy in (at_point[limit.measure.text] for at_point in self.accuracies.values()):
-            reach = abs(accuracy.bias) + ERRORS_OF_DOUBT * accuracy.uncertainty
-            least = min(abs(accuracy.continuous), abs(accuracy.modelled.value))
-            worst = max(worst, 0.0 if reach == 0 else reach / least if least > 0 else math.inf)
-        return 1 + _SAFETY * worst
-
-
-def _within_a_factor(figures: JudgedLimit, factor: float) -> Verdict:
-    """The verdict at a point. If that was not checked, it must hold with the measure off by this factor."""
-    if figures.accuracies is not None or factor == 1:
-        return figures.verdict
-    ends = np.nan_to_num(figures.measure.value * np.array([1 / factor, factor]), nan=np.inf).tolist()
-    verdicts = {figures._replace(measure=figures.measure._replace(value=end)).verdict for end in ends}
-    return verdicts.pop() if len(verdicts) == 1 else "not demonstrated"
