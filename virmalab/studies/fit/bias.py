@@ -1,7 +1,6 @@
 """The bias of a fit: its check, and the estimates without it."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,13 +12,12 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.core.run import collect_notes, collect_warnings
-from virmalab.errors import ModelError, quoted
+from virmalab.errors import ModelError
 from virmalab.estimation.continuous_fit import ContinuousFit, ContinuousMaximum, moved
 from virmalab.estimation.maximum_likelihood import FitProblem
 from virmalab.estimation.optimizer import Maximum, Point
 from virmalab.estimation.parameters import ParameterSpace
 from virmalab.estimation.posterior import QUANTILES, Posterior, Prior
-from virmalab.estimation.refined_records import missed_tolerance
 from virmalab.inference.accuracy import Accuracy
 from virmalab.inference.checks import Checked
 from virmalab.inference.continuous import CHECKING, ContinuousEstimate
@@ -138,11 +136,3 @@ def in_the_limit(found: Estimates, limit: ContinuousMaximum) -> Estimates:
 def moved_each(space: ParameterSpace, values: Any, before: Floats, after: Floats) -> Floats:
     each = enumerate(np.broadcast_to(values, before.shape))
     return np.array([moved(value, before[k], after[k], space.transform_of(k).ends) for k, value in each])
-
-
-def tolerance_notes(accuracies: Mapping[str, Accuracy]) -> list[str]:
-    by_trouble = defaultdict(list)
-    for label, accuracy in accuracies.items():
-        if accuracy.found.obstacle:
-            by_trouble[missed_tolerance(accuracy.found)].append(label)
-    return [f"The tolerance is missed for {quoted(names)}: {why}." for why, names in by_trouble.items()]

@@ -29,15 +29,16 @@ from virmalab.inference.refusals import NotExactError
 from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.levels import added_variance
 from virmalab.network.measures import Measure
+from virmalab.studies.common.accuracy import Label
 from virmalab.studies.common.arguments import listed, listed_names, whole_number
 from virmalab.studies.common.result import Result, Section
+from virmalab.studies.common.tolerance import tolerance_notes
 from virmalab.studies.fit.bias import (
     BiasCheck,
     Estimates,
     in_the_limit,
     moved_each,
     on_the_finest,
-    tolerance_notes,
 )
 
 if TYPE_CHECKING:
@@ -253,7 +254,8 @@ def fit(
                     space, found.columns["estimate"], limit.values, space.values(refined().x)
                 )
         known = refined().accuracies(modelled, limit, obstacle) if is_refined else None
-        notes += [*_search_notes(space, maximum), *found.notes, *tolerance_notes(known or {})]
+        missed = tolerance_notes({Label(name): accuracy for name, accuracy in (known or {}).items()})
+        notes += [*_search_notes(space, maximum), *found.notes, *missed]
         notes += _grid_notes(problem, found.values) if limit is None else []
         notes += _unused_prior_notes(freed, priors, is_bayesian=method == "mcmc")
         if found.draws is not None:

@@ -1,8 +1,7 @@
 """The figures of some histories: as modelled, in continuous time, and the one beside the other."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +9,10 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats
 from virmalab.core.run import add_note, warn
-from virmalab.errors import quoted
 from virmalab.estimation.continuous_prognosis import NEGLIGIBLE_RISK, ContinuousPrognosis, Limits
 from virmalab.estimation.refined_records import (
     RefinedRecords,
     effort_for,
-    missed_tolerance,
 )
 from virmalab.files.records.records import slices_of
 from virmalab.inference.accuracy import Accuracy
@@ -183,13 +180,3 @@ class Forecaster:
                 if is_negligible and not self.is_continuous:
                     accuracies[label] = Accuracy.unbiased(Estimate(value), self.method.tolerance)
         return accuracies
-
-
-def tolerance_notes(accuracies: Mapping[Label, Accuracy]) -> Iterator[str]:
-    by_trouble: dict[str, list[Label]] = defaultdict(list)
-    for label, accuracy in accuracies.items():
-        if accuracy.found.obstacle:
-            by_trouble[missed_tolerance(accuracy.found)].append(label)
-    for trouble, labels in by_trouble.items():
-        figures, units = (quoted(dict.fromkeys(each)) for each in zip(*labels, strict=True))
-        yield f"The tolerance is missed for {figures} of {units}: {trouble}."

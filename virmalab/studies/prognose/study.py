@@ -39,7 +39,8 @@ from virmalab.network.placing import TimedHistory
 from virmalab.network.records import History, Roles
 from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
 from virmalab.studies.common.result import Result, Section
-from virmalab.studies.prognose.forecaster import CHECKED, QUANTILE_OF, Forecaster, tolerance_notes
+from virmalab.studies.common.tolerance import tolerance_notes
+from virmalab.studies.prognose.forecaster import CHECKED, QUANTILE_OF, Forecaster
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
