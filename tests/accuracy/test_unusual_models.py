@@ -39,7 +39,7 @@ def repaired(effect):
 CHAIN = {"states": ["a", "b"], "given": ["prev(x)"], "table": {"a": {"a": 0.99999, "b": "rest"}, "b": "b"}}
 SEVERITY = {"states": ["light", "grave"], "probabilities": {"light": 0.9, "grave": 0.1}}
 MEASURED = {
-    "levels": {"wear": {"initial": 0, "growth": "gamma_process(shape=1, scale=0.1)"}},
+    "levels": {"wear": {"initial": 0, "growth": "gamma_process(shape=1, rate=10)"}},
     "actions": {"turn": {"when": "gauge > 5", "effect": {"wear": 0}}},
 }
 

@@ -77,7 +77,9 @@ def test_a_policy_is_not_called_met_on_the_bias_of_unlike_ones(case):
     front = vl.optimize(
         case("points"), vary=vary, subject_to="rate(jams) <= 0.002 / year", check_horizon=False
     )
-    feasible, verdict = front.evaluated.set_index(list(vary)).loc[(1, 48), ["feasible", "verdict"]]
+    feasible, verdict = (
+        front.evaluated.join(front.verdicts).set_index(list(vary)).loc[(1, 48), ["feasible", "verdict"]]
+    )
     real = vl.evaluate(case("points", T_visit=1, T_overhaul=48), continuous=True).measure("rate(jams)")
     assert 12 * real > 0.002 and feasible and verdict == "not demonstrated"
     assert {"feasible", "not demonstrated", "breaks a limit"} <= set(legend(front.plot()))
@@ -97,7 +99,7 @@ def test_what_is_mended_at_once_meets_no_limit_on_its_mean(few_checks):
     model = mended_at_once(limit)
     for continuous in (False, True):
         front = vl.optimize(model, continuous=continuous)
-        assert front.evaluated["verdict"].tolist() == ["not demonstrated"] * 2
+        assert front.verdicts.tolist() == ["not demonstrated"] * 2
         assert not front.optimal and advice in repr(front)
     swept = vl.sweep(model, {"life": "10:30:1"}, subject_to=limit)
     assert set(swept.verdicts[limit]) == {"not demonstrated"} and advice in swept.notes[0]

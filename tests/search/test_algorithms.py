@@ -16,7 +16,7 @@ def truth(pump):
 
 
 def test_grid_keeps_exactly_the_undominated_policies(truth):
-    everything = truth.evaluated.drop(columns=["feasible", "verdict"]).to_numpy()
+    everything = truth.evaluated.drop(columns="feasible").to_numpy()
     costs = everything[:, 2:]
     beaten = [((costs <= row).all(axis=1) & (costs < row).any(axis=1)).any() for row in costs]
     assert len(everything) == 24 * 40

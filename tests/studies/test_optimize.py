@@ -31,7 +31,7 @@ def grid():
 
 
 def test_the_feasible_policies_are_the_published_ones(grid):
-    feasible = grid.evaluated.query("feasible").drop(columns=["feasible", "verdict"])
+    feasible = grid.evaluated.query("feasible").drop(columns="feasible")
     found = {(renewal / 12, us): (12 * breaks, cost) for us, renewal, cost, breaks in feasible.to_numpy()}
     assert found.keys() == PUBLISHED.keys()
     for policy, (breaks, cost) in PUBLISHED.items():

@@ -14,6 +14,7 @@ from virmalab.inference.continuous.clocks import ClockFunction, clock_of
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, op, parts, substitute
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import TOLERANCE, close, evaluate
+from virmalab.language.operations import OPERATIONS
 from virmalab.network.case import Case
 from virmalab.network.clusters import clusters
 from virmalab.network.dependencies import behaviour
@@ -162,7 +163,13 @@ class TimeScaleReader:
 
     def _widths(self, exprs: Sequence[Expr]) -> Iterator[float]:
         """Of the peaks and troughs of each rate, or other number, that varies with one clock."""
-        is_whole = cache(lambda part: not part.is_condition and clock_of(part) is not None)
+
+        @cache
+        def is_whole(part: Expr) -> bool:
+            """A number, and not a condition, a law or a growth."""
+            is_number = not part.is_condition and all(branch.op in OPERATIONS for branch in branches(part))
+            return is_number and clock_of(part) is not None
+
         for part in parts(exprs, lambda part: not any(map(is_clock, part.refs)) or is_whole(part)):
             function = is_whole(part) and ClockFunction.of(part, self._on_a_tiny_step, self._case.step)
             if function and not is_clock(part):

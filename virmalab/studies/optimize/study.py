@@ -203,10 +203,9 @@ class Front(Result):
 
     @property
     def evaluated(self) -> pd.DataFrame:
-        """The same for every policy that the search evaluated, in that order, with `feasible` and `verdict`.
+        """The same for every policy that the search evaluated, in that order, and whether it is `feasible`.
 
-        `verdict` is on all the limits in real time: `met`, `broken` or `not demonstrated`. For a policy that was not
-        checked, it must hold with the bias of those that were, while `feasible` is then only as modelled.
+        That is in real time for a policy that was checked, and otherwise only as modelled: see `verdicts`.
         """
         outcome, estimates = self._outcome, self._outcome.evaluated
         table = self._frame(list(estimates), estimates).reset_index(drop=True)
@@ -215,8 +214,15 @@ class Front(Result):
             outcome.is_feasible(x) if x in checked else not row.violation for x, row in estimates.items()
         ]
         table.insert(len(table.columns), "feasible", feasible, allow_duplicates=True)
-        table.insert(len(table.columns), "verdict", self._verdicts, allow_duplicates=True)
         return table
+
+    @property
+    def verdicts(self) -> "pd.Series[str]":
+        """For each row of `evaluated`, on all the limits in real time: `met`, `broken` or `not demonstrated`.
+
+        For a policy that was not checked, the verdict must hold with the bias of those that were.
+        """
+        return pd.Series(self._verdicts, name="verdict")
 
     @cached_property
     def _verdicts(self) -> list[str]:
@@ -390,7 +396,8 @@ class Front(Result):
         front = pd.concat(
             [self.table, self.terms, margins, pd.DataFrame(verdicts, margins.index)], axis="columns"
         )
-        tables = {"front": front.map(_as_cell), "evaluated": self.evaluated.map(_as_cell)}
+        evaluated = pd.concat([self.evaluated, self.verdicts], axis="columns")
+        tables = {"front": front.map(_as_cell), "evaluated": evaluated.map(_as_cell)}
         return tables | self._accuracy.sheets()
 
     def _json(self) -> Mapping[str, Any]:
