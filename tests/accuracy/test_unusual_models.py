@@ -146,3 +146,18 @@ def test_a_long_run_of_heavy_tailed_lives_is_right_or_unknown():
     )
     accuracy, renewals = accuracy_of(model, "long_run(rate(fix))"), 1 / (50 * math.gamma(1 + 1 / 0.3))
     assert not abs(accuracy.continuous - renewals) > 2 * accuracy.uncertainty
+
+
+def test_a_rare_overlap_of_two_repairs_is_not_taken_for_an_instant():
+    def unit(life, repair):
+        sojourn = {"ok": f"weibull(shape=1.5, scale={life})", "down": f"exponential(mean={repair} hours)"}
+        return {"states": ["ok", "down"], "sojourn": sojourn, "next": {"down": "ok"}}
+
+    def unavailability(life, repair):
+        return 1 / (1 + life * math.gamma(1 + 1 / 1.5) / (repair / 24))
+
+    model = model_of(horizon="4 years", components={"p": unit(200, 12), "q": unit(300, 5)})
+    accuracy = accuracy_of(model, "long_run(mean(p == down and q == down))")
+    assert (
+        abs(accuracy.continuous - unavailability(200, 12) * unavailability(300, 5)) < 3 * accuracy.uncertainty
+    )

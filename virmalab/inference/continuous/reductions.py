@@ -94,12 +94,15 @@ class ReductionGroup:
         """(2, members): which of them are sums of a state, and for which that is in doubt."""
         found, case = np.zeros((2, len(self.members)), dtype=bool), self._refiner.case
         if sums := self._sums:
-            noise = by_step[-1].noise
+            stderr = by_step[-1].noise and by_step[-1].noise.stderr
+            if self._skips_slices and stderr is not None:
+                # One halving has to tell, so only a wide margin will do.
+                stderr = 2 * _error_of_ratio(*by_step[-2:])
             found[:, sums] = are_states(
                 case.network,
                 [read_by(self.members[index], case) for index in sums],
                 np.array([figures.values[sums] for figures in by_step]),
-                None if noise is None or self._skips_slices else noise.stderr[sums],
+                None if stderr is None else stderr[sums],
             )
         return found
 
@@ -110,6 +113,15 @@ class ReductionGroup:
             noise = figures.noise and figures.noise.times(factors)
             rescaled.append(figures._replace(values=factors * figures.values, noise=noise, in_doubt=in_doubt))
         return rescaled
+
+
+def _error_of_ratio(coarse: Figures, fine: Figures) -> Floats:
+    """Of the `fine` values, beside the `coarse` ones. It is small where the two samples have the same events."""
+    assert coarse.noise is not None and fine.noise is not None
+    ratios = np.divide(fine.values, coarse.values, out=np.zeros(len(fine.values)), where=coarse.values != 0)
+    scaled = coarse.noise.times(ratios)
+    unpaired = np.hypot(fine.noise.unpaired, scaled.unpaired)
+    return Noise(fine.noise.residuals - scaled.residuals, unpaired, scaled.unseen).stderr
 
 
 def is_of_failure(reduction: Expr) -> bool:
