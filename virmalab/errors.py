@@ -1,6 +1,6 @@
 """Everything that a user can get wrong, and how it is put to them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import TypeVar
@@ -25,6 +25,9 @@ class Location:
 
 class VirmalabError(Exception):
     """Base of every error that a user can cause. Its text is the whole message."""
+
+    proposed: Sequence[str] = ()
+    """Options of the command that may put it right, as they would be typed. They are guesses."""
 
 
 class ModelError(VirmalabError):

@@ -11,6 +11,7 @@ from scipy import stats
 
 import virmalab as vl
 from virmalab.estimation.likelihood import Likelihood
+from virmalab.files.fleet import Reading
 from virmalab.files.records import read_records
 from virmalab.inference.exact import Solver
 from virmalab.model import compiled
@@ -32,8 +33,8 @@ def table(headings, *rows):
     return pd.DataFrame(rows, columns=headings.split())
 
 
-def read(model, rows, split=False, **options):
-    return read_records(compiled(model), rows, **options).checked(split=split)
+def read(model, rows, split=False, columns=None, **options):
+    return read_records(compiled(model), rows, Reading(columns), **options).checked(split=split)
 
 
 def chance(model, rows, **options):

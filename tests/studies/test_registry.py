@@ -100,7 +100,7 @@ def test_what_repeated_texts_become(repeats, typed, value):
     ("study", "keyword", "typed", "message"),
     [
         ("worth", "vary_without", ["T"], "--vary-without takes NAME=VALUE, not `T`"),
-        ("fit", "words", ["ok="], "--word takes NAME=VALUE, not `ok=`"),
+        ("fit", "words", ["=ok"], "--word takes NAME=VALUE, not `=ok`"),
         ("check", "settings", ["a=1", "a=2"], "--set names `a` twice"),
         ("report", "out", Path("page.pdf"), r"must end in \.html, \.htm or \.json"),
         ("optimize", "checkpoint", Path("nowhere/search.json"), "there is no folder nowhere"),

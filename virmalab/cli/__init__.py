@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterable
@@ -35,6 +36,12 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="virmalab")
         except VirmalabError as error:
             print(f"error: {error}", file=sys.stderr)
+            if error.proposed:
+                typed = shlex.join(["virmalab", *(sys.argv[1:] if arguments is None else arguments)])
+                print(
+                    f"This may read it; check what it guesses:\n  {typed} {' '.join(error.proposed)}",
+                    file=sys.stderr,
+                )
             sys.exit(BAD_INPUT)
 
 

@@ -162,7 +162,7 @@ def _independent_pieces(roles: Roles, history: History) -> Iterator[History]:
         if shift:
             entries = tuple(replace(entry, slice=entry.slice - shift) for entry in entries)
         end = history.last - shift if index == len(cuts) else entries[-1].slice
-        yield History(entries, opening, end, history.unit)
+        yield replace(history, entries=entries, opening=opening, last=end, origin=None)
 
 
 @contextmanager

@@ -110,6 +110,9 @@ class Encoder:
         else:
             inputs[:] = 1.0, seen
 
+    def rule_out(self, node: str, state: int, rows: Integers) -> None:
+        self._likelihoods[node][state, rows] = 0
+
     def timeline(self, ageing: Booleans | None = None) -> Timeline:
         likelihoods = {
             likelihood_input(name, index): column

@@ -20,18 +20,19 @@ from virmalab.language.laws import is_memoryless
 from virmalab.language.numeric import evaluate
 from virmalab.network.case import Case
 from virmalab.network.evidence import AT_START, Encoder
-from virmalab.network.nodes import BELIEF, TIME, TIME_BEFORE, Component, Draw, Network
+from virmalab.network.nodes import BELIEF, TIME, TIME_BEFORE, TRUTH, Component, Draw, Network
 from virmalab.network.policy import with_policy, with_switch
 from virmalab.network.timeline import Timeline
 
 Seen = tuple[int, ...] | float
 """The positions of the states that a node may have had, or the number that an inspection gave."""
 
-Opening = Literal["new", "aged", "placed"]
-"""How a history starts. The last two are conditional on its first entry.
+Opening = Literal["new", "aged", "survived", "placed"]
+"""How a history starts. All but the first are conditional on its first entry.
 
 - `new`: it is watched from the model's initial states at t = 0.
 - `aged`: it followed the model unwatched up to its first entry.
+- `survived`: nothing was done to it up to its first entry, as for a life that is watched from mid-life.
 - `placed`: its age is unknown. What the first entry reads has just entered any of its states, with equal
   chances, and the rest is in its initial states.
 """
@@ -71,6 +72,8 @@ class History:
     unit: str = field(compare=False)
     origin: np.datetime64 | None = field(compare=False, default=None)
     """The date of t = 0, if the table has dates."""
+    logged: tuple[str, ...] = ()
+    """Conditions of which every occurrence is in the table. They are false in each slice watched that has none."""
 
     @property
     def first(self) -> int:
@@ -353,6 +356,12 @@ class _RecordEncoder(Encoder):
             self._place(history.entries[0], origin + history.first)
         elif history.opening == "aged" and self._events:
             self.flags[_UNWATCHED][origin + history.first : origin + history.entries[0].slice] = 1
+        for name in history.logged:
+            first = 1 if history.opening == "new" else history.entries[0].slice + 1
+            told = [entry.slice for entry in history.entries if name in dict(entry.seen)]
+            self.rule_out(
+                name, TRUTH.index("true"), origin + np.setdiff1d(np.arange(first, history.last + 1), told)
+            )
         for entry in history.entries:
             row = origin + entry.slice
             for name in entry.events:

@@ -66,7 +66,7 @@ class Option:
             return read_pairs(typed, self.flag)
         if self.repeats == "words":
             words: dict[str, list[str]] = {}
-            for name, word in (_read_pair(text, self.flag) for text in typed):
+            for name, word in (_read_pair(text, self.flag, may_be_blank=True) for text in typed):
                 words.setdefault(name, []).append(word)
             return words
         return typed
@@ -131,9 +131,9 @@ def read_pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
     return pairs
 
 
-def _read_pair(text: str, flag: str) -> tuple[str, str]:
+def _read_pair(text: str, flag: str, *, may_be_blank: bool = False) -> tuple[str, str]:
     name, equals, value = (part.strip() for part in text.partition("="))
-    if not (name and equals and value):
+    if not (name and equals and (value or may_be_blank)):
         raise VirmalabError(f"{flag} takes NAME=VALUE, not `{text}`")
     return name, value
 
@@ -221,15 +221,36 @@ TABLE_FORMAT = (
     ),
     Option("sheet", "The sheet to read, if a workbook has several.", "NAME"),
     Option("decimal", "The decimal mark, where 1,250 could be either.", choices=("point", "comma")),
-)
-RECORDS = argument("records", "A CSV, TSV or xlsx table of records, or a sample's name.")
-RECORDS_FORMAT = (
-    *TABLE_FORMAT,
     Option(
         "date_order",
         "The order of dates, where 03/04/2021 could be either.",
         choices=("day-first", "month-first"),
     ),
+    Option(
+        "inventory", "A table or a sheet with a row for each unit, also those that never failed.", "TABLE"
+    ),
+    Option("since", "When watching began. An older unit enters late.", "DATE"),
+    Option("until", "When watching ended, such as the date of the extract.", "DATE"),
+    Option(
+        "where", "Read only these rows. The sign may also be != < <= > >=.", "HEADING=VALUE", repeats="texts"
+    ),
+    Option(
+        "skip_bad_rows",
+        "Go on without the rows that cannot be used, and list them.",
+        kind=bool,
+        default=False,
+    ),
+    Option(
+        "layout",
+        "What several rows of one unit are: lives of their own, sightings as it ages, or a log of its renewals.",
+        choices=("lives", "snapshots", "log"),
+    ),
+)
+RECORDS = argument(
+    "records",
+    "CSV, TSV or xlsx tables of records, or a sample's name.",
+    metavar="RECORDS...",
+    repeats="texts",
 )
 HISTORIES = (
     Option(
@@ -240,6 +261,14 @@ HISTORIES = (
         default="new",
     ),
     Option("split", "Start a new history at each row that the model forbids.", kind=bool, default=False),
+)
+RECORDS_FORMAT = (
+    *TABLE_FORMAT,
+    Option(
+        "failure_times",
+        "Whether a unit failed at the time of its row, or was only found failed then.",
+        choices=("exact", "by-then"),
+    ),
 )
 
 # What is done with the result.
@@ -427,7 +456,12 @@ _WORTH = (
     *OUTPUT,
 )
 _FIT_LAW = (
-    argument("table", "A CSV, TSV or xlsx file, or a sample: simulated_lifetimes."),
+    argument(
+        "table",
+        "CSV, TSV or xlsx files, or a sample: simulated_lifetimes.",
+        metavar="TABLE...",
+        repeats="texts",
+    ),
     _names("laws", "Fit only these laws, named as in a model file: weibull,gamma.", flag="--law"),
     Option(
         "process",
@@ -439,7 +473,8 @@ _FIT_LAW = (
             *("repair", "minimal", "ara1", "ara_inf", "service_weibull", "service_bertholon"),
         ),
     ),
-    Option("by", "Fit each group of this column apart.", "HEADING"),
+    Option("by", "Fit each group of this column apart. It can be given again.", "HEADING", repeats="texts"),
+    Option("time_unit", "The unit of the ages that are made from dates. Default: day.", "UNIT"),
     replace(SETTINGS, help="Hold a parameter: shape=2.", passed=True),
     Option("step", "Also fit a free table of stays, with this step.", "TIME", kind=float),
     Option("threshold", "The wear at which a unit has failed.", "VALUE", kind=float),

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import virmalab as vl
+from virmalab.files.fleet import Reading
 from virmalab.files.records import read_records
 from virmalab.model import compiled
 
@@ -26,7 +27,7 @@ MODEL = vl.Model(
 
 def entries(words=None, **columns):
     table = pd.DataFrame(columns).assign(unit="a", time=lambda table: table.index + 1)
-    return read_records(compiled(MODEL), table, words=words).histories[0].entries
+    return read_records(compiled(MODEL), table, Reading(words=words)).histories[0].entries
 
 
 @pytest.mark.parametrize(

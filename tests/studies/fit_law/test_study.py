@@ -280,10 +280,9 @@ def test_turnbull_agrees_with_isotonic_regression():
     ("columns", "message"),
     [
         ({"time": [5, -1], "event": [1, 1]}, "row 2, column `time`: `-1` is negative"),
-        ({"time": [5, 0], "event": [1, 1]}, "row 2: a failure at age 0"),
         ({"time": [5, None], "event": [1, 1]}, "row 2.*blank"),
-        ({"time": [5, 6], "event": [1, None]}, "row 2.*blank"),
-        ({"time": [5], "event": ["maybe"]}, "`failed`, `working`; .* --word NAME=maybe"),
+        ({"time": [5, 6, 7], "event": [1, None, 0]}, "row 2.*blank.*--word working="),
+        ({"time": [5], "event": ["maybe"]}, "`failed`, `working`.* --word NAME=maybe"),
         ({"time": [5], "state": [0]}, "--column event=HEADING"),
         ({"time": [5], "event": [1], "entry": [8]}, "give ages, not times watched"),
         ({"time": [5], "event": [1], "count": [0.5]}, "not a number of units"),

@@ -1,13 +1,13 @@
 """The columns that tables of lifetimes, repairs and wear have in common: groups, units, ages and events."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError
-from virmalab.files.tables import BLANK, Column, Vocabulary, fold, teach
+from virmalab.files.tables import Column, Vocabulary, fold, teach
 from virmalab.files.tables.table import DataTable
 
 FAILURE, SERVICE, END = range(3)
@@ -17,7 +17,6 @@ FAILURE_WORDS = (
     "failure, failed, fail, f, broken, dead, "
     "défaillance, défaillant, panne, en panne, hs, hors service, rupture"
 )
-_EVENT_CODES = {"failed": FAILURE, "working": END, "failure": FAILURE, "service": SERVICE, "end": END}
 _OF_SURVIVORS = ("cens", "suspen", "surviv", "working", "alive", "running", "en service", "in service")
 AGE_RANGE = (1e-30, 1e30)
 _MOST_GROUPS = 200
@@ -43,26 +42,20 @@ def time_unit(table: DataTable) -> str | None:
     return next((column.unit for column in columns if column and column.unit), None)
 
 
-def events_in(table: DataTable, synonyms: dict[str, str], *, required: bool) -> Integers:
-    """FAILURE, SERVICE, END or BLANK for each row."""
-    column = table.require("event")
-    listed = {event: words.split(", ") for event, words in synonyms.items()}
+def events_in(table: DataTable, column: Column, synonyms: Mapping[str, Sequence[str]]) -> Integers:
+    """For each row, the place of its event among the keys of `synonyms`, or BLANK."""
     if any(word in fold(column.heading) for word in _OF_SURVIVORS):
         # Under `censored`, 1 is a survivor in some tables and a failure in others.
-        listed = {
-            event: [word for word in words if word not in ("yes", "no")] for event, words in listed.items()
-        }
-    known = Vocabulary(list(listed), listed)
+        synonyms = {event: [x for x in words if x not in ("yes", "no")] for event, words in synonyms.items()}
+    known = Vocabulary(list(synonyms), synonyms)
     teach({"event": known}, table.words)
-    return np.array([*(_EVENT_CODES[event] for event in synonyms), BLANK])[
-        column.labels(known, required=required)
-    ]
+    return column.labels(known)
 
 
 def ages_in(column: Column, unit: str | None, *, required: bool = False, infinite: bool = False) -> Floats:
     if column.holds_dates():
-        raise column.error(
-            0, "these are dates; `fit-law` takes ages, so add a column of the time since installation"
+        raise DataError(
+            str(column.error(0, "these are dates, where ages are needed; give `installed` and `removed`"))
         )
     ages = column.times(unit, required=required, infinite=infinite)
     column.refuse(ages < 0, "is negative, and an age cannot be")

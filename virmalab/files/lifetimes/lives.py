@@ -5,21 +5,24 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from virmalab.core.arrays import Booleans, Floats, Integers
-from virmalab.errors import DataError, quoted
-from virmalab.files.lifetimes.columns import END, FAILURE, FAILURE_WORDS, ages_in, events_in, time_unit
+from virmalab.errors import quoted
+from virmalab.files.lifetimes.columns import ages_in, events_in, time_unit
 from virmalab.files.tables import BLANK, Column
-from virmalab.files.tables.table import DataTable
+from virmalab.files.tables.table import DataTable, MissingColumnError
+from virmalab.files.tables.words import EVENT_WORDS
 
 LIFETIME_COLUMNS = ("time", "event", "left", "right", "entry", "count", "group", "unit")
 
-_WORKING = (
-    "working, still working, survived, censored, right censored, suspended, suspension, s, running, "
-    "alive, ok, in service, en service, en marche, fonctionne, censure, censurée, suspendu, survivant"
-)
-_LIFETIME_EVENTS = {"failed": f"yes, {FAILURE_WORDS}", "working": f"no, {_WORKING}, end, fin"}
+_EVENTS = {
+    "failed": ("yes", *EVENT_WORDS["failure"], *EVENT_WORDS["repair"][1:]),
+    "working": ("no", *EVENT_WORDS["working"], *EVENT_WORDS["service"], "end", "fin", "right"),
+    "left": ("left censored",),
+    "interval": ("interval censored",),
+}
+"""The last two say that a unit had failed by its `time`, or between its `left` and its `right`."""
+_FAILED, _WORKING, _LEFT, _INTERVAL = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +100,8 @@ def read_lifetimes(table: DataTable) -> Lifetimes:
         left = ages_in(table.require("left"), unit)
         right = ages_in(table.require("right"), unit, infinite=True)
         table.require("right").refuse(right < left, "is less than `left`")
-    count, entry, names = _counts(table), _entries(table, unit), _names_column(table)
+    count, entry = _counts(table), _entries(table, unit)
     left, right = _with_times(table, left, right, unit)
-    _warn_of_repeated_units(table, names, entry)
     if column := table.find("entry"):
         by_first_visit = np.isfinite(right) & (np.isnan(left) | (left == 0))
         column.refuse(
@@ -112,10 +114,9 @@ def read_lifetimes(table: DataTable) -> Lifetimes:
             entry > np.minimum(left, right), "is after the unit's last age; give ages, not times watched"
         )
     if (at_birth := right == 0).any():
-        raise table.error(
-            int(np.argmax(at_birth)),
-            "a failure at age 0 fits no law; give it as between 0 and a later age, in `left` and `right`",
-        )
+        first = _first_unit_of_time(np.append(left, right))
+        right = np.where(at_birth, first, right)
+        table.warn(f"a failure at age 0 is taken as before the age of {first:g}", np.flatnonzero(at_birth))
     return Lifetimes(entry, np.nan_to_num(left), right, count)
 
 
@@ -136,19 +137,33 @@ def _entries(table: DataTable, unit: str | None) -> Floats:
     return np.nan_to_num(entry)
 
 
-def _names_column(table: DataTable) -> Column | None:
-    try:
-        return table.find("unit")
-    except DataError:  # lifetimes need no names, so two headings that could be `unit` do no harm
-        return None
+def says_all_failed(table: DataTable) -> bool:
+    """Whether `--word failed=` is given, which for a table with no `event` means every row."""
+    return any(table.words.get(name) in ("", [""], ("",)) for name in ("failed", "failure"))
 
 
-def _warn_of_repeated_units(table: DataTable, column: Column | None, entry: Floats) -> None:
-    if column and pd.Series(column.text()[entry == 0]).dropna().duplicated().any():
-        table.warn(
-            f"one `{column.heading}` has several rows, and each is taken as a life of its own from new; if the "
-            "ages add up over its repairs, give --process repair"
-        )
+def _events(
+    table: DataTable, column: Column, needed: Booleans, known_working: Booleans | bool = False
+) -> Integers:
+    """The place of each row's event among `_EVENTS`. It may be BLANK where it is not `needed`."""
+    events = events_in(table, column, _EVENTS)
+    is_blank = needed & (events == BLANK)
+    if (is_blank & ~np.asarray(known_working)).any():
+        # Among failures alone, a blank can only be the absence of one.
+        if (events == _WORKING).any() or not (events == _FAILED).any():
+            column.refuse(
+                is_blank & ~np.asarray(known_working),
+                "is blank; fill it in, or if a blank is a survivor, give --word working=",
+            )
+        table.warn(f"a blank `{column.heading}` is taken as a unit still working", np.flatnonzero(is_blank))
+    return np.where(is_blank, _WORKING, events)
+
+
+def failed_rows(table: DataTable, known_working: Booleans | bool = False) -> Booleans:
+    """By each row's `event`. It may well be blank in the rows that are known to be of survivors."""
+    return np.asarray(
+        _events(table, table.require("event"), np.ones(len(table), dtype=bool), known_working) != _WORKING
+    )
 
 
 def _with_times(table: DataTable, left: Floats, right: Floats, unit: str | None) -> tuple[Floats, Floats]:
@@ -157,23 +172,39 @@ def _with_times(table: DataTable, left: Floats, right: Floats, unit: str | None)
     right = np.where(np.isnan(right), np.inf, right)
     events = np.full(len(table), BLANK)
     if column := table.find("event"):
-        events = events_in(table, _LIFETIME_EVENTS, required=False)
-        column.refuse(timed & (events == BLANK), "is blank; write failed or working")
-        wrong = ~timed & (events == np.where(np.isfinite(right), END, FAILURE))
+        events = _events(table, column, timed)
+        # Some tables write the one age of a censored unit at both ends.
+        is_repeated = left == right
+        left = np.where(is_repeated & (events == _LEFT), 0, left)
+        right = np.where(is_repeated & (events == _WORKING), np.inf, right)
+        wrong = ~timed & (events != BLANK) & ((events == _WORKING) == np.isfinite(right))
         column.refuse(wrong, "disagrees with `right`, which is blank only for a unit still working")
+        column.refuse(
+            timed & (events == _INTERVAL), "needs the two ages of its interval, in `left` and `right`"
+        )
     if not timed.any():
         return left, right
     if table.find("left") and not table.find("time"):
-        raise table.error(int(np.argmax(timed)), "`left` and `right` are both blank")
+        table.refuse(timed, "`left` and `right` are both blank")
     times = ages_in(table.require("time"), unit)
-    table.require("time").refuse(timed & np.isnan(times), "is blank; fill it in, or delete the row")
-    if column is None:
+    table.require("time").refuse(timed & np.isnan(times), "is blank; fill it in")
+    if column is None and not says_all_failed(table):
         # Survivors taken for failures shorten every life, so no other column may be left to say otherwise.
         if others := table.unused():
-            raise DataError(
+            raise MissingColumnError(
                 f"{table.name} has no column `event` to tell failures from units still working; if it is one "
-                f"of {quoted(others)}, give --column event=HEADING, and if all failed, add one that says so. "
+                f"of {quoted(others)}, give --column event=HEADING, and if all failed, give --word failed=. "
                 "For readings of wear, give --process wear or --threshold"
             )
         table.warn("with no column `event`, every unit is taken as failed")
-    return np.where(timed, times, left), np.where(timed & (events != END), times, right)
+    left = np.where(timed, np.where(events == _LEFT, np.nan, times), left)
+    return left, np.where(timed & (events != _WORKING), times, right)
+
+
+def _first_unit_of_time(ages: Floats) -> float:
+    """What an age of 0 may have been rounded down from: 1 among whole numbers, 0.1 among tenths, and so on."""
+    ages = np.unique(ages[np.isfinite(ages) & (ages > 0)])
+    resolutions = (
+        10.0**-digits for digits in range(7) if np.allclose(ages, np.round(ages, digits), rtol=1e-9, atol=0)
+    )
+    return next(resolutions, float(ages.min(initial=1)))

@@ -57,6 +57,8 @@ def read_repairs(table: DataTable, groups: Groups) -> RepairTable:
         table.warn(
             f"in `{column.heading}`, -1 is read as a failure, 1 as a service and 0 as the end of watching"
         )
-    events = events_in(table, _SIGNED_EVENTS if signed else _REPAIR_EVENTS, required=True)
+    events = events_in(
+        table, column, {k: v.split(", ") for k, v in (_SIGNED_EVENTS if signed else _REPAIR_EVENTS).items()}
+    )
     column.refuse((events == FAILURE) & (ages == 0), "is a failure at age 0, which fits no law")
     return RepairTable(table, units_of(table, groups), ages, events)

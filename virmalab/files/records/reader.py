@@ -1,29 +1,30 @@
 """From a table to histories: whose row each is, at what time, and what it says of each node."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats, Integers
-from virmalab.errors import DataError, VirmalabError, quoted
+from virmalab.errors import DataError, VirmalabError, as_mapping, quoted
+from virmalab.files.fleet import Export, Reading, Tables, read_export
+from virmalab.files.records.failures import FailureTimes, exact_failures
+from virmalab.files.records.layouts import PlainRecords, plain_records
 from virmalab.files.records.records import ForbiddenRowsError, Records, elapsed, slices_of
 from virmalab.files.tables import (
     Column,
     DataTable,
-    DateOrder,
-    DecimalMark,
-    TableSource,
     Vocabulary,
-    Words,
     fold,
-    read_table,
     teach,
 )
+from virmalab.files.tables.table import MissingColumnError
 from virmalab.language.expr import ZERO
 from virmalab.language.numeric import evaluate
 from virmalab.language.units import format_time, length_of
@@ -34,6 +35,8 @@ from virmalab.network.records import History, Opening, Roles, Seen, SliceRecord,
 
 Start = Literal["new", "first-record", "unknown-age"]
 _KEYS = ("unit", "time", "date", "installed", "exact")
+_OF_LIVES = ("event", "left", "right", "entry", "count")
+_PLAINLY = Reading()
 _CALENDAR_YEARS = (1800, 2200)
 _MOST_HORIZONS = 100
 _STRAY_RATIO, _FEWEST_FOR_STRAYS = 3, 20
@@ -53,23 +56,42 @@ class _RowTimes(NamedTuple):
 
 def read_records(
     model: Compiled,
-    source: TableSource,
+    sources: Tables,
+    reading: Reading = _PLAINLY,
     *,
     start: Start = "new",
     whole_unit: bool = False,
-    columns: Mapping[str, str] | None = None,
-    words: Words | None = None,
-    sheet: str | None = None,
-    decimal: DecimalMark | None = None,
-    date_order: DateOrder | None = None,
+    failure_times: FailureTimes | None = None,
 ) -> Records:
-    """Read the table. `Records.checked` then finds the histories that the model forbids."""
+    """Read the tables. `Records.checked` then finds the histories that the model forbids."""
     if start not in get_args(Start):
         raise VirmalabError(f"start is one of {quoted(get_args(Start))}, not `{start}`")
-    expected = dict.fromkeys([*_KEYS, *model.network.nodes])
-    reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
-    table = read_table(source, expect=expected, columns=columns, **reading)
-    nodes = _node_columns(model, table, columns or {})
+    if failure_times not in (None, *get_args(FailureTimes)):
+        raise VirmalabError(
+            f"failure_times is one of {quoted(get_args(FailureTimes))}, not `{failure_times}`"
+        )
+    columns = dict(as_mapping("columns", reading.columns))
+    if "exact" in columns and list(columns.values()).count(columns["exact"]) > 1:
+        del columns["exact"]  # The column of the states is named as that of their moments too.
+        failure_times = "exact"
+
+    def histories_in(export: Export) -> Records:
+        plain = plain_records(export, model, partial(_node_columns, model), whole_unit=whole_unit)
+        is_of_lives = plain.opening == "survived"
+        return _histories(model, plain, "new" if is_of_lives else start, whole_unit, failure_times)
+
+    expected = tuple(dict.fromkeys([*_KEYS, *model.network.nodes, *_OF_LIVES]))
+    records, account = read_export(
+        sources, replace(reading, columns=columns), expected, histories_in, ("unit", "time")
+    )
+    return replace(records, account=account)
+
+
+def _histories(
+    model: Compiled, plain: PlainRecords, start: Start, whole_unit: bool, failure_times: FailureTimes | None
+) -> Records:
+    table = plain.table
+    nodes = _node_columns(model, table)
     keys = {key: _key_column(table, key, nodes) for key in _KEYS}
     is_static = model.case.slices == 1 and not (keys["time"] or keys["date"])
     _require_columns(model, table, nodes, keys, is_static)
@@ -77,27 +99,36 @@ def read_records(
     if is_static:
         clock = _RowTimes(np.full(len(table), model.case.step), None, True)
     else:
-        clock = _clock(model, table, keys, units, start)
+        is_since = plain.enters is not None and plain.enters.any() and not keys["installed"] and keys["date"]
+        clock = _clock(model, table, keys, units, "first-record" if is_since else start)
     _warn_of_unused_columns(model, table, nodes)
     roles = Roles(model.case, tuple(nodes), whole_unit)
-    slice_records = _SliceRecords(
-        table, roles, nodes, keys["exact"], clock.times, slices_of(clock.times, model.case.step)
-    )
+    known = _vocabularies(roles, table)
+    exact = keys["exact"]
+    if exact is None and not is_static:
+        exact = exact_failures(model, table, nodes, known, units, clock.times, failure_times)
+    slices = slices_of(clock.times, model.case.step)
+    slice_records = _SliceRecords(table, roles, nodes, known, exact, clock.times, slices)
     order = np.lexsort((clock.times, units))
+    enters_late = set(() if plain.enters is None else units[plain.enters].tolist())
     histories = []
     for unit, rows in enumerate(np.split(order, np.flatnonzero(np.diff(units[order])) + 1)):
         entries = slice_records.of_unit(names[unit], rows.tolist())
         origin = None if clock.origins is None else clock.origins[unit]
-        history = History(entries, "new", entries[-1].slice, names[unit], origin)
-        histories.append(history if start == "new" else _from_first_record(roles, history, clock.is_age))
+        history = History(entries, "new", entries[-1].slice, names[unit], origin, slice_records.logged)
+        if unit in enters_late:
+            history = replace(history, opening=plain.opening if clock.is_age else "placed")
+        elif start != "new" and not (plain.enters is not None and plain.enters.any()):
+            history = _from_first_record(roles, history, clock.is_age)
+        histories.append(history)
     slice_records.report()
     _warn_of_actions_at_start(table, roles, histories)
     _warn_of_untraceable_past(table, roles, histories)
     return Records(table.name, roles, tuple(histories), len(table))
 
 
-def _node_columns(model: Compiled, table: DataTable, mapping: Mapping[str, str]) -> dict[str, Column]:
-    nodes = {}
+def _node_columns(model: Compiled, table: DataTable) -> dict[str, Column]:
+    nodes, mapping = {}, table.mapped
     for name in model.network.nodes:
         # A node that is called `unit` or `time` has that heading only once `--column` has given the key another.
         if name in ("unit", "time") and name not in mapping:
@@ -129,7 +160,7 @@ def _require_columns(
         missing[f"no column named like a node of the model ({names})"] = "--column NODE=HEADING for each node"
     if missing:
         headings = [column.heading for column in (*keys.values(), *nodes.values()) if column] + table.unused()
-        raise DataError(
+        raise MissingColumnError(
             f"{table.name} has {', and '.join(missing)}; its headings are {quoted(headings)}. "
             f"Name yours with {' '.join(missing.values())}"
         )
@@ -294,7 +325,9 @@ def _earliest(values: np.ndarray, units: Integers) -> np.ndarray:
 
 def _from_first_record(roles: Roles, history: History, is_age: bool) -> History:
     # Rows in which nothing is recorded tell nothing of the state in which a unit was found.
-    index = next((k for k, entry in enumerate(history.entries) if entry.seen or entry.events), 0)
+    index = next(
+        (k for k, entry in enumerate(history.entries) if entry.seen or entry.events or history.logged), 0
+    )
     first = history.entries[index]
     opening: Opening = "aged" if is_age and not roles.reveals_whole_state(first.seen) else "placed"
     return replace(history, entries=history.entries[index:], opening=opening)
@@ -317,7 +350,7 @@ def _warn_of_actions_at_start(table: DataTable, roles: Roles, histories: list[Hi
     ]:
         table.warn(
             "an action at time 0 has no effect, since the initial states come then",
-            np.searchsorted(table.rows, rows).tolist(),
+            np.flatnonzero(np.isin(table.rows, rows)).tolist(),
         )
 
 
@@ -329,14 +362,18 @@ class _SliceRecords:
         table: DataTable,
         roles: Roles,
         columns: Mapping[str, Column],
+        known: Mapping[str, Vocabulary],
         exact: Column | None,
         times: Floats,
         slices: Integers,
     ) -> None:
         self._table, self._roles, nodes = table, roles, roles.case.network.nodes
         self._times, self._slices = times.tolist(), slices.tolist()
-        known = _vocabularies(roles, table)
         self._seen = {name: _seen(roles, table, nodes[name], columns[name], known) for name in roles.readings}
+        self.logged = tuple(name for name in self._seen if _is_logged(roles, name, self._seen[name]))
+        for name in self.logged:
+            self._seen[name] = [seen if seen == (_YES,) else None for seen in self._seen[name]]
+        self._recounted: dict[str, list[int]] = defaultdict(list)
         self._actions = {
             name: (columns[name].labels(known[name]) == _YES).tolist()
             for name in roles.events
@@ -384,6 +421,13 @@ class _SliceRecords:
                 "a reading is repeated in one slice, and counts once", sorted(set(self._repeats))
             )
 
+        for name, rows in self._recounted.items():
+            self._table.warn(
+                f"`{name}` holds only once in a slice, so these count with an earlier row, and a rate may come out too "
+                "low; shorten the step, or count every one with `fit-law --process constant`",
+                sorted(set(rows)),
+            )
+
     def _on_clashes(self) -> str:
         lines = [f"{self._table.name}: some rows disagree in one slice:"]
         lines += [f"  {line}" for _, line in self._clashes[:_LISTED]]
@@ -410,6 +454,8 @@ class _SliceRecords:
                 elif (common := in_common(merged[name], seen)) is None:
                     self._clash(unit, previous, row, f"`{name}` has two values")
                     merged[name] = seen
+                elif name in self.logged:
+                    self._recounted[name].append(row)
                 else:
                     # An exact reading of a state, made again later, adds nothing and so loses nothing.
                     if name not in self._roles.revealed or self._times[row] == self._times[previous]:
@@ -463,6 +509,16 @@ class _SliceRecords:
             problem = f"`{changed[0]}` does not inspect a component; record this state in the column of what it reads"
             raise self._exact.error(row, problem)
         return changed[0]
+
+
+def _is_logged(roles: Roles, name: str, cells: Sequence[Seen | None]) -> bool:
+    """Whether a column lists when a condition held: it does for one that has a `rate`, or if it never says no."""
+    network = roles.case.network
+    node, draw = network.nodes[name], network.draws.get(name)
+    if not (node.role == "variable" and node.is_condition) or roles.case.slices == 1:
+        return False
+    has_rate = draw is not None and not roles.case.following_the_step.isdisjoint(draw.chances[1].params)
+    return has_rate or ((_YES,) in cells and (0,) not in cells)
 
 
 def _vocabularies(roles: Roles, table: DataTable) -> dict[str, Vocabulary]:

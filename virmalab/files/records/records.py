@@ -1,7 +1,7 @@
 """The histories of a table, and those among them that the model forbids."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import warn
 from virmalab.errors import DataError, quoted
+from virmalab.files.fleet import Account
 from virmalab.inference.exact import log_likelihoods
 from virmalab.language.numeric import floor
 from virmalab.language.units import length_of
@@ -46,6 +47,7 @@ class Records:
     histories: tuple[History, ...]
     """Unit after unit, in the order of the table. A unit that was split has several, in order of time."""
     rows: int
+    account: Account = field(default_factory=Account)
 
     def slice_at(self, history: History, moment: float | date | np.datetime64) -> int:
         """The slice of a time in the model's unit, or of a date. It is negative before the unit's t = 0."""

@@ -8,9 +8,10 @@ raise table.error(3, "the time goes back")   # records.csv, row 5: the time goes
 """
 
 from virmalab.files.tables.cells import DateOrder, DecimalMark, fold
+from virmalab.files.tables.column import BLANK, Column
 from virmalab.files.tables.reader import read_table
 from virmalab.files.tables.sources import TableSource
-from virmalab.files.tables.table import BLANK, Column, DataTable
+from virmalab.files.tables.table import DataTable
 from virmalab.files.tables.words import Vocabulary, Words, teach
 
 __all__ = [

@@ -21,6 +21,7 @@ _LONGEST_NUMBER = 100
 DateOrder = Literal["day-first", "month-first"]
 
 _LONGEST_DATE = 60
+_LETTER = re.compile(r"[^\d:/. -]")
 _CLOCK = re.compile(
     r"(?:t|,? (?:a |at )?)(\d{1,2})[:h](\d{2})(?::(\d{2})(?:[.,]\d+)?)?"
     r" ?(am|pm)? ?(z|utc|[+-]\d{2}(?::?\d{2})?)?$"
@@ -32,6 +33,11 @@ _DAY_THEN_NAME = re.compile(
 )
 _NAME_THEN_DAY = re.compile(r"(?P<month>[a-z]+)\.? (?P<day>\d{1,2})(?:st|nd|rd|th)?,? (?P<year>\d{4})")
 _SHORT_YEAR = re.compile(r"\d{1,2}[-/. ]\w+\.?[-/. ]\d{2}(?!\d)")
+_PERIOD = re.compile(
+    r"(?P<year>\d{4})(?:[-/](?P<month>\d{1,2}))?|(?P<first>\d{1,2}|[a-z]{3,})\.?[-/ ](?P<last>\d{4})"
+)
+_LONGEST_PERIOD, _YEARS = 15, (1800, 2200)
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
 _MONTHS = (
     ("january", "janvier"),
     ("february", "fevrier"),
@@ -94,7 +100,7 @@ def cell_text(cell: Cell) -> str:
 
 def says_nothing(cell: Cell) -> bool:
     """Whether this is text such as `N/A`, which stands for a blank."""
-    return isinstance(cell, str) and cell.lower() in _NOTHING
+    return isinstance(cell, str) and len(cell) <= 4 and cell.lower() in _NOTHING
 
 
 @cache
@@ -119,13 +125,29 @@ def parse_date(text: str, order: DateOrder) -> datetime | None:
     """The moment that a text is under one order of day and month, if it is one. Time zones become UTC."""
     if len(text) > _LONGEST_DATE:
         return None
-    text = fold(text)
-    clock = _CLOCK.search(text)
     try:
+        if _PLAIN_ISO.fullmatch(text):
+            return datetime.fromisoformat(text)
+        text = text if text.isascii() and not _LETTER.search(text) else fold(text)
+        clock = _CLOCK.search(text)
         day = _day(text[: clock.start()] if clock else text, order)
         return _at(day, clock) if day and clock else day
     except (ValueError, OverflowError):
         return None
+
+
+def start_of_period(text: str) -> datetime | None:
+    """The first day of a bare year or of a month: `1960`, `2024-02`, `02/2024` or `Feb 2024`."""
+    if len(text) > _LONGEST_PERIOD or not (
+        match := _PERIOD.fullmatch(text if text.isdigit() else fold(text))
+    ):
+        return None
+    year, month = int(match["year"] or match["last"]), match["month"] or match["first"] or "1"
+    try:
+        start = datetime(year, int(month) if month.isdigit() else _month(month), 1)
+    except ValueError:
+        return None
+    return start if _YEARS[0] <= year <= _YEARS[1] else None
 
 
 def has_short_year(text: str) -> bool:

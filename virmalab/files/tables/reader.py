@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import get_args
 
 import pandas as pd
@@ -11,8 +12,10 @@ from virmalab.core.storage import decode, read_bytes
 from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.files.tables import sources
 from virmalab.files.tables.cells import Cell, DateOrder, DecimalMark, cell_text, fold, shown
+from virmalab.files.tables.column import Column, Conventions
+from virmalab.files.tables.rows import LeftOut, RowError, RowPlaces, row_list
 from virmalab.files.tables.sources import CellGrid, TableSource
-from virmalab.files.tables.table import Column, DataTable, TableSettings, row_list
+from virmalab.files.tables.table import DataTable
 from virmalab.files.tables.words import SYNONYMS, Words, read_heading
 
 _DELIMITERS = ";\t,|"
@@ -38,29 +41,54 @@ def read_table(
     events. The other options settle what the table leaves in doubt.
     """
     expected = tuple(expect)
+    mapping = checked_mapping(columns, expected)
+    read, faults = read_columns(source, [*expected, *mapping.values()], sheet, decimal, date_order)
+    if faults:
+        raise faults
+    return DataTable(read, expected, mapping, as_mapping("words", words))
+
+
+def checked_mapping(columns: Mapping[str, str] | None, expected: Sequence[str]) -> dict[str, str]:
     mapping = {name: str(heading) for name, heading in as_mapping("columns", columns).items()}
-    _check_choice("decimal", decimal, get_args(DecimalMark))
-    _check_choice("date_order", date_order, get_args(DateOrder))
     for key, heading in mapping.items():
         if key not in expected:
             swapped = f' (the name comes first: --column "{heading}={key}")' if heading in expected else ""
             hint = suggestion(key, expected) + swapped
             raise VirmalabError(f"--column: `{key}` is not read from this table; {hint}")
-    wanted = {fold(word) for name in expected for word in (name, *SYNONYMS.get(name, ()))}
-    wanted.update(map(fold, mapping.values()))
+    return mapping
 
+
+def read_columns(
+    source: TableSource,
+    names: Iterable[str],
+    sheet: str | None,
+    decimal: DecimalMark | None,
+    date_order: DateOrder | None,
+    frame_name: str | None = None,
+) -> tuple[list[Column], RowError | None]:
+    """The columns under the row that has most of these names; and the error, if some rows are too long.
+
+    One table among several has a `frame_name`, by which it goes if it is a DataFrame.
+    """
+    _check_choice("decimal", decimal, get_args(DecimalMark))
+    _check_choice("date_order", date_order, get_args(DateOrder))
+    wanted = {fold(word) for name in names for word in (name, *SYNONYMS.get(name, ()))}
     if isinstance(source, pd.DataFrame):
-        name, grid, header = "the DataFrame", sources.frame_grid(source, "the DataFrame"), 0
+        name = frame_name or "the DataFrame"
+        grid, header = sources.frame_grid(source, name), 0
     else:
         path = sources.locate(source)
         name, grid = _file_grid(read_bytes(path, limit=sources.MOST_BYTES), str(source), wanted, sheet)
         header = _header(grid, wanted)[1]
-    headings, numbers, rows = _body(grid, header, name)
-    settings = TableSettings(name, numbers, grid.delimiter, decimal, date_order)
-    for heading, cells in zip(headings, zip(*rows, strict=True), strict=True):
-        if heading or cells.count(None) < len(cells):
-            settings.columns.append(Column(heading, cells, settings))
-    return DataTable(settings, expected, mapping, as_mapping("words", words))
+        if frame_name and sheet is not None:
+            name = f"{source}, sheet `{sheet}`"
+    headings, numbers, rows, faults = _body(grid, header, name)
+    places, conventions = RowPlaces.of(name, numbers), Conventions(grid.delimiter, decimal, date_order)
+    for place, heading in enumerate(headings):
+        column = Column.of(heading, map(itemgetter(place), rows), places, conventions)
+        if heading or column.distinct != [None]:
+            conventions.columns.append(column)
+    return list(conventions.columns), faults
 
 
 def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> None:
@@ -82,7 +110,11 @@ def _file_grid(content: bytes, name: str, wanted: set[str], sheet: str | None) -
         score, header = _header(grid, wanted)
         return score, _filled(grid.rows[header]) if grid.rows else 0
 
-    return name, sources.text_grid(text, max(_DELIMITERS, key=score_of), name)
+    best = max(_DELIMITERS, key=score_of)
+    # A space is more often inside a heading or a number, so it must bring out more of the headings that are known.
+    if score_of(best)[1] == 1 and score_of(" ")[0] > max(score_of(best)[0], 1):
+        best = " "
+    return name, sources.text_grid(text, best, name)
 
 
 def _only_sheet(grids: Mapping[str, CellGrid], name: str, wanted: set[str]) -> tuple[str, CellGrid]:
@@ -119,8 +151,10 @@ def _header(grid: CellGrid, wanted: set[str]) -> tuple[int, int]:
     return score_of(best)[0] if head else 0, best
 
 
-def _body(grid: CellGrid, header: int, name: str) -> tuple[list[str], list[int], list[list[Cell]]]:
-    """The headings, and the rows below them with their numbers, all of one width."""
+def _body(
+    grid: CellGrid, header: int, name: str
+) -> tuple[list[str], list[int], list[list[Cell]], RowError | None]:
+    """The headings; the rows below them with their numbers, all of one width; and the error on any that were longer."""
     if not grid.rows:
         raise DataError(f"{name} is empty")
     if header:
@@ -131,14 +165,13 @@ def _body(grid: CellGrid, header: int, name: str) -> tuple[list[str], list[int],
         _drop_totals_and_repeated_headings(below, headings, name)
     if not below:
         raise DataError(f"{name} has no row below its headings")
-    if grid.delimiter is not None:
-        _check_widths(below, headings, grid.delimiter, name)
+    faults = None if grid.delimiter is None else _too_long(below, headings, grid.delimiter, name)
     width = len(headings) if grid.delimiter else max(len(headings), *map(len, below.values()))
     sources.check_size(name, len(below), width, len(below) * width)
     first, *rows = (
         row if len(row) == width else (row + [None] * width)[:width] for row in (headings, *below.values())
     )
-    return ["" if cell is None else cell_text(cell) for cell in first], list(below), rows
+    return ["" if cell is None else cell_text(cell) for cell in first], list(below), rows, faults
 
 
 def _drop_totals_and_repeated_headings(below: dict[int, list[Cell]], headings: list[Cell], name: str) -> None:
@@ -153,18 +186,20 @@ def _drop_totals_and_repeated_headings(below: dict[int, list[Cell]], headings: l
             del below[number]
 
 
-def _check_widths(below: Mapping[int, list[Cell]], headings: list[Cell], delimiter: str, name: str) -> None:
+def _too_long(
+    below: Mapping[int, list[Cell]], headings: list[Cell], delimiter: str, name: str
+) -> RowError | None:
+    """It also warns of the rows that are too short."""
     named = max(place for place, heading in enumerate(headings, start=1) if heading is not None)
-    short = []
-    for number, row in below.items():
-        if len(row) > len(headings) and _filled(row[named:]):
-            mark = "tab" if delimiter == "\t" else f"`{delimiter}`"
-            raise DataError(
-                f"{name}, row {number}: it has {len(row)} cells under {len(headings)} headings "
-                f"({quoted(shown(heading or '') for heading in headings)}); put quotes round a cell that "
-                f"holds a {mark}, or add the missing heading"
-            )
-        if len(row) < named:
-            short.append(number)
-    if short:
+    if short := [number for number, row in below.items() if len(row) < named]:
         warn(f"{name}: fewer cells than headings in {row_list(short)}; the last ones are read as blank")
+    long = [number for number, row in below.items() if len(row) > len(headings) and _filled(row[named:])]
+    if not long:
+        return None
+    mark = {"\t": "tab", " ": "space"}.get(delimiter, f"`{delimiter}`")
+    return RowError(
+        f"{name}, row {long[0]}: it has {len(below[long[0]])} cells under {len(headings)} headings "
+        f"({quoted(shown(heading or '') for heading in headings)}); put quotes round a cell that "
+        f"holds a {mark}, or add the missing heading",
+        [LeftOut(name, long, "it has more cells than there are headings")],
+    )

@@ -12,7 +12,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.parsers import expat
@@ -36,6 +36,7 @@ MOST_ELEMENTS = 10_000_000
 _ZIP_MARK, _OLD_OFFICE_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _CHUNK, _LEAST_CHARGE = 2**16, 2**12
 _LONGEST_ELEMENT, _DEEPEST = 2**20, 64
+_TEXTS_KEPT = 2**16
 _LONGEST_TEXT, _LONGEST_FORMAT = 32_767, 255
 
 
@@ -65,10 +66,12 @@ def locate(source: PathLike) -> Path:
 
 def _cell_grid(rows: Iterable[Sequence[Any]], name: str, delimiter: str | None = None) -> CellGrid:
     grid, cells = CellGrid([], [], delimiter), 0
+    # Most texts of a large file are repeats, which then share one string.
+    cell_of = plain_cell if delimiter is None else lru_cache(_TEXTS_KEPT)(plain_cell)
     for number, values in enumerate(rows, start=1):
         cells += len(values) or 1
         check_size(name, number, len(values), cells)
-        row = [plain_cell(value) for value in values]
+        row = list(map(cell_of, values))
         if row.count(None) < len(row):
             grid.numbers.append(number)
             grid.rows.append(row)
@@ -105,6 +108,8 @@ def text_grid(text: str, delimiter: str, name: str, *, strict: bool = True) -> C
 
     def records() -> Iterator[list[str]]:
         closed = re.sub(rf'" +(?=[{delimiter}\n]|\Z)', '"', text)
+        if delimiter == " ":
+            closed = re.sub(r"(?m)^ +| +$", "", closed.replace("\t", " "))
         reader = csv.reader(io.StringIO(closed), delimiter=delimiter, skipinitialspace=True, strict=strict)
         rows_read = 0
         try:

@@ -59,6 +59,22 @@ SYNONYMS: Mapping[str, frozenset[str]] = {
 """Other headings for the columns that commands look for, in folded form."""
 
 
+EVENT_WORDS: Mapping[str, Sequence[str]] = {
+    kind: words.split(", ")
+    for kind, words in {
+        "failure": "failure, failed, fail, f, broken, dead, breakdown, "
+        "défaillance, défaillant, panne, en panne, hs, hors service, rupture",
+        "repair": "repair, corrective, cm, unplanned, unscheduled, réparation, correctif",
+        "service": "servicing, preventive, preventative, pm, planned, scheduled, overhaul, "
+        "entretien, révision, préventif",
+        "working": "working, still working, survived, censored, right censored, suspended, suspension, s, running, "
+        "alive, ok, in service, en service, en marche, fonctionne, censure, censurée, suspendu, survivant",
+        "end": "end, end of watching, end of observation, fin, fin d'observation, fin de suivi",
+    }.items()
+}
+"""What tables write for each kind of event."""
+
+
 class Heading(NamedTuple):
     """`Durée (j)` is folded as `duree (j)`, with the stem `duree` and the unit `day`."""
 
@@ -102,7 +118,7 @@ class Vocabulary:
         truths: dict[bool | None, set[int]] = {True: set(), False: set(), None: set()}
         for place, label in enumerate(labels):
             for word in (label, *(synonyms or {}).get(label, ())):
-                self._places.setdefault(_meaning(word), set()).add(place)
+                self._places.setdefault(meaning_of(word), set()).add(place)
                 truths[_truth(word)].add(place)
         is_yes_or_no = len(truths[True]) == len(truths[False]) == 1
         self._truths = {truth: truths[truth].pop() for truth in (True, False)} if is_yes_or_no else {}
@@ -111,9 +127,9 @@ class Vocabulary:
     def places(self, cell: Cell) -> _Places:
         """The labels that a cell holds: none for a blank, and several for `worn|critical`."""
         if cell is None:
-            return ()
+            return self.taught.get("", ())
         text = cell_text(cell)
-        if (taught := self.taught.get(_meaning(text))) is not None:
+        if (taught := self.taught.get(meaning_of(text))) is not None:
             return taught
         if isinstance(cell, str) and text in self.labels:
             return (self.labels.index(text),)
@@ -132,7 +148,17 @@ class Vocabulary:
                 f"`{word}` is not one of {quoted(self.labels)}; correct it, or say which it means with "
                 f"--word {option}"
             )
-        return alike
+        return alike or self.places(None)
+
+    def unknown(self, words: Iterable[str]) -> list[str]:
+        """Those that stand for no label."""
+        found = []
+        for word in words:
+            try:
+                self.places(word)
+            except CellError:
+                found.append(word)
+        return found
 
     def learn(self, name: str, word: str) -> bool:
         """Read `word` as `name`, if that is a label, a set of labels or a blank. Tell whether it is."""
@@ -141,7 +167,7 @@ class Vocabulary:
         if not (all(len(places) == 1 for places in each) or says_nothing(name)):
             return False
         places = tuple(sorted({place for matches in each for place in matches}))
-        if (earlier := self.taught.setdefault(_meaning(word), places)) != places:
+        if (earlier := self.taught.setdefault(meaning_of(word), places)) != places:
             raise VirmalabError(
                 f"--word gives `{word}` two meanings in one column, {self._named(earlier) or 'a blank'} and "
                 f"`{name}`; if they are for different nodes, write NODE.STATE={word}"
@@ -158,7 +184,7 @@ class Vocabulary:
         return self._alike(name, as_truth=fold(name) in _TRUTH_NAMES)
 
     def _alike(self, text: str, *, as_truth: bool) -> _Places:
-        if places := self._places.get(_meaning(text)):
+        if places := self._places.get(meaning_of(text)):
             return tuple(sorted(places))
         truth = _truth(text)
         return (self._truths[truth],) if as_truth and truth in self._truths else ()
@@ -184,13 +210,17 @@ def teach(vocabularies: Mapping[str, Vocabulary], words: Words) -> None:
                 )
 
 
-def _meaning(text: str) -> float | str:
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    return f"{count:,.10g} {noun if count == 1 else plural or noun + 's'}"
+
+
+def meaning_of(text: str) -> float | str:
     """What stays of a label when its spelling is set aside: `1,0` is 1, and `Usé` is `use`."""
     number = parse_number(text.replace(",", "."), "point")
     return fold(text) if number is None else number
 
 
 def _truth(text: str) -> bool | None:
-    meaning = _meaning(text)
+    meaning = meaning_of(text)
     word = meaning if isinstance(meaning, str) else cell_text(meaning)
     return True if word in _YES else False if word in _NO else None

@@ -20,7 +20,8 @@ from virmalab.estimation.optimizer import Maximum, Point, is_stationary
 from virmalab.estimation.parameters import FreeParameters, ParameterSpace
 from virmalab.estimation.posterior import QUANTILES, Posterior, Prior, default_prior, read_priors
 from virmalab.estimation.refined_records import on_a_step_that_allows
-from virmalab.files.records import Start, read_records
+from virmalab.files.fleet import Layout, Moment, Reading, Tables, Where
+from virmalab.files.records import FailureTimes, Start, read_records
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.continuous import REMOVING
 from virmalab.inference.engines import TOLERANCE, Method
@@ -150,7 +151,7 @@ class Fit(Result):
 
 def fit(
     model: ModelLike,
-    records: TableSource,
+    records: Tables,
     free: str | Iterable[str] | None = None,
     *,
     method: FitMethod | None = None,
@@ -168,6 +169,13 @@ def fit(
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
+    inventory: TableSource | None = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    where: Where | None = None,
+    skip_bad_rows: bool = False,
+    layout: Layout | None = None,
+    failure_times: FailureTimes | None = None,
 ) -> Fit:
     """Estimate some of a model's numbers from a table of records.
 
@@ -196,6 +204,14 @@ def fit(
         bias over the tolerance is shown, unless it is small beside the standard error.
     columns, words, sheet, decimal, date_order
         How to read the table: your own headings and words, the sheet of a workbook, and its conventions.
+    inventory, since, until
+        A table with a row for each unit, also those to which nothing happened; and when watching began and ended.
+    where, skip_bad_rows
+        Only some rows, as `{"line": "north"}` or `"hours>0"`; and whether to go on without those that cannot be used.
+    layout
+        Whether several rows of one unit are "lives" of their own, "snapshots" as it ages, or a "log" of its renewals.
+    failure_times
+        Whether a unit failed at the time of its row, "exact", or was only found failed, "by-then".
     """
     source, asked = compiled(model), listed(measures)
     _check_options(method, searches, draws, seed, asked)
@@ -204,12 +220,14 @@ def fit(
     freed, continuous = FreeParameters(source, names), asks_for_continuous(source, accuracy)
     totals = [f"total({name})" for name in source.network.indicators]
     measured = [freed.model.measure(text) for text in dict.fromkeys([*totals, *asked])]
-    reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
+    reading = Reading(
+        columns, words, sheet, decimal, date_order, where, since, until, inventory, skip_bad_rows, layout
+    )
     random = np.random.default_rng(seed)
 
     def problem_in(model: Compiled) -> FitProblem:
         its_free = freed if model is source else FreeParameters(model, names)
-        table = read_records(its_free.model, records, start=start, columns=columns, **reading)
+        table = read_records(its_free.model, records, reading, start=start, failure_times=failure_times)
         with exact_only(table.roles):
             return FitProblem.of(its_free, table, split=split, guess=searches != 1, random=random)
 

@@ -13,9 +13,21 @@ from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, sugges
 from virmalab.estimation.lifetimes import parametric, repairs, wear
 from virmalab.estimation.lifetimes.fits import MISFIT, FitSample, FittedLaw, NoFit, misfits, name_of, noted
 from virmalab.files import lifetimes as layouts
-from virmalab.files.tables import DecimalMark, TableSource, Words, fold, read_table
+from virmalab.files.fleet import (
+    Export,
+    Layout,
+    Moment,
+    Reading,
+    Tables,
+    Where,
+    plain_lives,
+    plain_repairs,
+    plain_wear,
+    read_export,
+)
+from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, fold
 from virmalab.files.tables.table import DataTable
-from virmalab.studies.common.arguments import listed_names
+from virmalab.studies.common.arguments import listed, listed_names
 from virmalab.studies.fit_law.result import AxisLabels, LawFits, Unfitted
 
 _LAWS = {**parametric.ARGUMENTS, "mixture": (), "table": ()}
@@ -25,6 +37,12 @@ _PROCESSES = {
     "repair": tuple(repairs.ARGUMENTS),
 }
 _CLOSE_BIC = 2.0
+_PLAIN_TABLES: Mapping[tuple[str, ...], tuple[Callable[[Export], DataTable], tuple[str, ...]]] = {
+    layouts.LIFETIME_COLUMNS: (plain_lives, ("time", "event")),
+    layouts.REPAIR_COLUMNS: (plain_repairs, ("unit", "time", "event")),
+    layouts.WEAR_COLUMNS: (plain_wear, ("unit", "time", "value")),
+}
+"""By the columns that a layout may have: what makes a plain table of it, and the columns that it needs."""
 
 
 class _Setup(NamedTuple):
@@ -36,11 +54,11 @@ class _Setup(NamedTuple):
 
 
 def fit_law(
-    table: TableSource,
+    table: Tables,
     *,
     laws: str | Iterable[str] | None = None,
     process: str | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     settings: Mapping[str, float | str] | None = None,
     step: float | None = None,
     threshold: float | None = None,
@@ -48,13 +66,21 @@ def fit_law(
     words: Words | None = None,
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
+    date_order: DateOrder | None = None,
+    inventory: TableSource | None = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    where: Where | None = None,
+    skip_bad_rows: bool = False,
+    layout: Layout | None = None,
+    time_unit: str | None = None,
 ) -> LawFits:
     """Fit laws to a table of lifetimes, or a process to a table of wear or of repairs, and rank them by BIC.
 
     Parameters
     ----------
     table
-        A DataFrame, a file, or the name of a sample table.
+        A DataFrame, a file, or the name of a sample table; or a list of several.
     laws
         The laws to try: any parametric law of a model file, `shifted_weibull`, `mixture` or `table`. By default
         `exponential`, `weibull`, `shifted_weibull`, `gamma`, `lognormal`, `gompertz`, `bertholon`,
@@ -63,35 +89,62 @@ def fit_law(
         For wear: `gamma`, `wiener`, or `wear` for both. For repairs: `minimal`, `ara1`, `ara_inf`,
         `service_weibull`, `service_bertholon`, or `repair` for all.
     by
-        The heading of a column whose groups are fitted apart.
+        The heading of a column whose groups are fitted apart, or a list of several.
     settings
         Parameters that keep a given value, such as `{"shape": 2}`.
     step
         The step of a free `table`, 1 by default. Giving it adds `table` to the default laws.
     threshold
         The wear at which a unit has failed. With no `process`, the laws are fitted to when it is reached.
-    columns, words, sheet, decimal
+    columns, words, sheet, decimal, date_order
         How to read the table: your own headings, as `{"time": "km"}`; your own words for events, as
         `{"failed": "HS"}`; the sheet of a workbook; and the decimal mark, "point" or "comma".
+    inventory, since, until
+        A table with a row for each unit, also those to which nothing happened; and when watching began and ended.
+    where, skip_bad_rows
+        Only some rows, as `{"line": "north"}` or `"hours>0"`; and whether to go on without those that cannot be used.
+    layout
+        Whether several rows of one unit are "lives" of their own, "snapshots" as it ages, or a "log" of its renewals.
+    time_unit
+        That of the ages which are made from dates, by default "day".
     """
     held = {name: _number(name, value) for name, value in as_mapping("settings", settings).items()}
     step = held.pop("step", step)
     step = None if step is None else _number("step", step)
     threshold = None if threshold is None else _number("threshold", threshold)
     names = _candidates(laws, process, held, step)
-    mapping = {**as_mapping("columns", columns), **({} if by is None else {"group": by})}
     expect = _layout(names[0], threshold, is_process=process is not None)
-    read = read_table(table, expect=expect, columns=mapping, words=words, sheet=sheet, decimal=decimal)
-    groups = layouts.groups_of(read)
-    if process:
-        setup = _process_setup(read, groups, process=names[0], threshold=threshold)
-    else:
-        setup = _lifetime_setup(read, groups, threshold, step or 1.0, insist=laws is not None)
-    samples = {group: setup.sample(rows) for group, rows in groups.items()}
+    plain_table, needed = _PLAIN_TABLES[expect]
+    reading = Reading(
+        columns,
+        words,
+        sheet,
+        decimal,
+        date_order,
+        where,
+        since,
+        until,
+        inventory,
+        skip_bad_rows,
+        layout,
+        time_unit,
+        listed(by),
+    )
+
+    def sampled(export: Export) -> tuple[DataTable, _Setup, dict[str | None, FitSample]]:
+        read = plain_table(export)
+        groups = layouts.groups_of(read)
+        if process:
+            setup = _process_setup(read, groups, process=names[0], threshold=threshold)
+        else:
+            setup = _lifetime_setup(read, groups, threshold, step or 1.0, insist=laws is not None)
+        return read, setup, {group: setup.sample(rows) for group, rows in groups.items()}
+
+    (read, setup, samples), account = read_export(table, reading, expect, sampled, needed)
     fits, unfitted = _fit_all(samples, names, held)
     if not fits:
         raise DataError(f"{read.name}: {_refusals(unfitted)}")
-    notes = [*setup.notes, *_notes(read, fits)]
+    notes = [*account.told, *setup.notes, *_notes(read, fits)]
     if len(samples) > 1 and not process:
         notes += parametric.group_test(setup.sample(np.arange(len(read))), fits, len(samples), held)
     curves = [

@@ -20,10 +20,11 @@ from virmalab.estimation.drift import DriftDetector
 from virmalab.estimation.likelihood import Likelihood, exact_only
 from virmalab.estimation.maximum_likelihood import FitProblem
 from virmalab.estimation.parameters import FreeParameters
+from virmalab.files.fleet import Layout, Moment, Reading, Tables, Where, read_export
 from virmalab.files.lifetimes import read_lifetimes
-from virmalab.files.records import Records, Start, read_records
+from virmalab.files.records import FailureTimes, Records, Start, read_records
 from virmalab.files.records.records import elapsed, slices_of
-from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, read_table
+from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.files.tables.table import DataTable
 from virmalab.inference.engines import Estimate, Method
 from virmalab.inference.query import asks_for_continuous
@@ -189,7 +190,7 @@ def _with_dates_as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 def monitor(
     model: ModelLike,
-    records: TableSource,
+    records: Tables,
     *,
     free: str | Iterable[str] | None = None,
     reference: float | str = "2 years",
@@ -211,6 +212,13 @@ def monitor(
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
+    inventory: TableSource | None = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    where: Where | None = None,
+    skip_bad_rows: bool = False,
+    layout: Layout | None = None,
+    failure_times: FailureTimes | None = None,
 ) -> Monitoring:
     """Replay the records in date order: detect drift, refit, and search for a new plan when the effect matters.
 
@@ -236,8 +244,8 @@ def monitor(
         Whether the estimates and the measures are those of continuous time and levels. Limits are judged there anyway.
     stay
         As "V.nominal": the table lists complete stays in that state, and the test is Kolmogorov-Smirnov.
-    start, split, columns, words, sheet, decimal, date_order
-        How to read the table, as in `fit`.
+    start, split, columns, and those after it
+        How to read the tables, as in `fit`.
     """
     source, method = compiled(model), Method.of(None, None, seed, executor, workers, continuous)
     _check_options(false_alarms, tolerance, confidence)
@@ -245,17 +253,20 @@ def monitor(
     reference, window = _length(source, reference, "reference"), _length(source, window, "window")
     if window < source.case.step:
         raise VirmalabError(f"the window must last a step or more, not {format_time(window, unit)}")
-    reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
+    reading = Reading(
+        columns, words, sheet, decimal, date_order, where, since, until, inventory, skip_bad_rows, layout
+    )
     freed = FreeParameters(source, listed_names(free))
     if stay is None:
-        table = read_records(freed.model, records, start=start, columns=columns, **reading)
+        table = read_records(freed.model, records, reading, start=start, failure_times=failure_times)
         _check_order(table, start)
     else:
         _check_stay_options(reference, start, split)
         headings = ("date", "time", "unit", *_OF_PARTIAL_STAYS)
-        table = _stay_records(
-            freed.model, stay, read_table(records, expect=headings, columns=columns, **reading)
+        table, account = read_export(
+            records, reading, headings, lambda x: _stay_records(freed.model, stay, x.table)
         )
+        table = replace(table, account=account)
     with np.errstate(all="ignore"):
         with exact_only(table.roles):
             freed = _may_drift(freed, table, planned={*source.description.search.vary, *(vary or ())})

@@ -20,7 +20,8 @@ from virmalab.estimation.refined_records import (
     is_logged_by_step,
     on_a_step_that_allows,
 )
-from virmalab.files.records import Records, Start, read_records
+from virmalab.files.fleet import Layout, Reading, Tables, Where
+from virmalab.files.records import FailureTimes, Records, Start, read_records
 from virmalab.files.records.records import slices_of
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.accuracy import Accuracy
@@ -234,7 +235,7 @@ class Prognosis(Result):
 
 def prognose(
     model: ModelLike,
-    records: TableSource,
+    records: Tables,
     *,
     within: float | str | None = None,
     as_of: Moment | str | None = None,
@@ -247,6 +248,13 @@ def prognose(
     sheet: str | None = None,
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
+    inventory: TableSource | None = None,
+    since: Moment | str | None = None,
+    until: Moment | str | None = None,
+    where: Where | None = None,
+    skip_bad_rows: bool = False,
+    layout: Layout | None = None,
+    failure_times: FailureTimes | None = None,
 ) -> Prognosis:
     """For each unit, the posterior of its states and the time to `failure` if nothing more is done.
 
@@ -261,7 +269,7 @@ def prognose(
     continuous, tolerance
         Whether to give the figures of continuous time and levels, and to within what share of each. Otherwise a
         bias over the tolerance is shown.
-    start, split, columns, words, sheet, decimal, date_order
+    start, split, columns, and those after it
         How the records are read, as in `fit`.
     """
     model = as_model(model)
@@ -279,10 +287,14 @@ def prognose(
             f"two slices; lengthen it, {advice}"
         )
     moment = None if as_of is None else _read_moment(compiled_model, as_of)
-    reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
+    reading = Reading(
+        columns, words, sheet, decimal, date_order, where, since, until, inventory, skip_bad_rows, layout
+    )
 
     def as_modelled(base: Compiled) -> tuple[Forecaster, Records, list[TimedHistory], Prediction, list[str]]:
-        table = read_records(base, records, start=start, whole_unit=True, columns=columns, **reading)
+        table = read_records(
+            base, records, reading, start=start, whole_unit=True, failure_times=failure_times
+        )
         is_logged = is_logged_by_step(table.histories, base.case.step)
         its_model = model if base is compiled_model else as_model(base)
         forecaster = replace(asked, model=its_model, columns=table.roles.columns, is_logged=is_logged)

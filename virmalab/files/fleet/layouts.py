@@ -1,0 +1,130 @@
+"""Which layout an export has, and the plain table that is made of it for each kind of fit."""
+
+import numpy as np
+import pandas as pd
+
+from virmalab.errors import VirmalabError
+from virmalab.files.fleet.clock import Clock, holds_moments
+from virmalab.files.fleet.export import Export
+from virmalab.files.fleet.headings import clock_column, look_for, take
+from virmalab.files.fleet.lives import log_lives, register_lives, snapshot_lives
+from virmalab.files.fleet.log import Log, repairs_in
+from virmalab.files.fleet.orders import kinds_of
+from virmalab.files.tables import Column, DataTable
+from virmalab.files.tables.words import counted
+
+
+def is_register(export: Export) -> bool:
+    """Whether its rows have the dates of a whole life, and no age."""
+    table = export.tables[0]
+    for name in ("time", "date"):
+        # The removal is what a user first thinks of as the time.
+        if (column := table.mapped.get(name)) and look_for(DataTable([column], table.expected), "removed"):
+            table.use(table.mapped.pop(name), "removed")
+    has_ages = table.peek("time") or table.peek("left")
+    return bool(look_for(table, "removed")) and not has_ages and export.reading.layout != "log"
+
+
+def _is_dated(table: DataTable) -> bool:
+    column = None if table.peek("left") else clock_column(table)
+    return column is not None and (
+        column.holds_dates() or (column is not table.peek("time") and holds_moments(column))
+    )
+
+
+def _with_ages(export: Export, table: DataTable) -> DataTable:
+    """A table that has its ages already. The options for dates would do nothing to it."""
+    reading = export.reading
+    for option, value in (
+        ("since", reading.since),
+        ("until", reading.until),
+        ("time-unit", reading.time_unit),
+    ):
+        if value is not None:
+            raise VirmalabError(
+                f"--{option} is for dates, and {table.name} has ages; choose rows with --where"
+            )
+    if not table.peek("left"):
+        take(table, "time")
+    return table
+
+
+def plain_lives(export: Export) -> DataTable:
+    """With `time` and `event`, or with `left` and `right`."""
+    if is_register(export):
+        return register_lives(export, export.with_absent_units())
+    if export.reading.layout == "log" or any(map(_is_dated, export.tables)):
+        return log_lives(_log(export))
+    table = _with_ages(export, export.with_absent_units())
+    if not table.peek("mode"):
+        take(table, "event")
+    if export.reading.layout != "lives" and (snapshots := snapshot_lives(export, table)):
+        return snapshots
+    _warn_of_repeated_units(export, table)
+    return table
+
+
+def _warn_of_repeated_units(export: Export, table: DataTable) -> None:
+    if (column := look_for(table, "unit")) is None:
+        return
+    entry = table.peek("entry")
+    from_new = ~table.use(column).is_blank & (True if entry is None else ~(entry.numbers() > 0))
+    if export.reading.layout is None and pd.Series(column.codes[from_new]).duplicated().any():
+        table.warn(
+            f"one `{column.heading}` has several rows, and each is taken as a life of its own from new; if the ages "
+            "add up over its repairs, give --process repair, or --layout log if each repair renews it"
+        )
+
+
+def plain_repairs(export: Export) -> DataTable:
+    """With `unit`, `time` as the age since new, and `event`."""
+    reading = export.reading
+    if (
+        export.is_one_table
+        and not _is_dated(export.table)
+        and reading.since is None
+        and reading.until is None
+    ):
+        for name in ("unit", "event"):
+            take(export.table, name)
+        return _with_ages(export, export.table)
+    return repairs_in(_log(export, watches_parts_alike=True))
+
+
+def _log(export: Export, *, watches_parts_alike: bool = False) -> Log:
+    """Groups that vary within a unit are its parts, each with a history of its own; unless they are failure modes."""
+    log = Log.of(export, kinds_of(export))
+    column = log.table.peek("group")
+    if column is None or not log.varies_within_units(column) or "mode" in column.stem:
+        return log
+    if column.is_blank[log.rows].any() and not watches_parts_alike:
+        return log
+    export.say(f"Each `{column.heading}` of a unit has a history of its own.")
+    return log.by_part(column)
+
+
+def plain_wear(export: Export) -> DataTable:
+    """With `unit`, `value`, and `time` since the unit was installed, or else since its first reading."""
+    table = export.table
+    table = table.derived(np.flatnonzero(~export.is_listing)) if export.inventory else table
+    take(table, "unit")
+    if not _is_dated(table):
+        return _with_ages(export, table)
+    column, installed = table.use(clock_column(table) or table.require("date")), take(table, "installed")
+    by_year = all(each.holds_years() for each in (column, installed) if each) and not export.reading.time_unit
+    clock = Clock(export.reading, is_dated=not by_year, unit="year")
+    moments, units = clock.read(column, required=True), table.require("unit").codes
+    origins = (
+        pd.Series(clock.read(installed) if installed else moments).groupby(units).transform("min").to_numpy()
+    )
+    if installed:
+        installed.refuse(np.isnan(origins), "is blank in every row of this unit; fill it in once")
+    column.refuse(moments < origins, "is before the unit was installed")
+    rows = np.flatnonzero(~(clock.is_late(moments) | (moments < clock.since)))
+    if len(rows) < len(table):
+        export.say(f"{counted(len(table) - len(rows), 'row')} outside the time watched did not count.")
+    export.say(
+        f"Times are counted from each unit's {f'`{installed.heading}`' if installed else 'first reading'}."
+    )
+    ages: Column = clock.ages("time", (moments - origins)[rows], table.places.take(rows))
+    return table.derived(rows, {"time": ages}, without=[column, installed])
