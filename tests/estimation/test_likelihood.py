@@ -235,14 +235,14 @@ def test_nothing_is_dropped_in_silence():
 
 def test_every_missing_column_is_named_at_once():
     with pytest.raises(vl.DataError) as error:
-        read(pump(), table("essieu km état", (1, 5, "ok")))
+        read(pump(), table("essieu relevé état", (1, 5, "ok")))
     for part in ("--column unit=", "--column time=", "date= and installed=", "--column NODE=", "`état`"):
         assert part in str(error.value)
 
 
 def test_dates_are_not_offered_to_a_model_in_kilometres():
     with pytest.raises(vl.DataError, match=r"has no column `time`; .* with --column time=HEADING$"):
-        read(pump(unit="km"), table("unit compteur pump", (1, 5, "ok")))
+        read(pump(unit="km"), table("unit relevé pump", (1, 5, "ok")))
 
 
 @pytest.mark.parametrize(("unit", "read_as", "steps"), [("day", "date", 2), ("km", "Kilométrage", 5)])

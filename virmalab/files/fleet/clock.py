@@ -74,7 +74,8 @@ class Clock:
 
     def between(self, starts: Floats, ends: Floats) -> str:
         """The time over which some units were watched, in words."""
-        return f"from {self.shown(float(np.fmax(np.nanmin(starts), self.since)))} to {self.shown(float(np.nanmax(ends)))}"
+        first, last = float(np.fmax(np.nanmin(starts), self.since)), float(np.nanmax(ends))
+        return f"from {self.shown(first)} to {self.shown(last)}"
 
     def _span(self, option: str, given: Moment | None) -> tuple[float, float]:
         """The first moment of the day, the month or the year that is given, and the first one after it."""

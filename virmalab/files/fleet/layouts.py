@@ -44,8 +44,8 @@ def _with_ages(export: Export, table: DataTable) -> DataTable:
             raise VirmalabError(
                 f"--{option} is for dates, and {table.name} has ages; choose rows with --where"
             )
-    if not table.peek("left"):
-        take(table, "time")
+    if not (table.peek("left") or table.peek("time")) and (column := take(table, "time")):
+        export.say(f"`{column.heading}` is taken as the age.")
     return table
 
 

@@ -108,14 +108,15 @@ def _histories(
     if exact is None and not is_static:
         exact = exact_failures(model, table, nodes, known, units, clock.times, failure_times)
     slices = slices_of(clock.times, model.case.step)
-    slice_records = _SliceRecords(table, roles, nodes, known, exact, clock.times, slices)
+    logged = () if keys["exact"] else _logged(roles, nodes, known, is_log=plain.enters is not None)
+    slice_records = _SliceRecords(table, roles, nodes, known, logged, exact, clock.times, slices)
     order = np.lexsort((clock.times, units))
     enters_late = set(() if plain.enters is None else units[plain.enters].tolist())
     histories = []
     for unit, rows in enumerate(np.split(order, np.flatnonzero(np.diff(units[order])) + 1)):
         entries = slice_records.of_unit(names[unit], rows.tolist())
         origin = None if clock.origins is None else clock.origins[unit]
-        history = History(entries, "new", entries[-1].slice, names[unit], origin, slice_records.logged)
+        history = History(entries, "new", entries[-1].slice, names[unit], origin, logged)
         if unit in enters_late:
             history = replace(history, opening=plain.opening if clock.is_age else "placed")
         elif start != "new" and not (plain.enters is not None and plain.enters.any()):
@@ -363,6 +364,7 @@ class _SliceRecords:
         roles: Roles,
         columns: Mapping[str, Column],
         known: Mapping[str, Vocabulary],
+        logged: tuple[str, ...],
         exact: Column | None,
         times: Floats,
         slices: Integers,
@@ -370,8 +372,8 @@ class _SliceRecords:
         self._table, self._roles, nodes = table, roles, roles.case.network.nodes
         self._times, self._slices = times.tolist(), slices.tolist()
         self._seen = {name: _seen(roles, table, nodes[name], columns[name], known) for name in roles.readings}
-        self.logged = tuple(name for name in self._seen if _is_logged(roles, name, self._seen[name]))
-        for name in self.logged:
+        self._logged = logged
+        for name in self._logged:
             self._seen[name] = [seen if seen == (_YES,) else None for seen in self._seen[name]]
         self._recounted: dict[str, list[int]] = defaultdict(list)
         self._actions = {
@@ -454,7 +456,7 @@ class _SliceRecords:
                 elif (common := in_common(merged[name], seen)) is None:
                     self._clash(unit, previous, row, f"`{name}` has two values")
                     merged[name] = seen
-                elif name in self.logged:
+                elif name in self._logged:
                     self._recounted[name].append(row)
                 else:
                     # An exact reading of a state, made again later, adds nothing and so loses nothing.
@@ -511,14 +513,25 @@ class _SliceRecords:
         return changed[0]
 
 
-def _is_logged(roles: Roles, name: str, cells: Sequence[Seen | None]) -> bool:
-    """Whether a column lists when a condition held: it does for one that has a `rate`, or if it never says no."""
-    network = roles.case.network
-    node, draw = network.nodes[name], network.draws.get(name)
-    if not (node.role == "variable" and node.is_condition) or roles.case.slices == 1:
-        return False
-    has_rate = draw is not None and not roles.case.following_the_step.isdisjoint(draw.chances[1].params)
-    return has_rate or ((_YES,) in cells and (0,) not in cells)
+def _logged(
+    roles: Roles, columns: Mapping[str, Column], known: Mapping[str, Vocabulary], *, is_log: bool
+) -> tuple[str, ...]:
+    """The conditions whose columns list every time that they held, so that a slice with no row has none.
+
+    One that has a `rate` always does. Any other does if its column never says no, and it holds only at instants or the
+    table `is_log`.
+    """
+    network, logged = roles.case.network, []
+    for name, column in columns.items() if roles.case.slices > 1 else ():
+        node, draw = network.nodes[name], network.draws.get(name)
+        if node.role == "variable" and node.is_condition:
+            has_rate = draw is not None and not roles.case.following_the_step.isdisjoint(
+                draw.chances[1].params
+            )
+            only_holds = set(column.label_sets(known[name])) - {()} == {(_YES,)}
+            if has_rate or (only_holds and (is_log or draw is not None or node.reads_previous)):
+                logged.append(name)
+    return tuple(logged)
 
 
 def _vocabularies(roles: Roles, table: DataTable) -> dict[str, Vocabulary]:

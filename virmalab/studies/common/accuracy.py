@@ -220,7 +220,12 @@ def _reason(location: Location, reason: str) -> str:
 
 
 def _matters(accuracy: Accuracy) -> bool:
-    is_rough = accuracy.uncertainty > _ROUGHER_THAN_THE_SAMPLE * (accuracy.modelled.stderr or 0.0)
+    """A check that is about as noisy as the sample tells nothing that its error does not, unless some bias is left."""
+    stderr, left = (
+        accuracy.modelled.stderr or 0.0,
+        accuracy.found.estimate.uncertainty if accuracy.found.estimate else 0.0,
+    )
+    is_rough = accuracy.uncertainty > _ROUGHER_THAN_THE_SAMPLE * stderr or left > stderr
     return accuracy.is_biased or (is_rough and accuracy.most_bias > max(_UNSAFE_BIAS, accuracy.tolerance))
 
 
