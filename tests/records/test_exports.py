@@ -105,7 +105,8 @@ def test_the_law_of_a_case(run, case, arguments, shape, scale):
         ),
         (
             "register-with-dates",
-            "part.yaml register.csv --until 2024-12-31 --column date=removed --column part=reason --word failed=failure --word ok=preventive",
+            "part.yaml register.csv --until 2024-12-31 --column date=removed --column part=reason "
+            "--word failed=failure --word ok=preventive",
             {"k": 3.115327, "life": 2761.80},
             0.005,
         ),

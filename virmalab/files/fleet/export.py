@@ -274,6 +274,11 @@ class Export:
     def _stacked(self) -> DataTable:
         parts = [*self.tables, *([] if self.inventory is None else [self.inventory])]
         places, keyed = RowPlaces.stacked([part.places for part in parts]), list(map(_by_meaning, parts))
+        for key in DATE_COLUMNS:
+            # Each file may write its dates in its own way.
+            if len(dated := [own for own in keyed if key in own and own[key].holds_dates()]) > 1:
+                for own in dated:
+                    own[key] = Column.of_values(own[key].heading, own[key].dates(), own[key].places)
         stacked = {
             key: Column.stacked(
                 [own.get(key, len(part)) for own, part in zip(keyed, parts, strict=True)], places
@@ -340,7 +345,7 @@ def _only_lists_units(table: DataTable) -> bool:
 
 
 def _by_meaning(table: DataTable) -> dict[str, Column]:
-    """Its columns, under names that match those of other tables. Dates are read, since files write them differently."""
+    """Its columns, under names that match those of other tables."""
     clock = clock_column(table)
     named = {name: look_for(table, name) for name in table.expected if name not in ("time", "date")}
     named |= {"unit": _unit_column(table), "date" if clock and clock.holds_dates() else "time": clock}
@@ -348,8 +353,6 @@ def _by_meaning(table: DataTable) -> dict[str, Column]:
     columns: dict[str, Column] = {}
     for column in table.columns:
         key = keys.get(column, f" {fold(column.heading)}")
-        if key in DATE_COLUMNS and column.holds_dates():
-            column = Column.of_values(column.heading, column.dates(), column.places)
         columns[f"{key} {len(columns)}" if key in columns else key] = column
     return columns
 

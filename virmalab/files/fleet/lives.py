@@ -156,7 +156,7 @@ def log_lives(log: Log) -> DataTable:
         )
     kept = kept[np.lexsort((ends[kept], units[kept]))]
     export.say(
-        f"A log of {counted(len(log.names), 'unit')}, {clock.between(starts[kept], ends[kept])}. "
+        f"A log of {log.counted_units()}, {clock.between(starts[kept], ends[kept])}. "
         f"Each failure or renewal ends a life: {failed[kept].sum():,} failed, "
         f"{(~failed & (rows >= 0))[kept].sum():,} renewed while working, {(rows[kept] < 0).sum():,} still in service."
     )

@@ -148,6 +148,10 @@ class Log:
             sources, columns, without=[*replaced, clock_column(table)], blanks=(of_orders, is_made_up)
         )
 
+    def counted_units(self, units: Integers | slice = slice(None)) -> str:
+        """The user's own, whatever their parts."""
+        return counted(len(np.unique(self.own_rows[units])), "unit")
+
     def counts(self, kept: Booleans) -> str:
         nouns = {FAILURE: "failure", SERVICE: "planned renewal", OTHER: "other order"}
         counts = {noun: int((self.kinds[kept] == kind).sum()) for kind, noun in nouns.items()}
@@ -200,7 +204,7 @@ def repairs_in(log: Log) -> DataTable:
 
     in_watch = log.moments >= starts[log.units]
     export.say(
-        f"A log of {counted(len(watched), 'unit')}, watched {clock.between(starts[watched], log.ends[watched])}: "
+        f"A log of {log.counted_units(watched)}, watched {clock.between(starts[watched], log.ends[watched])}: "
         f"{log.counts(in_watch)}."
     )
     if not in_watch.all():

@@ -21,7 +21,6 @@ _LONGEST_NUMBER = 100
 DateOrder = Literal["day-first", "month-first"]
 
 _LONGEST_DATE = 60
-_LETTER = re.compile(r"[^\d:/. -]")
 _CLOCK = re.compile(
     r"(?:t|,? (?:a |at )?)(\d{1,2})[:h](\d{2})(?::(\d{2})(?:[.,]\d+)?)?"
     r" ?(am|pm)? ?(z|utc|[+-]\d{2}(?::?\d{2})?)?$"
@@ -38,6 +37,8 @@ _PERIOD = re.compile(
 )
 _LONGEST_PERIOD, _YEARS = 15, (1800, 2200)
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
+_PLAIN_CLOCK = re.compile(r"([\d/.-]{8,10}) (\d\d?):(\d\d)(?::(\d\d))?", re.ASCII)
+"""The two forms of a large log, in which nearly every cell differs, are read by a shorter way."""
 _MONTHS = (
     ("january", "janvier"),
     ("february", "fevrier"),
@@ -128,7 +129,9 @@ def parse_date(text: str, order: DateOrder) -> datetime | None:
     try:
         if _PLAIN_ISO.fullmatch(text):
             return datetime.fromisoformat(text)
-        text = text if text.isascii() and not _LETTER.search(text) else fold(text)
+        if (plain := _PLAIN_CLOCK.fullmatch(text)) and (day := _day(plain[1], order)):
+            return datetime(day.year, day.month, day.day, int(plain[2]), int(plain[3]), int(plain[4] or 0))
+        text = fold(text)
         clock = _CLOCK.search(text)
         day = _day(text[: clock.start()] if clock else text, order)
         return _at(day, clock) if day and clock else day
@@ -161,6 +164,7 @@ def naive(moment: date) -> datetime:
     return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
 
 
+@lru_cache(maxsize=2**15)
 def _day(text: str, order: DateOrder) -> datetime | None:
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = (int(part) for part in match.groups() if part and part.isdigit())

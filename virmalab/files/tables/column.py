@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from functools import cached_property
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -248,9 +248,11 @@ class Column:
         def moment(cell: Cell) -> datetime | None:
             if isinstance(cell, date):
                 return naive(cell)
+            if isinstance(cell, str) and cell in parsed:
+                return cast(datetime, parsed[cell])
             if cell is None or says_nothing(cell):
                 return None
-            if found := given.get(cell) or parsed.get(str(cell)) or parse_date(cell_text(cell), "day-first"):
+            if found := given.get(cell) or parse_date(cell_text(cell), "day-first"):
                 return found
             raise CellError(f"`{cell_text(cell)}` is not a date")
 

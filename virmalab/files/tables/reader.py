@@ -130,7 +130,7 @@ def _only_sheet(grids: Mapping[str, CellGrid], name: str, wanted: set[str]) -> t
     return f"{name}, sheet `{likely[0]}`", grids[likely[0]]
 
 
-def _filled(row: list[Cell]) -> int:
+def _filled(row: Sequence[Cell]) -> int:
     return len(row) - row.count(None)
 
 
@@ -153,7 +153,7 @@ def _header(grid: CellGrid, wanted: set[str]) -> tuple[int, int]:
 
 def _body(
     grid: CellGrid, header: int, name: str
-) -> tuple[list[str], list[int], list[list[Cell]], RowError | None]:
+) -> tuple[list[str], list[int], list[Sequence[Cell]], RowError | None]:
     """The headings; the rows below them with their numbers, all of one width; and the error on any that were longer."""
     if not grid.rows:
         raise DataError(f"{name} is empty")
@@ -169,12 +169,12 @@ def _body(
     width = len(headings) if grid.delimiter else max(len(headings), *map(len, below.values()))
     sources.check_size(name, len(below), width, len(below) * width)
     first, *rows = (
-        row if len(row) == width else (row + [None] * width)[:width] for row in (headings, *below.values())
+        row if len(row) == width else (*row, *[None] * width)[:width] for row in (headings, *below.values())
     )
     return ["" if cell is None else cell_text(cell) for cell in first], list(below), rows, faults
 
 
-def _drop_totals_and_repeated_headings(below: dict[int, list[Cell]], headings: list[Cell], name: str) -> None:
+def _drop_totals_and_repeated_headings(below: dict[int, Sequence[Cell]], headings: Sequence[Cell], name: str) -> None:
     """Remove the headings that each page of an export repeats, and a last row of totals."""
     last = next(reversed(below))
     if fold(str(next(cell for cell in below[last] if cell is not None))).rstrip(" :") in _TOTALS:
@@ -187,7 +187,7 @@ def _drop_totals_and_repeated_headings(below: dict[int, list[Cell]], headings: l
 
 
 def _too_long(
-    below: Mapping[int, list[Cell]], headings: list[Cell], delimiter: str, name: str
+    below: Mapping[int, Sequence[Cell]], headings: Sequence[Cell], delimiter: str, name: str
 ) -> RowError | None:
     """It also warns of the rows that are too short."""
     named = max(place for place, heading in enumerate(headings, start=1) if heading is not None)

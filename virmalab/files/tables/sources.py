@@ -45,7 +45,7 @@ class CellGrid:
     """The rows that hold something, each with the number that a spreadsheet shows beside it."""
 
     numbers: list[int]
-    rows: list[list[Cell]]
+    rows: list[Sequence[Cell]]
     delimiter: str | None = None
 
 
@@ -71,7 +71,7 @@ def _cell_grid(rows: Iterable[Sequence[Any]], name: str, delimiter: str | None =
     for number, values in enumerate(rows, start=1):
         cells += len(values) or 1
         check_size(name, number, len(values), cells)
-        row = list(map(cell_of, values))
+        row = tuple(map(cell_of, values))  # Unlike a list, it does not keep the garbage collector busy.
         if row.count(None) < len(row):
             grid.numbers.append(number)
             grid.rows.append(row)
@@ -93,7 +93,7 @@ def frame_grid(frame: pd.DataFrame, name: str) -> CellGrid:
     flat = frame.reset_index(levels, allow_duplicates=True) if levels else frame
     columns = [_as_shown(column) for _, column in flat.items()]
     body = _cell_grid(zip(*columns, strict=True), name)
-    return CellGrid([0, *body.numbers], [[plain_cell(str(heading)) for heading in flat.columns], *body.rows])
+    return CellGrid([0, *body.numbers], [tuple(plain_cell(str(heading)) for heading in flat.columns), *body.rows])
 
 
 def _as_shown(column: "pd.Series[Any]") -> Iterable[Any]:
