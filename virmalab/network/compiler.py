@@ -45,6 +45,7 @@ from virmalab.network.policy import as_written, decided
 from virmalab.network.requirements import Requirement, on_parameters, undefined_where_broken
 from virmalab.network.resolver import Typed
 from virmalab.network.scope import Entry, Meaning, Namespace, Scope, Stage, Usage
+from virmalab.network.table_levels import explaining_levels
 
 MAX_DEPTH = 200
 _TOO_DEEP = f"with the variables that it reads, this is over the limit on nesting, {MAX_DEPTH} levels"
@@ -474,7 +475,10 @@ def _definition(scope: Scope, body: schema.Definition, states: tuple[str, ...] |
     place = scope.at(form) if (*scope.keys, form) in scope.names.document.spans or form != "value" else scope
     if states is not None and form == "table":
         parents = [_parent(scope.at("given"), text) for text in body.given or ()]
-        return _table(place, written, parents, states)
+        with explaining_levels(
+            place, written, [(name, parent.states or ()) for name, parent in parents], states
+        ):
+            return _table(place, written, parents, states)
     if states is not None:
         return read_distribution(place, written, states)
     if form == "value":
