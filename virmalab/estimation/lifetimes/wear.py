@@ -26,7 +26,6 @@ from virmalab.language.starts import FitPlan, SearchRange
 ARGUMENTS = {name: tuple(PROCESSES[f"{name}_process"].arguments) for name in ("gamma", "wiener")}
 
 _SIGNIFICANT = 0.01
-_OUTLIER_SCORE, _FEWEST_FOR_OUTLIERS = 10, 20
 
 
 class WearSample:
@@ -36,26 +35,36 @@ class WearSample:
         self._readings, self._threshold = readings, threshold
         self._times, self._values = readings.times, readings.values
         self._first, self._last, self._later = readings.first, readings.last, readings.later
-        self._spans, self._gains = (
-            series[self._later] - series[self._later - 1] for series in (self._times, self._values)
-        )
+        self._spans, self._gains = readings.spans, readings.gains
+        self._sign = -1.0 if np.sign(self._gains).sum() < 0 else 1.0
+        """A gamma process only grows, so for a value that falls it is that of the loss."""
 
     def summary(self) -> str:
-        lone = int(np.count_nonzero(self._first == self._last))
-        return f"{counted(len(self._first), 'unit')}: {counted(len(self._gains), 'increment')}" + (
-            f"; {lone:,} read only once, which gives none" if lone else ""
-        )
+        readings = np.unique(self._readings.units, return_counts=True)[1]
+        text = f"{counted(len(readings), 'unit')}: {counted(len(self._gains), 'increment')}"
+        if resets := len(self._readings.after_resets):
+            text += f"; {counted(resets, 'change')} left out for spanning maintenance"
+        if lone := np.count_nonzero(readings == 1):
+            text += f"; {lone:,} read only once, which gives none"
+        return text
 
     def fit(self, name: str, held: Mapping[str, float]) -> FittedLaw:
-        spans, gains = self._spans, self._gains
+        is_loss = name == "gamma" and self._sign < 0
+        spans, gains = self._spans, -self._gains if is_loss else self._gains
         if not gains.any():
-            raise NoFit("no unit has two readings that differ")
+            between = " with no maintenance between them" if len(self._readings.after_resets) else ""
+            raise NoFit(f"no unit has two readings that differ{between}")
         if name == "gamma" and (gains <= 0).any():
             rows = self._readings.row_list(self._later[gains <= 0])
-            raise NoFit(
-                f"it only grows, and the value does not in {rows}; a Wiener process allows that. "
-                "If the readings err, use `fit`, with `noise` on the model's inspection"
-            )
+            wrong = "the loss" if is_loss else "the value"
+            if (self._readings.jumps & (gains < 0)).any():
+                advice = f"; that may be maintenance. {self._readings.how_to_mark().removesuffix('.')}"
+            else:
+                advice = (
+                    "; a Wiener process allows that. If the readings err, use `fit`, with `noise` on the "
+                    "model's inspection"
+                )
+            raise NoFit(f"it only grows, and {wrong} does not in {rows}{advice}")
         span, gain = float(spans.mean()), float(np.abs(gains).mean())
         drift = float(gains.sum() / spans.sum())
         variance = max(float(np.mean((gains - drift * spans) ** 2 / spans)), 1e-12 * gain**2 / span)
@@ -74,7 +83,14 @@ class WearSample:
         )
         fit = maximize_likelihood(f"{name}_process", likelihood, held)
         fit = replace(fit, process=name, line=written_call(fit.law, fit.parameters))
-        fit = noted(fit, *self._spread_misfits(fit), *self._outlier_misfits(fit))
+        if is_loss:
+            fit = noted(
+                fit,
+                "The values fall, so this is the process of the loss, whose mean is "
+                f"{fit.parameters['shape'] / fit.parameters['rate']:.6g} per unit of time. In a model, it is the "
+                "growth of a level that holds what has been lost.",
+            )
+        fit = noted(fit, *self._spread_misfits(fit), *self._jump_misfits())
         return fit if self._threshold is None else self._against(self._threshold, fit)
 
     def _log_likelihood(self, process: str, values: ParameterColumns) -> Floats:
@@ -82,6 +98,7 @@ class WearSample:
 
         spans, gains = self._spans, self._gains
         if process == "gamma":
+            gains = self._sign * gains
             shape, scaled = values["shape"] * spans, values["rate"] * gains
             return np.asarray((shape * np.log(scaled) - scaled - gammaln(shape) - np.log(gains)).sum(axis=1))
         variance = values["sigma"] ** 2 * spans
@@ -92,14 +109,14 @@ class WearSample:
         """Under the process, each unit's whole gain is one more draw from it, and scores as a normal."""
         from scipy.special import chdtrc, gammainc, ndtri
 
-        read = self._last > self._first
-        spans, gains = (
-            (series[self._last] - series[self._first])[read] for series in (self._times, self._values)
-        )
+        units = np.unique(self._readings.units[self._later], return_inverse=True)[1]
+        spans, gains = np.bincount(units, self._spans), np.bincount(units, self._gains)
         estimates = fit.parameters
         if fit.process == "gamma":
             scores = ndtri(
-                gammainc(estimates["shape"] * spans, estimates["rate"] * gains).clip(1e-15, 1 - 1e-15)
+                gammainc(estimates["shape"] * spans, estimates["rate"] * self._sign * gains).clip(
+                    1e-15, 1 - 1e-15
+                )
             )
         else:
             scores = (gains - estimates["drift"] * spans) / (estimates["sigma"] * np.sqrt(spans))
@@ -111,23 +128,26 @@ class WearSample:
             f"(p = {chance:.1g}), so it understates the risk from those that wear fastest.",
         )
 
-    def _outlier_misfits(self, fit: FittedLaw) -> tuple[str, ...]:
-        """One mistyped reading gives a jump there and back, which leaves each unit's whole gain as it was."""
-        if fit.process != "wiener" or len(self._gains) < _FEWEST_FOR_OUTLIERS:
+    def _jump_misfits(self) -> tuple[str, ...]:
+        if not (jumps := self._readings.jumps).any():
             return ()
-        sizes = np.abs(self._gains - fit.parameters["drift"] * self._spans) / np.sqrt(self._spans)
-        usual = np.sqrt(np.mean(np.sort(sizes)[: -max(2, len(sizes) // 50)] ** 2))
-        if not (outliers := sizes > _OUTLIER_SCORE * usual).any():
-            return ()
+        usual = self._gains[~jumps].sum() / self._spans[~jumps].sum()
         return (
-            f"{MISFIT} the value jumps by over {_OUTLIER_SCORE} times the usual spread in "
-            f"{self._readings.row_list(self._later[outliers])}; look there for a typing mistake or a renewal.",
+            f"{MISFIT} the value jumps far beyond its usual spread in {self._readings.row_list(self._later[jumps])}; "
+            "look there for a typing mistake, or for maintenance such as a renewal or a turning. Without those "
+            f"changes it moves by {usual:.4g} per unit of time, and with them by "
+            f"{self._gains.sum() / self._spans.sum():.4g}. {self._readings.how_to_mark()}",
         )
 
     def _against(self, threshold: float, fit: FittedLaw) -> FittedLaw:
         """Compare how many units reached the threshold with how many should have."""
         from scipy.stats import binom
 
+        if len(self._readings.after_resets):
+            return noted(
+                fit,
+                f"It is not checked against {threshold:g}: how many units reach that depends on their maintenance.",
+            )
         crossing = self._readings.crossings(threshold)
         tested = (crossing > self._first) & (self._last > self._first)
         if not tested.any():
@@ -159,7 +179,7 @@ class WearSample:
         if fit.process == "gamma":
             return np.asarray(
                 gammaincc(estimates["shape"] * spans, estimates["rate"] * distances)
-                * (self._readings.direction > 0)
+                * (self._readings.direction == self._sign)
             )
         drift, spread = self._readings.direction * estimates["drift"], estimates["sigma"] * np.sqrt(spans)
         mirrored = 2 * drift * distances / estimates["sigma"] ** 2 + log_ndtr(
@@ -168,7 +188,7 @@ class WearSample:
         return np.asarray(ndtr((drift * spans - distances) / spread) + np.exp(mirrored))
 
     def curves(self, fits: Sequence[FittedLaw]) -> list[FitCurve]:
-        """Each unit's gain since its first reading, and the mean and the middle 90% of each fit."""
+        """Each unit's gain since its first reading or its last reset, and the mean and the middle 90% of each fit."""
         from scipy.special import gammaincinv, ndtri
 
         origins = np.repeat(self._first, self._last - self._first + 1)
@@ -181,8 +201,8 @@ class WearSample:
         for fit in fits:
             estimates = fit.parameters
             if fit.process == "gamma":
-                mean = estimates["shape"] * grid / estimates["rate"]
-                low, high = gammaincinv(estimates["shape"] * grid, levels) / estimates["rate"]
+                mean = self._sign * estimates["shape"] * grid / estimates["rate"]
+                low, high = self._sign * gammaincinv(estimates["shape"] * grid, levels) / estimates["rate"]
             else:
                 mean = estimates["drift"] * grid
                 low, high = mean + ndtri(levels) * estimates["sigma"] * np.sqrt(grid)
