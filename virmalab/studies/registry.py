@@ -432,11 +432,11 @@ _FIT_LAW = (
     Option(
         "process",
         "For wear: gamma, wiener, or wear for both. For repairs: minimal, ara1, ara_inf, "
-        "service_weibull, service_bertholon, or repair for all.",
+        "service_weibull, service_bertholon, repair for all these, or constant for a constant rate.",
         "KIND",
         choices=(
             *("wear", "gamma", "wiener"),
-            *("repair", "minimal", "ara1", "ara_inf", "service_weibull", "service_bertholon"),
+            *("repair", "minimal", "ara1", "ara_inf", "service_weibull", "service_bertholon", "constant"),
         ),
     ),
     Option("by", "Fit each group of this column apart.", "HEADING"),

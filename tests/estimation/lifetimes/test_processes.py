@@ -142,10 +142,11 @@ def test_sound_wear_is_seldom_flagged_even_when_worn_units_are_withdrawn():
     assert flagged <= 2
 
 
-def test_falling_wear_is_a_wiener_process_and_not_a_gamma_one():
+def test_falling_wear_that_sometimes_rises_is_a_wiener_process_and_not_a_gamma_one():
     gains = np.random.default_rng(5).normal(-1, 0.3, (60, 10))
+    gains[0, :2] = 0.01
     result = vl.fit_law(paths(gains), process="wear", threshold=-10)
-    assert "it only grows, and the value does not in rows 2, 3" in result.notes[1]
+    assert "it only grows, and the loss does not in rows 2, 3" in result.notes[1]
     drift, sigma = result.best.parameters.values()
     shape = (10 / sigma) ** 2
     expected = 100 * stats.invgauss.cdf(20, 10 / -drift / shape, scale=shape)
@@ -172,8 +173,8 @@ def test_one_name_in_two_groups_is_two_units():
     ("process", "columns", "message"),
     [
         ("minimal", {"time": [5, 9], "event": ["end", "failure"]}, "row 2: .* already ended, in row 1"),
-        ("minimal", {"time": [0, 9], "event": ["failure", "end"]}, "failure at age 0"),
-        ("minimal", {"time": [5, 9], "event": ["failure", "end"], "entry": 2}, "watched from new"),
+        ("minimal", {"time": [0, 9], "event": ["failure", "end"]}, "every failure is at the very start"),
+        ("ara1", {"time": [5, 9], "event": ["failure", "end"], "entry": 2}, "1 unit was not watched"),
         ("minimal", {"time": [9], "event": ["failure"]}, "`shape` is unbounded"),
         ("service_bertholon", {"time": [5, 9], "event": ["failure", "end"]}, "no service"),
         ("wear", {"time": [5, 5], "value": [1, 2]}, "row 2: .* also read at this time in row 1"),

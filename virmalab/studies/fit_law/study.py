@@ -11,6 +11,7 @@ from virmalab.core.arrays import Integers
 from virmalab.core.run import task, warn
 from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.estimation.lifetimes import parametric, repairs, wear
+from virmalab.estimation.lifetimes.counts import RateUnits
 from virmalab.estimation.lifetimes.fits import MISFIT, FitSample, FittedLaw, NoFit, misfits, name_of, noted
 from virmalab.files import lifetimes as layouts
 from virmalab.files.tables import DecimalMark, TableSource, Words, fold, read_table
@@ -22,7 +23,7 @@ _LAWS = {**parametric.ARGUMENTS, "mixture": (), "table": ()}
 _PROCESSES = {
     **{name: (name,) for name in (*wear.ARGUMENTS, *repairs.ARGUMENTS)},
     "wear": tuple(wear.ARGUMENTS),
-    "repair": tuple(repairs.ARGUMENTS),
+    "repair": repairs.RANKED,
 }
 _CLOSE_BIC = 2.0
 
@@ -61,7 +62,7 @@ def fit_law(
         `modified_weibull` and `mixture`.
     process
         For wear: `gamma`, `wiener`, or `wear` for both. For repairs: `minimal`, `ara1`, `ara_inf`,
-        `service_weibull`, `service_bertholon`, or `repair` for all.
+        `service_weibull`, `service_bertholon`, `repair` for all these, or `constant` for a constant rate.
     by
         The heading of a column whose groups are fitted apart.
     settings
@@ -194,12 +195,15 @@ def _process_setup(table: DataTable, groups: layouts.Groups, process: str, thres
     if process in repairs.ARGUMENTS:
         events = layouts.read_repairs(table, groups)
         title = "Fitted processes against the records"
-        labels = AxisLabels(title, _time_label(table, "age"), "failures per unit")
-        return _Setup(lambda rows: repairs.RepairSample(events.select(rows)), labels)
+        exposure = table.find("exposure")
+        per = RateUnits(layouts.time_unit(table), exposure.heading if exposure else None)
+        counted = "failures per unit" + (f" of {exposure.heading}" if exposure else "")
+        labels = AxisLabels(title, _time_label(table, "age"), counted)
+        return _Setup(lambda rows: repairs.RepairSample(events.select(rows), per), labels)
     readings = layouts.read_wear(table, groups)
     labels = AxisLabels(
         "Fitted wear: mean and middle 90%",
-        _time_label(table, "time since the first reading"),
+        _time_label(table, "time since the first reading" + " or maintenance" * bool(readings.marks.any())),
         f"change in {table.require('value').heading}",
     )
     notes = _on_threshold(readings, threshold)
