@@ -9,6 +9,9 @@ from scipy import stats
 import virmalab as vl
 from benchmarks.repairs import simulated_log
 from virmalab.estimation.lifetimes import repairs
+from virmalab.estimation.lifetimes.objective import LawLikelihood
+from virmalab.estimation.lifetimes.subsamples import maximize_by_subsamples
+from virmalab.language.starts import FitPlan, late_wear_ranges
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -158,6 +161,23 @@ def test_a_fit_by_subsamples_is_the_ordinary_one(monkeypatch, truth, units, even
     assert (found.log_likelihood, found.bic) == approx((ordinary.log_likelihood, ordinary.bic), abs=1e-5)
     for name, interval in ordinary.intervals.items():
         assert found.intervals[name] == approx(interval, rel=1e-3)
+
+
+def test_a_subsample_may_put_the_onset_after_a_failure_that_it_lacks():
+    ages = np.sort(5 + np.random.default_rng(0).weibull(3, 300))
+    plan = FitPlan(late_wear_ranges("onset", 6, 6, closed=False), [{"shape": 3, "scale": 6, "onset": 0}])
+
+    def likelihood(some):
+        def score(values):
+            return stats.weibull_min.logpdf(some, 3, values["onset"], values["scale"]).sum(axis=1)
+
+        return LawLikelihood(plan, score, *[len(some)] * 3)
+
+    found = maximize_by_subsamples("weibull", [likelihood(ages[150:]), likelihood(ages)], {"shape": 3})
+    assert list(found.parameters.values()) == approx(
+        np.array(stats.weibull_min.fit(ages, fc=3, loc=5))[[0, 2, 1]], rel=1e-3
+    )
+    assert "may be too narrow" in found.notes[-1]
 
 
 @pytest.mark.parametrize(

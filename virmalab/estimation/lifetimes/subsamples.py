@@ -19,6 +19,9 @@ from virmalab.estimation.lifetimes.objective import Flat, LawLikelihood, Objecti
 _MOST_FOLLOWED = 3
 _SAME_MAXIMUM = 0.1
 """Two maxima whose log-likelihoods are closer than this are taken as one."""
+_SMOOTH_SHAPE, _MOST_ONSET_SCANS, _ONSET_MOVES = 2, 3, np.geomspace(1e-4, 3e-2, 7)
+_WIDEST_TRUSTED = 0.5
+"""Of an interval, on the scale of its search."""
 _STEP = 0.3
 """Of the differences, in standard errors."""
 
@@ -37,18 +40,44 @@ def maximize_by_subsamples(
         ]
         points = _highest(*map(np.array, zip(*maxima, strict=True)))
         if len(points):
-            points = _highest(*local_maxima(larger[0].surface(), points))
+            points = _highest(*_followed(larger[0], points))
         refusals = []
         for point in points:
             for objective in larger[1:]:
-                point = local_maxima(objective.surface(), point[None])[1][0]
+                point = _followed(objective, point[None])[1][0]
             try:
+                point = _past_kinks(larger[-1], point)
                 return _described(law, likelihoods[-1], held, point)
             except NoFit as refusal:
                 refusals.append(str(refusal))
                 if isinstance(refusal, Flat):
                     break
     raise NoFit(next(iter(refusals), "these records are impossible under it"))
+
+
+def _followed(objective: Objective, points: Floats) -> tuple[Floats, Floats]:
+    """The maxima near those of a smaller subsample, whose onset may come after a failure that it did not hold."""
+    scores, found = local_maxima(objective.surface(), points)
+    for lost in np.flatnonzero(np.isinf(scores)):
+        line = points[lost] + np.geomspace(1e-4, 1, 5)[:, None] * (objective.starts()[0] - points[lost])
+        start = line[[np.argmax(objective.scores(line))]]
+        scores[[lost]], found[[lost]] = local_maxima(objective.surface(), start)
+    return scores, found
+
+
+def _past_kinks(objective: Objective, point: Floats) -> Floats:
+    """Under a low shape the likelihood has a kink wherever the onset passes a failure, and Newton's method stops."""
+    surface, names = objective.surface(), objective.estimated
+    if objective.onset is None or ("shape" in names and np.exp(point[names.index("shape")]) >= _SMOOTH_SHAPE):
+        return point
+    moves = np.outer(np.r_[0, -_ONSET_MOVES, _ONSET_MOVES], np.eye(len(point))[objective.onset])
+    for _ in range(_MOST_ONSET_SCANS):
+        line = np.clip(point + moves, surface.low, surface.high)
+        scores = surface.scores(line)
+        if scores.max() < scores[0] + _SAME_MAXIMUM:
+            break
+        point = local_maxima(surface, line[[np.argmax(scores)]])[1][0]
+    return point
 
 
 def _highest(scores: Floats, points: Floats) -> Floats:
@@ -76,8 +105,24 @@ def _described(law: str, likelihood: LawLikelihood, held: Mapping[str, float], p
         raise NoFit("the likelihood has no smooth maximum")
     rise = score - fit.log_likelihood
     fit = replace(fit, log_likelihood=score, aic=fit.aic - 2 * rise, bic=fit.bic - 2 * rise)
-    if fit.intervals and (fixed := [name for name in whole.estimated if name not in fit.intervals]):
-        fit = noted(fit, f"The intervals take {quoted(fixed)} as known, and so may be too narrow.")
+    return _with_caveats(fit, whole)
+
+
+def _with_caveats(fit: FittedLaw, objective: Objective) -> FittedLaw:
+    """Say where Wald's intervals are rough: at a limit, with an onset, or for a parameter that has little effect."""
+    intervals, vague = dict(fit.intervals), []
+    for name, (low, high) in fit.intervals.items():
+        if np.ptp(objective.link(name)[0](np.array([low, high]))) > _WIDEST_TRUSTED:
+            vague.append(name)
+        if name == "efficiency":
+            intervals[name] = low, min(high, 1.0)
+    fit = replace(fit, intervals=intervals)
+    if vague:
+        return noted(fit, f"The records say little of {quoted(vague)}, and the intervals may be too narrow.")
+    if intervals and (objective.onset is not None or len(intervals) < len(objective.estimated)):
+        return noted(
+            fit, "With an onset or a parameter at its limit, a long table's intervals may be too narrow."
+        )
     return fit
 
 
