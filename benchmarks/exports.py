@@ -37,9 +37,8 @@ def main():
             for name, options in FITS.items():
                 result, seconds[name, size], memory = measured(["fit-law", *reading, *options])
                 best = next(fit for fit in result["fits"] if fit["group"] == "Compressor")
-                print(
-                    f"{len(log):>9,} orders, {name}: {seconds[name, size]:5.1f} s, {memory / 2**20:5.0f} MB; {best['line']}"
-                )
+                cost = f"{seconds[name, size]:5.1f} s, {memory / 2**20:5.0f} MB"
+                print(f"{len(log):>9,} orders, {name}: {cost}; {best['line']}")
                 is_missed |= seconds[name, size] > MOST_SECONDS or memory > MOST_BYTES
     print("The compressors' true law has the shape {} and the scale {}.".format(*LAWS["Compressor"]))
     for name in FITS:

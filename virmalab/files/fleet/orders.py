@@ -42,7 +42,7 @@ _WORDS = {
         "maintenance",
         "remplacement",
     ),
-    "start": ("start of watching", "début"),
+    "start": EVENT_WORDS["start"],
     "end": EVENT_WORDS["end"],
     "working": ("no", *EVENT_WORDS["working"], "inspection", "visit", "visite"),
 }

@@ -13,10 +13,6 @@ from virmalab.files.tables.table import DataTable
 FAILURE, SERVICE, END = range(3)
 """Events, in the order in which those of one moment are taken."""
 
-FAILURE_WORDS = (
-    "failure, failed, fail, f, broken, dead, "
-    "défaillance, défaillant, panne, en panne, hs, hors service, rupture"
-)
 _OF_SURVIVORS = ("cens", "suspen", "surviv", "working", "alive", "running", "en service", "in service")
 AGE_RANGE = (1e-30, 1e30)
 _MOST_GROUPS = 200

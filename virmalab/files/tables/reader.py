@@ -174,7 +174,9 @@ def _body(
     return ["" if cell is None else cell_text(cell) for cell in first], list(below), rows, faults
 
 
-def _drop_totals_and_repeated_headings(below: dict[int, Sequence[Cell]], headings: Sequence[Cell], name: str) -> None:
+def _drop_totals_and_repeated_headings(
+    below: dict[int, Sequence[Cell]], headings: Sequence[Cell], name: str
+) -> None:
     """Remove the headings that each page of an export repeats, and a last row of totals."""
     last = next(reversed(below))
     if fold(str(next(cell for cell in below[last] if cell is not None))).rstrip(" :") in _TOTALS:

@@ -93,7 +93,9 @@ def frame_grid(frame: pd.DataFrame, name: str) -> CellGrid:
     flat = frame.reset_index(levels, allow_duplicates=True) if levels else frame
     columns = [_as_shown(column) for _, column in flat.items()]
     body = _cell_grid(zip(*columns, strict=True), name)
-    return CellGrid([0, *body.numbers], [tuple(plain_cell(str(heading)) for heading in flat.columns), *body.rows])
+    return CellGrid(
+        [0, *body.numbers], [tuple(plain_cell(str(heading)) for heading in flat.columns), *body.rows]
+    )
 
 
 def _as_shown(column: "pd.Series[Any]") -> Iterable[Any]:

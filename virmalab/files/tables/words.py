@@ -69,6 +69,7 @@ EVENT_WORDS: Mapping[str, Sequence[str]] = {
         "entretien, révision, préventif",
         "working": "working, still working, survived, censored, right censored, suspended, suspension, s, running, "
         "alive, ok, in service, en service, en marche, fonctionne, censure, censurée, suspendu, survivant",
+        "start": "begin, start of watching, start of observation, début, début d'observation, début de suivi",
         "end": "end, end of watching, end of observation, fin, fin d'observation, fin de suivi",
     }.items()
 }
