@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from virmalab.core.arrays import Integers
+from virmalab.core.arrays import Booleans, Integers
 from virmalab.errors import DataError
 from virmalab.language.expr import ONE, STEP, ZERO, Expr, const, equals, op, parts, ref
 from virmalab.language.laws import is_memoryless
@@ -279,6 +279,14 @@ class EncodedRecords(NamedTuple):
     """A placed history has its first slice twice: once to set its states, and once to read them."""
     last_rows: Integers
     """The row of the last slice watched, in each history."""
+
+    def done(self, name: str) -> Booleans:
+        """(rows,): where the records have this inspection made, or this action done."""
+        return np.asarray(self.timeline.inputs[_event_input(name)] == 1)
+
+    def weight_of_event(self, name: str) -> Expr | None:
+        """The weight that holds one of `Roles.as_evidence` to the records."""
+        return next((weight for weight in self.network.weights if _event_input(name) in weight.refs), None)
 
 
 def encode_records(

@@ -465,6 +465,7 @@ _FIT = (
     *ACCURACY,
     SETTINGS,
     *RECORDS_FORMAT,
+    _plot("agreement or 'agreement NODE'; by default the estimates"),
     *OUTPUT,
 )
 _PROGNOSE = (
@@ -472,6 +473,7 @@ _PROGNOSE = (
     RECORDS,
     Option("within", "Give the risk of failure within this time, and rank by it.", "TIME"),
     Option("as_of", "See every unit from this time, or date (2025-03-31).", "TIME"),
+    Option("history", "Also give the most probable history of each unit.", kind=bool, default=False),
     _plot("a unit; by default the most urgent"),
     *HISTORIES,
     *ACCURACY,

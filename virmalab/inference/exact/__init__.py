@@ -21,6 +21,7 @@ numbers are filled in for each set of parameter values.
 | `structure` | how all those are put together, and when that must be done again |
 | `solver`, `series` | a whole network from its clusters; expected values, reliability and counts |
 | `periodic` | a chain under a repeating calendar, as one matrix |
+| `one_step`, `viterbi` | what a row was expected to show; the most probable path through the rows |
 | `age_runs`, `age_vectors` | a faster forward loop, which `evaluate` tries first and a first reading can skip |
 
 The rest of the package imports only the names below. Gradients and formulas, which run on the structure itself,
@@ -38,6 +39,7 @@ from virmalab.inference.exact.chain import (
 )
 from virmalab.inference.exact.circuit import Marginal
 from virmalab.inference.exact.levels import CoarseGridNote, CutThresholdNote, ShortGridNote
+from virmalab.inference.exact.one_step import Mixtures, one_step_ahead
 from virmalab.inference.exact.periodic import HomogeneousChain, homogeneous_chain
 from virmalab.inference.exact.series import (
     FAILED_BEFORE,
@@ -57,6 +59,7 @@ from virmalab.inference.exact.series import (
 from virmalab.inference.exact.solver import Join, Solution, Solver
 from virmalab.inference.exact.structure import ClusterModel
 from virmalab.inference.exact.variables import FAR_AGES
+from virmalab.inference.exact.viterbi import most_probable_path
 
 __all__ = [
     "FAILED_BEFORE",
@@ -73,6 +76,7 @@ __all__ = [
     "LocalStates",
     "Marginal",
     "MarkovChain",
+    "Mixtures",
     "Series",
     "ShortGridNote",
     "Solution",
@@ -88,6 +92,8 @@ __all__ = [
     "log_likelihoods",
     "markov_chain",
     "mean_sizes",
+    "most_probable_path",
+    "one_step_ahead",
     "solve_with_evidence",
     "survival",
 ]

@@ -33,6 +33,7 @@ from virmalab.studies.common.accuracy import Label
 from virmalab.studies.common.arguments import listed, listed_names, whole_number
 from virmalab.studies.common.result import Result, Section
 from virmalab.studies.common.tolerance import tolerance_notes
+from virmalab.studies.fit.agreement import Agreement, agreement
 from virmalab.studies.fit.bias import (
     BiasCheck,
     Estimates,
@@ -86,6 +87,12 @@ class Fit(Result):
     """The rows of each parameter that is a list."""
     _run_notes: tuple[str, ...]
     _check: BiasCheck
+    _agreement: Agreement
+
+    @property
+    def agreement(self) -> pd.DataFrame:
+        """What was `observed` and what the fitted model `expected`, by node, outcome and group; and any `misfit`."""
+        return self._agreement.table.copy()
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -105,10 +112,15 @@ class Fit(Result):
         }
         return unchecked | self._check.report.json()
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Each interval and each former value, in proportion to the estimate; on `ax` if it is given."""
+    def plot(self, subject: str | None = None, /, *, ax: "Axes | None" = None) -> "Axes":
+        """Each interval and each former value, in proportion to the estimate; on `ax` if it is given.
+
+        "agreement" draws observed against expected instead, and "agreement NODE" does so for that node.
+        """
         from virmalab.plots.bars import plot_estimates
 
+        if subject is not None:
+            return self._agreement.plot(subject, self.model.unit, ax)
         return plot_estimates(self.table, self.model.name, ax=ax)
 
     def _sections(self) -> list[Section]:
@@ -120,7 +132,8 @@ class Fit(Result):
             summary += f" From low to high is a 95% {kind} interval."
         rows, units = self._counts
         title = f"{self.model.name}: fitted to {rows:,} rows of {units:,} unit{'s' * (units > 1)}"
-        sections = [Section(title, self.table, (summary, *self._run_notes, *self._check.notes))]
+        remarks = (summary, *self._agreement.summary, *self._run_notes, *self._check.notes)
+        sections = [Section(title, self.table, remarks)]
         if self.measures is not None and len(self.measures):
             sections.append(Section("Measures under the posterior", self.measures))
         return [*sections, *self._check.report.sections()]
@@ -128,9 +141,11 @@ class Fit(Result):
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         notes = pd.DataFrame({"note": self.notes}) if self.notes else None
         tables = {"parameters": self.table, "measures": self.measures, "notes": notes, "draws": self.draws}
-        return {
-            name: table for name, table in tables.items() if table is not None
-        } | self._check.report.sheets()
+        return (
+            {name: table for name, table in tables.items() if table is not None}
+            | self._check.report.sheets()
+            | {"agreement": self.agreement.set_index("node")}
+        )
 
     def _json(self) -> Mapping[str, Any]:
         parameters: dict[Any, Any] = self.table.to_dict("index")
@@ -144,6 +159,7 @@ class Fit(Result):
             "unit": self.model.unit,
             "measures": {} if self.measures is None else self.measures.to_dict("index"),
             "accuracy": self._accuracy_json(),
+            "agreement": self.agreement.to_dict("records"),
             "notes": self.notes,
         }
 
@@ -267,6 +283,8 @@ def fit(
         trace = [(point.value, *space.values(point.x)) for point in maximum.path]
         fitted = replace(final, free=freed).model_with(found.values)
         medians: dict[Any, float] = {} if credible is None or continuous else credible["estimate"].to_dict()
+        groups = [(table.histories, table.roles.case.with_values(space.named(as_modelled)))]
+        compared = agreement(table.roles, groups, is_refined=limit is not None)
         return Fit(
             model=as_model(fitted if limit is None else in_continuous_time(fitted)),
             table=parameters,
@@ -281,8 +299,9 @@ def fit(
                 for name, place, *_ in space.unknowns
                 if place == 0
             },
-            _run_notes=tuple(notes),
+            _run_notes=(*compared.notes, *notes),
             _check=BiasCheck(as_model(fitted), accuracy, refined(), modelled, known, medians),
+            _agreement=compared,
         )
 
 

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -41,6 +41,13 @@ from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_jso
 from virmalab.studies.common.result import Result, Section
 from virmalab.studies.common.tolerance import tolerance_notes
 from virmalab.studies.prognose.forecaster import CHECKED, QUANTILE_OF, Forecaster
+from virmalab.studies.prognose.history import (
+    UnitHistory,
+    history_caveats,
+    history_section,
+    history_sheets,
+    most_probable_histories,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,11 +72,16 @@ class Prognosis(Result):
     _histories: Mapping[str, TimedHistory]
     _known: Mapping[Label, Accuracy] | None
     """The accuracy of every figure, if they are continuous."""
+    _decoded: Mapping[str, UnitHistory] = field(default_factory=dict)
+    """The most probable history of each unit, if they were asked for."""
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The caveats on the figures. Reading them runs the check of `accuracy`."""
-        return (*self._run_notes, *self._accuracy.notes, *self._on_the_check())
+        on_histories = (
+            history_caveats(self._decoded, is_continuous=self._known is not None) if self._decoded else ()
+        )
+        return (*self._run_notes, *on_histories, *self._accuracy.notes, *self._on_the_check())
 
     @property
     def accuracy(self) -> pd.DataFrame:
@@ -126,6 +138,18 @@ class Prognosis(Result):
     def evolution(self, unit: object, /) -> pd.DataFrame:
         """The figures of `table` for one unit, as they stood when it was new and after each of its records."""
         return self._evolution(self._history(unit))
+
+    def history(self, unit: object, /) -> pd.DataFrame:
+        """By time: a unit's most probable history, with each state's own probability and the likeliest state.
+
+        Its `attrs` hold the `joint_probability` of the history and the records, its `probability` given them, the
+        logarithms of both, and `notes`.
+        """
+        timed, name = self._history(unit), str(unit)
+        found = self._decoded.get(name) or most_probable_histories(self._forecaster, [timed])[name]
+        table, notes = found.table(), history_caveats({name: found}, is_continuous=self._known is not None)
+        table.attrs = found.probabilities() | {"notes": tuple(notes)}
+        return table
 
     def plot(self, unit: object = None, /, *, ax: "Axes | None" = None) -> "Axes":
         """Draw how the prognosis of a unit has narrowed, on `ax` if it is given.
@@ -186,6 +210,9 @@ class Prognosis(Result):
             more = len(self._marginals) - len(nodes)
             rest = (f"--out writes those of {more} more nodes.",) if more else ()
             sections.append(Section("Likeliest states", likeliest, rest))
+        if self._decoded:
+            decoded = {name: self._decoded[name] for name in shown.index}
+            sections.append(history_section(decoded, is_continuous=self._known is not None))
         on_the_check = tuple(self._on_the_check())
         return sections + [
             replace(each, notes=each.notes + on_the_check) for each in self._accuracy.sections()
@@ -207,7 +234,8 @@ class Prognosis(Result):
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         posteriors = [table.add_prefix(f"{name}: ") for name, table in self._marginals.items()]
-        return {"Prognosis": pd.concat([self._table, *posteriors], axis=1)} | self._accuracy.sheets()
+        sheets = {"Prognosis": pd.concat([self._table, *posteriors], axis=1)} | self._accuracy.sheets()
+        return sheets | history_sheets(self._decoded)
 
     def _json(self) -> Mapping[str, Any]:
         marginals = {name: table.to_dict("index") for name, table in self._marginals.items()}
@@ -221,6 +249,7 @@ class Prognosis(Result):
                 "marginals": {name: by_unit[unit] for name, by_unit in marginals.items()},
                 "accuracy": {key: self._unchecked_json(row[key]) for key in CHECKED if key in row}
                 | checked[unit],
+                **({"history": self._decoded[str(unit)].json()} if self._decoded else {}),
             }
             for unit, row in self._table.to_dict("index").items()
         }
@@ -238,6 +267,7 @@ def prognose(
     *,
     within: float | str | None = None,
     as_of: Moment | str | None = None,
+    history: bool = False,
     start: Start = "new",
     split: bool = False,
     continuous: bool = False,
@@ -258,6 +288,8 @@ def prognose(
     as_of
         A time, or a date such as "2025-03-31", from which all units are seen. Later records are left out.
         By default each unit is seen from its last record.
+    history
+        Also show and save the most probable history of every unit. `Prognosis.history` gives one's without this.
     continuous, tolerance
         Whether to give the figures of continuous time and levels, and to within what share of each. Otherwise a
         bias over the tolerance is shown.
@@ -322,7 +354,10 @@ def prognose(
         if name in posteriors
     }
     by_unit = dict(zip(units, histories, strict=True))
-    return Prognosis(model, tuple(notes), figures, marginals, forecaster, by_unit, known)
+    decoded = (
+        most_probable_histories(forecaster, [by_unit[unit] for unit in figures.index]) if history else {}
+    )
+    return Prognosis(model, tuple(notes), figures, marginals, forecaster, by_unit, known, decoded)
 
 
 def _refuse_what_cannot_fail(model: Compiled) -> None:
