@@ -1,7 +1,7 @@
 """Observed against expected in groups of observations, and a test of whether the model contradicts its records.
 
-Groups are made only from what was known beforehand: the age, the time since an action, and the previous reading.
-So in each, observed minus expected is a sum of martingale differences, with a mean of 0 under the model.
+Groups are made only from what was known beforehand: the age, the time since an action, and the previous reading or
+the earlier events. So in each, observed minus expected is a sum of martingale differences, with a mean of 0.
 
 For a count O of outcomes with the predicted probabilities p_i, the alternative multiplies all their odds by
 exp(d). Its likelihood ratio gives a normal score that holds further into the tails than (O - E) / sd does:
@@ -40,7 +40,9 @@ FIRST_READING, AFTER_ACTION = "(none)", "(an action since)"
 MEAN, SPREAD = "mean innovation", "spread of innovations"
 COLUMNS = ["node", "kind", "outcome", "by", "group", "from", "to", "count", "observed", "expected", "sd", "z"]
 
-_MOST_GROUPS, _LEAST_IN_A_GROUP, _MOST_EARLIER = 8, 10, 3
+_MOST_GROUPS, _LEAST_IN_A_GROUP = 8, 10
+_SURPLUS = 0.5
+"""Of events. Where units differ, those that have had more than expected go on doing so."""
 _WIDEST_LOGIT, _CLASSES_PER_LOGIT = 30.0, 4
 _CERTAIN, _ALL_BUT_CERTAIN = 1e-9, 1e-4
 """Variances of a count."""
@@ -101,10 +103,10 @@ def _groupings(subject: Subject, predicted: Predicted) -> Iterator[tuple[str, In
             yield PREVIOUS, *_ranges(predicted.previous, weights, digits=4)
         return
     if subject.kind == "event":
-        by, previous = EARLIER, np.minimum(predicted.previous, _MOST_EARLIER)
-        names = {count: str(count) for count in range(_MOST_EARLIER)} | {
-            _MOST_EARLIER: f"{_MOST_EARLIER} or more"
-        }
+        if not (predicted.previous > _SURPLUS).any():
+            return
+        by, previous = EARLIER, np.sign(predicted.previous) * (np.abs(predicted.previous) > _SURPLUS)
+        names = {-1: "fewer than expected", 0: "about as many as expected", 1: "more than expected"}
     else:
         by, previous = PREVIOUS, predicted.previous
         names = {NO_READING: FIRST_READING, ACTED_ON: AFTER_ACTION, **dict(enumerate(subject.outcomes))}

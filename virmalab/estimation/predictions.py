@@ -55,7 +55,7 @@ class Predicted(NamedTuple):
     since_action: Floats
     """The time since a recorded action last bore on the node, or else the age."""
     previous: Floats
-    """The state or the number that was last read, or how many such events came before. Without a number, NaN."""
+    """The state or the number last read, which may be NaN; or the unit's earlier events, less those expected."""
 
 
 class Predictions(NamedTuple):
@@ -114,8 +114,17 @@ def _predict(
             )
             if observed.kind == "event":
                 is_kept &= expected[:, 0] > 0
-            past = _past(roles, found, observed, bounds[owners], case.step)
-            columns = (of_history[owners], seen, expected, *past)
+            ages, since_action, previous = _past(
+                roles, found, observed, bounds[owners], np.where(is_kept, expected[:, 0], 0)
+            )
+            columns = (
+                of_history[owners],
+                seen,
+                expected,
+                ages * case.step,
+                since_action * case.step,
+                previous,
+            )
             parts[Subject(*observed[:3])].append(Predicted(*(column[is_kept] for column in columns)))
     return Predictions(dict(parts), left_out), cut_short
 
@@ -178,9 +187,9 @@ def _compared(observed: Observed, chances: Floats) -> tuple[Floats, Floats]:
 
 
 def _past(
-    roles: Roles, found: Observations, observed: Observed, first_rows: Integers, step: float
-) -> tuple[Floats, Floats, Floats]:
-    """`Predicted.ages`, `since_action` and `previous`. `first_rows` are those of each observation's history."""
+    roles: Roles, found: Observations, observed: Observed, first_rows: Integers, expected: Floats
+) -> tuple[Integers, Integers, Floats]:
+    """`Predicted.ages` and `since_action` in steps, and `previous`. `first_rows` begin each one's history."""
     rows, slices, targets = observed.rows, found.encoded.timeline.slices, roles.network.targets
     is_acted_on = np.zeros(len(slices), dtype=bool)
     for name in roles.events:
@@ -190,10 +199,10 @@ def _past(
     last_action = actions[np.searchsorted(actions, rows) - 1]
     since_action = np.where(last_action >= first_rows, rows - last_action, slices[rows])
     if observed.read is None:
-        so_far = np.append(0, np.cumsum(observed.seen[:, 0]))
+        so_far = np.append(0, np.cumsum(observed.seen[:, 0] - expected))
         return (
-            slices[rows] * step,
-            since_action * step,
+            slices[rows],
+            since_action,
             so_far[:-1] - so_far[np.searchsorted(rows, first_rows)],
         )
     readings, is_number = np.append(-1, np.flatnonzero(~np.isnan(observed.read))), observed.kind == "number"
@@ -202,4 +211,4 @@ def _past(
         last_read >= first_rows, observed.read[last_read], np.nan if is_number else NO_READING
     )
     previous[last_action >= np.maximum(last_read, first_rows)] = np.nan if is_number else ACTED_ON
-    return slices[rows] * step, since_action * step, previous
+    return slices[rows], since_action, previous

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NODES_TOLD, _GROUPS_TOLD = 3, 2
+_UNITS_DIFFER = "a hidden mode or a covariate if the units differ"
 _FEWEST_TELLING = 5
 """A sum of variances, under which only a gross misfit could be seen."""
 
@@ -76,7 +77,7 @@ def agreement(
     table, notes = goodness.agreement_table(found), []
     if table["misfit"].any():
         notes.append(_misfit_note(roles, table, is_refined=is_refined))
-        nodes = quoted(_worst_nodes(table))
+        nodes = quoted(dict.fromkeys(_worst_first(table)["node"]))
         warn(
             f"the fitted model contradicts the records of {nodes}; read the note on the misfit before using it"
         )
@@ -110,12 +111,11 @@ def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
     return misfits.loc[(-sizes).sort_values(kind="stable").index]
 
 
-def _worst_nodes(table: pd.DataFrame) -> list[str]:
-    return list(dict.fromkeys(_worst_first(table)["node"]))
-
-
 def _misfit_note(roles: Roles, table: pd.DataFrame, *, is_refined: bool) -> str:
-    misfits, nodes, sentences = _worst_first(table), _worst_nodes(table), []
+    # A group that holds all the observations, as the one age of a static model does, says no more than "in all".
+    distinct = table.drop_duplicates(["node", "outcome", "count", "observed"])
+    misfits = _worst_first(distinct if distinct["misfit"].any() else table)
+    nodes, sentences = list(dict.fromkeys(misfits["node"])), []
     for node in nodes[:_NODES_TOLD]:
         its = misfits[misfits["node"] == node]
         its = its[(its["outcome"] == its["outcome"].iloc[0]) & (its["by"] == its["by"].iloc[0])]
@@ -171,7 +171,7 @@ def _where(row: Mapping[Any, Any], unit: str | None) -> str:
         )
         return span if by == goodness.AGE else f"{span} after the start or the last action,"
     if by == goodness.EARLIER:
-        return f"in units with {group} such event{'s' * (group != '1')} before,"
+        return f"in units that until then had {group},"
     if by == goodness.PREVIOUS:
         special = {
             goodness.FIRST_READING: "at the first reading,",
@@ -189,16 +189,19 @@ def _remedies(roles: Roles, misfits: pd.DataFrame) -> Iterator[str]:
     if (overall["outcome"].str.startswith("became ") & (overall["z"] < 0)).any():
         yield "a column for the repair that follows, which tells the fit that no such event came between the rows"
     if worst["kind"].iloc[0] == "number":
+        if goodness.MEAN in set(worst["outcome"]):
+            yield "a growth that changes with age or with the level"
         yield f"freeing the `noise` of `{node}` and the spread of the growth"
-        yield "a growth that changes with age or with the level"
-    elif groupings & {goodness.AGE, goodness.SINCE_ACTION}:
+    elif worst["by"].iloc[0] == goodness.EARLIER:
+        yield _UNITS_DIFFER
+    elif roles.read[node] and groupings & {goodness.AGE, goodness.SINCE_ACTION}:
         if constant := _with_constant_rates(roles, roles.read[node]):
             yield f"a law that depends on age for {quoted(constant)}, such as a `weibull` under `sojourn`"
         else:
-            yield "another law of the stays, or freeing its shape"
+            yield "another law or shape for the stays"
     if goodness.ALL in groupings:
         yield "freeing more of the model's numbers"
-    yield "a hidden mode or a covariate if the units differ"
+    yield _UNITS_DIFFER
     if roles.network.nodes[node].role == "inspection" and worst["kind"].iloc[0] == "state":
         yield f"other chances of a wrong reading in `{node}`"
 
