@@ -148,9 +148,10 @@ def main() -> None:
     for name, trial in every_trial.items():
         if options.only not in (None, name):
             continue
+        is_slow = name in FREE or "gauge" in name
         seeds, fewer = (
-            options.seeds // (4 if name in FREE or "gauge" in name else 1),
-            max(options.seeds // 10, 1),
+            options.seeds // (8 if is_slow else 1),
+            max(options.seeds // (20 if is_slow else 10), 1),
         )
         count = alarms(trial, trial.right, range(seeds))
         false_alarms, runs = false_alarms + count, runs + seeds

@@ -132,6 +132,12 @@ def test_says_so_when_only_some_failures_are_dated():
     assert "no misfit" not in repr(found)
 
 
+def test_a_failure_that_was_certain_and_did_not_come_is_a_misfit():
+    table = {"unit": 1, "time": [2, 6], "part": "failed", "exact": "yes"}
+    found = agreement_table(predicted(part("fixed(2)", actions=REPAIR), table))
+    assert found.iloc[0][["observed", "expected", "misfit"]].tolist() == [1, 2, True]
+
+
 def test_says_so_when_it_cannot_be_computed(monkeypatch):
     def refuse(*_):
         raise NotExactError("`part` has states and ages over the budget")

@@ -65,7 +65,7 @@ def agreement_table(predictions: Predictions) -> pd.DataFrame:
             for key in (*COLUMNS, "matters")
         }
     )
-    table = table[table["sd"] ** 2 > _CERTAIN].reset_index(drop=True)
+    table = table[(table["sd"] ** 2 > _CERTAIN) | (table["z"] != 0)].reset_index(drop=True)
     # Two states mirror each other, and two ways of grouping can give the same group. A group that is all but
     # certain cannot raise a false alarm, and takes no share.
     distinct = table.assign(z=table["z"].abs().round(6), sd=table["sd"].round(6))
@@ -106,7 +106,7 @@ def _groupings(subject: Subject, predicted: Predicted) -> Iterator[tuple[str, In
         if not (predicted.previous > _SURPLUS).any():
             return
         by, previous = EARLIER, np.sign(predicted.previous) * (np.abs(predicted.previous) > _SURPLUS)
-        names = {-1: "fewer than expected", 0: "about as many as expected", 1: "more than expected"}
+        names = {-1: "fewer than expected", 0: "as expected", 1: "more than expected"}
     else:
         by, previous = PREVIOUS, predicted.previous
         names = {NO_READING: FIRST_READING, ACTED_ON: AFTER_ACTION, **dict(enumerate(subject.outcomes))}

@@ -30,10 +30,10 @@ from virmalab.network.records import History, Roles, batches
 
 NO_READING, ACTED_ON = -1, -2
 """In place of a previous state: there was none, or an action has come since."""
-_ROWS_IN_A_BATCH = 100_000
+_ROWS_IN_A_BATCH, _NUMBERS_IN_A_BATCH = 100_000, 500  # each noisy number has its own table of likelihoods
 _MOST_UNDATED = 0.05
 """The share of entries that may lack their `exact` row. It is well under the least misfit that is reported."""
-_FARTHEST_TAIL = 1e-15
+_FARTHEST_TAIL, _CERTAIN = 1e-15, 1 - 1e-12
 
 
 class Subject(NamedTuple):
@@ -100,18 +100,30 @@ def _predict(
 ) -> tuple[Predictions, float]:
     """Also how many histories cannot be followed to their end, since a dated state was entered with no date."""
     distinct, parts, cut_short = sorted(counts, key=lambda history: history.last), defaultdict(list), 0.0
-    for batch in (distinct[run] for run in batches(distinct, _ROWS_IN_A_BATCH)):
+    numbers = sum(
+        isinstance(seen, float) for each in distinct for entry in each.entries for _, seen in entry.seen
+    )
+    rows = sum(each.last - each.first + 2 for each in distinct)
+    most_rows = min(_ROWS_IN_A_BATCH, 1 + rows * _NUMBERS_IN_A_BATCH // max(numbers, 1))
+    for batch in (distinct[run] for run in batches(distinct, most_rows)):
         found = observations(roles, batch, dated, left_out)
         of_history = np.array([float(counts[history]) for history in batch])
         sums, first_impossible = exact.dropping_least(partial(_filter, found, case))
         bounds = found.encoded.timeline.bounds[:-1]
-        cut_short += float(of_history[first_impossible < bounds[1:]].sum())
-        for observed, its_sums in zip(found.observed, sums, strict=True):
+        lacks_a_date = first_impossible < bounds[1:]
+        for index, (observed, its_sums) in enumerate(zip(found.observed, sums, strict=True)):
             owners = np.searchsorted(bounds, observed.rows, "right") - 1
-            is_kept = (observed.rows < first_impossible[owners]) & (its_sums[:, 0] > 0)
+            is_possible = its_sums[:, 0] > 0
+            is_kept = is_possible & (observed.rows < first_impossible[owners])
             seen, expected = _compared(
-                observed, its_sums[:, 1:] / np.where(is_kept, its_sums[:, 0], 1)[:, None]
+                observed, its_sums[:, 1:] / np.where(is_possible, its_sums[:, 0], 1)[:, None]
             )
+            if index < len(dated):
+                # An entry that the model holds for certain, and that did not come, is the model's fault.
+                is_refuted = is_possible & (expected[:, 0] - seen[:, 0] > _CERTAIN)
+                is_refuted &= observed.rows == first_impossible[owners]
+                lacks_a_date[owners[is_refuted]] = False
+                is_kept |= is_refuted
             if observed.kind == "event":
                 is_kept &= expected[:, 0] > 0
             ages, since_action, previous = _past(
@@ -126,6 +138,7 @@ def _predict(
                 previous,
             )
             parts[Subject(*observed[:3])].append(Predicted(*(column[is_kept] for column in columns)))
+        cut_short += float(of_history[lacks_a_date].sum())
     return Predictions(dict(parts), left_out), cut_short
 
 
@@ -145,9 +158,10 @@ def _filter(found: Observations, case: Case, negligible: float) -> tuple[list[Fl
             continue
         observed = [found.observed[index] for index in members]
         outputs = [ONE, *(expr for each in observed for expr in each.exprs)]
-        model = network.cached(
-            (_filter, cluster, *outputs), partial(exact.ClusterModel, network, cluster, outputs)
-        )
+        build = partial(exact.ClusterModel, network, cluster, outputs)
+        # What is compiled for some noisy numbers is large, and serves no others.
+        has_numbers = any(each.kind == "number" for each in observed)
+        model = build() if has_numbers else network.cached((_filter, cluster, *outputs), build)
         rows = np.concatenate([each.rows for each in observed])
         probes = np.concatenate([found.probes[index] for index in members])
         likelihoods = []

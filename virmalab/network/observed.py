@@ -52,6 +52,7 @@ class Observations(NamedTuple):
     encoded: EncodedRecords
     """Its timeline ends with one more history, of probes: see `inference/exact/one_step.py`."""
     observed: list[Observed]
+    """In the order of a slice, so with the dated entries first."""
     probes: list[Integers]
     """For each of `observed`, the probe of each of its rows."""
 

@@ -171,7 +171,7 @@ def _where(row: Mapping[Any, Any], unit: str | None) -> str:
         )
         return span if by == goodness.AGE else f"{span} after the start or the last action,"
     if by == goodness.EARLIER:
-        return f"in units that until then had {group},"
+        return f"in units whose earlier events were {group},"
     if by == goodness.PREVIOUS:
         special = {
             goodness.FIRST_READING: "at the first reading,",

@@ -141,7 +141,7 @@ def history_sheets(histories: Mapping[str, UnitHistory]) -> dict[str, pd.DataFra
     for column in [column for column in by_slice.columns if column.endswith(": after actions")]:
         by_slice[column] = by_slice[column].fillna(by_slice[column.removesuffix(": after actions")])
     chances = pd.DataFrame([each.probabilities() for each in histories.values()], list(histories))
-    return {"History": by_slice, "Probability of the history": chances.rename_axis("unit")}
+    return {"Most probable history": by_slice, "Probability of the history": chances.rename_axis("unit")}
 
 
 def history_section(histories: Mapping[str, UnitHistory], *, is_continuous: bool) -> Section:
