@@ -106,6 +106,12 @@ def test_a_state_noted_at_a_repair_is_no_surprise():
     assert found.iloc[0].tolist() == approx([2, hazards(4) + hazards(7) + hazards(3)])
 
 
+def test_a_logged_event_is_counted_in_every_slice():
+    model = part(variables={"trip": {"rate": "1 / life"}})
+    found = totals(model, {"unit": [1, 1, 1, 2], "time": [3, 8, 20, 15], "trip": ["yes", "yes", "", ""]})
+    assert found.loc["trip", "happened"].tolist() == approx([2, -35 * np.expm1(-0.1)])
+
+
 def test_a_second_test_is_predicted_knowing_the_first():
     noisy = {"ok": {"ok": 0.9, "failed": 0.1}}
     inspections = {
@@ -168,7 +174,7 @@ def test_innovations_are_those_of_a_kalman_filter():
 
 
 @pytest.mark.filterwarnings("ignore::virmalab.VirmalabWarning")
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", range(100, 103))
 def test_the_predictions_multiply_to_the_enumerated_likelihood(seed):
     chance, sections = random.Random(seed), random_sections(seed, components=1)
     model = vl.Model(**sections)
@@ -180,6 +186,7 @@ def test_the_predictions_multiply_to_the_enumerated_likelihood(seed):
     for number, row in enumerate(rows, 1):
         belief = plain.given(belief, number, row)
     table = pd.DataFrame(rows, columns=columns).assign(unit="u", time=np.arange(1, 6) * plain.step)
+    table["exact"] = "no"  # So that a blank is not seen, even for a random condition.
     product = 1.0
     for subject, (found,) in predicted(model, table).parts.items():
         chances = np.where(

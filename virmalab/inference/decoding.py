@@ -7,7 +7,7 @@ A path holds all that the engine carries: states, the ages that matter, levels o
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -55,7 +55,7 @@ def _with_start(history: History) -> History:
     if history.opening != "new" or history.first == 0:
         return history
     entries = (SliceRecord(0, (), (), (), 0, 0.0), *history.entries)
-    return History(entries, "new", history.last, history.unit)
+    return replace(history, entries=entries)
 
 
 def _decode(roles: Roles, histories: Sequence[History], case: Case, negligible: float) -> list[Decoded]:

@@ -184,7 +184,7 @@ def _readings(
         is_read, unseen = is_predicted & ~seen[:, states].all(axis=1), dict.fromkeys(sources, 1.0)
         if node.is_condition and len(watched) > len(encoded.last_rows) and is_read[watched].all():
             holds = (equals(node.value, 1),)
-            yield Observed(name, "event", ("held",), holds, watched, seen[watched, 1:], weight, unseen)
+            yield Observed(name, "event", ("happened",), holds, watched, seen[watched, 1:], weight, unseen)
         else:
             rows, outcomes = np.flatnonzero(is_read), tuple(node.states[index] for index in states)
             conditions = tuple(equals(node.value, index) for index in states)
