@@ -443,8 +443,11 @@ _FIT_LAW = (
     replace(SETTINGS, help="Hold a parameter: shape=2.", passed=True),
     Option("step", "Also fit a free table of stays, with this step.", "TIME", kind=float),
     Option("threshold", "The wear at which a unit has failed.", "VALUE", kind=float),
+    _names("covariates", "Columns that scale the life. With HEADING=VALUE, lives are given at that value."),
+    Option("at", "Give the reliability at this age, with its bounds.", "AGE", repeats="names"),
     *TABLE_FORMAT,
     *OUTPUT,
+    _plot("probability or survival, with 95% bounds"),
 )
 _FIT = (
     MODEL,

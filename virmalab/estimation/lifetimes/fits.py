@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +36,23 @@ class FittedLaw:
         The ages by which 10% and 50% of units fail. They are NaN for a process or a free `table`.
     notes
         What to know before using it. One that starts with "Misfit" says how the records contradict it.
+    mode
+        The failure mode, or None for all failures together.
+    mean_life
+        It is infinite, as `b10_life` and `median_life` may be, under a law by which some units never fail.
+    bounds
+        The 95% `(low, high)` of `b10_life`, `median_life` and `mean_life`.
+    reliability
+        For each age that was asked for: its `age`, `estimate`, `low` and `high`.
+    covariance
+        That of the estimates, as `covariance["shape"]["scale"]`. An effect is named as in "effect of tonnage".
+    effects, effect_intervals
+        For each covariate, its coefficient on the log of the life, and the 95% `(low, high)` of that.
+    covariates
+        The values at which the lives and the reliability are given. The `parameters` are those at 0.
+    lower_bounds, is_bound
+        With a held Weibull shape and few failures, the one-sided 95% bounds on `scale` and `b10_life`. With no
+        failure `is_bound` is true: the scale, the lives and the line are then those bounds, and not estimates.
     """
 
     law: str
@@ -50,6 +67,16 @@ class FittedLaw:
     b10_life: float = math.nan
     median_life: float = math.nan
     notes: tuple[str, ...] = ()
+    mode: str | None = None
+    mean_life: float = math.nan
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    reliability: tuple[Mapping[str, float], ...] = ()
+    covariance: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    effects: Mapping[str, float] = field(default_factory=dict)
+    effect_intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    covariates: Mapping[str, float] = field(default_factory=dict)
+    lower_bounds: Mapping[str, float] = field(default_factory=dict)
+    is_bound: bool = False
 
 
 def name_of(fit: FittedLaw) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from virmalab.core.arrays import Booleans, Floats
 from virmalab.estimation.lifetimes.condensed import condensed
-from virmalab.estimation.lifetimes.fits import FittedLaw, NoFit, noted, written_call, written_shares
+from virmalab.estimation.lifetimes.fits import NoFit, noted, written_call, written_shares
 from virmalab.estimation.lifetimes.mle import HIGHER, REGULAR_DROP, profiled
 from virmalab.estimation.lifetimes.newton import local_maxima
 from virmalab.estimation.lifetimes.objective import Estimate, LawLikelihood, Objective, ParameterColumns
@@ -63,11 +63,13 @@ class MixtureSearch:
             self._is_candidate = self._is_new & ~self._is_spike(self._points)
             self.estimate: Estimate = self._highest_proper()
 
-    def fit(self) -> FittedLaw:
+    def fit(self) -> Estimate:
         """With its intervals, and what the search leaves in doubt."""
         with np.errstate(all="ignore"):
             maxima = self._points[self._is_candidate]
-            fit = profiled(self._objective, self.estimate, maxima, self._drop, _in_order_of_scale)
+            fit, point, spread = profiled(
+                self._objective, self.estimate, maxima, self._drop, _in_order_of_scale
+            )
             fit = noted(fit, *self._doubts())
         parts, estimates = range(1, self._count + 1), fit.parameters
         names = [f"{name}_{k}" for k in parts for name in ("weight", "shape", "scale")]
@@ -76,12 +78,13 @@ class MixtureSearch:
             written_call("weibull", {"shape": estimates[f"shape_{k}"], "scale": estimates[f"scale_{k}"]})
             for k in parts
         ]
-        return replace(
+        fit = replace(
             fit,
             parameters={name: estimates[name] for name in names},
             intervals={name: fit.intervals[name] for name in names},
             line=f"mixture({', '.join(f'({weight}, {law})' for weight, law in zip(weights, laws, strict=True))})",
         )
+        return Estimate(fit, point, spread)
 
     def _plan(self, *, closed: bool) -> FitPlan:
         parts = range(1, self._count + 1)

@@ -20,7 +20,7 @@ from virmalab.estimation.lifetimes.profile import ConfidenceRegion
 
 REGULAR_DROP = 1.959964**2 / 2
 """How far the log-likelihood of a regular law falls at the ends of a 95% interval."""
-_FEW_EVENTS = 15
+FEW_EVENTS = 15
 """With fewer, Wald's intervals are too narrow even for a law of two parameters."""
 _LEAST_WALD_DROP = 1.6**2 / 2
 """If the profile has fallen less at an end of Wald's interval, that end misses over twice as often as it should."""
@@ -30,6 +30,13 @@ HIGHER = 0.01
 
 def maximize_likelihood(law: str, likelihood: LawLikelihood, held: Mapping[str, float]) -> FittedLaw:
     """The highest proper maximum that the search finds."""
+    return estimated(law, likelihood, held).fit
+
+
+def estimated(
+    law: str, likelihood: LawLikelihood, held: Mapping[str, float], *, wald: bool = False
+) -> Estimate:
+    """The same with its spread. `wald` keeps Wald's intervals, whatever the shape of the likelihood."""
     with np.errstate(all="ignore"):
         objective = Objective(likelihood, held)
         if held.get("shape", 1) < 1 and objective.onset is not None:
@@ -45,8 +52,8 @@ def maximize_likelihood(law: str, likelihood: LawLikelihood, held: Mapping[str, 
         others = np.array([point for _, point in maxima])
         if objective.onset is not None:
             return _with_onset(objective, objective.onset, estimate, likelihood.events)
-        if _keeps_wald(objective, estimate, others, likelihood.events):
-            return estimate.fit
+        if wald or _keeps_wald(objective, estimate, others, likelihood.events):
+            return estimate
         # Bartlett's correction for few events, at about the size that it has for a normal law.
         correction = 1 + len(objective.free) / likelihood.events
         return profiled(objective, estimate, others, REGULAR_DROP * correction)
@@ -77,7 +84,7 @@ def _onset_drop(objective: Objective, estimate: Estimate, failures: float) -> fl
     return float(REGULAR_DROP + 2 / math.sqrt(failures) + suddenness * (at_a_jump - REGULAR_DROP))
 
 
-def _with_onset(objective: Objective, k: int, estimate: Estimate, failures: float) -> FittedLaw:
+def _with_onset(objective: Objective, k: int, estimate: Estimate, failures: float) -> Estimate:
     scanned = scan_onsets(objective, k, estimate, _onset_drop(objective, estimate, failures) + 2)
     scores = objective.scores(scanned)
     if scores.max() > estimate.fit.log_likelihood + HIGHER:
@@ -93,7 +100,7 @@ def _keeps_wald(objective: Objective, estimate: Estimate, others: Floats, events
         return False
     if len(objective.free) < 2:
         return True
-    return events >= _FEW_EVENTS and (len(objective.free) == 2 or _is_quadratic(objective, estimate, others))
+    return events >= FEW_EVENTS and (len(objective.free) == 2 or _is_quadratic(objective, estimate, others))
 
 
 def _is_quadratic(objective: Objective, estimate: Estimate, others: Floats) -> bool:
@@ -115,7 +122,7 @@ def profiled(
     others: Floats,
     drop: float,
     relabelled: Callable[[Floats], Floats] = np.asarray,
-) -> FittedLaw:
+) -> Estimate:
     """The fit with the intervals of the profile likelihood. `others` are more maxima, or points near them."""
     fit, names, limits = estimate.fit, objective.estimated, objective.limits()
     top = float(objective.scores(estimate.point[None])[0])
@@ -140,4 +147,7 @@ def profiled(
             f"The records do not bound {quoted(unbounded)}: very different values fit almost as well. "
             "Prefer a simpler law, or add records.",
         )
-    return fit
+    spread = estimate.spread
+    if len(objective.free) > 2 or objective.onset is not None:
+        spread = spread.with_region(objective.values(region.points))
+    return Estimate(fit, estimate.point, spread)

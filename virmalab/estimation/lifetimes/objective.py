@@ -17,13 +17,13 @@ from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError
 from virmalab.estimation.lifetimes.fits import FittedLaw, NoFit
 from virmalab.estimation.lifetimes.newton import Surface
+from virmalab.estimation.lifetimes.spread import STEP, Z_95, Spread
 from virmalab.language.starts import FitPlan, SearchRange
 
 ParameterColumns = Mapping[str, Floats]
 """Each parameter as a column with a row for each point, so that many points are tried in one call."""
 Link = Callable[[Floats], Floats]
 
-_Z = 1.959963984540054
 _BATCH_CELLS = 200_000
 _GRADIENT_STEP = 1e-6
 _AT_LIMIT = 1e-6
@@ -64,6 +64,7 @@ class Estimate(NamedTuple):
 
     fit: FittedLaw
     point: Floats
+    spread: Spread
 
 
 class Flat(NoFit):
@@ -81,7 +82,8 @@ class Objective:
         self.onset = next((k for k, free in enumerate(self.free) if free.name in _ONSETS), None)
         self._low, self._high = np.array([parameter.bounds for parameter in self.free]).reshape(-1, 2).T
 
-    def _values(self, points: Floats) -> ParameterColumns:
+    def values(self, points: Floats) -> ParameterColumns:
+        """The law's parameters at each row of `points`."""
         held = {name: np.full((len(points), 1), value) for name, value in self._held.items()}
         free = {parameter.name: _value(parameter, points[:, [k]]) for k, parameter in enumerate(self.free)}
         values = {parameter.name: (free | held)[parameter.name] for parameter in self._likelihood.plan.ranges}
@@ -91,11 +93,11 @@ class Objective:
         """The log-likelihood at each row of `points`; -inf where the records are impossible."""
         likelihood = self._likelihood
         if rough and likelihood.rough:
-            scores = likelihood.rough(self._values(points))
+            scores = likelihood.rough(self.values(points))
         else:
             batch = max(1, _BATCH_CELLS // likelihood.rows)
             batches = (points[first : first + batch] for first in range(0, len(points), batch))
-            scores = np.concatenate([likelihood.log_likelihood(self._values(some)) for some in batches])
+            scores = np.concatenate([likelihood.log_likelihood(self.values(some)) for some in batches])
         return np.where(np.isfinite(scores), scores, -np.inf)
 
     def surface(self, rough: bool = False) -> Surface:
@@ -116,7 +118,7 @@ class Objective:
     @cached_property
     def estimated(self) -> list[str]:
         """The law's parameters that are not held. They may differ from what is searched, as weights do from odds."""
-        return [name for name in self._values(self._low[None]) if name not in self._held]
+        return [name for name in self.values(self._low[None]) if name not in self._held]
 
     def link(self, name: str) -> tuple[Link, Link]:
         """To the scale on which a parameter's interval is found, and back."""
@@ -134,7 +136,7 @@ class Objective:
 
     def parameters(self, points: Floats) -> Floats:
         """(points, estimated parameters), each on the scale of its `link`."""
-        return self.linked(self._values(points))
+        return self.linked(self.values(points))
 
     def limits(self) -> Floats:
         """(2, estimated parameters): where the search for each ends, on the scale of its `link`."""
@@ -233,7 +235,7 @@ class Objective:
         self._refuse_divergence(point)
         if not math.isfinite(score):
             raise NoFit("these records are impossible under it")
-        values = {name: float(value[0, 0]) for name, value in self._values(point[None]).items()}
+        values = {name: float(value[0, 0]) for name, value in self.values(point[None]).items()}
         notes = {name: f"`{name}` is held at {value:.6g}." for name, value in self._held.items()}
         for parameter, room in zip(self.free, self._distance_to_limits(point), strict=True):
             if room < _AT_LIMIT:
@@ -241,17 +243,22 @@ class Objective:
         # With a shape under 2, the likelihood has a kink at every failure, and its curvature says nothing of an onset.
         irregular = {*notes, *(_ONSETS if values.get("shape", 2) < 2 else ())}
         regular = [k for k, parameter in enumerate(self.free) if parameter.name not in irregular]
-        intervals = self._intervals(point, regular) if regular else {}
+        covariance = self._covariance(point, regular) if regular else np.empty((0, 0))
+        intervals = self._intervals(point, regular, covariance) if regular else {}
+        intervals = {name: interval for name, interval in intervals.items() if name not in irregular}
+        steps = STEP * np.linalg.cholesky(covariance).T @ np.eye(len(point))[regular]
+        spread = Spread(self.values(np.vstack([point, point + steps])), len(regular))
         fit = FittedLaw(
             law,
             values,
-            {name: interval for name, interval in intervals.items() if name not in irregular},
+            intervals,
             score,
             aic=2 * len(self.free) - 2 * score,
             bic=len(self.free) * math.log(self._likelihood.observations) - 2 * score,
             notes=tuple(notes.values()),
+            covariance=spread.covariance(intervals),
         )
-        return Estimate(fit, point)
+        return Estimate(fit, point, spread)
 
     def _distance_to_limits(self, point: Floats) -> Floats:
         room: Floats = np.minimum(point - self._low, self._high - point)
@@ -268,10 +275,8 @@ class Objective:
                         f"`{parameter.name}` is unbounded: the likelihood keeps rising as it {trend}"
                     )
 
-    def _intervals(self, point: Floats, regular: list[int]) -> dict[str, tuple[float, float]]:
-        """Wald intervals, on the scale where each parameter is free to take any value."""
-        axes = np.eye(len(point))[regular]
-        information = self._information(point, axes)
+    def _covariance(self, point: Floats, regular: list[int]) -> Floats:
+        information = self._information(point, np.eye(len(point))[regular])
         if not np.isfinite(information).all():
             raise NoFit("the likelihood has no smooth maximum")
         eigenvalues, eigenvectors = np.linalg.eigh(information)
@@ -279,13 +284,18 @@ class Objective:
             loose = np.abs(eigenvectors[:, 0]) > 0.3
             names = " and ".join(f"`{self.free[k].name}`" for k in np.array(regular)[loose])
             raise Flat(f"the records cannot tell {names}: very different values fit as well")
-        covariance = np.linalg.inv(information)
-        intervals = {}
-        for name, values in self._values(np.vstack([point, point + 1e-7 * axes])).items():
+        return np.asarray(np.linalg.inv(information))
+
+    def _intervals(
+        self, point: Floats, regular: list[int], covariance: Floats
+    ) -> dict[str, tuple[float, float]]:
+        """Wald intervals, on the scale where each parameter is free to take any value."""
+        axes, intervals = np.eye(len(point))[regular], {}
+        for name, values in self.values(np.vstack([point, point + 1e-7 * axes])).items():
             link, back = self.link(name)
             linked = link(values[:, 0])
             slopes = (linked[1:] - linked[0]) / 1e-7
-            low, high = back(linked[0] + _Z * np.sqrt(slopes @ covariance @ slopes) * np.array([-1, 1]))
+            low, high = back(linked[0] + Z_95 * np.sqrt(slopes @ covariance @ slopes) * np.array([-1, 1]))
             (least, most), _ = self.domain(name)
             intervals[name] = float(max(low, least)), float(min(high, most))
         return intervals

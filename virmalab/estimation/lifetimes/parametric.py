@@ -7,33 +7,27 @@ With H the cumulative hazard and h the hazard rate, a unit watched from the age 
     the same + log(1 - exp(H(left) - H(right)))             if it failed between `left` and `right`.
 """
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from virmalab.core.arrays import Floats
-from virmalab.estimation.lifetimes.fits import (
-    FitCurve,
-    FitSample,
-    FittedLaw,
-    NoFit,
-    counted,
-    noted,
-    written_call,
-)
+from virmalab.estimation.lifetimes.fits import FittedLaw, NoFit, written_call
 from virmalab.estimation.lifetimes.mixtures import MixtureSearch
-from virmalab.estimation.lifetimes.mle import maximize_likelihood
-from virmalab.estimation.lifetimes.nonparametric import fit_table, observed_survival
-from virmalab.estimation.lifetimes.objective import LawLikelihood, ParameterColumns
+from virmalab.estimation.lifetimes.mle import estimated
+from virmalab.estimation.lifetimes.objective import Estimate, LawLikelihood, ParameterColumns
 from virmalab.files.lifetimes import Lifetimes
 from virmalab.language.laws import LAWS
 from virmalab.language.numeric import array_law
 from virmalab.language.starts import FitPlan, Pilot
 
 Hazard = Callable[[Floats], Floats]
+Correction = Callable[[Hazard], Floats]
+"""From a cumulative hazard, a term to add to the log-likelihood of a table that only approximates the records."""
+
+WEAK = "weak_subpopulation"
 
 _SHIFTED = "shifted_"
 _REQUIRED = {
@@ -49,81 +43,12 @@ ARGUMENTS: Mapping[str, tuple[str, ...]] = _REQUIRED | {
 DEFAULT_LAWS = (
     *(name for name in ARGUMENTS if LAWS[name.removeprefix(_SHIFTED)].fitted_by_default),
     "mixture",
+    WEAK,
 )
 
 _ROUGH_ROWS = 600
 _MOST_PARTS = 5
 _FAILURES_PER_PARAMETER = 5
-
-
-@dataclass(frozen=True, eq=False)
-class LifetimeSample:
-    """The lifetimes of one group: any law fitted to them, and the survival curves to compare."""
-
-    data: Lifetimes
-    step: float
-    insist: bool
-    """Whether the user named the laws, which are then fitted even on few failures."""
-
-    def summary(self) -> str:
-        data = self.data
-        kinds = {
-            "failed at a known age": data.exact,
-            "failed between two ages": data.between,
-            "still working": ~data.failed,
-        }
-        listed = ", ".join(
-            f"{data.count[rows].sum():,.10g} {kind}" for kind, rows in kinds.items() if rows.any()
-        )
-        late = data.count[data.entry > 0].sum()
-        return f"{counted(data.units, 'unit')}: {listed}" + (
-            f"; {late:,.10g} watched from mid-life" if late else ""
-        )
-
-    def fit(self, name: str, held: Mapping[str, float]) -> FittedLaw:
-        data = self.data
-        if not data.failures:
-            if not data.exposure:
-                raise NoFit("no unit has failed")
-            bound = -math.log(0.05) / data.exposure
-            raise NoFit(f"no unit has failed; a constant rate is under {bound:.3g} at 95%")
-        if name == "table":
-            return fit_table(data, self.step)
-        if name == "mixture":
-            fit = fit_mixture(data, insist=self.insist)
-        else:
-            fit = fit_parametric(name, data, held, insist=self.insist)
-        fit = replace(fit, b10_life=self._age_at(fit, 0.1), median_life=self._age_at(fit, 0.5))
-        if fit.median_life <= data.oldest:
-            return fit
-        return noted(
-            fit, f"The records end at {data.oldest:.6g}, before the median life: the rest is extrapolated."
-        )
-
-    def _age_at(self, fit: FittedLaw, failed: float) -> float:
-        from scipy.optimize import brentq
-
-        def excess(log_age: float) -> float:
-            return float(1 - failed - self._survival(fit, np.exp([log_age]))[0])
-
-        low, high = math.log(self.data.oldest) + np.array([-60, 60])
-        return math.exp(brentq(excess, low, high)) if excess(low) < 0 < excess(high) else math.nan
-
-    def _survival(self, fit: FittedLaw, ages: Floats) -> Floats:
-        if fit.law == "table":
-            passed = np.append(0, np.cumsum(list(fit.parameters.values())))
-            return np.asarray(1 - passed[np.minimum(ages / self.step + 1e-9, len(passed) - 1).astype(int)])
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(np.exp(-hazards(fit.law, fit.parameters)[0](ages)))
-
-    def curves(self, fits: Sequence[FittedLaw]) -> list[FitCurve]:
-        observed = observed_survival(self.data)
-        if fits:
-            # The records say nothing of the ages before any unit was watched, so the best fit fills them.
-            reached = self._survival(fits[0], self.data.entry.min(keepdims=True))
-            observed = observed._replace(values=observed.values * reached)
-        ages = np.linspace(0, 1.05 * self.data.oldest, 400)
-        return [observed, *(FitCurve(fit.law, ages, self._survival(fit, ages), "fit") for fit in fits)]
 
 
 def log_likelihood(data: Lifetimes, cumulative_hazard: Hazard, hazard_rate: Hazard) -> Floats:
@@ -155,6 +80,8 @@ def hazards(law: str, values: Mapping[str, float] | ParameterColumns) -> tuple[H
     """The cumulative hazard and the hazard rate, as functions of age."""
     if law == "mixture":
         return partial(_mixture, values, False), partial(_mixture, values, True)
+    if law == WEAK:
+        return partial(_weak, values, False), partial(_weak, values, True)
     name = law.removeprefix(_SHIFTED)
     on_arrays = array_law(name, name == law)
     arguments = [values.get(key, argument.default) for key, argument in LAWS[name].arguments.items()]
@@ -180,17 +107,35 @@ def _mixture(values: Mapping[str, float] | ParameterColumns, rate: bool, age: Fl
     return np.asarray(least - np.log(sum(alive)))
 
 
-def fit_parametric(law: str, data: Lifetimes, held: Mapping[str, float], *, insist: bool) -> FittedLaw:
+def _weak(values: Mapping[str, float] | ParameterColumns, rate: bool, age: Floats) -> Floats:
+    """The hazard rate, or else the cumulative hazard, if a share `weight` follows a Weibull law and the rest last."""
+    cumulative_hazard, hazard_rate = hazards("weibull", values)
+    of_weak = cumulative_hazard(age)
+    failed = -values["weight"] * np.expm1(-of_weak)
+    if rate:
+        return np.asarray(values["weight"] * hazard_rate(age) * np.exp(-of_weak) / (1 - failed))
+    return np.asarray(-np.log1p(-failed))
+
+
+def fit_parametric(
+    law: str,
+    data: Lifetimes,
+    held: Mapping[str, float],
+    *,
+    insist: bool,
+    correction: Correction | None = None,
+) -> Estimate:
     """`insist` fits a law of three parameters or more even on very few failures."""
-    _check_enough(data, len(set(ARGUMENTS[law]) - set(held)), insist)
-    family, pilot = LAWS[law.removeprefix(_SHIFTED)], _pilot(data)
+    check_enough(data, len(set(ARGUMENTS[law]) - set(held)), insist)
+    family, pilot = LAWS[law.removeprefix(_SHIFTED)], pilot_of(data)
     plan = family.fit_plan(pilot) if law == family.name else family.shifted_fit_plan(pilot)
-    likelihood = _likelihood(law, data, plan)
+    likelihood = likelihood_of(law, data, plan, correction)
     if len(family.generic().risks()) > 1:
         # Another risk can account for the failures before the start of wear, so that start may pass them.
         likelihood = replace(likelihood, kinks=data.left[data.exact])
-    fit = maximize_likelihood(law, likelihood, held)
-    return replace(fit, line=written_call(family.name, fit.parameters, _digits(fit, data)))
+    fit, point, spread = estimated(law, likelihood, held)
+    line = written_call(family.name, fit.parameters, _digits(fit, data))
+    return Estimate(replace(fit, line=line), point, spread)
 
 
 def _digits(fit: FittedLaw, data: Lifetimes) -> int:
@@ -205,14 +150,16 @@ def _digits(fit: FittedLaw, data: Lifetimes) -> int:
     return next((digits for digits in range(6, 17) if np.abs(survival(digits) - fitted).max() < 1e-4), 17)
 
 
-def fit_mixture(data: Lifetimes, *, insist: bool) -> FittedLaw:
+def fit_mixture(data: Lifetimes, *, insist: bool, correction: Correction | None = None) -> Estimate:
     """Two Weibull laws, then more for as long as the BIC falls."""
-    _check_enough(data, 5, insist)
-    search = partial(MixtureSearch, data, _pilot(data), partial(_likelihood, "mixture"))
+    check_enough(data, 5, insist)
+    search = partial(
+        MixtureSearch, data, pilot_of(data), partial(likelihood_of, "mixture", correction=correction)
+    )
     best = search()
     for parts in range(3, _MOST_PARTS + 1):
         try:
-            _check_enough(data, 3 * parts - 1, False)
+            check_enough(data, 3 * parts - 1, False)
             richer = search(best)
         except NoFit:
             break
@@ -222,7 +169,7 @@ def fit_mixture(data: Lifetimes, *, insist: bool) -> FittedLaw:
     return best.fit()
 
 
-def _check_enough(data: Lifetimes, free: int, insist: bool) -> None:
+def check_enough(data: Lifetimes, free: int, insist: bool) -> None:
     if free > 1 and data.left.max() <= (first := data.right.min()):
         raise NoFit(
             f"the shape is unbounded, since nothing tells against every unit failing at {first:.6g}; "
@@ -234,9 +181,16 @@ def _check_enough(data: Lifetimes, free: int, insist: bool) -> None:
         )
 
 
-def _likelihood(law: str, data: Lifetimes, plan: FitPlan) -> LawLikelihood:
+def likelihood_of(
+    law: str, data: Lifetimes, plan: FitPlan, correction: Correction | None = None
+) -> LawLikelihood:
     def on(sample: Lifetimes) -> Callable[[ParameterColumns], Floats]:
-        return lambda values: log_likelihood(sample, *hazards(law, values))
+        def scores(values: ParameterColumns) -> Floats:
+            cumulative_hazard, hazard_rate = hazards(law, values)
+            total = log_likelihood(sample, cumulative_hazard, hazard_rate)
+            return total + correction(cumulative_hazard) if correction else total
+
+        return scores
 
     thinned = _thinned(data)
     rough = on(thinned) if thinned else None
@@ -255,7 +209,7 @@ def _factor_for(data: Lifetimes, cumulative_hazard: Hazard) -> float:
     return data.failures / max(float(data.count @ gained), 1e-30)
 
 
-def _pilot(data: Lifetimes) -> Pilot:
+def pilot_of(data: Lifetimes) -> Pilot:
     shapes = np.geomspace(0.25, 32, 15)
     scales = np.array([_scale_for(data, shape) for shape in shapes])
     with np.errstate(all="ignore"):
@@ -275,26 +229,3 @@ def _pilot(data: Lifetimes) -> Pilot:
         scale_for=partial(_scale_for, data),
         factor_for=partial(_factor_for, data),
     )
-
-
-def group_test(
-    pooled: FitSample, fits: Sequence[FittedLaw], groups: int, held: Mapping[str, float]
-) -> list[str]:
-    """The likelihood-ratio test that all groups share one law, under the simple law that suits them best."""
-    from scipy.special import chdtrc
-
-    simple = [name for name, arguments in ARGUMENTS.items() if len(arguments) <= 2]
-    by_law = ([fit for fit in fits if fit.law == name] for name in simple)
-    if not (each := [apart for apart in by_law if len(apart) == groups]):
-        return []
-    apart = min(each, key=lambda apart: sum(fit.bic for fit in apart))
-    try:
-        together = pooled.fit(apart[0].law, held)
-    except NoFit:
-        return []
-    if not (free := len(together.parameters.keys() - held.keys())):
-        return []
-    gain = sum(fit.log_likelihood for fit in apart) - together.log_likelihood
-    chance = chdtrc(free * (groups - 1), max(2 * gain, 0))
-    verdict = "The groups differ" if chance < 0.05 else "The groups may share one law"
-    return [f"{verdict} (likelihood ratio, p = {chance:.2g}). Taken together: {together.line}"]

@@ -13,7 +13,7 @@ from virmalab.files.lifetimes.columns import END, FAILURE, FAILURE_WORDS, ages_i
 from virmalab.files.tables import BLANK, Column
 from virmalab.files.tables.table import DataTable
 
-LIFETIME_COLUMNS = ("time", "event", "left", "right", "entry", "count", "group", "unit")
+LIFETIME_COLUMNS = ("time", "event", "left", "right", "entry", "count", "group", "unit", "mode")
 
 _WORKING = (
     "working, still working, survived, censored, right censored, suspended, suspension, s, running, "
@@ -90,7 +90,8 @@ class Lifetimes:
         return np.asarray(np.quantile(ages, shares, weights=weights, method="inverted_cdf"))
 
 
-def read_lifetimes(table: DataTable) -> Lifetimes:
+def read_lifetimes(table: DataTable, events: Integers | None = None) -> Lifetimes:
+    """`events` is FAILURE or END for each row, where another column tells them and there is no `event`."""
     unit, blank = time_unit(table), np.full(len(table), np.nan)
     left, right = blank, blank
     if table.find("left") or table.find("right"):
@@ -98,7 +99,7 @@ def read_lifetimes(table: DataTable) -> Lifetimes:
         right = ages_in(table.require("right"), unit, infinite=True)
         table.require("right").refuse(right < left, "is less than `left`")
     count, entry, names = _counts(table), _entries(table, unit), _names_column(table)
-    left, right = _with_times(table, left, right, unit)
+    left, right = _with_times(table, left, right, unit, events)
     _warn_of_repeated_units(table, names, entry)
     if column := table.find("entry"):
         by_first_visit = np.isfinite(right) & (np.isnan(left) | (left == 0))
@@ -151,11 +152,13 @@ def _warn_of_repeated_units(table: DataTable, column: Column | None, entry: Floa
         )
 
 
-def _with_times(table: DataTable, left: Floats, right: Floats, unit: str | None) -> tuple[Floats, Floats]:
+def _with_times(
+    table: DataTable, left: Floats, right: Floats, unit: str | None, given: Integers | None
+) -> tuple[Floats, Floats]:
     """Fill from `time` and `event` the rows that have neither `left` nor `right`."""
     timed = np.isnan(left) & np.isnan(right)
     right = np.where(np.isnan(right), np.inf, right)
-    events = np.full(len(table), BLANK)
+    events = np.full(len(table), BLANK) if given is None else given
     if column := table.find("event"):
         events = events_in(table, _LIFETIME_EVENTS, required=False)
         column.refuse(timed & (events == BLANK), "is blank; write failed or working")
@@ -167,7 +170,7 @@ def _with_times(table: DataTable, left: Floats, right: Floats, unit: str | None)
         raise table.error(int(np.argmax(timed)), "`left` and `right` are both blank")
     times = ages_in(table.require("time"), unit)
     table.require("time").refuse(timed & np.isnan(times), "is blank; fill it in, or delete the row")
-    if column is None:
+    if column is None and given is None:
         # Survivors taken for failures shorten every life, so no other column may be left to say otherwise.
         if others := table.unused():
             raise DataError(

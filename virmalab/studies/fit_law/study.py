@@ -8,23 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from virmalab.core.arrays import Integers
-from virmalab.core.run import task, warn
+from virmalab.core.run import task
 from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.estimation.lifetimes import parametric, repairs, wear
-from virmalab.estimation.lifetimes.fits import MISFIT, FitSample, FittedLaw, NoFit, misfits, name_of, noted
+from virmalab.estimation.lifetimes.accelerated import ACCELERATED_LAWS
+from virmalab.estimation.lifetimes.fits import FitSample, FittedLaw
+from virmalab.estimation.lifetimes.sample import group_test
 from virmalab.files import lifetimes as layouts
 from virmalab.files.tables import DecimalMark, TableSource, Words, fold, read_table
 from virmalab.files.tables.table import DataTable
 from virmalab.studies.common.arguments import listed_names
-from virmalab.studies.fit_law.result import AxisLabels, LawFits, Unfitted
+from virmalab.studies.fit_law.lifetimes import LifetimeRecords, Sampling, fit_modes, modes_in, read_records
+from virmalab.studies.fit_law.ranking import Ranking, place_of, rank
+from virmalab.studies.fit_law.result import AxisLabels, LawFits
 
-_LAWS = {**parametric.ARGUMENTS, "mixture": (), "table": ()}
+_LAWS = {**parametric.ARGUMENTS, "mixture": (), parametric.WEAK: ("shape", "scale"), "table": ()}
 _PROCESSES = {
     **{name: (name,) for name in (*wear.ARGUMENTS, *repairs.ARGUMENTS)},
     "wear": tuple(wear.ARGUMENTS),
     "repair": tuple(repairs.ARGUMENTS),
 }
-_CLOSE_BIC = 2.0
 
 
 class _Setup(NamedTuple):
@@ -44,6 +47,8 @@ def fit_law(
     settings: Mapping[str, float | str] | None = None,
     step: float | None = None,
     threshold: float | None = None,
+    covariates: str | Iterable[str] | None = None,
+    at: float | str | Iterable[float | str] | None = None,
     columns: Mapping[str, str] | None = None,
     words: Words | None = None,
     sheet: str | None = None,
@@ -56,9 +61,9 @@ def fit_law(
     table
         A DataFrame, a file, or the name of a sample table.
     laws
-        The laws to try: any parametric law of a model file, `shifted_weibull`, `mixture` or `table`. By default
-        `exponential`, `weibull`, `shifted_weibull`, `gamma`, `lognormal`, `gompertz`, `bertholon`,
-        `modified_weibull` and `mixture`.
+        The laws to try: any parametric law of a model file, `shifted_weibull`, `mixture`, `weak_subpopulation` or
+        `table`. By default `exponential`, `weibull`, `shifted_weibull`, `gamma`, `lognormal`, `gompertz`, `bertholon`,
+        `modified_weibull`, `mixture`, and `weak_subpopulation` if the failures die out.
     process
         For wear: `gamma`, `wiener`, or `wear` for both. For repairs: `minimal`, `ara1`, `ara_inf`,
         `service_weibull`, `service_bertholon`, or `repair` for all.
@@ -70,6 +75,11 @@ def fit_law(
         The step of a free `table`, 1 by default. Giving it adds `table` to the default laws.
     threshold
         The wear at which a unit has failed. With no `process`, the laws are fitted to when it is reached.
+    covariates
+        The headings of columns that scale the life. Lives are given at their means, or at a value written as in
+        `"tonnage=20"`.
+    at
+        Ages at which to give the reliability, with its bounds.
     columns, words, sheet, decimal
         How to read the table: your own headings, as `{"time": "km"}`; your own words for events, as
         `{"failed": "HS"}`; the sheet of a workbook; and the decimal mark, "point" or "comma".
@@ -79,29 +89,75 @@ def fit_law(
     step = None if step is None else _number("step", step)
     threshold = None if threshold is None else _number("threshold", threshold)
     names = _candidates(laws, process, held, step)
+    ages, headings = _ages(at), listed_names(covariates)
+    if process is not None and ages:
+        raise VirmalabError("--at is for lifetimes, and cannot go with --process")
+    if headings:
+        names = _with_covariates(
+            names, is_named=laws is not None, is_wear=threshold is not None or bool(process)
+        )
     mapping = {**as_mapping("columns", columns), **({} if by is None else {"group": by})}
     expect = _layout(names[0], threshold, is_process=process is not None)
     read = read_table(table, expect=expect, columns=mapping, words=words, sheet=sheet, decimal=decimal)
-    groups = layouts.groups_of(read)
+    records = (
+        None if process or threshold is not None else read_records(read, headings, has_by=by is not None)
+    )
+    groups = records.groups if records else layouts.groups_of(read)
+    sampling = Sampling(read.name, step or 1.0, laws is not None, ages)
     if process:
         setup = _process_setup(read, groups, process=names[0], threshold=threshold)
     else:
-        setup = _lifetime_setup(read, groups, threshold, step or 1.0, insist=laws is not None)
+        setup = _lifetime_setup(read, groups, sampling, records, threshold)
     samples = {group: setup.sample(rows) for group, rows in groups.items()}
-    fits, unfitted = _fit_all(samples, names, held)
-    if not fits:
-        raise DataError(f"{read.name}: {_refusals(unfitted)}")
+    modes = sum(len(modes_in(records, rows)) for rows in groups.values()) if records else 0
+    with task("Fitting", (len(samples) + modes) * len(names)) as advance:
+        overall = [rank(sample, names, held, advance, group) for group, sample in samples.items()]
+        of_modes = [fit_modes(records, sampling, each, names, held, advance) for each in overall if records]
+    rankings = [*overall, *(ranking for each in of_modes for ranking in each.rankings)]
+    if records and records.by_mode:
+        rankings = [*map(_as_group, rankings[1:]), rankings[0]]
+    if not (fits := [fit for ranking in rankings for fit in ranking.fits]):
+        raise DataError(f"{read.name}: {_refusals(rankings)}")
     notes = [*setup.notes, *_notes(read, fits)]
     if len(samples) > 1 and not process:
-        notes += parametric.group_test(setup.sample(np.arange(len(read))), fits, len(samples), held)
-    curves = [
-        curve._replace(group=group)
-        for group, sample in samples.items()
-        for curve in sample.curves([fit for fit in fits if fit.group == group])
-    ]
-    summaries = {group: sample.summary() for group, sample in samples.items()}
-    unit = layouts.time_unit(read)
-    return LawFits(tuple(fits), unit, tuple(unfitted), summaries, tuple(notes), tuple(curves), setup.labels)
+        apart = [fit for fit in fits if fit.mode is None]
+        notes += group_test(setup.sample(np.arange(len(read))), apart, len(samples), held)
+    return LawFits(
+        tuple(fits),
+        layouts.time_unit(read),
+        tuple(rankings),
+        tuple(notes),
+        setup.labels,
+        tuple(each.together for each in of_modes if each.together),
+        tuple(each.band for each in of_modes if each.band),
+    )
+
+
+def _ages(at: float | str | Iterable[float | str] | None) -> tuple[float, ...]:
+    given = (
+        listed_names(at) if at is None or isinstance(at, str) else at if isinstance(at, Iterable) else [at]
+    )
+    ages = tuple(dict.fromkeys(_number("at", age) for age in given))
+    if any(age < 0 for age in ages):
+        raise VirmalabError("--at takes ages, which cannot be negative")
+    return ages
+
+
+def _with_covariates(names: Sequence[str], *, is_named: bool, is_wear: bool) -> list[str]:
+    """The candidates that can take covariates."""
+    if is_wear:
+        raise VirmalabError(
+            "--covariates is for a table of lifetimes, and cannot go with --process or --threshold"
+        )
+    others = [name for name in names if name not in ACCELERATED_LAWS]
+    if others and (is_named or "table" in others or len(others) == len(names)):
+        raise VirmalabError(f"`{others[-1]}` cannot take covariates; choose from {quoted(ACCELERATED_LAWS)}")
+    return [name for name in names if name not in others]
+
+
+def _as_group(ranking: Ranking) -> Ranking:
+    """A mode that was asked for with `by` is found where any group is."""
+    return ranking._replace(fits=tuple(replace(fit, group=fit.mode) for fit in ranking.fits))
 
 
 def _number(name: str, value: float | str) -> float:
@@ -165,29 +221,25 @@ def _time_label(table: DataTable, noun: str) -> str:
 
 
 def _lifetime_setup(
-    table: DataTable, groups: layouts.Groups, threshold: float | None, step: float, *, insist: bool
+    table: DataTable,
+    groups: layouts.Groups,
+    sampling: Sampling,
+    records: LifetimeRecords | None,
+    threshold: float | None,
 ) -> _Setup:
-    notes: tuple[str, ...] = ()
-    if threshold is None:
-        select = layouts.read_lifetimes(table).select
-    else:
-        readings = layouts.read_wear(table, groups)
-        notes = _on_threshold(readings, threshold)
-
-        def select(rows: Integers) -> layouts.Lifetimes:
-            return readings.select(rows).lifetimes(threshold)
-
-    def sample(rows: Integers) -> FitSample:
-        data = select(rows)
-        if (data.right == 0).any():
-            raise DataError(f"{table.name}: a unit is already at the threshold at time 0, which fits no law")
-        if not data.units:
-            raise DataError(f"{table.name}: every count is 0, in the table or in one of its groups")
-        return parametric.LifetimeSample(data.merged(), step, insist)
-
-    return _Setup(
-        sample, AxisLabels("Fitted laws against the records", _time_label(table, "age"), "survival"), notes
-    )
+    """From `records`, or else from when wear reaches the `threshold`."""
+    labels = AxisLabels("Fitted laws against the records", _time_label(table, "age"), "survival")
+    if records:
+        data, covariates = records.data, records.covariates
+        return _Setup(
+            lambda rows: sampling.sample(data.select(rows), covariates.select(rows) if covariates else None),
+            labels,
+            records.notes,
+        )
+    assert threshold is not None
+    readings = layouts.read_wear(table, groups)
+    notes = _on_threshold(readings, threshold)
+    return _Setup(lambda rows: sampling.sample(readings.select(rows).lifetimes(threshold)), labels, notes)
 
 
 def _process_setup(table: DataTable, groups: layouts.Groups, process: str, threshold: float | None) -> _Setup:
@@ -213,43 +265,14 @@ def _on_threshold(readings: layouts.WearTable, threshold: float | None) -> tuple
     return (f"The values {trend} with time, so a unit has failed at {threshold:g} or {side}.",)
 
 
-def _fit_all(
-    samples: Mapping[str | None, FitSample], names: Sequence[str], held: Mapping[str, float]
-) -> tuple[list[FittedLaw], list[Unfitted]]:
-    fits, unfitted = [], []
-    with task("Fitting", len(samples) * len(names)) as advance:
-        for group, sample in samples.items():
-            fitted = []
-            for name in names:
-                try:
-                    fitted.append(replace(sample.fit(name, held), group=group))
-                except NoFit as refusal:
-                    unfitted.append(Unfitted(name, group, str(refusal)))
-                advance(1)
-            fits += _ranked(fitted) if fitted else []
-    return fits, unfitted
-
-
-def _ranked(fits: Sequence[FittedLaw]) -> list[FittedLaw]:
-    """The fits of one group, best first. What is wrong with the best is also a warning."""
-    best, *others = sorted(fits, key=lambda fit: math.inf if math.isnan(fit.bic) else round(fit.bic, 6))
-    place = "" if best.group is None else f" in group {best.group}"
-    for misfit in misfits(best):
-        warn(f"misfit of {name_of(best)}{place}:{misfit.removeprefix(MISFIT)}")
-    if close := [name_of(fit) for fit in others if fit.bic - best.bic < _CLOSE_BIC]:
-        best = noted(best, f"The records hardly prefer it to {', '.join(close)}.")
-    return [best, *others]
-
-
-def _refusals(unfitted: Sequence[Unfitted]) -> str:
-    first = {refusal.reason: refusal for refusal in reversed(unfitted)}
-    if len(first) == 1 and len(unfitted) > 1:
-        return f"nothing can be fitted: {unfitted[0].reason}"
-    listed = sorted(first.values(), key=unfitted.index)[:4]
-    return ". ".join(
-        f"no fit for {law}{'' if group is None else f' in group {group}'}: {reason}"
-        for law, group, reason in listed
-    )
+def _refusals(rankings: Sequence[Ranking]) -> str:
+    first: dict[str, str] = {}
+    for ranking in rankings:
+        for law, reason in ranking.unfitted.items():
+            first.setdefault(reason, f"no fit for {law}{place_of(ranking.group, ranking.mode)}: {reason}")
+    if len(first) == 1 and sum(len(ranking.unfitted) for ranking in rankings) > 1:
+        return f"nothing can be fitted: {next(iter(first))}"
+    return ". ".join(list(first.values())[:4])
 
 
 def _notes(table: DataTable, fits: Sequence[FittedLaw]) -> list[str]:
