@@ -1,11 +1,13 @@
 """How often the 95% intervals of `fit-law` hold the truth, and how often it misses a mixture's highest maximum.
 
-python -m benchmarks.fit_law [--tables N] [--mixtures N] [--only WORD]
+python -m benchmarks.fit_law [--tables N] [--mixtures N] [--fleets N] [--only WORD]
 
+With --fleets, the same for the bounds on lives and on reliability, and how often a right law is called a misfit.
 Every table is simulated. The maxima are set against SciPy's, from many random starts on a likelihood written here.
 """
 
 import argparse
+import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -154,6 +156,105 @@ def coverage(case: Case, tables: int, seed: int = 0) -> pd.DataFrame:
     ).reindex(columns=list(case.truth))
 
 
+class Fleet(NamedTuple):
+    """Lives of Weibull laws, watched up to `end`. Each of `risks` is a mode, as (shape, scale)."""
+
+    title: str
+    units: int
+    end: float
+    risks: tuple[tuple[float, float], ...] = ((2, 10),)
+    law: str = "weibull"
+    visits: float = 0.0
+    latest_entry: float = 0.0
+    effect: float = 0.0
+    """That of a covariate that is uniform from -1 to 1."""
+    weak: float = 1.0
+    """The share of the units that can fail."""
+    location: float = 0.0
+
+
+FLEETS = [
+    Fleet("6 failures of 30", 30, 4.7),
+    Fleet("12 failures of 12", 12, np.inf),
+    Fleet("20 failures of 100", 100, 4.7),
+    Fleet("40 failures of 50", 50, 12.7),
+    Fleet("200 failures of 400", 400, 8.3),
+    Fleet("late entry", 150, 14, latest_entry=8),
+    Fleet("visits", 150, 14, visits=2),
+    Fleet("a constant rate", 60, 14, ((1, 10),), "exponential"),
+    Fleet("a covariate", 100, 12, effect=0.5),
+    Fleet("two modes", 100, 14, ((1, 20), (3, 12))),
+    Fleet("two modes at visits", 100, 15, ((1, 20), (3, 12)), visits=5),
+    Fleet("30% weak units", 150, 30, law="weak_subpopulation", weak=0.3),
+    Fleet("a location", 60, 18, law="shifted_weibull", location=3),
+]
+_AT = 4.0
+_MOST_FALSE_ALARMS = 0.015
+
+
+def fleet_table(fleet: Fleet, random: Random) -> pd.DataFrame:
+    load = random.uniform(-1, 1, fleet.units)
+    each = np.array([scale * random.weibull(shape, fleet.units) for shape, scale in fleet.risks])
+    life = fleet.location + each.min(axis=0) * np.exp(fleet.effect * load)
+    life[random.random(fleet.units) > fleet.weak] = 1e9
+    left = life // fleet.visits * fleet.visits if fleet.visits else life
+    failed, entry = life < fleet.end, random.uniform(0, fleet.latest_entry, fleet.units)
+    right = np.where(failed, left + fleet.visits, np.inf)
+    table = pd.DataFrame({"left": np.minimum(left, fleet.end), "right": right, "entry": entry, "load": load})
+    if len(fleet.risks) > 1:
+        table["mode"] = np.where(failed, np.array(["a", "b"])[each.argmin(axis=0)], "none")
+    return table[life > entry]
+
+
+def fleet_checks(fleet: Fleet, tables: int, seed: int = 0) -> pd.DataFrame:
+    """For each fit: whether each pair of bounds holds the truth, and whether the law is called a misfit."""
+    ages = np.linspace(0, 200, 200_001)
+    worn = np.maximum(ages - fleet.location, 0)
+    failed = -fleet.weak * np.expm1(-sum((worn / scale) ** shape for shape, scale in fleet.risks))
+    truth = {
+        "b10_life": np.interp(0.1, failed, ages),
+        "median_life": np.interp(0.5, failed, ages, right=np.inf),
+        "mean_life": np.trapezoid(1 - failed, ages) if fleet.weak == 1 else np.inf,
+    }
+    reliability, rows = 1 - np.interp(_AT, ages, failed), []
+    for k in range(tables):
+        table = fleet_table(fleet, np.random.default_rng([2, seed, FLEETS.index(fleet), k]))
+        try:
+            result = vl.fit_law(table, laws=fleet.law, at=_AT, covariates="load=0" if fleet.effect else None)
+        except vl.DataError:
+            continue
+        life: Any = result.all_modes[0] if result.all_modes else result.best
+        row = {name: low <= truth[name] <= high for name, (low, high) in life.bounds.items()}
+        row["B10 over its lower bound"] = life.bounds["b10_life"][0] <= truth["b10_life"]
+        row["reliability"] = life.reliability[0]["low"] <= reliability <= life.reliability[0]["high"]
+        for low, high in result.best.effect_intervals.values():
+            row["effect"] = low <= fleet.effect <= high
+        # With modes, one law for all failures is not the truth.
+        rows.append(row | {"misfit": any(note.startswith("Misfit") for note in result.fits[-1].notes)})
+    return pd.DataFrame(rows)
+
+
+def check_fleets(tables: int, seed: int, only: str) -> bool:
+    """Fleets with under 15 failures are shown and not judged: their fits say that the bounds are too narrow."""
+    judged = []
+    for fleet in (fleet for fleet in FLEETS if only in fleet.law):
+        checks = fleet_checks(fleet, tables, seed)
+        shares = ", ".join(f"{name} {share:.1%}" for name, share in checks.mean().items())
+        print(f"{fleet.title}, {len(checks)} fits. {shares}", flush=True)
+        judged += [checks] if fleet.units > 30 else []
+    if not judged:
+        return True
+    shares = (checks := pd.concat(judged).astype(float)).mean()
+    print(
+        f"In all, {shares['b10_life']:.1%} hold the B10 life, and {shares['misfit']:.1%} are called misfits"
+    )
+    error = 2 / math.sqrt(len(checks))
+    least = shares.drop(["misfit", "effect"], errors="ignore").min()
+    return bool(
+        least > _LEAST_COVERAGE - 0.22 * error and shares["misfit"] < _MOST_FALSE_ALARMS + 0.1 * error
+    )
+
+
 def random_mixture(seed: int) -> pd.DataFrame:
     """Two parts that may overlap or be alike, 30 to 300 units, up to 40% censored, ages to three digits."""
     random = np.random.default_rng([1, seed])
@@ -220,6 +321,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", type=int, default=40, help="for each case of coverage")
     parser.add_argument("--mixtures", type=int, default=60, help="tables on which to compare the maxima")
+    parser.add_argument(
+        "--fleets", type=int, default=40, help="tables for each check of bounds and of misfit"
+    )
     parser.add_argument("--only", default="", help="only the laws whose name holds this word")
     parser.add_argument("--seed", type=int, default=0, help="of the tables for coverage")
     options = parser.parse_args()
@@ -233,7 +337,7 @@ def main() -> int:
             f"{case.name}, {case.units} units, {case.censored:.0%} censored, {len(held)} fits. {shares}",
             flush=True,
         )
-    is_met = True
+    is_met = not options.fleets or check_fleets(options.fleets, options.seed, options.only)
     for name, cases in by_law.items():
         held = pd.concat(cases)
         share = float(np.nanmean(held))

@@ -104,7 +104,9 @@ class _IntervalTerms:
     ) -> None:
         self._edges, self._count, self._is_own = edges, count, modes == code
         self._others = np.sum(list(others.values()), axis=0)
-        self._cause = sum((modes == other)[:, None] * gain for other, gain in others.items()) + 1e-300
+        self._cause = (
+            np.sum([(modes == other)[:, None] * gain for other, gain in others.items()], axis=0) + 1e-300
+        )
         self._middle = (edges[:, 0] + edges[:, -1]) / 2
         # What the other modes would give alone is left out, so that the terms vanish for narrow intervals.
         alone = np.log(self._chances(self._others, self._cause))

@@ -69,7 +69,8 @@ def _edges(data: Lifetimes, cumulative_hazard: Hazard) -> Floats:
     levels = cumulative_hazard(ages)
 
     def beyond(ends: Floats) -> Floats:
-        return np.cumsum(np.bincount(np.searchsorted(ages, ends), data.count, len(ages))[::-1])[::-1]
+        ending = np.bincount(np.searchsorted(ages, ends), data.count, len(ages)).astype(float)
+        return np.cumsum(ending[::-1])[::-1]
 
     # A unit that failed between two ages is at risk for about half of that time.
     last = np.where(data.failed, data.right, data.left)

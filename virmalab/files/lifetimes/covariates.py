@@ -121,8 +121,8 @@ def read_covariates(
                 (codes == code).astype(float),
                 float(category == (asked or first)),
             )
-    values, reference = zip(*terms.values(), strict=True)  # type: ignore[assignment]
-    covariates = Covariates(tuple(terms), np.column_stack(values), np.array(reference), categories)
+    numbers, reference = zip(*terms.values(), strict=True)
+    covariates = Covariates(tuple(terms), np.column_stack(numbers), np.array(reference), categories)
     if problem := covariates.redundancy():
         raise DataError(f"{table.name}: {problem}")
     return covariates

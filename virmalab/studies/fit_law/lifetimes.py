@@ -84,7 +84,7 @@ def read_records(table: DataTable, covariates: Sequence[str], *, has_by: bool) -
     if not data.units:
         raise DataError(f"{table.name}: every count is 0, in the table or in one of its groups")
     found = read_covariates(table, claimed, data.count) if claimed else None
-    groups = {None: np.arange(len(table))} if by_mode else layouts.groups_of(table)
+    groups: layouts.Groups = {None: np.arange(len(table))} if by_mode else layouts.groups_of(table)
     return LifetimeRecords(data, groups, modes, found, by_mode, (*notes, *_on_covariates(found)))
 
 
