@@ -311,6 +311,6 @@ def test_misfit_is_found_between_visits_and_not_where_the_law_is_right():
 
 
 def test_published_weak_subpopulation(shared):
-    best = vl.fit_law(shared / "data/lfp1370.txt").best
+    best = vl.fit_law(shared / "data/lfp1370.txt", laws="weak_subpopulation").best
     assert best.parameters == approx({"weight": 0.00674445, "shape": 0.495976, "scale": 28.3672}, rel=1e-4)
     assert best.log_likelihood == approx(-293.0329, abs=1e-3)

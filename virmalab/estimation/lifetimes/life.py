@@ -18,8 +18,10 @@ from virmalab.estimation.lifetimes.spread import Spread, independent
 _QUANTILES = {"b10_life": 0.1, "median_life": 0.5}
 _FAR, _HALVINGS = 300, 58
 """An age is sought within a factor exp(_FAR) of the records, by bisection of its logarithm."""
-_LEVELS = np.r_[np.geomspace(1e-10, 0.01, 7), -np.log1p(-np.arange(1, 32) / 32), np.geomspace(4, 400, 12)]
-"""The cumulative hazards at which the integral of the survival is cut, so that each piece is smooth."""
+_FAILED = np.r_[np.geomspace(1e-10, 0.01, 7), np.arange(1, 30) / 30]
+_LEVELS = np.r_[-np.log1p(-_FAILED), np.geomspace(4, 400, 12)]
+"""The cumulative hazards at which the integral of the survival is cut, so that each piece is smooth.
+Those of the `_QUANTILES` are among them."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
@@ -45,7 +47,7 @@ class Life:
     def figures(self, ages: Sequence[float]) -> dict[str, Any]:
         """Members of a `FittedLaw`, with the reliability at `ages`."""
         with np.errstate(all="ignore"):
-            quantiles = self._log_ages(-np.log1p(-np.array(list(_QUANTILES.values()))))
+            quantiles = self._log_ages[:, np.isin(_FAILED, list(_QUANTILES.values())).nonzero()[0]]
             lives = np.exp(self._spread.bounds(np.column_stack([quantiles, np.log(self._means())])))
         if self._may_last:
             lives[1:, :-1] = np.column_stack([self._crossings(share) for share in _QUANTILES.values()])
@@ -91,17 +93,18 @@ class Life:
             far, farthest = self._hazard(self._oldest * np.exp([_FAR - 1, _FAR]))[0]
         return bool(far == farthest < math.inf)
 
-    def _log_ages(self, levels: Floats) -> Floats:
-        """(points, levels): where the cumulative hazard reaches each level, or infinity if it never does."""
-        low = np.full((self._spread.points, len(levels)), math.log(self._oldest) - _FAR)
-        is_reached = self._hazard(np.exp(low + 2 * _FAR)) >= levels
+    @cached_property
+    def _log_ages(self) -> Floats:
+        """(points, levels): where the cumulative hazard reaches each of the `_LEVELS`, or infinity if it never does."""
+        low = np.full((self._spread.points, len(_LEVELS)), math.log(self._oldest) - _FAR)
+        is_reached = self._hazard(np.exp(low + 2 * _FAR)) >= _LEVELS
         for width in _FAR / 2.0 ** np.arange(_HALVINGS):
-            low = np.where(self._hazard(np.exp(low + width)) < levels, low + width, low)
+            low = np.where(self._hazard(np.exp(low + width)) < _LEVELS, low + width, low)
         return np.where(is_reached, low, np.inf)
 
     @cached_property
     def _cuts(self) -> Floats:
-        return np.minimum(self._log_ages(_LEVELS), math.log(self._oldest) + _FAR)
+        return np.minimum(self._log_ages, math.log(self._oldest) + _FAR)
 
     @cached_property
     def _nodes(self) -> tuple[Floats, Floats]:

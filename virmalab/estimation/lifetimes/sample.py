@@ -114,8 +114,8 @@ class LifetimeSample:
         if free > 1 and self.data.failures < FEW_EVENTS:
             fit = noted(
                 fit,
-                f"With only {counted(self.data.failures, 'failure')}, the bounds on lives and reliability are too "
-                "narrow: take them as about 90%, or hold a known shape with --set.",
+                f"With only {counted(self.data.failures, 'failure')}, the bounds on lives are too narrow: about one "
+                "time in ten, the B10 life is under its lower bound. If the shape is known, hold it with --set.",
             )
         # Ages censored half way through an interval are too rough for the test.
         misfit = None if self.correction else goodness.misfit(self._records(fit), self._hazard(fit), free)
