@@ -109,6 +109,12 @@ def test_modes_of_operation_stay_groups():
     assert any("--column mode=mode" in note for note in result.notes)
 
 
+def test_a_group_called_none_is_no_group_of_survivors():
+    with pytest.warns(vl.VirmalabWarning, match="every unit is taken as failed"):
+        result = fit("exponential", {"by": "coating"}, time=[1, 3, 10], coating=["none", "none", "zinc"])
+    assert [each.parameters["rate"] for each in result.fits] == approx([0.5, 0.1])
+
+
 def test_modes_combine_with_groups():
     table = {"time": [1, 2, 7, 4, 6, 10], "mode": ["a", "b", None, "a", "a", None], "line": list("xxxyyy")}
     result = fit("exponential", {"by": "line"}, **table)

@@ -30,6 +30,7 @@ _SURVIVOR_WORDS = (
     "aucun, aucune, non, ras, en service, en marche, fonctionne, censure, censuree, suspendu, survivant, preventif"
 )
 _OF_SURVIVORS = frozenset(_SURVIVOR_WORDS.split(", "))
+_PLAINLY_SURVIVORS = ("suspended", "suspendu", "censored", "censure", "surviv", "working", "still working")
 MOST_MODES = 30
 
 
@@ -91,10 +92,9 @@ def is_named_as_modes(column: Column) -> bool:
     return any(column.likeness(hint) for hint in _HINTS)
 
 
-def names_survivors(table: DataTable, column: Column) -> bool:
-    """Whether a word such as `Suspended` stands in it, beside others."""
-    is_blank = _labels(table, column).isna().to_numpy()
-    return bool((is_blank & pd.notna(column.text())).any() and not is_blank.all())
+def names_survivors(column: Column) -> bool:
+    """Whether a word such as `Suspended` stands in it. Under any heading, `none` or `no` could be a real group."""
+    return any(fold(text).startswith(_PLAINLY_SURVIVORS) for text in set(column.text()) - {None})
 
 
 def parts_survivors(column: Column, failed: Booleans) -> bool:

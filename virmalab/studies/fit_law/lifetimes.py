@@ -44,9 +44,7 @@ def read_records(table: DataTable, covariates: Sequence[str], *, has_by: bool) -
         column = None
     candidate = group if has_by and column is None else None
     tells_events = column
-    if candidate and (
-        mode_columns.is_named_as_modes(candidate) or mode_columns.names_survivors(table, candidate)
-    ):
+    if candidate and (mode_columns.is_named_as_modes(candidate) or mode_columns.names_survivors(candidate)):
         tells_events = candidate
     events, notes = None, []
     if tells_events and table.find("time") and not table.find("event"):

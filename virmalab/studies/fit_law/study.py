@@ -90,8 +90,8 @@ def fit_law(
     threshold = None if threshold is None else _number("threshold", threshold)
     names = _candidates(laws, process, held, step)
     ages, headings = _ages(at), listed_names(covariates)
-    if process is not None and ages:
-        raise VirmalabError("--at is for lifetimes, and cannot go with --process")
+    if ages and (process is not None or names == ["table"]):
+        raise VirmalabError("--at is for a parametric law of lifetimes, and not for a process or a `table`")
     if headings:
         names = _with_covariates(
             names, is_named=laws is not None, is_wear=threshold is not None or bool(process)
@@ -172,7 +172,8 @@ def _number(name: str, value: float | str) -> float:
 
 def _known(kind: str, name: str, choices: Iterable[str]) -> str:
     if name not in choices:
-        raise VirmalabError(f"there is no {kind} `{name}` to fit; {suggestion(name, choices)}")
+        hint = suggestion(name, choices).replace(quoted(choices), ", ".join(f"`{each}`" for each in choices))
+        raise VirmalabError(f"there is no {kind} `{name}` to fit; {hint}")
     return name
 
 
