@@ -20,6 +20,7 @@ from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, sugges
 from virmalab.files.fleet.advice import proposed_options
 from virmalab.files.fleet.headings import DATE_COLUMNS, clock_column, look_for
 from virmalab.files.fleet.wide import unpivoted
+from virmalab.files.lifetimes.modes import is_named_as_modes
 from virmalab.files.tables import Column, DataTable, DateOrder, DecimalMark, TableSource, Words, fold
 from virmalab.files.tables.cells import cell_text, parse_number, says_nothing, shown
 from virmalab.files.tables.reader import checked_mapping, read_columns
@@ -327,6 +328,12 @@ class Export:
 
 def _grouped(table: DataTable, headings: Sequence[str]) -> DataTable:
     columns = [DataTable(table.columns, mapping={"group": heading}).require("group") for heading in headings]
+    if (
+        "mode" in table.expected
+        and not table.peek("mode")
+        and (modes := next(filter(is_named_as_modes, columns), None))
+    ):
+        columns.remove(table.use(modes, "mode"))
     cells = zip(*(table.use(column).text(required=True) for column in columns), strict=True)
     group = Column.of(", ".join(column.heading for column in columns), map(", ".join, cells), table.places)
     return table.derived(np.arange(len(table)), {"group": group})

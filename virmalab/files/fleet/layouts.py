@@ -10,6 +10,7 @@ from virmalab.files.fleet.headings import clock_column, look_for, take
 from virmalab.files.fleet.lives import log_lives, register_lives, snapshot_lives
 from virmalab.files.fleet.log import Log, repairs_in
 from virmalab.files.fleet.orders import kinds_of
+from virmalab.files.lifetimes.modes import is_named_as_modes
 from virmalab.files.tables import Column, DataTable
 from virmalab.files.tables.words import counted
 
@@ -56,7 +57,7 @@ def plain_lives(export: Export) -> DataTable:
     if export.reading.layout == "log" or any(map(_is_dated, export.tables)):
         return log_lives(_log(export))
     table = _with_ages(export, export.with_absent_units())
-    if not table.peek("mode"):
+    if not (table.peek("mode") or ((group := table.peek("group")) and is_named_as_modes(group))):
         take(table, "event")
     if export.reading.layout != "lives" and (snapshots := snapshot_lives(export, table)):
         return snapshots
@@ -95,7 +96,7 @@ def _log(export: Export, *, watches_parts_alike: bool = False) -> Log:
     """Groups that vary within a unit are its parts, each with a history of its own; unless they are failure modes."""
     log = Log.of(export, kinds_of(export))
     column = log.table.peek("group")
-    if column is None or not log.varies_within_units(column) or "mode" in column.stem:
+    if column is None or not log.varies_within_units(column) or is_named_as_modes(column):
         return log
     if column.is_blank[log.rows].any() and not watches_parts_alike:
         return log

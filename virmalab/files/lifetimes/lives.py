@@ -9,11 +9,12 @@ import numpy as np
 from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.errors import quoted
 from virmalab.files.lifetimes.columns import ages_in, events_in, time_unit
+from virmalab.files.lifetimes.modes import failed_by_modes, mode_column
 from virmalab.files.tables import BLANK, Column
 from virmalab.files.tables.table import DataTable, MissingColumnError
 from virmalab.files.tables.words import EVENT_WORDS
 
-LIFETIME_COLUMNS = ("time", "event", "left", "right", "entry", "count", "group", "unit")
+LIFETIME_COLUMNS = ("time", "event", "left", "right", "entry", "count", "group", "unit", "mode")
 
 _EVENTS = {
     "failed": ("yes", *EVENT_WORDS["failure"], *EVENT_WORDS["repair"][1:]),
@@ -93,7 +94,8 @@ class Lifetimes:
         return np.asarray(np.quantile(ages, shares, weights=weights, method="inverted_cdf"))
 
 
-def read_lifetimes(table: DataTable) -> Lifetimes:
+def read_lifetimes(table: DataTable, failed: Booleans | None = None) -> Lifetimes:
+    """Whether each row `failed` is given where another column tells that, and there is no `event`."""
     unit, blank = time_unit(table), np.full(len(table), np.nan)
     left, right = blank, blank
     if table.find("left") or table.find("right"):
@@ -101,7 +103,7 @@ def read_lifetimes(table: DataTable) -> Lifetimes:
         right = ages_in(table.require("right"), unit, infinite=True)
         table.require("right").refuse(right < left, "is less than `left`")
     count, entry = _counts(table), _entries(table, unit)
-    left, right = _with_times(table, left, right, unit)
+    left, right = _with_times(table, left, right, unit, failed)
     if column := table.find("entry"):
         by_first_visit = np.isfinite(right) & (np.isnan(left) | (left == 0))
         column.refuse(
@@ -160,17 +162,21 @@ def _events(
 
 
 def failed_rows(table: DataTable, known_working: Booleans | bool = False) -> Booleans:
-    """By each row's `event`. It may well be blank in the rows that are known to be of survivors."""
+    """By each row's `event`, or else its `mode`. It may well be blank in the rows that are known to be of survivors."""
+    if not table.peek("event") and (modes := mode_column(table)):
+        return failed_by_modes(table, modes)
     return np.asarray(
         _events(table, table.require("event"), np.ones(len(table), dtype=bool), known_working) != _WORKING
     )
 
 
-def _with_times(table: DataTable, left: Floats, right: Floats, unit: str | None) -> tuple[Floats, Floats]:
+def _with_times(
+    table: DataTable, left: Floats, right: Floats, unit: str | None, failed: Booleans | None
+) -> tuple[Floats, Floats]:
     """Fill from `time` and `event` the rows that have neither `left` nor `right`."""
     timed = np.isnan(left) & np.isnan(right)
     right = np.where(np.isnan(right), np.inf, right)
-    events = np.full(len(table), BLANK)
+    events = np.full(len(table), BLANK) if failed is None else np.where(failed, _FAILED, _WORKING)
     if column := table.find("event"):
         events = _events(table, column, timed)
         # Some tables write the one age of a censored unit at both ends.
@@ -188,7 +194,7 @@ def _with_times(table: DataTable, left: Floats, right: Floats, unit: str | None)
         table.refuse(timed, "`left` and `right` are both blank")
     times = ages_in(table.require("time"), unit)
     table.require("time").refuse(timed & np.isnan(times), "is blank; fill it in")
-    if column is None and not says_all_failed(table):
+    if column is None and failed is None and not says_all_failed(table):
         # Survivors taken for failures shorten every life, so no other column may be left to say otherwise.
         if others := table.unused():
             raise MissingColumnError(

@@ -54,6 +54,7 @@ SYNONYMS: Mapping[str, frozenset[str]] = {
     "entry": _listed("entree, entry age, age d entree, age a l entree"),
     "count": _listed("nombre, nb, effectif, quantity, quantite"),
     "group": _listed("groupe"),
+    "mode": _listed("failure mode, mode of failure, failure cause, cause of failure, mode de defaillance"),
     "value": _listed("valeur, wear, usure, measurement, mesure"),
 }
 """Other headings for the columns that commands look for, in folded form."""
