@@ -3,6 +3,8 @@
 A module imports only those above it. `lifetimes` stands apart: it fits a law to a table, with no model.
 
     likelihood          log L of records at some parameter values, its gradient, and expected counts
+    own_values          covariates: what may be free beside them, and a prognosis of each unit at its own
+    noise               readings that the model can only take for noise
     parameters          what is free, and the transforms between its values and coordinates without constraints
     optimizer           a local maximum over coordinates, and the covariance there
     maximum_likelihood  a checked problem and its starting points; EM; searches until two agree

@@ -13,6 +13,7 @@ import numpy as np
 from virmalab.core.arrays import Booleans, Floats
 from virmalab.core.run import collect_notes, collect_warnings
 from virmalab.errors import DataError
+from virmalab.estimation.own_values import predict_each
 from virmalab.estimation.refined_records import Placements, RefinedRecords
 from virmalab.inference.continuous import (
     AIM,
@@ -27,7 +28,7 @@ from virmalab.inference.continuous import (
 )
 from virmalab.inference.continuous.convergence import Convergence
 from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.markov.prognosis import ForbiddenError, Prediction, predict
+from virmalab.inference.markov.prognosis import ForbiddenError, Prediction
 from virmalab.inference.markov.time_to_failure import Outlook
 from virmalab.network.case import Case
 
@@ -123,7 +124,8 @@ class ContinuousPrognosis:
 
     def _predict(self, case: Case, placed: Sequence[Placements], outlook: Outlook) -> Prediction:
         histories = [history for placements in placed for history, _ in placements]
-        return predict(case, self.records.columns, histories, outlook, self.records.roles(case).entry_slices)
+        entry_slices = self.records.roles(case).entry_slices
+        return predict_each(case, self.records.columns, histories, outlook, entry_slices)
 
     def _averaged(
         self, find: Callable[[Case, Sequence[Placements]], Floats], case: Case

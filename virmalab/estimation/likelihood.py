@@ -5,7 +5,8 @@ Units are independent, and the filter gives the probability of each slice's evid
     log L(values) = sum over histories h of  n_h * sum over slices t of  log P(y_t | y_1..t-1, values)
 
 The count n_h says how often a history occurs, so that equal ones are filtered once. A unit first seen in
-mid-life is conditional on its first entry, so that entry alone is a history too, with a negative count.
+mid-life is conditional on its first entry, so that entry alone is a history too, with a negative count. With
+covariates, `values` holds each history's own, and histories are equal only if those are.
 """
 
 from collections import Counter, defaultdict
@@ -20,13 +21,14 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.errors import ModelError, TooLargeError
 from virmalab.files.records import Records
+from virmalab.files.records.batches import Batch, encoded_batches
 from virmalab.inference.exact import UNDERFLOW, Solver, log_likelihoods
 from virmalab.inference.gradients import log_likelihood_gradient, stepped_names
 from virmalab.inference.refusals import NotExactError
 from virmalab.language.expr import Expr
 from virmalab.language.numeric import Values
 from virmalab.network.case import Case
-from virmalab.network.records import History, Roles, batches, encode_records
+from virmalab.network.records import History, Roles
 from virmalab.network.timeline import Timeline
 
 # The backward pass keeps the belief of every row, and beliefs over ages are large.
@@ -52,26 +54,28 @@ class Likelihood:
         self.records, self.case = records, records.roles.case
         counts = counts or counted_pieces(records.roles, Counter(records.histories))
         histories, first_row = list(counts), 0
-        runs = batches(histories) if records.roles.markov_components else batches(histories, _ROWS_WITH_AGES)
-        self._batches = []
+        if histories and histories[0].covariates:
+            # No unit need have the file's values, so what those would not allow must limit no estimate.
+            self.case = self.case.with_values(dict(histories[0].covariates))
+        most_rows = () if records.roles.markov_components else (_ROWS_WITH_AGES,)
+        self._batches: list[tuple[Batch, Floats]] = []
         self.last_rows: dict[History, int] = {}
         """Where each history ends in `by_slice`."""
-        for batch in (histories[run] for run in runs):
-            network, timeline, last_rows = encode_records(records.roles, batch)
-            self._batches.append((network, timeline, np.array([float(counts[history]) for history in batch])))
-            self.last_rows.update(zip(batch, (first_row + last_rows).tolist(), strict=True))
-            first_row += len(timeline)
+        for batch in encoded_batches(records.roles, histories, *most_rows):
+            self._batches.append((batch, np.array([float(counts[history]) for history in batch.histories])))
+            self.last_rows.update(zip(batch.histories, (first_row + batch.last_rows).tolist(), strict=True))
+            first_row += len(batch.timeline)
 
     def _batches_at(self, values: Values) -> Iterator[tuple[Case, Timeline, Floats]]:
         """What every pass of the engine runs on: a case, the timeline of some histories, and their counts."""
         case = self.case.with_values(values)
-        for network, timeline, counts in self._batches:
-            yield case.on(network), timeline, counts
+        for batch, counts in self._batches:
+            yield batch.case_at(case), batch.timeline, counts
 
     @cached_property
     def stepped(self) -> frozenset[str]:
         """The parameters that act in jumps, such as a period or a threshold."""
-        solvers = (Solver.of(network, ()) for network, _, _ in self._batches)
+        solvers = (Solver.of(batch.network, ()) for batch, _ in self._batches)
         return frozenset().union(*(stepped_names(self.case, solver) for solver in solvers))
 
     @property
@@ -162,7 +166,7 @@ def _independent_pieces(roles: Roles, history: History) -> Iterator[History]:
         if shift:
             entries = tuple(replace(entry, slice=entry.slice - shift) for entry in entries)
         end = history.last - shift if index == len(cuts) else entries[-1].slice
-        yield History(entries, opening, end, history.unit)
+        yield History(entries, opening, end, history.unit, covariates=history.covariates)
 
 
 @contextmanager

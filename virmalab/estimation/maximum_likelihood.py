@@ -42,7 +42,8 @@ class FitProblem(LikelihoodObjective):
         cls, free: FreeParameters, records: Records, *, split: bool, guess: bool, random: np.random.Generator
     ) -> "FitProblem":
         """What the model forbids is judged at the most lenient start, since its own values may be far off."""
-        case, likelihood = free.model.case, _likelihood(records)
+        likelihood = _likelihood(records)
+        case = likelihood.case
         if stepped := [label for name, label in free.labels.items() if name in likelihood.stepped]:
             raise ModelError(
                 f"{quoted(stepped)} cannot be fitted: a period, a threshold or a fixed duration acts in jumps. "

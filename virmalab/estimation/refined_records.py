@@ -8,7 +8,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -34,7 +34,7 @@ from virmalab.network.case import Case
 from virmalab.network.measures import lengthened
 from virmalab.network.nodes import TIME
 from virmalab.network.placing import TimedHistory
-from virmalab.network.records import History, Roles
+from virmalab.network.records import Covariates, History, Roles
 
 Placements = list[tuple[History, float]]
 """Of one history on one step, with weights that add up to 1."""
@@ -171,38 +171,46 @@ class RefinedRecords:
         network = Roles(case, self.columns).network
         names = (*self.columns, *network.components, *network.levels) if self.whole_unit else self.columns
         failure = [network.failure] if self.whole_unit and network.failure else []
-        return TimeScaleReader(case.on(network)).of(
-            [*(network.nodes[name].value for name in names), *failure]
-        )
+        exprs = [*(network.nodes[name].value for name in names), *failure]
+        cases = self._by_covariates(case.on(network)).values()
+        return reduce(TimeScales.__or__, (TimeScaleReader(own).of(exprs) for own in cases))
+
+    def _by_covariates(self, case: Case) -> dict[Covariates, Case]:
+        """The case at each distinct set of them."""
+        distinct = dict.fromkeys(each.history.covariates for each in self.histories) or {(): None}
+        return {own: case.with_values(dict(own)) if own else case for own in distinct}
 
     def next_to_dates(self, step: float) -> list[Floats]:
         """For each time of each history, its distance from a date of the calendar within a step of it, or 0.
 
         It stays on its side of that date, so that an extrapolation takes it to the date itself.
         """
-        dates = np.array(
-            [-math.inf, *sorted(self._calendar(self.case.with_step(step, checked=False))), math.inf]
-        )
+        calendars = self._calendars(self.case.with_step(step, checked=False))
+        dates_of = {
+            own: np.array([-math.inf, *sorted(slices), math.inf]) for own, slices in calendars.items()
+        }
         found = []
         for each in self.histories:
-            steps = np.array(each.times) / step
+            steps, dates = np.array(each.times) / step, dates_of[each.history.covariates]
             after = np.searchsorted(dates, steps)
             distances = np.minimum(dates[after] - steps, steps - dates[after - 1]).round(6)
             found.append(np.where(distances < 1, distances * step, 0.0))
         return found
 
-    def _calendar(self, case: Case) -> set[int]:
-        """The slices of a refined case in which an `every` or an `at` holds."""
+    def _calendars(self, case: Case) -> dict[Covariates, set[int]]:
+        """The slices of a refined case in which an `every` or an `at` holds, since a period may be a covariate."""
         sources = {
             x.source
             for x in self._scales.timings
             if x.source.op in ("every", "at") and x.source.refs == {TIME}
         }
-        slices = (
-            np.arange(1, max(each.end for each in self.histories) / case.step + 2) if sources else np.zeros(0)
-        )
-        holds = evaluate(list(sources), case.values, {TIME: slices * case.step})
-        return {int(number) for each in holds for number in slices[np.asarray(each) != 0]}
+        if not sources:
+            return {each.history.covariates: set() for each in self.histories}
+        slices, calendars = np.arange(1, max(each.end for each in self.histories) / case.step + 2), {}
+        for own, its_case in self._by_covariates(case).items():
+            holds = evaluate(list(sources), its_case.values, {TIME: slices * case.step})
+            calendars[own] = {int(number) for each in holds for number in slices[np.asarray(each) != 0]}
+        return calendars
 
     def notes(self) -> list[str]:
         """What continuous figures suppose of the records."""
@@ -221,9 +229,13 @@ class RefinedRecords:
         if self._networks.keeps_step:
             found = [[(each.as_read(case.step), 1.0)] for each in self.histories]
         else:
-            calendar, shift = self._calendar(case), _GOLDEN_RATIO * dithered
+            calendars, shift = self._calendars(case), _GOLDEN_RATIO * dithered
             found = [
-                list(each.placements(case.step, most, (0.5 + index * shift) % 1, calendar))
+                list(
+                    each.placements(
+                        case.step, most, (0.5 + index * shift) % 1, calendars[each.history.covariates]
+                    )
+                )
                 for index, each in enumerate(self.histories)
             ]
         placed = [history for placements in found for history, _ in placements]

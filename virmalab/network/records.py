@@ -27,6 +27,9 @@ from virmalab.network.timeline import Timeline
 Seen = tuple[int, ...] | float
 """The positions of the states that a node may have had, or the number that an inspection gave."""
 
+Covariates = tuple[tuple[str, float], ...]
+"""A unit's own values of some parameters, by name."""
+
 Opening = Literal["new", "aged", "placed"]
 """How a history starts. The last two are conditional on its first entry.
 
@@ -71,6 +74,7 @@ class History:
     unit: str = field(compare=False)
     origin: np.datetime64 | None = field(compare=False, default=None)
     """The date of t = 0, if the table has dates."""
+    covariates: Covariates = ()
 
     @property
     def first(self) -> int:

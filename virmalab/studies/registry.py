@@ -446,6 +446,7 @@ _FIT_LAW = (
     *TABLE_FORMAT,
     *OUTPUT,
 )
+_OWN_VALUES = _names("covariates", "Parameters of which a column gives each unit its own value.")
 _FIT = (
     MODEL,
     RECORDS,
@@ -456,6 +457,7 @@ _FIT = (
         choices=("gradient", "em", "mcmc"),
     ),
     _save("the fitted values"),
+    _OWN_VALUES,
     *HISTORIES,
     Option("searches", "How many searches; 1 is from the model's values.", "N", kind=int, minimum=1),
     Option("intervals", "Work out intervals, and what the records cannot tell.", kind=bool, default=True),
@@ -473,6 +475,7 @@ _PROGNOSE = (
     Option("within", "Give the risk of failure within this time, and rank by it.", "TIME"),
     Option("as_of", "See every unit from this time, or date (2025-03-31).", "TIME"),
     _plot("a unit; by default the most urgent"),
+    _OWN_VALUES,
     *HISTORIES,
     *ACCURACY,
     SETTINGS,

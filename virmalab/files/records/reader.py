@@ -11,6 +11,7 @@ import pandas as pd
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, VirmalabError, quoted
+from virmalab.files.records.covariates import check_names, find_columns, read_covariates
 from virmalab.files.records.records import ForbiddenRowsError, Records, elapsed, slices_of
 from virmalab.files.tables import (
     Column,
@@ -57,6 +58,7 @@ def read_records(
     *,
     start: Start = "new",
     whole_unit: bool = False,
+    covariates: Sequence[str] = (),
     columns: Mapping[str, str] | None = None,
     words: Words | None = None,
     sheet: str | None = None,
@@ -66,10 +68,12 @@ def read_records(
     """Read the table. `Records.checked` then finds the histories that the model forbids."""
     if start not in get_args(Start):
         raise VirmalabError(f"start is one of {quoted(get_args(Start))}, not `{start}`")
-    expected = dict.fromkeys([*_KEYS, *model.network.nodes])
+    check_names(model, covariates, [name for name in columns or () if name not in _KEYS])
+    expected = dict.fromkeys([*_KEYS, *model.network.nodes, *covariates])
     reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
     table = read_table(source, expect=expected, columns=columns, **reading)
     nodes = _node_columns(model, table, columns or {})
+    own_columns = find_columns(model, table, covariates, columns or {}, nodes)
     keys = {key: _key_column(table, key, nodes) for key in _KEYS}
     is_static = model.case.slices == 1 and not (keys["time"] or keys["date"])
     _require_columns(model, table, nodes, keys, is_static)
@@ -78,6 +82,7 @@ def read_records(
         clock = _RowTimes(np.full(len(table), model.case.step), None, True)
     else:
         clock = _clock(model, table, keys, units, start)
+    own_values = read_covariates(model, table, own_columns, units)
     _warn_of_unused_columns(model, table, nodes)
     roles = Roles(model.case, tuple(nodes), whole_unit)
     slice_records = _SliceRecords(
@@ -88,7 +93,7 @@ def read_records(
     for unit, rows in enumerate(np.split(order, np.flatnonzero(np.diff(units[order])) + 1)):
         entries = slice_records.of_unit(names[unit], rows.tolist())
         origin = None if clock.origins is None else clock.origins[unit]
-        history = History(entries, "new", entries[-1].slice, names[unit], origin)
+        history = History(entries, "new", entries[-1].slice, names[unit], origin, own_values[unit])
         histories.append(history if start == "new" else _from_first_record(roles, history, clock.is_age))
     slice_records.report()
     _warn_of_actions_at_start(table, roles, histories)
@@ -483,7 +488,8 @@ def _seen(
         if measurement is None or measurement.sigma is ZERO:
             raise DataError(
                 f"`{node.name}` is a number, which can be recorded only through an inspection with `noise`; "
-                f"add one, or remove the column `{column.heading}`"
+                f"add one, or remove the column `{column.heading}`. If it is fixed for each unit, as a load or "
+                "a length is, make it a parameter instead, and give it to --covariates"
             )
         numbers = column.numbers()
         _warn_of_wild_readings(roles, table, measurement, column, numbers)

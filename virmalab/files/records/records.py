@@ -8,12 +8,14 @@ import numpy as np
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.core.run import warn
-from virmalab.errors import DataError, quoted
+from virmalab.errors import DataError, ModelError, quoted
+from virmalab.files.records.batches import Batch, encoded_batches
+from virmalab.files.records.covariates import not_allowed
 from virmalab.inference.exact import log_likelihoods
 from virmalab.language.numeric import floor
 from virmalab.language.units import length_of
 from virmalab.network.case import Case
-from virmalab.network.records import History, Roles, SliceRecord, batches, encode_records
+from virmalab.network.records import History, Roles, SliceRecord
 
 _LISTED = 12
 
@@ -112,14 +114,27 @@ class Records:
         """For each history, the position of the entry at which its probability falls to 0, by exact filtering."""
         distinct = list(dict.fromkeys(histories))
         impossible: dict[History, int] = {}
-        for batch in (distinct[run] for run in batches(distinct)):
-            network, timeline, _ = encode_records(self.roles, batch)
-            rows = np.flatnonzero(np.isneginf(log_likelihoods(case.on(network), timeline)))
+        for encoded in encoded_batches(self.roles, distinct):
+            batch, timeline = encoded.histories, encoded.timeline
+            rows = np.flatnonzero(np.isneginf(self._log_likelihoods(encoded, case)))
             owners, firsts = np.unique(np.searchsorted(timeline.bounds, rows, "right") - 1, return_index=True)
             for owner, at in zip(owners.tolist(), timeline.slices[rows[firsts]].tolist(), strict=True):
                 entries = batch[owner].entries
                 impossible[batch[owner]] = min(sum(entry.slice < at for entry in entries), len(entries) - 1)
         return [impossible.get(history) for history in histories]
+
+    def _log_likelihoods(self, batch: Batch, case: Case) -> Floats:
+        """If a unit's covariates lead to a value that is not valid, the error names its row."""
+        try:
+            return log_likelihoods(batch.case_at(case), batch.timeline)
+        except ModelError as error:
+            first = batch.histories[0]
+            if not (first.covariates and first.entries):
+                raise
+            for history in batch.histories if len(batch.histories) > 1 else ():
+                self.first_impossible([history], case)
+            place = f"{self.name}, unit {first.unit}, row {first.entries[0].row}"
+            raise DataError(f"{place}: {not_allowed(first.covariates, error)}") from None
 
     def _report(self, forbidden: list[tuple[int, SliceRecord]], split: bool) -> None:
         count = f"{len(forbidden):,} row{'s' * (len(forbidden) > 1)}"

@@ -4,23 +4,27 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import collect_notes, collect_warnings, task
+from virmalab.core.run import collect_notes, collect_warnings, task, warn
 from virmalab.errors import TooLargeError, VirmalabError, quoted
 from virmalab.estimation.continuous_fit import ContinuousFit, in_continuous_time
 from virmalab.estimation.intervals import NORMAL_QUANTILE, ConfidenceInterval, confidence_intervals, snapped
 from virmalab.estimation.likelihood import exact_only
 from virmalab.estimation.maximum_likelihood import ExpectationMaximization, FitProblem, maximum_likelihood
+from virmalab.estimation.noise import noise_warnings, refuse_readings_of_a_constant
 from virmalab.estimation.optimizer import Maximum, Point, is_stationary
+from virmalab.estimation.own_values import covariate_notes, refuse_free_covariates
 from virmalab.estimation.parameters import FreeParameters, ParameterSpace
 from virmalab.estimation.posterior import QUANTILES, Posterior, Prior, default_prior, read_priors
 from virmalab.estimation.refined_records import on_a_step_that_allows
 from virmalab.files.records import Start, read_records
+from virmalab.files.records.covariates import with_covariates
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.continuous import REMOVING
 from virmalab.inference.engines import TOLERANCE, Method
@@ -153,6 +157,7 @@ def fit(
     records: TableSource,
     free: str | Iterable[str] | None = None,
     *,
+    covariates: str | Iterable[str] | None = None,
     method: FitMethod | None = None,
     start: Start = "new",
     split: bool = False,
@@ -175,6 +180,8 @@ def fit(
     ----------
     free
         Parameters, or nodes whose tables and laws are written with numbers. By default, those with a prior.
+    covariates
+        Parameters of which each unit has its own value, in the column of that name.
     method
         "gradient" and "em" give the maximum of the likelihood; by default EM comes first, where it applies.
         "mcmc" draws from the posterior under the model's `priors`.
@@ -207,9 +214,11 @@ def fit(
     reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
     random = np.random.default_rng(seed)
 
-    def problem_in(model: Compiled) -> FitProblem:
+    def problem_with(model: Compiled, own: Sequence[str]) -> FitProblem:
         its_free = freed if model is source else FreeParameters(model, names)
-        table = read_records(its_free.model, records, start=start, columns=columns, **reading)
+        refuse_free_covariates(its_free.model.case, its_free.labels, own)
+        table = read_records(its_free.model, records, start=start, covariates=own, columns=columns, **reading)
+        refuse_readings_of_a_constant(table, its_free.labels)
         with exact_only(table.roles):
             return FitProblem.of(its_free, table, split=split, guess=searches != 1, random=random)
 
@@ -223,6 +232,7 @@ def fit(
         return maximum, Estimates(values, {"estimate": values, "low": math.nan, "high": math.nan}, [])
 
     with np.errstate(all="ignore"):
+        problem_in = partial(with_covariates, asked=listed_names(covariates), attempt=problem_with)
         problem, notes = on_a_step_that_allows(source, problem_in, continuous=continuous)
     table, space, credible = problem.records, problem.space, None
     with task("Passes over the records") as advance, np.errstate(all="ignore"), exact_only(table.roles):
@@ -257,6 +267,10 @@ def fit(
         missed = tolerance_notes({Label(name): accuracy for name, accuracy in (known or {}).items()})
         notes += [*_search_notes(space, maximum), *found.notes, *missed]
         notes += _grid_notes(problem, found.values) if limit is None else []
+        notes += covariate_notes(table.roles.case, table.histories)
+        for problem_of_noise in noise_warnings(table, space.named(as_modelled)):
+            warn(problem_of_noise)
+            notes.append(f"{problem_of_noise}.")
         notes += _unused_prior_notes(freed, priors, is_bayesian=method == "mcmc")
         if found.draws is not None:
             drawn_by = Method("exact", continuous=continuous, tolerance=tolerance)

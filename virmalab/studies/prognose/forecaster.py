@@ -10,6 +10,7 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.core.run import add_note, warn
 from virmalab.estimation.continuous_prognosis import NEGLIGIBLE_RISK, ContinuousPrognosis, Limits
+from virmalab.estimation.own_values import predict_each
 from virmalab.estimation.refined_records import (
     RefinedRecords,
     effort_for,
@@ -18,7 +19,7 @@ from virmalab.files.records.records import slices_of
 from virmalab.inference.accuracy import Accuracy
 from virmalab.inference.continuous import CHECKING, REMOVING, Effort, tie_to_step
 from virmalab.inference.engines import Estimate, Method
-from virmalab.inference.markov.prognosis import Prediction, predict
+from virmalab.inference.markov.prognosis import Prediction
 from virmalab.inference.markov.time_to_failure import QUANTILES, Lives, Outlook
 from virmalab.inference.query import asks_for_continuous, has_bias
 from virmalab.language.numeric import floor
@@ -72,7 +73,7 @@ class Forecaster:
 
     def as_modelled(self, histories: Sequence[TimedHistory], outlook: Outlook | None = None) -> Prediction:
         placed = [each.as_read(self.model.step) for each in histories]
-        return predict(
+        return predict_each(
             compiled(self.model).case, self.columns, placed, outlook or Outlook(self.slices_within)
         )
 

@@ -3,11 +3,11 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,12 +15,14 @@ import pandas as pd
 
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabError, quoted, suggestion
+from virmalab.estimation.noise import noise_warnings, refuse_readings_of_a_constant
 from virmalab.estimation.refined_records import (
     counted,
     is_logged_by_step,
     on_a_step_that_allows,
 )
 from virmalab.files.records import Records, Start, read_records
+from virmalab.files.records.covariates import with_covariates
 from virmalab.files.records.records import slices_of
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.accuracy import Accuracy
@@ -38,6 +40,7 @@ from virmalab.network.measures import reductions
 from virmalab.network.placing import TimedHistory
 from virmalab.network.records import History, Roles
 from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
+from virmalab.studies.common.arguments import listed_names
 from virmalab.studies.common.result import Result, Section
 from virmalab.studies.common.tolerance import tolerance_notes
 from virmalab.studies.prognose.forecaster import CHECKED, QUANTILE_OF, Forecaster
@@ -108,7 +111,8 @@ class Prognosis(Result):
     def table(self) -> pd.DataFrame:
         """By unit, the most urgent first: the `time` that it is seen from, the probability that it has `failed`
         already, the `mean` and the quantiles `q05`, `q50` and `q95` of the time left, and the `risk` if `within`
-        was given. A time is infinite if the unit may never fail, and NaN if it lies too far to be followed."""
+        was given; then its covariates. A time is infinite if the unit may never fail, and NaN if it lies too far
+        to be followed."""
         return self._table.copy()
 
     def marginal(self, node: str, /) -> pd.DataFrame:
@@ -221,6 +225,7 @@ class Prognosis(Result):
                 "marginals": {name: by_unit[unit] for name, by_unit in marginals.items()},
                 "accuracy": {key: self._unchecked_json(row[key]) for key in CHECKED if key in row}
                 | checked[unit],
+                **({"covariates": dict(own)} if (own := self._history(unit).history.covariates) else {}),
             }
             for unit, row in self._table.to_dict("index").items()
         }
@@ -238,6 +243,7 @@ def prognose(
     *,
     within: float | str | None = None,
     as_of: Moment | str | None = None,
+    covariates: str | Iterable[str] | None = None,
     start: Start = "new",
     split: bool = False,
     continuous: bool = False,
@@ -258,6 +264,8 @@ def prognose(
     as_of
         A time, or a date such as "2025-03-31", from which all units are seen. Later records are left out.
         By default each unit is seen from its last record.
+    covariates
+        Parameters of which each unit has its own value, in the column of that name. The table shows them.
     continuous, tolerance
         Whether to give the figures of continuous time and levels, and to within what share of each. Otherwise a
         bias over the tolerance is shown.
@@ -281,8 +289,13 @@ def prognose(
     moment = None if as_of is None else _read_moment(compiled_model, as_of)
     reading: dict[str, Any] = {"words": words, "sheet": sheet, "decimal": decimal, "date_order": date_order}
 
-    def as_modelled(base: Compiled) -> tuple[Forecaster, Records, list[TimedHistory], Prediction, list[str]]:
-        table = read_records(base, records, start=start, whole_unit=True, columns=columns, **reading)
+    def as_modelled(
+        base: Compiled, own: Sequence[str]
+    ) -> tuple[Forecaster, Records, list[TimedHistory], Prediction, list[str]]:
+        table = read_records(
+            base, records, start=start, whole_unit=True, covariates=own, columns=columns, **reading
+        )
+        refuse_readings_of_a_constant(table)
         is_logged = is_logged_by_step(table.histories, base.case.step)
         its_model = model if base is compiled_model else as_model(base)
         forecaster = replace(asked, model=its_model, columns=table.roles.columns, is_logged=is_logged)
@@ -295,11 +308,14 @@ def prognose(
             raise TooLargeError(f"a prognosis is exact, and cannot be made here: {problem}") from None
         return replace(forecaster, work=work), table, *found, notes
 
+    attempt = partial(with_covariates, asked=listed_names(covariates), attempt=as_modelled)
     (forecaster, table, histories, prediction, run_notes), on_the_step = on_a_step_that_allows(
-        compiled_model, as_modelled, continuous=asked.is_continuous
+        compiled_model, attempt, continuous=asked.is_continuous
     )
     units = pd.Index([each.history.unit for each in histories], name="unit")
     gaps = list(_gaps(forecaster.model, table, units, prediction.lives))
+    as_read = tuple(each.as_read(forecaster.model.step) for each in histories)
+    gaps += noise_warnings(replace(table, histories=as_read), {})
     for gap in gaps:
         warn(gap)
     notes = [
@@ -316,6 +332,11 @@ def prognose(
             figures, posteriors, known = forecaster.continuous(histories, figures, posteriors)
         notes += [*tolerance_notes(known), *on_states]
     figures = _by_urgency(figures.set_axis(units))
+    if histories[0].history.covariates:
+        own = pd.DataFrame([dict(each.history.covariates) for each in histories], units)
+        figures = figures.join(
+            own.rename(columns={name: f"own {name}" for name in ("time", "failed", *CHECKED)})
+        )
     marginals = {
         name: pd.DataFrame(posteriors[name], units, node.states or ("mean", "sd")).loc[figures.index]
         for name, node in compiled_model.network.nodes.items()
