@@ -46,7 +46,7 @@ def refuse_readings_of_a_constant(records: Records, free: Collection[str] = ()) 
         problem = (
             f"{records.name}: `{name}` reads from {min(readings):g} to {max(readings):g}, but in the model "
             f"`{level.name}` is one number for all units. The differences are taken for noise, so its effect "
-            f"cannot be told. If each unit has its own `{level.name}`, remove the inspection `{name}` and give "
+            f"cannot be told. If each unit has its own `{level.name}`, give "
             f"--column {level.name}=HEADING, with the heading of those readings"
         )
         if not sigma.params.isdisjoint(moved_by(case, free)):

@@ -6,10 +6,11 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from virmalab.core.run import task
-from virmalab.errors import DataError, ModelError, VirmalabError
+from virmalab.errors import DataError, ModelError, VirmalabError, quoted
 from virmalab.files.records.covariates import moved_by, not_allowed
 from virmalab.inference.markov.prognosis import Prediction, predict
 from virmalab.inference.markov.time_to_failure import Lives, Outlook
+from virmalab.language.numeric import Values
 from virmalab.network.case import Case
 from virmalab.network.records import Covariates, History
 
@@ -27,6 +28,18 @@ def refuse_free_covariates(case: Case, free: Mapping[str, str], covariates: Coll
                 f"`{derived[0]}` cannot be free: it is defined from the covariate `{covariate}`, so each unit has "
                 "its own. Free the other parameters of that definition instead"
             )
+
+
+def require_usual_values(case: Case, estimates: Values, histories: Sequence[History]) -> None:
+    """The estimates suit every unit, but the fitted model must be valid at the file's values too."""
+    if names := [name for name, _ in histories[0].covariates]:
+        try:
+            case.with_values(estimates)
+        except ModelError as error:
+            raise ModelError(
+                f"the estimates do not suit the file's own value; give {quoted(names)} a usual value in the model, "
+                f"or with --set. {error}"
+            ) from None
 
 
 def covariate_notes(case: Case, histories: Sequence[History]) -> list[str]:

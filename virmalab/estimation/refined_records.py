@@ -48,6 +48,8 @@ _FEWEST_LOGGED = 5
 """Fewer `exact` rows may lie on slices by chance, or because they were rounded by hand."""
 _STEPS_IN_A_SCALE = 4
 """`Refinement` starts from this fraction of the shortest stay, and from at most this many of the model's steps."""
+_INSTANT = 1e-9
+"""Of a step. An effect with no finite estimate can leave a unit a stay of no length, which no step resolves."""
 _CLOSE_ROWS = 0.1
 """The share of the gaps between rows that the first step need not resolve."""
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -127,7 +129,7 @@ class RefinedRecords:
         for_a_move = (
             float(np.quantile(gaps, _CLOSE_ROWS, method="lower")) / scales.moves if gaps else math.inf
         )
-        shortest = min(scales.shortest_stay, _STEPS_IN_A_SCALE * max(own, for_a_move))
+        shortest = min(max(scales.shortest_stay, _INSTANT * own), _STEPS_IN_A_SCALE * max(own, for_a_move))
         times = np.unique([time / own for each in self.histories for time in each.times])
         slices = np.round(times).astype(np.int64)
         is_on_slices = np.allclose(times, slices, rtol=0)

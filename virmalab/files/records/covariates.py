@@ -11,7 +11,7 @@ from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, ModelError, VirmalabError, quoted, suggestion
 from virmalab.files.tables import Column, DataTable, Vocabulary
 from virmalab.files.tables.words import read_heading
-from virmalab.language.expr import ZERO, param
+from virmalab.language.expr import ZERO
 from virmalab.language.units import UNIT_NAMES
 from virmalab.model import Compiled
 from virmalab.network.case import Case
@@ -19,6 +19,8 @@ from virmalab.network.nodes import Level
 from virmalab.network.records import Covariates
 
 Found = TypeVar("Found")
+
+_CONDITIONS = ("eq", "lt", "le", "and", "or", "not")
 
 
 class RecordedLevelsError(DataError):
@@ -166,7 +168,8 @@ def not_allowed(covariates: Covariates, error: ModelError) -> str:
 
 def _numbers(model: Compiled, table: DataTable, name: str, column: Column) -> Floats:
     """NaN for a blank."""
-    if model.case.in_terms_of(param(name), ()).is_condition:
+    written = str(model.document.data["parameters"][name])
+    if written.lower() in ("true", "false") or model.case.definitions[name].op in _CONDITIONS:
         codes = column.labels(Vocabulary(("no", "yes")))
         return np.where(codes < 0, np.nan, codes)
     if len(texts := _categories(column)):

@@ -19,7 +19,7 @@ from virmalab.estimation.likelihood import exact_only
 from virmalab.estimation.maximum_likelihood import ExpectationMaximization, FitProblem, maximum_likelihood
 from virmalab.estimation.noise import noise_warnings, refuse_readings_of_a_constant
 from virmalab.estimation.optimizer import Maximum, Point, is_stationary
-from virmalab.estimation.own_values import covariate_notes, refuse_free_covariates
+from virmalab.estimation.own_values import covariate_notes, refuse_free_covariates, require_usual_values
 from virmalab.estimation.parameters import FreeParameters, ParameterSpace
 from virmalab.estimation.posterior import QUANTILES, Posterior, Prior, default_prior, read_priors
 from virmalab.estimation.refined_records import on_a_step_that_allows
@@ -240,6 +240,7 @@ def fit(
         # What an engine warns of, such as a short grid, matters only at the values that are kept.
         with collect_warnings():
             maximum, used_em = _search(problem, method, searches)
+            require_usual_values(table.roles.case, space.named_at(maximum.point.x), table.histories)
             mode = None
             if method == "mcmc":
                 mode = Posterior(problem, priors).mode([maximum.point.x, *problem.starts[:2]])
