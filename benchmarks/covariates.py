@@ -86,9 +86,9 @@ if __name__ == "__main__":
     vl.fit(model(), fleet(10, 0), "life", covariates="tonnage", intervals=False)  # Loads the engine.
     costs(60)
     costs(1000)
-    threshold = model(_SCALE.replace("tonnage", "(tonnage if tonnage > 10 else 10)"))
+    threshold = model(f"{_SCALE} * (0.9 if age(rail) > tonnage else 1)")
     _timed(
-        "60 values that are compared with a threshold, fit with intervals",
+        "60 values that are limits on an age, fit with intervals",
         lambda: vl.fit(threshold, fleet(60, 0), list(TRUTH), covariates="tonnage"),
     )
     sys.exit(0 if covers(60, fleets) else "the intervals do not cover as stated")

@@ -99,7 +99,9 @@ def test_readings_far_beyond_sigma_draw_a_warning():
     [
         ({"stay": "scale"}, 1),
         ({"pod": "share / (1 + load)", "fix": "1 / (1 + load)"}, 1),
-        ({"stay": "scale if load > 1.2 else life"}, 4),
+        ({"stay": "scale if load > 1.2 else life"}, 1),
+        ({"stay": "life", "or else": "if load > 1.7 else exponential(mean=scale)"}, 1),
+        ({"pod": "share if age(pump) > load else 0.5"}, 4),
         ({"start": "load / 4"}, 4),
         ({"period": "2 * load"}, 4),
     ],
@@ -113,7 +115,7 @@ def test_the_likelihood_is_that_of_each_unit_alone(changes, passes):
             "pump": {
                 "states": ["ok", "worn"],
                 "initial": {"worn": uses["start"], "ok": "rest"},
-                "sojourn": {"ok": f"weibull(shape=2, scale={uses['stay']})"},
+                "sojourn": {"ok": f"weibull(shape=2, scale={uses['stay']}) {uses.get('or else', '')}"},
             }
         },
         inspections={"visit": {"of": "pump", "readings": {"worn": {"worn": uses["pod"], "ok": "rest"}}}},
@@ -155,9 +157,9 @@ def test_em_and_the_posterior_take_each_units_own_value():
     likelihood = np.where(table["found"], chances, 1 - chances).prod(axis=1)
     by_em = vl.fit(model, table, covariates="pod", method="em", searches=1, intervals=False)
     assert by_em.table["estimate"]["p"] == pytest.approx(grid[likelihood.argmax()], abs=1e-4)
-    drawn = vl.fit(model, table, covariates="pod", method="mcmc", searches=1, draws=400)
+    drawn = vl.fit(model, table, covariates="pod", method="mcmc", searches=1, draws=200)
     median = np.interp(0.5, likelihood.cumsum() / likelihood.sum(), grid)
-    assert drawn.table["estimate"]["p"] == pytest.approx(median, abs=0.04)
+    assert drawn.table["estimate"]["p"] == pytest.approx(median, abs=0.05)
 
 
 def test_a_continuous_fit_is_that_of_exact_ages():

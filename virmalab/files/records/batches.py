@@ -13,8 +13,7 @@ import numpy as np
 
 from virmalab.core.arrays import Floats, Integers
 from virmalab.files.records.covariates import moved_by
-from virmalab.inference.gradients.obstacles import stepped_anywhere
-from virmalab.language.expr import Expr, param, ref, refs_of, substitute
+from virmalab.language.expr import Expr, param, parts, ref, refs_of, substitute
 from virmalab.network.case import Case
 from virmalab.network.nodes import TIME, TIME_BEFORE, Draw, Network, Stay
 from virmalab.network.records import Covariates, History, Roles, batches, encode_records
@@ -91,10 +90,16 @@ def _as_inputs(roles: Roles, histories: Sequence[History]) -> list[str]:
     for component in components:
         settled += [*component.start, *(part for pair in component.start_ages for part in pair)]
         settled += [*component.latch_exprs, *(stay.pace for stay in component.stays if stay.pace)]
+    read = network.with_definitions([node.value for node in network.nodes.values()])
+    settled += filter(_shapes_the_states, parts(read, lambda part: not part.params))
     structural = {name for expr in settled for name in expr.params}
     structural |= {name for name, value in case.values.items() if isinstance(value, tuple)}
-    structural |= stepped_anywhere(case.on(network), [node.value for node in network.nodes.values()])
     return [name for name in varied if structural.isdisjoint(moved_by(case, [name]))]
+
+
+def _shapes_the_states(part: Expr) -> bool:
+    """As a period or a limit on an age does. A comparison of parameters alone only chooses a probability."""
+    return part.op == "fixed" or bool(part.refs and part.stepped and (part.whole or part.op == "mod"))
 
 
 def _replacements(case: Case, inputs: Collection[str], covariates: Collection[str]) -> dict[Expr, Expr]:
