@@ -114,7 +114,7 @@ def _differ_by_unit(records: Records, name: str, values: Values) -> bool:
 
     if not (levels := _levels_alike(records, name)):
         return False
-    by_unit = defaultdict(list)
+    by_unit: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for history in records.histories:
         by_unit[history.unit] += _readings(history, name)
     sizes = np.array([len(readings) for readings in by_unit.values() if readings])

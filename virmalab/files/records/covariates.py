@@ -139,12 +139,13 @@ def read_covariates(
     if not columns:
         return [()] * (int(units.max()) + 1)
     _warn_of_unread_parameters(model, table, columns)
-    values, given_in = {}, []
+    values: dict[str, Floats] = {}
+    given_in: list[Integers] = []
     for name, column in columns.items():
         numbers = _numbers(model, table, name, column)
         firsts = pd.Series(np.where(np.isnan(numbers), np.nan, np.arange(len(table)))).groupby(units).min()
         column.refuse(firsts.isna().to_numpy()[units], "is blank in every row of this unit; fill it in once")
-        given_in.append(firsts.to_numpy(np.int64))
+        given_in.append(np.asarray(firsts, dtype=np.int64))
         values[name] = numbers[given_in[-1]]
         column.refuse(
             ~np.isnan(numbers) & (numbers != values[name][units]),
