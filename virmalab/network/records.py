@@ -27,6 +27,9 @@ from virmalab.network.timeline import Timeline
 Seen = tuple[int, ...] | float
 """The positions of the states that a node may have had, or the number that an inspection gave."""
 
+Covariates = tuple[tuple[str, float], ...]
+"""A unit's own values of some parameters, by name."""
+
 Opening = Literal["new", "aged", "survived", "placed"]
 """How a history starts. All but the first are conditional on its first entry.
 
@@ -74,6 +77,7 @@ class History:
     """The date of t = 0, if the table has dates."""
     logged: tuple[str, ...] = ()
     """Conditions of which every occurrence is in the table. They are false in each slice watched that has none."""
+    covariates: Covariates = ()
 
     @property
     def first(self) -> int:

@@ -484,6 +484,7 @@ _FIT_LAW = (
     *OUTPUT,
     _plot("probability or survival, with 95% bounds"),
 )
+_OWN_VALUES = _names("covariates", "Parameters of which a column gives each unit its own value.")
 _FIT = (
     MODEL,
     RECORDS,
@@ -494,6 +495,7 @@ _FIT = (
         choices=("gradient", "em", "mcmc"),
     ),
     _save("the fitted values"),
+    _OWN_VALUES,
     *HISTORIES,
     Option("searches", "How many searches; 1 is from the model's values.", "N", kind=int, minimum=1),
     Option("intervals", "Work out intervals, and what the records cannot tell.", kind=bool, default=True),
@@ -513,6 +515,7 @@ _PROGNOSE = (
     Option("as_of", "See every unit from this time, or date (2025-03-31).", "TIME"),
     Option("history", "Also give the most probable history of each unit.", kind=bool, default=False),
     _plot("a unit; by default the most urgent"),
+    _OWN_VALUES,
     *HISTORIES,
     *ACCURACY,
     SETTINGS,

@@ -99,7 +99,7 @@ def _described(law: str, likelihood: LawLikelihood, held: Mapping[str, float], p
 
     # The expansion leaves out the height of the top, in whose rounding its curvature would be lost.
     quadratic = replace(likelihood, log_likelihood=expansion, rows=1, kinks=np.empty(0))
-    fit, polished = Objective(quadratic, held).best_near(law, point)
+    fit, polished, _ = Objective(quadratic, held).best_near(law, point)
     score = float(whole.scores(polished[None])[0])
     if score < top - 1:
         raise NoFit("the likelihood has no smooth maximum")

@@ -1,4 +1,4 @@
-"""What a failure in a table means for a model: which component and states, and whether its moment is known."""
+"""What a failure in a table means for a model: which component and states, whether it is dated, and whether all are listed."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats, Integers
+from virmalab.files.fleet import Export
 from virmalab.files.tables import Column, DataTable, Vocabulary
 from virmalab.language.expr import Expr, ref
 from virmalab.language.numeric import evaluate
 from virmalab.model import Compiled
+from virmalab.network.records import Roles
 
 FailureTimes = Literal["exact", "by-then"]
 
@@ -109,3 +111,39 @@ def _are_older(times: Floats, failed: np.ndarray) -> bool:
         others
         and (not np.ptp(times) or excess > _CLEARLY_OLDER * np.sqrt(some * others * (len(times) + 1) / 12))
     )
+
+
+def logged_conditions(
+    export: Export,
+    roles: Roles,
+    nodes: Mapping[str, Column],
+    known: Mapping[str, Vocabulary],
+    units: int,
+    slices: Integers,
+    *,
+    is_dated: bool,
+) -> tuple[str, ...]:
+    """The conditions whose columns list every time that they held, so that a slice with no row has none.
+
+    The other reading is that they were looked at only in the slices of the rows.
+    """
+    reading, network, logged = export.reading, roles.case.network, []
+    has_watch = export.inventory is not None or reading.since is not None or reading.until is not None
+    for name, column in nodes.items() if reading.layout != "snapshots" else ():
+        node, draw = network.nodes[name], network.draws.get(name)
+        if not (node.role == "variable" and node.is_condition):
+            continue
+        has_rate = draw is not None and not roles.case.following_the_step.isdisjoint(draw.chances[1].params)
+        only_holds = set(column.label_sets(known[name])) - {()} == {(1,)}
+        if reading.layout == "log" or (has_rate and is_dated) or has_rate + only_holds + has_watch >= 2:
+            logged.append(name)
+            export.say(
+                f"`{name}` is read as a log: it did not hold where there is no row. If it was looked at only at the times "
+                "of the rows, give --layout snapshots."
+            )
+        elif (has_rate or only_holds) and len(slices) < units * np.ptp(slices) / 2:
+            export.say(
+                f"`{name}` is taken as not seen where there is no row. If the table lists every time that it held, "
+                "give --layout log."
+            )
+    return tuple(logged)

@@ -14,7 +14,8 @@ import pandas as pd
 from virmalab.core.arrays import Floats, Integers
 from virmalab.errors import DataError, VirmalabError, as_mapping, quoted
 from virmalab.files.fleet import Export, Reading, Tables, read_export
-from virmalab.files.records.failures import FailureTimes, exact_failures
+from virmalab.files.records.covariates import check_names, find_columns, read_covariates
+from virmalab.files.records.failures import FailureTimes, exact_failures, logged_conditions
 from virmalab.files.records.layouts import PlainRecords, plain_records
 from virmalab.files.records.records import ForbiddenRowsError, Records, elapsed, slices_of
 from virmalab.files.tables import (
@@ -62,6 +63,7 @@ def read_records(
     start: Start = "new",
     whole_unit: bool = False,
     failure_times: FailureTimes | None = None,
+    covariates: Sequence[str] = (),
 ) -> Records:
     """Read the tables. `Records.checked` then finds the histories that the model forbids."""
     if start not in get_args(Start):
@@ -75,12 +77,16 @@ def read_records(
         del columns["exact"]  # The column of the states is named as that of their moments too.
         failure_times = "exact"
 
+    check_names(model, covariates, [name for name in columns if name not in (*_KEYS, *_OF_LIVES)])
+
     def histories_in(export: Export) -> Records:
         plain = plain_records(export, model, partial(_node_columns, model), whole_unit=whole_unit)
         is_of_lives = plain.opening == "survived"
-        return _histories(model, plain, "new" if is_of_lives else start, whole_unit, failure_times)
+        return _histories(
+            export, model, plain, "new" if is_of_lives else start, whole_unit, failure_times, covariates
+        )
 
-    expected = tuple(dict.fromkeys([*_KEYS, *model.network.nodes, *_OF_LIVES]))
+    expected = tuple(dict.fromkeys([*_KEYS, *model.network.nodes, *covariates, *_OF_LIVES]))
     records, account = read_export(
         sources, replace(reading, columns=columns), expected, histories_in, ("unit", "time")
     )
@@ -88,10 +94,17 @@ def read_records(
 
 
 def _histories(
-    model: Compiled, plain: PlainRecords, start: Start, whole_unit: bool, failure_times: FailureTimes | None
+    export: Export,
+    model: Compiled,
+    plain: PlainRecords,
+    start: Start,
+    whole_unit: bool,
+    failure_times: FailureTimes | None,
+    covariates: Sequence[str],
 ) -> Records:
     table = plain.table
     nodes = _node_columns(model, table)
+    own_columns = find_columns(model, table, covariates, table.mapped, nodes)
     keys = {key: _key_column(table, key, nodes) for key in _KEYS}
     is_static = model.case.slices == 1 and not (keys["time"] or keys["date"])
     _require_columns(model, table, nodes, keys, is_static)
@@ -101,6 +114,7 @@ def _histories(
     else:
         is_since = plain.enters is not None and plain.enters.any() and not keys["installed"] and keys["date"]
         clock = _clock(model, table, keys, units, "first-record" if is_since else start)
+    own_values = read_covariates(model, table, own_columns, units)
     _warn_of_unused_columns(model, table, nodes)
     roles = Roles(model.case, tuple(nodes), whole_unit)
     known = _vocabularies(roles, table)
@@ -108,7 +122,13 @@ def _histories(
     if exact is None and not is_static:
         exact = exact_failures(model, table, nodes, known, units, clock.times, failure_times)
     slices = slices_of(clock.times, model.case.step)
-    logged = () if keys["exact"] else _logged(roles, nodes, known, is_log=plain.enters is not None)
+    logged = (
+        ()
+        if keys["exact"] or is_static
+        else logged_conditions(
+            export, roles, nodes, known, len(names), slices, is_dated=clock.origins is not None
+        )
+    )
     slice_records = _SliceRecords(table, roles, nodes, known, logged, exact, clock.times, slices)
     order = np.lexsort((clock.times, units))
     enters_late = set(() if plain.enters is None else units[plain.enters].tolist())
@@ -116,7 +136,7 @@ def _histories(
     for unit, rows in enumerate(np.split(order, np.flatnonzero(np.diff(units[order])) + 1)):
         entries = slice_records.of_unit(names[unit], rows.tolist())
         origin = None if clock.origins is None else clock.origins[unit]
-        history = History(entries, "new", entries[-1].slice, names[unit], origin, logged)
+        history = History(entries, "new", entries[-1].slice, names[unit], origin, logged, own_values[unit])
         if unit in enters_late:
             history = replace(history, opening=plain.opening if clock.is_age else "placed")
         elif start != "new" and not (plain.enters is not None and plain.enters.any()):
@@ -513,27 +533,6 @@ class _SliceRecords:
         return changed[0]
 
 
-def _logged(
-    roles: Roles, columns: Mapping[str, Column], known: Mapping[str, Vocabulary], *, is_log: bool
-) -> tuple[str, ...]:
-    """The conditions whose columns list every time that they held, so that a slice with no row has none.
-
-    One that has a `rate` always does. Any other does if its column never says no, and it holds only at instants or the
-    table `is_log`.
-    """
-    network, logged = roles.case.network, []
-    for name, column in columns.items() if roles.case.slices > 1 else ():
-        node, draw = network.nodes[name], network.draws.get(name)
-        if node.role == "variable" and node.is_condition:
-            has_rate = draw is not None and not roles.case.following_the_step.isdisjoint(
-                draw.chances[1].params
-            )
-            only_holds = set(column.label_sets(known[name])) - {()} == {(_YES,)}
-            if has_rate or (only_holds and (is_log or draw is not None or node.reads_previous)):
-                logged.append(name)
-    return tuple(logged)
-
-
 def _vocabularies(roles: Roles, table: DataTable) -> dict[str, Vocabulary]:
     nodes = roles.case.network.nodes
     known = {"exact": Vocabulary((*_NO_OR_YES, *roles.readings))}
@@ -552,7 +551,8 @@ def _seen(
         if measurement is None or measurement.sigma is ZERO:
             raise DataError(
                 f"`{node.name}` is a number, which can be recorded only through an inspection with `noise`; "
-                f"add one, or remove the column `{column.heading}`"
+                f"add one, or remove the column `{column.heading}`. If it is fixed for each unit, as a load or "
+                "a length is, make it a parameter instead, and give it to --covariates"
             )
         numbers = column.numbers()
         _warn_of_wild_readings(roles, table, measurement, column, numbers)

@@ -4,24 +4,33 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Floats
-from virmalab.core.run import collect_notes, collect_warnings, task
+from virmalab.core.run import collect_notes, collect_warnings, task, warn
 from virmalab.errors import TooLargeError, VirmalabError, quoted
 from virmalab.estimation.continuous_fit import ContinuousFit, in_continuous_time
 from virmalab.estimation.intervals import NORMAL_QUANTILE, ConfidenceInterval, confidence_intervals, snapped
 from virmalab.estimation.likelihood import exact_only
 from virmalab.estimation.maximum_likelihood import ExpectationMaximization, FitProblem, maximum_likelihood
+from virmalab.estimation.noise import noise_warnings, refuse_readings_of_a_constant
 from virmalab.estimation.optimizer import Maximum, Point, is_stationary
+from virmalab.estimation.own_values import (
+    by_covariates,
+    covariate_notes,
+    refuse_free_covariates,
+    require_usual_values,
+)
 from virmalab.estimation.parameters import FreeParameters, ParameterSpace
 from virmalab.estimation.posterior import QUANTILES, Posterior, Prior, default_prior, read_priors
 from virmalab.estimation.refined_records import on_a_step_that_allows
-from virmalab.files.fleet import Layout, Moment, Reading, Tables, Where
+from virmalab.files.fleet import Account, Layout, Moment, Reading, Tables, Where
 from virmalab.files.records import FailureTimes, Start, read_records
+from virmalab.files.records.covariates import with_covariates
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.continuous import REMOVING
 from virmalab.inference.engines import TOLERANCE, Method
@@ -32,6 +41,7 @@ from virmalab.network.levels import added_variance
 from virmalab.network.measures import Measure
 from virmalab.studies.common.accuracy import Label
 from virmalab.studies.common.arguments import listed, listed_names, whole_number
+from virmalab.studies.common.reading import read_json, read_sections, read_sheets
 from virmalab.studies.common.result import Result, Section
 from virmalab.studies.common.tolerance import tolerance_notes
 from virmalab.studies.fit.agreement import Agreement, agreement
@@ -89,6 +99,7 @@ class Fit(Result):
     _run_notes: tuple[str, ...]
     _check: BiasCheck
     _agreement: Agreement
+    _account: Account
 
     @property
     def agreement(self) -> pd.DataFrame:
@@ -98,7 +109,7 @@ class Fit(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the records cannot tell, and what else to know first. Reading them runs the check of `accuracy`."""
-        return (*self._run_notes, *self._check.notes, *self._check.report.notes)
+        return (*self._account.told, *self._run_notes, *self._check.notes, *self._check.report.notes)
 
     @property
     def accuracy(self) -> pd.DataFrame:
@@ -134,7 +145,7 @@ class Fit(Result):
         rows, units = self._counts
         title = f"{self.model.name}: fitted to {rows:,} rows of {units:,} unit{'s' * (units > 1)}"
         remarks = (summary, *self._agreement.summary, *self._run_notes, *self._check.notes)
-        sections = [Section(title, self.table, remarks)]
+        sections = [*read_sections(self._account), Section(title, self.table, remarks)]
         if self.measures is not None and len(self.measures):
             sections.append(Section("Measures under the posterior", self.measures))
         return [*sections, *self._check.report.sections()]
@@ -146,6 +157,7 @@ class Fit(Result):
             {name: table for name, table in tables.items() if table is not None}
             | self._check.report.sheets()
             | {"agreement": self.agreement.set_index("node")}
+            | read_sheets(self._account)
         )
 
     def _json(self) -> Mapping[str, Any]:
@@ -161,6 +173,7 @@ class Fit(Result):
             "measures": {} if self.measures is None else self.measures.to_dict("index"),
             "accuracy": self._accuracy_json(),
             "agreement": self.agreement.to_dict("records"),
+            **read_json(self._account),
             "notes": self.notes,
         }
 
@@ -170,6 +183,7 @@ def fit(
     records: Tables,
     free: str | Iterable[str] | None = None,
     *,
+    covariates: str | Iterable[str] | None = None,
     method: FitMethod | None = None,
     start: Start = "new",
     split: bool = False,
@@ -199,6 +213,8 @@ def fit(
     ----------
     free
         Parameters, or nodes whose tables and laws are written with numbers. By default, those with a prior.
+    covariates
+        Parameters of which each unit has its own value, in the column of that name.
     method
         "gradient" and "em" give the maximum of the likelihood; by default EM comes first, where it applies.
         "mcmc" draws from the posterior under the model's `priors`.
@@ -241,9 +257,13 @@ def fit(
     )
     random = np.random.default_rng(seed)
 
-    def problem_in(model: Compiled) -> FitProblem:
+    def problem_with(model: Compiled, own: Sequence[str]) -> FitProblem:
         its_free = freed if model is source else FreeParameters(model, names)
-        table = read_records(its_free.model, records, reading, start=start, failure_times=failure_times)
+        refuse_free_covariates(its_free.model.case, its_free.labels, own)
+        table = read_records(
+            its_free.model, records, reading, start=start, failure_times=failure_times, covariates=own
+        )
+        refuse_readings_of_a_constant(table, its_free.labels)
         with exact_only(table.roles):
             return FitProblem.of(its_free, table, split=split, guess=searches != 1, random=random)
 
@@ -257,6 +277,7 @@ def fit(
         return maximum, Estimates(values, {"estimate": values, "low": math.nan, "high": math.nan}, [])
 
     with np.errstate(all="ignore"):
+        problem_in = partial(with_covariates, asked=listed_names(covariates), attempt=problem_with)
         problem, notes = on_a_step_that_allows(source, problem_in, continuous=continuous)
     table, space, credible = problem.records, problem.space, None
     with task("Passes over the records") as advance, np.errstate(all="ignore"), exact_only(table.roles):
@@ -264,6 +285,7 @@ def fit(
         # What an engine warns of, such as a short grid, matters only at the values that are kept.
         with collect_warnings():
             maximum, used_em = _search(problem, method, searches)
+            require_usual_values(table.roles.case, space.named_at(maximum.point.x), table.histories)
             mode = None
             if method == "mcmc":
                 mode = Posterior(problem, priors).mode([maximum.point.x, *problem.starts[:2]])
@@ -291,6 +313,10 @@ def fit(
         missed = tolerance_notes({Label(name): accuracy for name, accuracy in (known or {}).items()})
         notes += [*_search_notes(space, maximum), *found.notes, *missed]
         notes += _grid_notes(problem, found.values) if limit is None else []
+        notes += covariate_notes(table.roles.case, table.histories)
+        for problem_of_noise in noise_warnings(table, space.named(as_modelled)):
+            warn(problem_of_noise)
+            notes.append(f"{problem_of_noise}.")
         notes += _unused_prior_notes(freed, priors, is_bayesian=method == "mcmc")
         if found.draws is not None:
             drawn_by = Method("exact", continuous=continuous, tolerance=tolerance)
@@ -301,7 +327,13 @@ def fit(
         trace = [(point.value, *space.values(point.x)) for point in maximum.path]
         fitted = replace(final, free=freed).model_with(found.values)
         medians: dict[Any, float] = {} if credible is None or continuous else credible["estimate"].to_dict()
-        groups = [(table.histories, table.roles.case.with_values(space.named(as_modelled)))]
+        groups = [
+            (
+                [table.histories[place] for place in places],
+                table.roles.case.with_values(space.named(as_modelled) | dict(own)),
+            )
+            for own, places in by_covariates(table.histories).items()
+        ]
         compared = agreement(table.roles, groups, is_refined=limit is not None)
         return Fit(
             model=as_model(fitted if limit is None else in_continuous_time(fitted)),
@@ -320,6 +352,7 @@ def fit(
             _run_notes=(*compared.notes, *notes),
             _check=BiasCheck(as_model(fitted), accuracy, refined(), modelled, known, medians),
             _agreement=compared,
+            _account=table.account,
         )
 
 

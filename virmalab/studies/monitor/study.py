@@ -20,7 +20,7 @@ from virmalab.estimation.drift import DriftDetector
 from virmalab.estimation.likelihood import Likelihood, exact_only
 from virmalab.estimation.maximum_likelihood import FitProblem
 from virmalab.estimation.parameters import FreeParameters
-from virmalab.files.fleet import Layout, Moment, Reading, Tables, Where, read_export
+from virmalab.files.fleet import Account, Layout, Moment, Reading, Tables, Where, read_export
 from virmalab.files.lifetimes import read_lifetimes
 from virmalab.files.records import FailureTimes, Records, Start, read_records
 from virmalab.files.records.records import elapsed, slices_of
@@ -35,6 +35,7 @@ from virmalab.network.measures import reductions
 from virmalab.network.records import History, Roles, SliceRecord
 from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import listed_names, single_numbers
+from virmalab.studies.common.reading import read_json, read_sections, read_sheets
 from virmalab.studies.common.result import Result, Section, format_number
 from virmalab.studies.monitor.bias import EstimateBias, LatestCheck
 from virmalab.studies.monitor.plans import Journal, Planner, shown_date
@@ -86,6 +87,7 @@ class Monitoring(Result):
     plans: pd.DataFrame
     measures: pd.DataFrame
     _run_notes: tuple[str, ...]
+    _account: Account
     _check: LatestCheck
     _title: str
     _bounds: Mapping[str, Sequence[float]]
@@ -94,7 +96,7 @@ class Monitoring(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What to know before relying on the replay. Reading them runs the check of `accuracy`."""
-        return (*self._run_notes, *self._on_the_tolerance(), *self._accuracy.notes)
+        return (*self._account.told, *self._run_notes, *self._on_the_tolerance(), *self._accuracy.notes)
 
     @property
     def accuracy(self) -> pd.DataFrame:
@@ -148,7 +150,10 @@ class Monitoring(Result):
     def _sections(self) -> list[Section]:
         dates = pd.Series([shown_date(date) for date in self.log.index])
         log = self.log.set_axis(pd.Index(dates.mask(dates.duplicated(), ""), name=self.log.index.name))
-        sections = [Section(self._title, log, (*self._run_notes, *self._on_the_tolerance()))]
+        sections = [
+            *read_sections(self._account),
+            Section(self._title, log, (*self._run_notes, *self._on_the_tolerance())),
+        ]
         if self._bounds:
             last_rows = self.measures.tail(len(self._bounds))
             latest = last_rows.set_index("measure")[["updated_plan", "fixed_plan"]]
@@ -164,7 +169,12 @@ class Monitoring(Result):
         tables["plans"] = tables["plans"].map(
             lambda cell: str(list(cell)) if isinstance(cell, tuple) else cell
         )
-        return {**tables, "notes": pd.DataFrame({"note": self.notes}), **self._accuracy.sheets()}
+        return {
+            **tables,
+            "notes": pd.DataFrame({"note": self.notes}),
+            **self._accuracy.sheets(),
+            **read_sheets(self._account),
+        }
 
     def _json(self) -> Mapping[str, Any]:
         def dated(name: str) -> list[dict[str, Any]]:
@@ -178,7 +188,14 @@ class Monitoring(Result):
 
         tables = {name: dated(name) for name in _TABLES}
         judged = {"limits": self.limits.to_dict("index"), "accuracy": self._accuracy.json()}
-        return {"feasible": self.feasible, "unit": self.model.unit, **tables, **judged, "notes": self.notes}
+        return {
+            "feasible": self.feasible,
+            "unit": self.model.unit,
+            **tables,
+            **judged,
+            "notes": self.notes,
+            **read_json(self._account),
+        }
 
 
 def _with_dates_as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -317,6 +334,7 @@ def monitor(
         plans=journal.table("plans"),
         measures=journal.table("measures"),
         _check=planner.check(latest, updates[-1]),
+        _account=table.account,
         _run_notes=(
             *_test_notes(arrivals, detector, false_alarms, year),
             *_record_notes(problem, arrivals, detector),

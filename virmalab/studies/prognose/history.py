@@ -12,6 +12,7 @@ import pandas as pd
 from virmalab.core.arrays import Booleans
 from virmalab.core.run import collect_notes, collect_warnings
 from virmalab.errors import TooLargeError, quoted
+from virmalab.estimation.own_values import by_covariates
 from virmalab.inference.decoding import Decoded, decode
 from virmalab.inference.refusals import NotExactError
 from virmalab.model import compiled
@@ -117,7 +118,10 @@ def most_probable_histories(forecaster: Forecaster, timed: Sequence[TimedHistory
     try:
         # The prognosis has already said what the engine has to say of the grids.
         with collect_warnings(), collect_notes():
-            decoded = decode(Roles(case, forecaster.columns, whole_unit=True), histories, case)
+            roles, decoded = Roles(case, forecaster.columns, whole_unit=True), {}
+            for own, places in by_covariates(histories).items():
+                found = decode(roles, [histories[place] for place in places], case.with_values(dict(own)))
+                decoded |= dict(zip(places, found, strict=True))
     except NotExactError as refusal:
         raise TooLargeError(
             "the most probable history must keep every joint state of every slice, and cannot be found here: "
@@ -130,7 +134,7 @@ def most_probable_histories(forecaster: Forecaster, timed: Sequence[TimedHistory
             {name: node.states for name, node in case.network.nodes.items() if name in its.paths},
             any(isinstance(seen, float) for entry in history.entries for _, seen in entry.seen),
         )
-        for history, its in zip(histories, decoded, strict=True)
+        for history, its in ((histories[place], decoded[place]) for place in sorted(decoded))
     }
 
 

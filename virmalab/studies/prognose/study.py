@@ -3,11 +3,11 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +15,15 @@ import pandas as pd
 
 from virmalab.core.run import collect_notes, warn
 from virmalab.errors import DataError, ModelError, TooLargeError, VirmalabError, quoted, suggestion
+from virmalab.estimation.noise import noise_warnings, refuse_readings_of_a_constant
 from virmalab.estimation.refined_records import (
     counted,
     is_logged_by_step,
     on_a_step_that_allows,
 )
-from virmalab.files.fleet import Layout, Reading, Tables, Where
+from virmalab.files.fleet import Account, Layout, Reading, Tables, Where
 from virmalab.files.records import FailureTimes, Records, Start, read_records
+from virmalab.files.records.covariates import with_covariates
 from virmalab.files.records.records import slices_of
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words
 from virmalab.inference.accuracy import Accuracy
@@ -39,6 +41,8 @@ from virmalab.network.measures import reductions
 from virmalab.network.placing import TimedHistory
 from virmalab.network.records import History, Roles
 from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
+from virmalab.studies.common.arguments import listed_names
+from virmalab.studies.common.reading import read_json, read_sections, read_sheets
 from virmalab.studies.common.result import Result, Section
 from virmalab.studies.common.tolerance import tolerance_notes
 from virmalab.studies.prognose.forecaster import CHECKED, QUANTILE_OF, Forecaster
@@ -67,6 +71,7 @@ class Prognosis(Result):
 
     model: Model
     _run_notes: tuple[str, ...]
+    _account: Account
     _table: pd.DataFrame
     _marginals: Mapping[str, pd.DataFrame]
     _forecaster: Forecaster
@@ -82,7 +87,13 @@ class Prognosis(Result):
         on_histories = (
             history_caveats(self._decoded, is_continuous=self._known is not None) if self._decoded else ()
         )
-        return (*self._run_notes, *on_histories, *self._accuracy.notes, *self._on_the_check())
+        return (
+            *self._account.told,
+            *self._run_notes,
+            *on_histories,
+            *self._accuracy.notes,
+            *self._on_the_check(),
+        )
 
     @property
     def accuracy(self) -> pd.DataFrame:
@@ -121,7 +132,8 @@ class Prognosis(Result):
     def table(self) -> pd.DataFrame:
         """By unit, the most urgent first: the `time` that it is seen from, the probability that it has `failed`
         already, the `mean` and the quantiles `q05`, `q50` and `q95` of the time left, and the `risk` if `within`
-        was given. A time is infinite if the unit may never fail, and NaN if it lies too far to be followed."""
+        was given; then its covariates. A time is infinite if the unit may never fail, and NaN if it lies too far
+        to be followed."""
         return self._table.copy()
 
     def marginal(self, node: str, /) -> pd.DataFrame:
@@ -205,7 +217,10 @@ class Prognosis(Result):
         unit = f" (unit of time: {self.model.unit})" if self.model.unit else ""
         title = f"Time left if nothing more is done, the most urgent first{unit}"
         headings = {column: f"{share:.0%}" for column, share in QUANTILE_OF.items()}
-        sections = [Section(title, shown.rename(columns=headings), tuple(notes))]
+        sections = [
+            *read_sections(self._account),
+            Section(title, shown.rename(columns=headings), tuple(notes)),
+        ]
         if nodes := list(self._marginals)[:_NODES_SHOWN]:
             likeliest = pd.DataFrame({name: self._in_brief(name, shown.index) for name in nodes}, shown.index)
             more = len(self._marginals) - len(nodes)
@@ -236,7 +251,7 @@ class Prognosis(Result):
     def _tables(self) -> Mapping[str, pd.DataFrame]:
         posteriors = [table.add_prefix(f"{name}: ") for name, table in self._marginals.items()]
         sheets = {"Prognosis": pd.concat([self._table, *posteriors], axis=1)} | self._accuracy.sheets()
-        return sheets | history_sheets(self._decoded)
+        return sheets | history_sheets(self._decoded) | read_sheets(self._account)
 
     def _json(self) -> Mapping[str, Any]:
         marginals = {name: table.to_dict("index") for name, table in self._marginals.items()}
@@ -251,10 +266,17 @@ class Prognosis(Result):
                 "accuracy": {key: self._unchecked_json(row[key]) for key in CHECKED if key in row}
                 | checked[unit],
                 **({"history": self._decoded[str(unit)].json()} if self._decoded else {}),
+                **({"covariates": dict(own)} if (own := self._history(unit).history.covariates) else {}),
             }
             for unit, row in self._table.to_dict("index").items()
         }
-        return {"unit": self.model.unit, "within": self._within(), "units": units, "notes": self.notes}
+        return {
+            "unit": self.model.unit,
+            "within": self._within(),
+            "units": units,
+            "notes": self.notes,
+            **read_json(self._account),
+        }
 
     def _unchecked_json(self, value: float) -> dict[str, float]:
         if self._forecaster.is_unbiased and not math.isnan(value):
@@ -269,6 +291,7 @@ def prognose(
     within: float | str | None = None,
     as_of: Moment | str | None = None,
     history: bool = False,
+    covariates: str | Iterable[str] | None = None,
     start: Start = "new",
     split: bool = False,
     continuous: bool = False,
@@ -298,6 +321,8 @@ def prognose(
         By default each unit is seen from its last record.
     history
         Also show and save the most probable history of every unit. `Prognosis.history` gives one's without this.
+    covariates
+        Parameters of which each unit has its own value, in the column of that name. The table shows them.
     continuous, tolerance
         Whether to give the figures of continuous time and levels, and to within what share of each. Otherwise a
         bias over the tolerance is shown.
@@ -323,10 +348,13 @@ def prognose(
         columns, words, sheet, decimal, date_order, where, since, until, inventory, skip_bad_rows, layout
     )
 
-    def as_modelled(base: Compiled) -> tuple[Forecaster, Records, list[TimedHistory], Prediction, list[str]]:
+    def as_modelled(
+        base: Compiled, own: Sequence[str]
+    ) -> tuple[Forecaster, Records, list[TimedHistory], Prediction, list[str]]:
         table = read_records(
-            base, records, reading, start=start, whole_unit=True, failure_times=failure_times
+            base, records, reading, start=start, whole_unit=True, failure_times=failure_times, covariates=own
         )
+        refuse_readings_of_a_constant(table)
         is_logged = is_logged_by_step(table.histories, base.case.step)
         its_model = model if base is compiled_model else as_model(base)
         forecaster = replace(asked, model=its_model, columns=table.roles.columns, is_logged=is_logged)
@@ -339,11 +367,14 @@ def prognose(
             raise TooLargeError(f"a prognosis is exact, and cannot be made here: {problem}") from None
         return replace(forecaster, work=work), table, *found, notes
 
+    attempt = partial(with_covariates, asked=listed_names(covariates), attempt=as_modelled)
     (forecaster, table, histories, prediction, run_notes), on_the_step = on_a_step_that_allows(
-        compiled_model, as_modelled, continuous=asked.is_continuous
+        compiled_model, attempt, continuous=asked.is_continuous
     )
     units = pd.Index([each.history.unit for each in histories], name="unit")
     gaps = list(_gaps(forecaster.model, table, units, prediction.lives))
+    as_read = tuple(each.as_read(forecaster.model.step) for each in histories)
+    gaps += noise_warnings(replace(table, histories=as_read), {})
     for gap in gaps:
         warn(gap)
     notes = [
@@ -360,6 +391,11 @@ def prognose(
             figures, posteriors, known = forecaster.continuous(histories, figures, posteriors)
         notes += [*tolerance_notes(known), *on_states]
     figures = _by_urgency(figures.set_axis(units))
+    if histories[0].history.covariates:
+        own = pd.DataFrame([dict(each.history.covariates) for each in histories], units)
+        figures = figures.join(
+            own.rename(columns={name: f"own {name}" for name in ("time", "failed", *CHECKED)})
+        )
     marginals = {
         name: pd.DataFrame(posteriors[name], units, node.states or ("mean", "sd")).loc[figures.index]
         for name, node in compiled_model.network.nodes.items()
@@ -369,7 +405,9 @@ def prognose(
     decoded = (
         most_probable_histories(forecaster, [by_unit[unit] for unit in figures.index]) if history else {}
     )
-    return Prognosis(model, tuple(notes), figures, marginals, forecaster, by_unit, known, decoded)
+    return Prognosis(
+        model, tuple(notes), table.account, figures, marginals, forecaster, by_unit, known, decoded
+    )
 
 
 def _refuse_what_cannot_fail(model: Compiled) -> None:
