@@ -1,4 +1,4 @@
-"""What a failure in a table means for a model: which component and states, whether it is dated, and whether all are listed."""
+"""What the failures of a table mean for a model: of which component, whether dated, and whether all are listed."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
@@ -138,8 +138,8 @@ def logged_conditions(
         if reading.layout == "log" or (has_rate and is_dated) or has_rate + only_holds + has_watch >= 2:
             logged.append(name)
             export.say(
-                f"`{name}` is read as a log: it did not hold where there is no row. If it was looked at only at the times "
-                "of the rows, give --layout snapshots."
+                f"`{name}` is read as a log: it did not hold where there is no row. "
+                "If it was looked at only at the times of the rows, give --layout snapshots."
             )
         elif (has_rate or only_holds) and len(slices) < units * np.ptp(slices) / 2:
             export.say(

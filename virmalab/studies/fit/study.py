@@ -330,7 +330,7 @@ def fit(
         groups = [
             (
                 [table.histories[place] for place in places],
-                table.roles.case.with_values(space.named(as_modelled) | dict(own)),
+                table.roles.case.with_values({**space.named(as_modelled), **dict(own)}),
             )
             for own, places in by_covariates(table.histories).items()
         ]

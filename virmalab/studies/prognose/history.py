@@ -118,7 +118,7 @@ def most_probable_histories(forecaster: Forecaster, timed: Sequence[TimedHistory
     try:
         # The prognosis has already said what the engine has to say of the grids.
         with collect_warnings(), collect_notes():
-            roles, decoded = Roles(case, forecaster.columns, whole_unit=True), {}
+            roles, decoded = Roles(case, forecaster.columns, whole_unit=True), dict[int, Decoded]()
             for own, places in by_covariates(histories).items():
                 found = decode(roles, [histories[place] for place in places], case.with_values(dict(own)))
                 decoded |= dict(zip(places, found, strict=True))
