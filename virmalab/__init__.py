@@ -18,7 +18,7 @@ if _typing.TYPE_CHECKING:
     from virmalab.studies.evaluate import Evaluation, evaluate
     from virmalab.studies.extrapolate import Extrapolation, extrapolate
     from virmalab.studies.fit import Fit, fit
-    from virmalab.studies.fit_law import FittedLaw, LawFits, fit_law
+    from virmalab.studies.fit_law import FittedLaw, LawFits, Replacement, fit_law
     from virmalab.studies.formula import Formula, formula
     from virmalab.studies.monitor import Monitoring, monitor
     from virmalab.studies.optimize import Front, SearchInterrupted, optimize
@@ -37,7 +37,7 @@ __all__ += ["Check", "Comparison", "Evaluation", "check", "compare", "evaluate"]
 __all__ += ["Front", "SearchInterrupted", "Spares", "Worth", "optimize", "spares", "worth"]
 __all__ += ["Formula", "Sensitivity", "Sweep", "formula", "sensitivity", "sweep"]
 __all__ += ["Extrapolation", "Monitoring", "Prognosis", "extrapolate", "monitor", "prognose"]
-__all__ += ["Fit", "FittedLaw", "LawFits", "fit", "fit_law"]
+__all__ += ["Fit", "FittedLaw", "LawFits", "Replacement", "fit", "fit_law"]
 __all__ += ["Explorer", "Report", "explore", "report"]
 
 # The module of each name. It is loaded on first use, so that `import virmalab` does not wait for numba or pandas.
@@ -49,6 +49,7 @@ _MODULES = {
         name: study.module for study in _STUDIES.values() for name in (study.function_name, study.result_name)
     },
     "FittedLaw": _STUDIES["fit-law"].module,
+    "Replacement": _STUDIES["fit-law"].module,
     "SearchInterrupted": _STUDIES["optimize"].module,
 }
 

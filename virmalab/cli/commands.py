@@ -165,7 +165,7 @@ def _optimize(study: Study, values: Values) -> None:
         _save_model(front.choose(choice), values["save"])
 
 
-def _read_choice(text: str | None, save: Path | None) -> int | Literal["best", "knee"]:
+def _read_choice(text: str | None, save: Path | None) -> int | Literal["best", "knee", "demonstrated"]:
     """Checked before the search, which may be long."""
     if text is not None and save is None:
         raise VirmalabError("--choose says which policy to save; add --save FILE")
@@ -173,8 +173,12 @@ def _read_choice(text: str | None, save: Path | None) -> int | Literal["best", "
         return "best"
     if text == "knee":
         return "knee"
+    if text == "demonstrated":
+        return "demonstrated"
     if not (text.isascii() and text.isdigit()):
-        raise VirmalabError(f"--choose takes best, knee or the number of a policy, not `{text}`")
+        raise VirmalabError(
+            f"--choose takes best, knee, demonstrated or the number of a policy, not `{text}`"
+        )
     return int(text)
 
 
@@ -193,6 +197,23 @@ def _formula(study: Study, values: Values) -> None:
     for symbol in values["diff"]:
         formula = formula.diff(symbol)
     _deliver(FormulaReport(formula, values["solve"], values["latex"]), values)
+
+
+def _fit_law(study: Study, values: Values) -> None:
+    is_cost_plot = values["plot"] == "cost"
+    if values["planned_cost"] is None and (is_cost_plot or values["save"] is not None):
+        raise VirmalabError(
+            f"{'--plot cost' if is_cost_plot else '--save'} needs --planned-cost and --failure-cost"
+        )
+    fits = _call(study, values)
+    _deliver(fits, {**values, "out": None} if is_cost_plot else values)
+    if is_cost_plot:
+        fits.replacement.save(values["out"])
+        _say_written(values["out"])
+    if values["save"] is not None:
+        _save_model(fits.replacement.model(), values["save"])
+    if fits.replacement and (fits.replacement.table["verdict"] == "broken").any():
+        sys.exit(NO_FEASIBLE_POLICY)
 
 
 def _fit(study: Study, values: Values) -> None:
@@ -215,6 +236,7 @@ _STUDY_ACTIONS = {
     "optimize": _optimize,
     "report": _report,
     "formula": _formula,
+    "fit-law": _fit_law,
     "fit": _fit,
     "monitor": _monitor,
 }

@@ -1,5 +1,6 @@
 """The keys of a model file. What their expressions mean is settled when the network is compiled."""
 
+import math
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
@@ -11,6 +12,7 @@ from pydantic import (
     Tag,
     ValidationError,
     WithJsonSchema,
+    field_validator,
     model_validator,
 )
 from pydantic_core import PydanticCustomError
@@ -196,6 +198,32 @@ class Search(_Keys):
     subject_to: Measures = Field(default_factory=list)
 
 
+class Uncertain(_Keys):
+    estimate: Text
+    """The fitted value. The draws apply only while the model has it."""
+    draws: TextOrList = ""
+    """Equally likely values, parted by spaces. Those at the same place in each entry go together."""
+
+    @property
+    def numbers(self) -> list[float]:
+        """The draws."""
+        return list(map(float, self.draws.split() if isinstance(self.draws, str) else self.draws))
+
+    @model_validator(mode="after")
+    def _plain_numbers(self) -> "Uncertain":
+        try:
+            is_plain = all(map(math.isfinite, [float(self.estimate), *self.numbers]))
+        except ValueError:
+            is_plain = False
+        if not is_plain:
+            raise PydanticCustomError(
+                "draws", "the estimate and the draws must be plain numbers, with no unit"
+            )
+        if 0 < len(self.numbers) < 40:
+            raise PydanticCustomError("draws", "a chance of 95% cannot be told from fewer than 40 draws")
+        return self
+
+
 class Description(_Keys):
     """A virmalab model file."""
 
@@ -224,6 +252,15 @@ class Description(_Keys):
         default_factory=dict
     )
     search: Search = Field(default_factory=Search)
+    uncertainty: dict[str, Uncertain] = Field(default_factory=dict)
+    """What a fit leaves unknown of each number, under which limits are judged."""
+
+    @field_validator("uncertainty")
+    @classmethod
+    def _paired_draws(cls, entries: dict[str, Uncertain]) -> dict[str, Uncertain]:
+        if len({len(entry.numbers) for entry in entries.values()} - {0}) > 1:
+            raise PydanticCustomError("draws", "each entry needs as many draws as the others")
+        return entries
 
 
 _PROBLEMS = {

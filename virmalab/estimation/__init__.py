@@ -8,6 +8,7 @@ A module imports only those above it. `lifetimes` stands apart: it fits a law to
     maximum_likelihood  a checked problem and its starting points; EM; searches until two agree
     intervals           Wald and profile intervals; the delta method, from the estimates to a model's figures
     posterior           priors, and Metropolis-Hastings chains
+    uncertainty         the draws that a fit leaves in its model; `interval_draws` makes them from its intervals
     refined_records     records on finer steps and cells
     continuous_fit      the maximum in continuous time; `continuous_prognosis` does the same for times left
     arrivals            when each part of the records became known

@@ -13,6 +13,7 @@ A module imports only those above it. None is imported here, so that reading a `
     space        `vary`, read into a space of policies
     pareto       dominance, the knee, and figures of merit for fronts
     limits       margins, and the verdict on a limit from every known error
+    chances      the chance that a limit is met, under the uncertainty of a fit
     seen_bias    the verdict where no check was made, from the bias that the checks saw
     sweep_check  which points of a sweep are checked, and the verdicts at them all
     goals        objectives and limits together
@@ -22,5 +23,6 @@ A module imports only those above it. None is imported here, so that reading a `
     confirmation the front again, on new histories and in real time
     outcome      the front, and the verdict on every policy
     robustness   whether the choice holds over other horizons, and past the ends of the ranges
+    uncertain    the recommended policies under that uncertainty, and the best that is demonstrated
     driver       a whole search, on any workers; and the break-even price, which takes several
 """

@@ -33,7 +33,7 @@ _SECONDS_BETWEEN_SAVES = 1.0
 _WORK_PER_SAVE = 20
 """A long checkpoint is saved less often, so that saving takes a twentieth of the time at most."""
 
-_OF_NO_EFFECT = ("name", "description", "scenarios", "search", "priors", "time.continuous")
+_OF_NO_EFFECT = ("name", "description", "scenarios", "search", "priors", "uncertainty", "time.continuous")
 """What a model file may change and keep its checkpoint. Whether its figures are continuous is held apart."""
 _DIFFERENCES = {
     "model": "another model, or this one with other values",

@@ -18,6 +18,8 @@ Verdict = Literal["met", "broken", "not demonstrated"]
 
 _FROM_BEST_TO_WORST = ("met", "not demonstrated", "broken")
 
+CONFIDENCE = 0.95
+"""Under the uncertainty of a fit, a limit that is met with a lower chance is not demonstrated."""
 ROUNDING = 1e-12
 _EQUAL_WITHIN = 1e-9
 
@@ -108,6 +110,13 @@ class JudgedLimit(NamedTuple):
     measure: Estimate
     bound: Estimate
     accuracies: tuple[Accuracy, Accuracy] | None = None
+    chance: float | None = None
+    """That it is met, under the uncertainty of the model's fit. It is NaN if that was not worked out."""
+
+    @property
+    def is_unlikely(self) -> bool:
+        """Whether it is met at the fit's estimates, but not with enough chance."""
+        return self.chance is not None and not self.chance >= CONFIDENCE and self._at_estimates == "met"
 
     @property
     def margin(self) -> float:
@@ -153,7 +162,11 @@ class JudgedLimit(NamedTuple):
 
     @property
     def verdict(self) -> Verdict:
-        """From every known error: that of the step, of the grids and of sampling."""
+        """From every known error: that of the step, of the grids, of sampling and of the fit."""
+        return "not demonstrated" if self.is_unlikely else self._at_estimates
+
+    @property
+    def _at_estimates(self) -> Verdict:
         reported = verdict_on(self.limit, self.measure, self.bound)
         if self.accuracies is None:
             return reported

@@ -17,7 +17,7 @@ from virmalab.search.algorithms import StopReason
 from virmalab.search.archive import Archive, Estimates
 from virmalab.search.confirmation import Confirmation, nearest_of, rejected_rivals, seen_biases
 from virmalab.search.goals import PolicyEstimates
-from virmalab.search.limits import Verdict, sides_of, worst_of
+from virmalab.search.limits import JudgedLimit, Verdict, sides_of, worst_of
 from virmalab.search.problem import EvaluationTask, SearchProblem
 from virmalab.search.seen_bias import SeenBias
 from virmalab.search.space import Policy
@@ -38,6 +38,23 @@ class RangeEnd(NamedTuple):
     place: int
     value: float
     objective: float
+
+
+class Assessment(NamedTuple):
+    """The recommended policies under the uncertainty of the fitted numbers that have these `labels`."""
+
+    labels: tuple[str, ...]
+    chances: Mapping[Policy, Mapping[str, float]] = {}
+    """By the text of each limit."""
+    losses: Mapping[Policy, float] = {}
+    demonstrated: Policy | None = None
+    """The best in the first objective of those that are shown to meet the limits."""
+    is_complete: bool = False
+    """Whether every policy that might be better than that one was tried."""
+    invalid_share: float = 0.0
+    """Of the draws, those that the model does not allow. They count against every limit."""
+    added: tuple[Policy, ...] = ()
+    """Those that are reported for this alone, and are no candidates for the front."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +81,12 @@ class SearchOutcome:
     is_complete: bool = True
     """Whether every policy that could take the place of one that was set aside was tried."""
     range_ends: Sequence[RangeEnd] = ()
+    assessment: Assessment | None = None
 
     @cached_property
     def candidates(self) -> list[Policy]:
-        return [
-            policy for policy in self.reported if policy in self.evaluated and policy not in self.withheld
-        ]
+        left_out = {*self.withheld, *(self.assessment.added if self.assessment else ())}
+        return [policy for policy in self.reported if policy in self.evaluated and policy not in left_out]
 
     @cached_property
     def front(self) -> list[Policy]:
@@ -107,12 +124,19 @@ class SearchOutcome:
 
     def verdict(self, policy: Policy, limit: Limit) -> Verdict:
         """For a policy that was not checked, it must hold with the bias of those that were."""
-        judged = self.latest(policy).judge(limit)
+        judged = self.judge(policy, limit)
         if math.isnan(judged.measure.value):
             return "not demonstrated"  # It broke a limit on its parameters, and so was not evaluated.
         verdict = self.seen_biases[limit.text].verdict(policy, judged)
         is_assumed = not self.is_confirmed and verdict == "met" and reductions(sides_of([limit]))
-        return "not demonstrated" if is_assumed else verdict
+        return "not demonstrated" if is_assumed or judged.is_unlikely else verdict
+
+    def judge(self, policy: Policy, limit: Limit) -> JudgedLimit:
+        """With its chance, if the model has an uncertainty."""
+        judged = self.latest(policy).judge(limit)
+        if self.assessment is None:
+            return judged
+        return judged._replace(chance=self.assessment.chances.get(policy, {}).get(limit.text, math.nan))
 
     def overall_verdict(self, policy: Policy) -> Verdict:
         return worst_of(self.verdict(policy, limit) for limit in self.problem.goals.limits)
@@ -179,7 +203,7 @@ class SearchOutcome:
         for policy in sorted((x for x in latest if not latest[x].violation), key=lambda x: latest[x].costs):
             if any(problem.exceeds(policy, text, latest[policy]) for text in texts):
                 continue
-            limits = [problem.judge(policy, text) for text in to_confirm]
+            limits = [problem.judge(policy, text, uncertain=bool(self.assessment)) for text in to_confirm]
             if not any(judged.is_rejected for judged in limits):
                 if doubts := [judged.limit.text for judged in limits if judged.verdict != "met"]:
                     warn(f"{quoted(doubts)} is not demonstrated for {problem.describe(policy)}")

@@ -19,6 +19,7 @@ from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.case import Case
 from virmalab.network.measures import Limit, reductions
+from virmalab.search.chances import judge_under_uncertainty
 from virmalab.search.domains import Value
 from virmalab.search.goals import Given, Goals, PolicyEstimates, read_goals
 from virmalab.search.limits import JudgedLimit, bounds_of, judge_limits, sides_of
@@ -116,11 +117,12 @@ class SearchProblem:
     def is_continuous(self) -> bool:
         return self.may_be_biased and asks_for_continuous(compiled(self.model), self.method)
 
-    def judge(self, policy: Policy, text: str) -> JudgedLimit:
+    def judge(self, policy: Policy, text: str, *, uncertain: bool = False) -> JudgedLimit:
         """Any limit, from every known error, and on other histories than those of the search."""
         query = self._query(EvaluationTask(policy, fresh=True))
         model = compiled(query.model)
-        return judge_limits(model, [model.limit(text)], query.method, self._numbers(policy))[0]
+        judge = judge_under_uncertainty if uncertain else judge_limits
+        return judge(model, [model.limit(text)], query.method, self._numbers(policy))[0]
 
     def exceeds(self, policy: Policy, text: str, known: PolicyEstimates) -> bool:
         """Whether a policy is past any limit, whatever the errors. What `known` holds is not evaluated again."""

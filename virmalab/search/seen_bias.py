@@ -54,7 +54,7 @@ class SeenBias:
         return len({corner.is_exceeded for corner in self._corners(point, figures)}) > 1
 
     def _corners(self, point: Point, figures: JudgedLimit) -> list[JudgedLimit]:
-        limit, measure, bound, _ = figures
+        limit, measure, bound, *_ = figures
         groups = [self._sharing[setting] for setting in enumerate(point) if setting in self._sharing]
         ends = itertools.product(
             self._measure.ends(measure.value, groups), self._bound.ends(bound.value, groups)

@@ -24,7 +24,8 @@ from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import signature
 from virmalab.network.measures import indicator_rows, indicator_totals
 from virmalab.network.nodes import Indicator
-from virmalab.search.limits import ROUNDING, JudgedLimit, judge_limits, nearly_equal
+from virmalab.search.chances import judge_under_uncertainty
+from virmalab.search.limits import ROUNDING, JudgedLimit, nearly_equal
 from virmalab.studies.common.accuracy import AccuracyReport, Label
 from virmalab.studies.common.arguments import Scenarios, listed, read_scenarios
 from virmalab.studies.common.limits import why_in_doubt
@@ -302,7 +303,7 @@ class Comparison(Result):
         for name, checked in self._checks.items() if texts else ():
             model = compiled(checked.query.model)
             with collect_warnings(), collect_notes(), suppress(VirmalabError):
-                found[name] = judge_limits(
+                found[name] = judge_under_uncertainty(
                     model, [model.limit(text) for text in texts], checked.query.method, {}
                 )
         return found

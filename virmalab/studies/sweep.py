@@ -96,6 +96,10 @@ def sweep(
         # A strict limit is broken on its bound, where the margin is 0.
         margins[limit.text] = np.array([margin(limit, *pair) or -excess(limit, *pair) for pair in pairs])
     summary = query.method.summary(is_sampled=bool(sampled.any()))
+    if limits and compiled(model).description.uncertainty:
+        notes.append(
+            "These verdicts hold at the fit's estimates only: `optimize` gives the chance of each limit."
+        )
     check = SweepCheck(query.with_method(executor=None), limits, grid, table)
     return Sweep(model, tuple(notes), axes, columns, stderrs, margins, summary, check)
 

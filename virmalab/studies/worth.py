@@ -21,9 +21,10 @@ from virmalab.model import Compiled, Model, ModelLike, as_model, compiled
 from virmalab.network.dependencies import behaviour, parameters_read
 from virmalab.network.nodes import BELIEF, Network
 from virmalab.search.algorithms import default_algorithm
+from virmalab.search.chances import judge_under_uncertainty
 from virmalab.search.driver import BestPolicy, BreakEven, break_even, run_search
 from virmalab.search.goals import Given, Goals, read_goals
-from virmalab.search.limits import JudgedLimit, judge_limits, sides_of
+from virmalab.search.limits import JudgedLimit, sides_of
 from virmalab.search.problem import DEFAULT_RUNS, read_problem, settled_method
 from virmalab.search.space import Vary, searched_variables
 from virmalab.studies.common.accuracy import AccuracyReport, Label
@@ -238,7 +239,7 @@ class _Searcher:
 
     def _judge(self, model: Compiled) -> list[JudgedLimit]:
         limits = [model.limit(limit.text) for limit in self.goals.limits]
-        return judge_limits(model, limits, self._method_for(model, fresh=True), {})
+        return judge_under_uncertainty(model, limits, self._method_for(model, fresh=True), {})
 
     def _doubtful(self, model: Compiled) -> tuple[str, ...]:
         return tuple(judged.limit.text for judged in self._judge(model) if judged.verdict != "met")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from virmalab.inference.engines import Method
 from virmalab.model import Model, compiled
-from virmalab.search.limits import Verdict, judge_limits
+from virmalab.search.chances import judge_under_uncertainty
+from virmalab.search.limits import Verdict
 from virmalab.studies.common.limits import in_real_time, in_unit, why_in_doubt
 
 
@@ -26,7 +27,7 @@ class LimitCheck(NamedTuple):
 
 def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[LimitCheck]:
     limits, checks = [compiled(model).limit(text) for text in texts], []
-    for judged in judge_limits(compiled(model), limits, method, {}):
+    for judged in judge_under_uncertainty(compiled(model), limits, method, {}):
         value = in_unit(model, judged.limit, judged.measure.value, judged.measure.stderr or 0.0)
         if real := in_real_time(model, judged):
             value = f"{real} in real time ({value} as modelled)"

@@ -11,7 +11,7 @@ from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
 from virmalab.studies.common.result import format_number
 from virmalab.studies.optimize import Front, outcome_of
-from virmalab.studies.optimize.wording import doubts, on_ranges, on_set_aside
+from virmalab.studies.optimize.wording import doubts, on_demonstrated, on_ranges, on_set_aside
 
 _ROUNDING = 1e-9
 """A relative gain under this is no gain."""
@@ -24,6 +24,7 @@ def search_sentences(front: Front) -> Iterator[str]:
     if search.front:
         yield from _on_best(search, optimal=front.optimal)
         yield from doubts(search, {"1": search.front[0]})
+        yield from on_demonstrated(search)
         yield from on_set_aside(search)
         yield from on_ranges(search)
         yield from _on_others(search)

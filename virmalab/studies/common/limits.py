@@ -1,5 +1,6 @@
 """How every study words a limit: its figures in the unit of its bound, and why it is not demonstrated."""
 
+import math
 import re
 
 from virmalab.language.syntax import Name, Operation, parse
@@ -21,13 +22,22 @@ def in_unit(model: Model, limit: Limit, number: float, error: float = 0.0, *, di
     )
 
 
+def format_chance(chance: float) -> str:
+    """From draws, which never show certainty. It is rounded down, so that 94.9% does not pass for 95%."""
+    if math.isnan(chance):
+        return ""
+    percent = math.floor(100 * chance + 1e-9)
+    return "over 99%" if chance > 0.99 else "under 1%" if not percent else f"{percent}%"
+
+
 def is_corrected(judged: JudgedLimit) -> bool:
     """Whether a side in real time is another than the one that is reported, enough to show or to decide."""
     if judged.accuracies is None or judged.is_unchecked:
         return False
     if [side.value for side in judged.real] == [judged.measure.value, judged.bound.value]:
         return False
-    is_decisive = judged.verdict != ("broken" if judged.is_exceeded else "met") and not judged.measure.stderr
+    verdict = judged._replace(chance=None).verdict
+    is_decisive = verdict != ("broken" if judged.is_exceeded else "met") and not judged.measure.stderr
     return is_decisive or any(accuracy.is_biased for accuracy in judged.accuracies)
 
 
@@ -47,6 +57,10 @@ def in_real_time(model: Model, judged: JudgedLimit) -> str:
 
 def why_in_doubt(judged: JudgedLimit) -> str:
     """For a limit that is not demonstrated."""
+    if judged.chance is not None and judged.is_unlikely:
+        if math.isnan(judged.chance):
+            return "its chance under the fit's uncertainty was not worked out"
+        return f"under the fit's uncertainty, the chance that it is met is {format_chance(judged.chance)}"
     sides = list(zip(sides_of([judged.limit]), judged.accuracies or (), strict=False))
     if losing := [side.text for side, accuracy in sides if accuracy.found.loses_events]:
         rate = re.sub(r"\bmean\(", "rate(", losing[0])

@@ -40,6 +40,7 @@ from virmalab.studies.fit.bias import (
     moved_each,
     on_the_finest,
 )
+from virmalab.studies.fit.uncertainty import with_fit_uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +58,7 @@ class Fit(Result):
     Attributes
     ----------
     model
-        The model with the fitted values.
+        The model with the fitted values, and their `uncertainty`, under which `optimize` judges limits.
     table
         By parameter: `estimate`, the `low` and `high` of its 95% interval, and what it was `before`.
         After "mcmc", also `r_hat` and `effective_size`.
@@ -267,8 +268,9 @@ def fit(
         trace = [(point.value, *space.values(point.x)) for point in maximum.path]
         fitted = replace(final, free=freed).model_with(found.values)
         medians: dict[Any, float] = {} if credible is None or continuous else credible["estimate"].to_dict()
+        saved = fitted if limit is None else in_continuous_time(fitted)
         return Fit(
-            model=as_model(fitted if limit is None else in_continuous_time(fitted)),
+            model=as_model(with_fit_uncertainty(saved, problem, maximum.point, found, seed)),
             table=parameters,
             log_likelihood=problem.log_likelihood(as_modelled),
             method=method or ("em" if used_em else "gradient"),

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.estimation.lifetimes.fits import FitCurve, FittedLaw, misfits, name_of
-from virmalab.studies.common.result import Result, Section
+from virmalab.studies.common.result import Result, Section, sections_of
+from virmalab.studies.fit_law.decision import Lives, Replacement, decide
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +48,8 @@ class LawFits(Result):
         Each `FittedLaw`, the best first, group after group.
     unit
         The unit of time that the table's heading gives, or None.
+    replacement
+        If the two costs were given, what `decide` makes of them; or None.
     """
 
     fits: tuple[FittedLaw, ...]
@@ -56,6 +59,20 @@ class LawFits(Result):
     _notes: tuple[str, ...]
     _curves: tuple[FitCurve, ...]
     _labels: AxisLabels
+    _lives: Lives = field(default_factory=dict, kw_only=True)
+    replacement: Replacement | None = field(default=None, kw_only=True)
+
+    def decide(
+        self,
+        planned_cost: float,
+        failure_cost: float,
+        *,
+        most_failures: float | None = None,
+        law: str | None = None,
+        seed: int = 0,
+    ) -> Replacement:
+        """The best age of replacement in each group, under its best law unless `law` names another. See `fit_law`."""
+        return decide(self._lives, self.unit, planned_cost, failure_cost, most_failures, law, seed)
 
     @property
     def best(self) -> FittedLaw:
@@ -123,6 +140,7 @@ class LawFits(Result):
 
     def _sections(self) -> list[Section]:
         sections = [section for group in self._summaries for section in self._group_sections(group)]
+        sections = [*(sections_of(self.replacement) if self.replacement else ()), *sections]
         return [*sections, Section("Notes", notes=self._notes)]
 
     def _group_sections(self, group: str | None) -> list[Section]:
@@ -161,10 +179,13 @@ class LawFits(Result):
             for curve in self._curves
             if curve.is_observed
         )
-        return {"Fits": self.table, "Parameters": parameters, "Observed": observed.dropna(subset="time")}
+        decided = {"Replacement": self.replacement.table} if self.replacement else {}
+        tables = {"Fits": self.table, "Parameters": parameters, "Observed": observed.dropna(subset="time")}
+        return tables | decided
 
     def _json(self) -> Mapping[str, Any]:
-        return {"unit": self.unit, "fits": [asdict(fit) for fit in self.fits], "notes": self.notes}
+        decided = {"replacement": self.replacement.to_dict()} if self.replacement else {}
+        return {"unit": self.unit, "fits": [asdict(fit) for fit in self.fits], "notes": self.notes, **decided}
 
 
 def _prefix(group: str | None) -> str:

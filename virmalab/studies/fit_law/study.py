@@ -16,6 +16,7 @@ from virmalab.files import lifetimes as layouts
 from virmalab.files.tables import DecimalMark, TableSource, Words, fold, read_table
 from virmalab.files.tables.table import DataTable
 from virmalab.studies.common.arguments import listed_names
+from virmalab.studies.fit_law.decision import asked_terms, lives_of
 from virmalab.studies.fit_law.result import AxisLabels, LawFits, Unfitted
 
 _LAWS = {**parametric.ARGUMENTS, "mixture": (), "table": ()}
@@ -44,6 +45,10 @@ def fit_law(
     settings: Mapping[str, float | str] | None = None,
     step: float | None = None,
     threshold: float | None = None,
+    planned_cost: float | None = None,
+    failure_cost: float | None = None,
+    most_failures: float | None = None,
+    seed: int = 0,
     columns: Mapping[str, str] | None = None,
     words: Words | None = None,
     sheet: str | None = None,
@@ -70,10 +75,15 @@ def fit_law(
         The step of a free `table`, 1 by default. Giving it adds `table` to the default laws.
     threshold
         The wear at which a unit has failed. With no `process`, the laws are fitted to when it is reached.
+    planned_cost, failure_cost
+        All that a planned replacement costs, and all that a failure does. They ask for the best age of replacement.
+    most_failures, seed
+        For that age: the most failures of a unit in service per unit of time, and the seed of the law's draws.
     columns, words, sheet, decimal
         How to read the table: your own headings, as `{"time": "km"}`; your own words for events, as
         `{"failed": "HS"}`; the sheet of a workbook; and the decimal mark, "point" or "comma".
     """
+    terms = asked_terms(planned_cost, failure_cost, most_failures)
     held = {name: _number(name, value) for name, value in as_mapping("settings", settings).items()}
     step = held.pop("step", step)
     step = None if step is None else _number("step", step)
@@ -101,7 +111,11 @@ def fit_law(
     ]
     summaries = {group: sample.summary() for group, sample in samples.items()}
     unit = layouts.time_unit(read)
-    return LawFits(tuple(fits), unit, tuple(unfitted), summaries, tuple(notes), tuple(curves), setup.labels)
+    result = LawFits(tuple(fits), unit, tuple(unfitted), summaries, tuple(notes), tuple(curves), setup.labels)
+    result = replace(result, _lives=lives_of(samples, fits, held))
+    if terms is None:
+        return result
+    return replace(result, replacement=result.decide(*terms[:2], most_failures=terms[2], seed=seed))
 
 
 def _number(name: str, value: float | str) -> float:

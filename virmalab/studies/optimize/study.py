@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,17 +13,19 @@ import pandas as pd
 from virmalab.core.run import warn
 from virmalab.core.storage import PathLike
 from virmalab.errors import VirmalabError, quoted
+from virmalab.estimation.uncertainty import Uncertainty
 from virmalab.inference.engines import TOLERANCE, Method
 from virmalab.language.syntax import parse
-from virmalab.model import Model, ModelLike
+from virmalab.model import Model, ModelLike, compiled
 from virmalab.network.measures import Limit
 from virmalab.search import pareto
 from virmalab.search.algorithms import ALGORITHMS, StopReason
 from virmalab.search.archive import Estimates
 from virmalab.search.driver import UnfinishedSearch, run_search
-from virmalab.search.outcome import SearchOutcome
+from virmalab.search.outcome import Assessment, SearchOutcome
 from virmalab.search.problem import read_problem
 from virmalab.search.space import Policy
+from virmalab.search.uncertain import under_uncertainty
 from virmalab.studies.common.accuracy import AccuracyReport, Label, accuracy_json
 from virmalab.studies.common.arguments import listed, whole_number
 from virmalab.studies.common.labels import heading
@@ -34,12 +36,14 @@ from virmalab.studies.optimize.wording import (
     on_best,
     on_close_calls,
     on_dates,
+    on_demonstrated,
     on_horizon,
     on_ranges,
     on_rivals,
     on_set_aside,
     policy_table,
     shown_rows,
+    uncertainty_section,
 )
 
 if TYPE_CHECKING:
@@ -72,6 +76,7 @@ def optimize(
     continuous: bool = False,
     tolerance: float = TOLERANCE,
     check_horizon: bool = True,
+    uncertainty: bool = True,
     checkpoint: PathLike | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -102,6 +107,9 @@ def optimize(
         grids, and the policies that it recommends are then checked against the limits in real time.
     check_horizon
         Evaluate the leading policies over two other horizons, and say if the choice changes.
+    uncertainty
+        If the model has that section, as a fitted one does, give the chance that each recommended policy meets each
+        limit, and its expected loss. A limit with a chance under 95% is not demonstrated.
     checkpoint
         A file that keeps the evaluations. If it exists, the search resumes from it.
     workers, executor
@@ -112,10 +120,27 @@ def optimize(
     given = (("population", population, 1), ("generations", generations, 1), ("patience", patience, 0))
     counts = {name: whole_number(name, count, least) for name, count, least in given if count is not None}
     options = Method.of(method, runs, seed, executor, workers, continuous, tolerance)
+    fitted = Uncertainty.of(compiled(problem.model), problem.space.names)
+
+    def interrupted(outcome: SearchOutcome) -> SearchInterrupted:
+        assessment = Assessment(fitted.labels) if uncertainty and fitted.draws else None
+        return SearchInterrupted(
+            Front(algorithm, "interrupted", None, replace(outcome, assessment=assessment))
+        )
+
     try:
         outcome = run_search(problem, options, algorithm, counts, check_horizon, checkpoint)
     except UnfinishedSearch as unfinished:
-        raise SearchInterrupted(Front(algorithm, "interrupted", None, unfinished.outcome)) from None
+        raise interrupted(unfinished.outcome) from None
+    left_out = ("The fit's uncertainty is left out: verdicts hold only at the estimates.",)
+    outcome = replace(
+        outcome, notes=outcome.notes + (fitted.notes if uncertainty else left_out * bool(fitted.draws))
+    )
+    if uncertainty and fitted.draws:
+        try:
+            outcome = under_uncertainty(outcome, fitted, options)
+        except KeyboardInterrupt:
+            raise interrupted(outcome) from None
     return Front(algorithm, outcome.stopped, outcome.depends_on_horizon, outcome)
 
 
@@ -144,6 +169,7 @@ class Front(Result):
         """What was set aside or is in doubt, how the choice changes with the horizon, and the bias of the step."""
         outcome = self._outcome
         on_choice = (
+            *on_demonstrated(outcome),
             *on_set_aside(outcome),
             *on_ranges(outcome),
             *on_horizon(outcome),
@@ -220,7 +246,8 @@ class Front(Result):
     def verdicts(self) -> "pd.Series[str]":
         """For each row of `evaluated`, on all the limits in real time: `met`, `broken` or `not demonstrated`.
 
-        For a policy that was not checked, the verdict must hold with the bias of those that were.
+        For a policy that was not checked, the verdict must hold with the bias of those that were. Under a fit's
+        uncertainty, only a policy whose chance was worked out can be `met`.
         """
         return pd.Series(self._verdicts, name="verdict")
 
@@ -258,8 +285,22 @@ class Front(Result):
         """If no policy is feasible, the same for the one that misses its limits by the least."""
         return None if self._outcome.nearest is None else self._entry(self._outcome.nearest)
 
-    def choose(self, policy: int | Literal["best", "knee"] = "best", *, under: Texts = None) -> Model:
-        """The model with one policy set: by its number, the knee, or the best in the first objective.
+    @property
+    def demonstrated(self) -> dict[str, Any] | None:
+        """The same for the best policy, in the first objective, that is shown to meet the limits; or None."""
+        return None if self._demonstrated is None else self._entry(self._demonstrated)
+
+    @property
+    def _demonstrated(self) -> Policy | None:
+        outcome = self._outcome
+        if outcome.assessment and outcome.problem.goals.limits:
+            return outcome.assessment.demonstrated
+        return next(filter(outcome.is_feasible, outcome.front), None)
+
+    def choose(
+        self, policy: int | Literal["best", "knee", "demonstrated"] = "best", *, under: Texts = None
+    ) -> Model:
+        """The model with one policy set: by its number, the knee, the best in the first objective, or `demonstrated`.
 
         `under` adds limits to "best", as in `front.choose(under="rate(breaks) <= 1 / year")`.
         """
@@ -271,6 +312,10 @@ class Front(Result):
                 advice = "name no policy beside it"
                 raise VirmalabError(f"`under` chooses the best policy within a limit; {advice}")
             return outcome.problem.with_policy(outcome.best_under(listed(under)))
+        if policy == "demonstrated":
+            if self._demonstrated is None:
+                raise VirmalabError("no policy is shown to meet the limits, so there is none to choose")
+            return outcome.problem.with_policy(self._demonstrated)
         if policy == "knee" and self.knee is None:
             raise VirmalabError("this front has no knee; choose `best`, or a policy by its number")
         number = 1 if policy == "best" else self.knee if policy == "knee" else policy
@@ -278,7 +323,12 @@ class Front(Result):
             choices = f"`best`, `knee` or a number from 1 to {len(outcome.front)}"
             raise VirmalabError(f"there is no policy `{policy}`; choose {choices}")
         chosen = outcome.front[int(number) - 1]
-        if in_doubt := [x.text for x in outcome.problem.goals.limits if outcome.verdict(chosen, x) != "met"]:
+        in_doubt = [x.text for x in outcome.problem.goals.limits if outcome.verdict(chosen, x) != "met"]
+        if outcome.assessment and chosen not in outcome.assessment.chances:
+            in_doubt = [
+                x for x in in_doubt if outcome.problem.judge(chosen, x, uncertain=True).verdict != "met"
+            ]
+        if in_doubt:
             warn(f"{quoted(in_doubt)} is not demonstrated for {outcome.problem.describe(chosen)}")
         return outcome.problem.with_policy(chosen)
 
@@ -369,6 +419,7 @@ class Front(Result):
         outcome, problem, rows = self._outcome, self._outcome.problem, shown_rows(self._outcome)
         verdicts = (
             *on_best(outcome),
+            *on_demonstrated(outcome),
             *on_set_aside(outcome),
             *on_ranges(outcome),
             *on_rivals(outcome),
@@ -378,6 +429,7 @@ class Front(Result):
         shown = [Section(self._title, policy_table(outcome, rows), notes)]
         if problem.goals.limits:
             shown.append(Section("Limits", limit_table(outcome, rows), tuple(doubts(outcome, rows))))
+        shown += uncertainty_section(outcome, rows)
         for objective in problem.goals.objectives:
             if terms := problem.goals.terms.get(objective.text):
                 values = [[outcome.value(x, term) for term in terms.values()] for x in rows.values()]
@@ -393,8 +445,14 @@ class Front(Result):
         verdicts = {
             f"verdict: {x.text}": [outcome.verdict(policy, x) for policy in outcome.front] for x in limits
         }
+        judged: dict[str, Any] = dict(verdicts)
+        if outcome.assessment:
+            judged |= {
+                f"chance: {x.text}": [outcome.judge(y, x).chance for y in outcome.front] for x in limits
+            }
+            judged["expected loss"] = [outcome.assessment.losses.get(x, np.nan) for x in outcome.front]
         front = pd.concat(
-            [self.table, self.terms, margins, pd.DataFrame(verdicts, margins.index)], axis="columns"
+            [self.table, self.terms, margins, pd.DataFrame(judged, margins.index)], axis="columns"
         )
         evaluated = pd.concat([self.evaluated, self.verdicts], axis="columns")
         tables = {"front": front.map(_as_cell), "evaluated": evaluated.map(_as_cell)}
@@ -417,6 +475,11 @@ class Front(Result):
             "best_periodic": outcome.best_periodic and self._entry(outcome.best_periodic),
             "depends_on_horizon": self.depends_on_horizon,
             "notes": self.notes,
+            **(
+                {"uncertain": outcome.assessment.labels, "demonstrated": self.demonstrated}
+                if outcome.assessment
+                else {}
+            ),
             **sampling,
         }
 
@@ -433,6 +496,7 @@ class Front(Result):
             },
             "limits": {limit.text: self._limit(policy, limit) for limit in goals.limits},
             "feasible": outcome.is_feasible(policy),
+            **({"expected_loss": outcome.assessment.losses.get(policy)} if outcome.assessment else {}),
             "accuracy": {
                 goal.text: accuracy_json(outcome.accuracies[policy][goal.text])
                 for goal in goals.stated
@@ -441,10 +505,11 @@ class Front(Result):
         }
 
     def _limit(self, policy: Policy, limit: Limit) -> dict[str, Any]:
-        judged = self._outcome.reported[policy].judge(limit)
+        judged = self._outcome.judge(policy, limit)
         error = {"stderr": judged.measure.stderr or 0.0} if self._outcome.problem.sampling else {}
         figures = {"value": judged.measure.value, "bound": judged.bound.value, "margin": judged.margin}
-        return figures | error | {"verdict": self._outcome.verdict(policy, limit)}
+        chance = {} if judged.chance is None else {"chance": judged.chance}
+        return figures | error | chance | {"verdict": self._outcome.verdict(policy, limit)}
 
     def _frame(self, policies: Sequence[Policy], estimates: Estimates) -> pd.DataFrame:
         problem, names = self._outcome.problem, enumerate(self._outcome.problem.space.names)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
+from virmalab.errors import quoted
 from virmalab.language.units import format_time
 from virmalab.network.measures import Limit, Measure
 from virmalab.search import pareto
@@ -13,8 +14,8 @@ from virmalab.search.limits import excess
 from virmalab.search.outcome import SearchOutcome
 from virmalab.search.space import Policy
 from virmalab.studies.common.labels import heading
-from virmalab.studies.common.limits import in_real_time, in_unit, is_corrected, why_in_doubt
-from virmalab.studies.common.result import STDERR_HEADING, format_number, rounded_error
+from virmalab.studies.common.limits import format_chance, in_real_time, in_unit, is_corrected, why_in_doubt
+from virmalab.studies.common.result import STDERR_HEADING, Section, format_number, rounded_error
 
 Rows = Mapping[str, Policy]
 """The policies that a table shows, by their label."""
@@ -23,12 +24,16 @@ _MOST_ROWS, _ROWS_OF_A_LONG_FRONT = 40, 20
 
 
 def shown_rows(outcome: SearchOutcome, *, thinned: bool = True) -> Rows:
-    """The policies shown, by label. A long front is thinned, keeping its ends and the knee."""
+    """The policies shown, by label. A long front is thinned, keeping its ends, the knee and what was assessed."""
     front, current = outcome.front, outcome.problem.current
     shown = _ROWS_OF_A_LONG_FRONT if thinned and len(front) > _MOST_ROWS else len(front)
     kept = {*pareto.evenly_spaced(len(front), shown), outcome.knee}
     rows = {str(row + 1): policy for row, policy in enumerate(front) if row in kept or policy == current}
     others = {"nearest": outcome.nearest, "periodic": outcome.best_periodic, "current": current}
+    if outcome.assessment is not None and (assessed := outcome.assessment.chances):
+        if thinned:
+            rows = {str(row + 1): policy for row, policy in enumerate(front) if policy in assessed}
+        others["demonstrated"] = outcome.assessment.demonstrated
     for label, policy in others.items():
         if policy is not None and policy not in rows.values():
             rows[label] = policy
@@ -102,7 +107,7 @@ def on_best(outcome: SearchOutcome) -> Iterator[str]:
         yield f"Policy 1 has the {extreme} {goals.objectives[0].text}{as_to_limits(outcome)}."
     if outcome.knee is not None:
         yield f"Policy {outcome.knee + 1} is the knee: beyond it, small gains come at a high price."
-    if len(outcome.front) > _MOST_ROWS:
+    if not set(outcome.front) <= set(shown_rows(outcome).values()):
         yield f"Only some of the {len(outcome.front):,} are shown; the JSON and the saved table hold them all."
 
 
@@ -174,14 +179,16 @@ def limit_table(outcome: SearchOutcome, rows: Rows) -> pd.DataFrame:
     problem, lines = outcome.problem, []
     for limit in problem.goals.limits:
         for label, policy in rows.items():
-            _, measure, bound, _ = judged = outcome.reported[policy].judge(limit)
+            _, measure, bound, *_ = judged = outcome.judge(policy, limit)
             if not math.isnan(measure.value):
                 value = in_unit(problem.model, limit, measure.value, measure.stderr or 0.0)
                 room = in_unit(problem.model, limit, judged.margin), _share(judged.margin, bound.value)
                 real = in_real_time(problem.model, judged)
-                lines.append((limit.text, label, value, *room, real, outcome.verdict(policy, limit)))
-    columns = ["limit", "policy", "value", "margin", "of the bound", "in real time", "verdict"]
+                chance = "" if judged.chance is None else format_chance(judged.chance)
+                lines.append((limit.text, label, value, *room, real, chance, outcome.verdict(policy, limit)))
+    columns = ["limit", "policy", "value", "margin", "of the bound", "in real time", "chance", "verdict"]
     table = pd.DataFrame(lines, columns=columns).set_index(columns[:2])
+    table = table.drop(columns=[] if outcome.assessment else "chance")
     # The margin as modelled would mislead beside a value that differs.
     return table.drop(columns=["margin", "of the bound"] if table["in real time"].any() else "in real time")
 
@@ -192,7 +199,7 @@ def doubts(outcome: SearchOutcome, rows: Rows | None = None) -> Iterator[str]:
     for limit in outcome.problem.goals.limits:
         by_reason: dict[str, list[str]] = defaultdict(list)
         for label, policy in shown.items():
-            judged = outcome.reported[policy].judge(limit)
+            judged = outcome.judge(policy, limit)
             if outcome.verdict(policy, limit) == "not demonstrated" and not math.isnan(judged.measure.value):
                 by_reason[why_in_doubt(judged)].append(label)
         for reason, labels in by_reason.items():
@@ -200,6 +207,47 @@ def doubts(outcome: SearchOutcome, rows: Rows | None = None) -> Iterator[str]:
             named = [f"{'policies' if ',' in numbers else 'policy'} {numbers}"] if numbers else []
             named += [f"the {label} policy" for label in labels if not label.isdigit()]
             yield f"`{limit.text}` is not demonstrated for {' and '.join(named)}: {reason}."
+
+
+def on_demonstrated(outcome: SearchOutcome) -> Iterator[str]:
+    """If the fit's uncertainty leaves policy 1 in doubt, which policy it does not."""
+    assessment, problem = outcome.assessment, outcome.problem
+    if (
+        assessment is None
+        or not (assessment.chances and outcome.front)
+        or outcome.is_feasible(outcome.front[0])
+    ):
+        return
+    scope = "" if assessment.is_complete else " of those tried"
+    if (policy := assessment.demonstrated) is None:
+        yield f"No policy{scope} is demonstrated under the fit's uncertainty: add records, or widen the search."
+        return
+    first = problem.goals.objectives[0]
+    change = _change(outcome.value(policy, first), outcome.value(outcome.front[0], first))
+    price = f" ({change} in {first.text} against policy 1)" if change else ""
+    named = problem.describe(policy) + price
+    yield f"The best policy{scope} that is demonstrated under the fit's uncertainty is {named}."
+
+
+def uncertainty_section(outcome: SearchOutcome, rows: Rows) -> Iterator[Section]:
+    """The expected loss of each policy."""
+    if (assessment := outcome.assessment) is None or not assessment.losses:
+        return
+    problem, first, lines = outcome.problem, outcome.problem.goals.objectives[0], {}
+    for label, policy in rows.items():
+        loss = assessment.losses[policy]
+        lines[label] = (float(f"{loss:.2g}"), _share(loss, outcome.value(policy, first)))
+    columns = [f"expected loss in {heading(problem.model, first)}", "of its value"]
+    within = " within the limits" if problem.goals.limits else ""
+    notes = [f"The loss is against the best policy{within}, had the true values been known."]
+    if assessment.demonstrated is not None and not outcome.is_feasible(outcome.front[0]):
+        notes.append("To save the best policy that is demonstrated, add --choose demonstrated --save FILE.")
+    if assessment.invalid_share:
+        notes.append(
+            f"The model cannot be evaluated at {assessment.invalid_share:.1%} of the draws, which meet no limit."
+        )
+    table = pd.DataFrame.from_dict(lines, "index", columns=columns).rename_axis("policy")
+    yield Section(f"Under the fit's uncertainty on {quoted(assessment.labels)}", table, tuple(notes))
 
 
 def on_set_aside(outcome: SearchOutcome) -> Iterator[str]:
