@@ -96,10 +96,15 @@ class Model:
         return plot_diagram(self._compiled.network, self._compiled.names, ax=ax)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._compiled.fingerprint() == other._compiled.fingerprint()
+        return isinstance(other, Model) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash(self._compiled.fingerprint())
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> str:
+        """A fitted model equals the same model with those values set by hand."""
+        return self._compiled.fingerprint(without=["uncertainty"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_document, (self._compiled.document,)

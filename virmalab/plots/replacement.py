@@ -29,7 +29,7 @@ class CostCurve(NamedTuple):
 def plot_costs(curves: Sequence[CostCurve], unit: str | None, *, ax: Axes | None = None) -> Axes:
     x, y = f"age of replacement{f' ({unit})' if unit else ''}", f"cost per {unit or 'unit of time'}"
     ax = styled(ax, title="Cost against the age of replacement", x=x, y=y)
-    end = max(3 * each.best[0] if math.isfinite(each.best[0]) else 1.5 * each.oldest for each in curves)
+    end = max(map(_last_age, curves))
     ages, top = np.linspace(0, end, 601)[1:], 0.0
     for index, curve in enumerate(curves):
         colour, (age, cost) = COLOURS[index % len(COLOURS)], curve.best
@@ -53,3 +53,10 @@ def plot_costs(curves: Sequence[CostCurve], unit: str | None, *, ax: Axes | None
     ax.set(xlim=(0, end), ylim=(0, top))
     legend_beside(ax)
     return ax
+
+
+def _last_age(curve: CostCurve) -> float:
+    """Well past the best; or for never, where the cost has nearly levelled off."""
+    if math.isfinite(curve.best[0]):
+        return 3 * curve.best[0]
+    return min(1.5 * curve.oldest, 2 * float(curve.ages[np.argmax(curve.costs <= 1.1 * curve.costs[-1])]))

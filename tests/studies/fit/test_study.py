@@ -35,7 +35,9 @@ def test_saving_changes_only_the_fitted_values(cli, tmp_path):
         .to_dict()["components"]["item"]["sojourn"]["worn"]
         .startswith(f"weibull(shape=6, scale={scale})")
     )
-    assert [line for line in saved.read_text().splitlines() if "worn:" not in line] == [
+    own_text = saved.read_text().partition("\n# Written by a fit")[0]
+    assert list(vl.load(saved).to_dict()["uncertainty"]) == list(run.json["parameters"])
+    assert [line for line in own_text.splitlines() if "worn:" not in line] == [
         line for line in expected.splitlines() if "worn:" not in line
     ]
     assert picture.stat().st_size > 5000

@@ -1,6 +1,6 @@
 """Draws of a fitted law's parameters from their likelihood, by sequential Monte Carlo.
 
-The prior is flat in the logarithm of a positive parameter, and in the value of any other. For a Weibull or a lognormal
+The prior is flat in the logarithm of a positive parameter, and in the value of one that may be 0 or less. For a Weibull or a lognormal
 law with no censoring, that makes a 95% interval of the draws an exact confidence interval. It ends far outside the
 fit's own intervals, since the likelihood of a mixture does not fall to 0 in every direction.
 

@@ -155,6 +155,8 @@ def _with_limit(decision: AgeDecision, choice: AgeChoice, drawn: CostCurves) -> 
     chance = float(chances[drawn.place(decision.age)])
     if not curves.is_within[0, curves.best[0]]:
         return replace(decision, chance_within_limit=chance, verdict="broken")
+    if not decision.failure_rate and decision.never:
+        return replace(decision, verdict="not demonstrated")
     if chance >= CONFIDENCE:
         decision = replace(decision, demonstrated_age=decision.age, demonstrated_cost=decision.cost)
         return replace(decision, chance_within_limit=chance, verdict="met")

@@ -185,6 +185,9 @@ def _on_limit(decision: AgeDecision, choice: AgeChoice, unit: str | None) -> str
     if decision.verdict == "broken":
         least = _amount(choice.estimated.failure_rates.min())
         return f"No age meets the {limit}: the fewest are {least}. The answer above ignores that limit."
+    if math.isnan(decision.chance_within_limit):
+        advice = "limit the failures within a horizon, in a model"
+        return f"The {limit} is not demonstrated: new units do fail, though the long-run rate is 0; {advice}."
     doubt = f"The {limit} is not demonstrated: the chance that it is met is {chance}."
     if math.isnan(decision.demonstrated_age):
         return f"{doubt} No age meets it with a chance of 95%: that takes more records."
