@@ -92,9 +92,10 @@ class DrawnFigures:
             modelled, real = accuracy.modelled.value, accuracy.continuous
             origin = 1.0 if accuracy.found.is_probability and modelled > 0.5 else 0.0
             ratio = (real - origin) / (modelled - origin) if modelled != origin else math.inf
-            if real == modelled or (judged.is_sampled and not accuracy.is_biased):
+            is_carried = 1 / _MOST_BIAS <= ratio <= _MOST_BIAS
+            if real == modelled or (judged.is_sampled and not (is_carried or accuracy.is_biased)):
                 sides.append(self.values(side.text, at, draws))
-            elif 1 / _MOST_BIAS <= ratio <= _MOST_BIAS:
+            elif is_carried:
                 sides.append(origin + ratio * (self.values(side.text, at, draws) - origin))
             else:
                 sides.append(self.values(side.text, at, draws, in_real_time=True))

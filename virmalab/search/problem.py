@@ -78,6 +78,12 @@ class SearchProblem:
         """The `runs` and the `seed`, as results and checkpoints hold them. It is empty for an exact search."""
         return {"runs": int(self.method.runs), "seed": int(self.method.seed)} if self.method.runs else {}
 
+    @property
+    def fresh_method(self) -> Method:
+        """With other histories than those of the search."""
+        (seed,) = np.random.SeedSequence([self.method.seed, 1]).generate_state(1).tolist()
+        return replace(self.method, seed=seed)
+
     def evaluate(self, task: EvaluationTask) -> PolicyEstimates:
         """An error names the policy, unless that is the model's own."""
         check_cancelled()
@@ -184,7 +190,7 @@ class SearchProblem:
         states = {name: value for name, value in self.named(task.policy).items() if isinstance(value, str)}
 
         def prepared() -> Query:
-            model, goals, method = compiled(self.model), self.goals, self.method
+            model, goals = compiled(self.model), self.goals
             measures = {measure.text: measure for measure in goals.measures}
             if states:
                 model = model.with_settings(states)
@@ -192,10 +198,7 @@ class SearchProblem:
             if task.horizon:
                 wanted = (*goals.objectives, *sides_of(goals.portable_limits))
                 measures = {measure.text: measures[measure.text] for measure in wanted}
-            if task.fresh:
-                (seed,) = np.random.SeedSequence([method.seed, 1]).generate_state(1).tolist()
-                method = replace(method, seed=seed)
-            return prepare(model, measures.values(), method)
+            return prepare(model, measures.values(), self.fresh_method if task.fresh else self.method)
 
         return self._queries.get((*states.items(), task.fresh, bool(task.horizon)), prepared)
 

@@ -39,7 +39,7 @@ def under_uncertainty(outcome: SearchOutcome, uncertainty: Uncertainty, method: 
     """With its `assessment`. `method` gives the workers."""
     problem = outcome.problem
     evaluator = DrawEvaluator.of(
-        uncertainty, (measure.text for measure in problem.goals.stated), problem.method
+        uncertainty, (measure.text for measure in problem.goals.stated), problem.fresh_method
     )
     expected = len(uncertainty.draws) * (min(len(outcome.front), _MOST_OF_THE_FRONT) + 2)
     with (
