@@ -1,6 +1,7 @@
 """The age of replacement, against SciPy's quadrature and closed forms. All tables are simulated."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -117,11 +118,19 @@ def test_the_saved_model_gives_the_same_answer(cli, tmp_path):
     ]
 
 
+def test_failure_modes_count_together():
+    folder = Path(__file__).with_name("cases") / "by-failure-mode"
+    fits = vl.fit_law(folder / "dampers.csv", laws="weibull", by="mode", planned_cost=1, failure_cost=5)
+    (found,), modes = fits.replacement.decisions, [weibull(**x.parameters) for x in fits.fits if x.mode]
+    assert len(modes) == 2
+    assert found.cost == pytest.approx(cost_of(lambda t: modes[0](t) * modes[1](t), found.age), rel=1e-4)
+
+
 def test_what_the_answer_rests_on_is_said(run):
     printed = run(
         "bounds-on-b10", "fit-law relays.csv --law exponential,weibull --planned-cost 1 --failure-cost 5"
     ).out
-    assert "Never replace before failure (exponential law)" in printed
+    assert "Never replace before failure (exponential)" in printed
     assert "by weibull, replacing at age 761.4 is best" in printed
     printed = run("bounds-on-b10", "fit-law relays.csv --law weibull --planned-cost 1 --failure-cost 5").out
     assert "This age is beyond the records, which end at 700" in printed

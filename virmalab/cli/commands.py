@@ -200,18 +200,12 @@ def _formula(study: Study, values: Values) -> None:
 
 
 def _fit_law(study: Study, values: Values) -> None:
-    is_cost_plot = values["plot"] == "cost"
-    if values["planned_cost"] is None and (is_cost_plot or values["save"] is not None):
-        raise VirmalabError(
-            f"{'--plot cost' if is_cost_plot else '--save'} needs --planned-cost and --failure-cost"
-        )
+    if values["planned_cost"] is None and values["save"] is not None:
+        raise VirmalabError("--save needs --planned-cost and --failure-cost")
     fits = _call(study, values)
-    _deliver(fits, {**values, "out": None} if is_cost_plot else values)
-    if is_cost_plot:
-        fits.replacement.save(values["out"])
-        _say_written(values["out"])
     if values["save"] is not None:
         _save_model(fits.replacement.model(), values["save"])
+    _deliver(fits, values)
     if fits.replacement and (fits.replacement.table["verdict"] == "broken").any():
         sys.exit(NO_FEASIBLE_POLICY)
 

@@ -444,14 +444,16 @@ _FIT_LAW = (
     replace(SETTINGS, help="Hold a parameter: shape=2.", passed=True),
     Option("step", "Also fit a free table of stays, with this step.", "TIME", kind=float),
     Option("threshold", "The wear at which a unit has failed.", "VALUE", kind=float),
+    _names("covariates", "Columns that scale the life. With HEADING=VALUE, lives are given at that value."),
+    Option("at", "Give the reliability at this age, with its bounds.", "AGE", repeats="names"),
     Option("planned_cost", "Of a planned replacement. Asks for the best age.", "COST", kind=float),
     Option("failure_cost", "Of a failure, with its replacement.", "COST", kind=float),
     Option("most_failures", "A limit on a unit's failures per unit of time.", "RATE", kind=float),
     SEED,
     _save("that law, those costs and a search on the age"),
-    _plot("cost, against the age of replacement"),
     *TABLE_FORMAT,
     *OUTPUT,
+    _plot("probability or survival, with 95% bounds; or cost, against the age of replacement"),
 )
 _FIT = (
     MODEL,

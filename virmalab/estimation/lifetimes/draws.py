@@ -1,8 +1,8 @@
 """Draws of a fitted law's parameters from their likelihood, by sequential Monte Carlo.
 
-The prior is flat in the logarithm of a positive parameter, and in the value of one that may be 0 or less. For a Weibull or a lognormal
-law with no censoring, that makes a 95% interval of the draws an exact confidence interval. It ends far outside the
-fit's own intervals, since the likelihood of a mixture does not fall to 0 in every direction.
+The prior is flat in the logarithm of a positive parameter, and in the value of one that may be 0 or less. For a
+Weibull or a lognormal law with no censoring, that makes the interval of a quantile an exact confidence interval. The
+prior ends far outside the fit's own intervals, since a mixture's likelihood does not fall to 0 in every direction.
 
 Particles start from a wide Student law q, and reach the posterior p through q^(1 - b) p^b as b goes from 0 to 1
 (Del Moral, Doucet and Jasra, 2006). Each stage resamples them, then moves them by Metropolis-Hastings steps.
@@ -71,15 +71,6 @@ def draw_parameters(
         low = np.where(is_weight | (domains == "nonnegative"), np.maximum(centre - reach, 0), centre - reach)
         high = centre + reach
         return named(_tempered(log_posterior, centre, errors, random))
-
-
-def is_fit_of(fit: FittedLaw, data: Lifetimes) -> bool:
-    """Whether the line alone has the fit's likelihood on these lives. With covariates, for one, it has not."""
-    law = WrittenLaw.of(fit)
-    exact = {name: np.array([[fit.parameters.get(name, value)]]) for name, value in law.values.items()}
-    with np.errstate(all="ignore"):
-        score = log_likelihood(data, partial(law.cumulative_hazard, exact), partial(law.hazard_rate, exact))
-    return math.isclose(score[0], fit.log_likelihood, rel_tol=1e-7, abs_tol=1e-3)
 
 
 def _interval(fit: FittedLaw, name: str, value: float) -> tuple[float, float]:

@@ -12,14 +12,13 @@ import pandas as pd
 from virmalab.core.arrays import Floats
 from virmalab.errors import VirmalabError, suggestion
 from virmalab.estimation.lifetimes.age_choice import AgeChoice, FailureMode
-from virmalab.estimation.lifetimes.draws import is_fit_of
-from virmalab.estimation.lifetimes.fits import FitSample, FittedLaw, NoFit, name_of
-from virmalab.estimation.lifetimes.parametric import LifetimeSample
+from virmalab.estimation.lifetimes.fits import FittedLaw, NoFit, name_of
 from virmalab.estimation.lifetimes.replacement import CostCurves, Terms, nearly_best
 from virmalab.search.limits import CONFIDENCE
 from virmalab.studies.common.arguments import whole_number
 from virmalab.studies.common.result import Result, Section
 from virmalab.studies.fit_law.decision_wording import AgeDecision, Interval, cautions, decision_section
+from virmalab.studies.fit_law.ranking import Ranking
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,14 +29,19 @@ Lives = Mapping[str | None, Sequence[FailureMode]]
 """By group, all the ways in which its units fail."""
 
 
-def lives_of(
-    samples: Mapping[str | None, FitSample], fits: Sequence[FittedLaw], held: Collection[str]
-) -> Lives:
-    return {
-        group: [FailureMode(sample.data, [fit for fit in fits if fit.group == group], tuple(held))]
-        for group, sample in samples.items()
-        if isinstance(sample, LifetimeSample)
-    }
+def lives_of(rankings: Sequence[Ranking], held: Collection[str]) -> Lives:
+    """A group's modes, if each has a law and a likelihood of its own; or else its one law for all failures."""
+    lives = {}
+    for overall in (each for each in rankings if each.mode is None and each.lifetimes):
+        modes = [each for each in rankings if each.group == overall.group and each.mode is not None]
+        are_apart = len(modes) > 1 and all(
+            x.fits and x.lifetimes and not x.lifetimes.correction for x in modes
+        )
+        used = modes if are_apart else [overall]
+        lives[overall.group] = [
+            FailureMode(x.lifetimes.data, x.fits, tuple(held)) for x in used if x.lifetimes
+        ]
+    return lives
 
 
 def asked_terms(planned_cost: object, failure_cost: object, most_failures: object) -> Terms | None:
@@ -97,8 +101,8 @@ def _with_law(mode: FailureMode, law: str | None) -> FailureMode:
     if law is not None and law not in names:
         raise NoFit(f"`{law}` was not fitted; {suggestion(law, names)}")
     first = mode.fits[0 if law is None else names.index(law)]
-    if not is_fit_of(first, mode.data):
-        raise NoFit(f"`{name_of(first)}` is not the law of every unit; fit each kind apart, with --by")
+    if first.effects:
+        raise NoFit("with covariates, units have different laws; fit each kind apart, with --by or --where")
     return mode._replace(fits=[first, *(fit for fit in mode.fits if fit is not first)])
 
 
@@ -126,7 +130,9 @@ def _decision(group: str | None, choice: AgeChoice, drawn: CostCurves) -> AgeDec
     unlimited = drawn.cheapest(np.ones_like(drawn.is_within))
     decision = AgeDecision(
         group=group,
-        law=" + ".join(name_of(mode.fits[0]) for mode in choice.modes),
+        law=", ".join(
+            (f"{x.mode}: " if x.mode else "") + name_of(x) for x, *_ in (m.fits for m in choice.modes)
+        ),
         age=age,
         never=math.isinf(age),
         cost=float(curves.costs[0, best]),

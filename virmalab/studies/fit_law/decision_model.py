@@ -55,7 +55,7 @@ search:
 {limit}"""
 
 _COMPONENT = """\
-  {name}:
+  {name}:{remark}
     states: [working, failed]
     sojourn:
       working: {law}"""
@@ -78,11 +78,12 @@ def replacement_model(choice: AgeChoice, decision: AgeDecision, unit: str | None
     values: dict[str, float] = {}
     draws: dict[str, Floats] = {}
     components, kept = [], _evenly_by_risk(choice)
-    for name, law, drawn in zip(names, choice.laws, choice.draws, strict=True):
+    for name, mode, law, drawn in zip(names, choice.modes, choice.laws, choice.draws, strict=True):
         called = {key: key if count == 1 else f"{name}_{key}" for key in law.values}
         values |= {called[key]: value for key, value in law.values.items()}
         draws |= {called[key]: column[kept, 0] for key, column in drawn.items() if np.ptp(column)}
-        components.append(_COMPONENT.format(name=name, law=law.text.format_map(called)))
+        remark = f"  # the mode {' '.join(of.split())}" if (of := mode.fits[0].mode) else ""
+        components.append(_COMPONENT.format(name=name, remark=remark, law=law.text.format_map(called)))
     limit = f"  subject_to: [long_run(rate(failures)) <= {terms.most_failures}]\n"
     title = "Age of replacement" + ("" if decision.group is None else f", group {decision.group}")
     text = _FILE.format(

@@ -107,9 +107,7 @@ def decision_section(decision: AgeDecision, choice: AgeChoice, unit: str | None)
     ]
     answer = "Never replace before failure" if never else f"Replace {_at(decision.age, unit)}"
     doubt = "" if decision.verdict in (None, "met") else f"; the limit is {decision.verdict}"
-    title = (
-        f"{'' if decision.group is None else f'Group {decision.group}. '}{answer} ({decision.law} law){doubt}"
-    )
+    title = f"{'' if decision.group is None else f'Group {decision.group}. '}{answer} ({decision.law}){doubt}"
     table = pd.DataFrame(rows, columns=["figure", "estimate", "95% from", "to"])
     return Section(title, table, (*_on_choice(decision, choice, unit), *decision.notes))
 
@@ -201,12 +199,13 @@ def _dissent(
     """The gravest first."""
     found = []
     for fit, rival in rivals:
+        law = name_of(fit) + (f" for the mode {fit.mode}" if fit.mode else "")
         excess, _ = rival.at(decision.age)
         if not math.isnan(decision.demonstrated_age) and not rival.at(decision.demonstrated_age)[1]:
             text = f"{_policy(decision.demonstrated_age, unit)} breaks the limit"
-            found.append((math.inf, f"  by {name_of(fit)}, {text}."))
+            found.append((math.inf, f"  by {law}, {text}."))
         elif excess > _RIVAL_LOSS:
             more = f"{excess:,.0%} more" if math.isfinite(excess) else "more"
             text = f"{_policy(rival.age, unit)} is best, and {_policy(decision.age, unit)} costs {more}"
-            found.append((excess, f"  by {name_of(fit)}, {text}."))
+            found.append((excess, f"  by {law}, {text}."))
     return (text for _, text in sorted(found, reverse=True))
