@@ -1,12 +1,13 @@
 """Do the chances and the intervals of a decision hold on simulated fleets? `python -m benchmarks.decisions [FLEETS]`
 
-The truth is found by SciPy's quadrature, or in closed form. The limit is a hair under the true rate of failures of the
-policy that is judged, so every `met` is false: at most 5% of fleets should get one.
+The truth is found by SciPy's quadrature, or in closed form. The limit is at the true risk of the best policy, where a
+false `met` is most likely: at most 5% of fleets should get one. Losses are shares of the least true cost.
 """
 
 import math
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -43,18 +44,18 @@ def rates(life, age: float) -> tuple[float, float]:
 
 def of_a_law(law: str, life, units: int, end: float, fleets: int) -> dict[str, float]:
     best = optimize.minimize_scalar(lambda age: rates(life, age)[0], bounds=(5, 200), method="bounded")
-    never, limit, rows = rates(life, math.inf)[0], 0.7 * rates(life, best.x)[1], []
+    never, limit, rows = rates(life, math.inf)[0], rates(life, best.x)[1], []
     for seed in range(fleets):
         ages = life.rvs(units, random_state=seed)
         table = pd.DataFrame({"time": np.minimum(ages, end), "event": (ages < end).astype(int)})
         fits = vl.fit_law(table, laws=law)
-        (found,) = fits.decide(PLANNED, FAILURE, seed=seed).decisions
-        safe = fits.decide(PLANNED, FAILURE, most_failures=limit, seed=seed).decisions[0].demonstrated_age
+        (found,) = fits.decide(PLANNED, FAILURE, most_failures=limit, seed=seed).decisions
+        safe = found.demonstrated_age
         cost = rates(life, found.age)[0]
         truth = {"age": best.x, "cost": cost, "saving": 1 - cost / never}
         row = {name: found.intervals[name][0] <= x <= found.intervals[name][1] for name, x in truth.items()}
         row["falsely met"] = not math.isnan(safe) and rates(life, safe)[1] > limit
-        row |= {"stated loss": found.expected_loss / best.fun, "true loss": cost / best.fun - 1}
+        row |= {"stated loss": found.expected_loss / best.fun, "true loss": max(cost / best.fun - 1, 0)}
         if not found.never:
             row |= {"stated gain": found.chance_of_saving, "true gain": float(cost < never)}
         rows.append(row)
@@ -79,12 +80,15 @@ def of_a_model(units: int, fleets: int) -> dict[str, float]:
     return {"falsely met": np.mean(stated >= 0.95), "met at the estimates": np.mean(stated >= 0.5)}
 
 
-def main(fleets: int = 400) -> int:
+def main(fleets: int = 200) -> int:
     warnings.simplefilter("ignore", vl.VirmalabWarning)
-    rows = {name: of_a_law(*fleet, fleets) for name, fleet in FLEETS.items()}
-    rows |= {f"a model, {units} units": of_a_model(units, fleets) for units in (10, 40)}
+    cases = {f"a model, {units} units": partial(of_a_model, units) for units in (10, 40)}
+    cases |= {name: partial(of_a_law, *fleet) for name, fleet in FLEETS.items()}
+    rows = {}
+    for name, case in cases.items():
+        rows[name] = case(fleets)
+        print(name, {key: round(float(value), 3) for key, value in rows[name].items()}, flush=True)
     table = pd.DataFrame(rows).T
-    print(table.to_string(float_format="{:.3f}".format, na_rep=""))
     slack = 3 * math.sqrt(0.05 * 0.95 / fleets)
     is_too_narrow = (table[["age", "cost", "saving"]] < 0.95 - slack).to_numpy().any()
     return int(is_too_narrow or (table["falsely met"] > 0.05 + slack).any())

@@ -43,6 +43,7 @@ def plot_costs(curves: Sequence[CostCurve], unit: str | None, *, ax: Axes | None
         ax.axhline(curve.costs[-1], color=colour, linestyle="--", linewidth=1)
         ax.plot(age, cost, "o", color=colour)
         ax.plot(*curve.demonstrated, "s", color=colour, markerfacecolor="white")
+        top = max(top, 0 if cost else costs[len(ages) // 8])
         top = max(top, 1.5 * curve.costs[-1], 2 * costs.min(), 1.3 * cost, 1.3 * curve.demonstrated[1])
     ax.plot([], [], "--", color=GREY, linewidth=1, label="run to failure")
     if any(curve.oldest < end for curve in curves):

@@ -51,7 +51,7 @@ indicators:
 search:
   vary:
     T_replace: [{ages}, never]
-  minimize: [long_run(rate(cost))]
+  minimize: [{objective}]
 {limit}"""
 
 _COMPONENT = """\
@@ -66,6 +66,10 @@ def replacement_model(choice: AgeChoice, decision: AgeDecision, unit: str | None
     curves, terms, count = choice.estimated, choice.terms, len(choice.laws)
     # An age by which half the units that ever fail have done so.
     usual = float(curves.ages[(curves.failed[0] >= curves.failed[0, -1] / 2).argmax()])
+    over = "long_run(rate({}))"
+    if not decision.run_to_failure_cost:
+        # In the long run no unit fails, so the model is judged over about the span of the records.
+        usual, over = choice.oldest / _LIVES_IN_THE_HORIZON, "rate({})"
     centre = usual if decision.never else decision.age
     step = _round_below(min(centre, usual) / _STEPS_TO_THE_AGE)
 
@@ -84,7 +88,7 @@ def replacement_model(choice: AgeChoice, decision: AgeDecision, unit: str | None
         draws |= {called[key]: column[kept, 0] for key, column in drawn.items() if np.ptp(column)}
         remark = f"  # the mode {' '.join(of.split())}" if (of := mode.fits[0].mode) else ""
         components.append(_COMPONENT.format(name=name, remark=remark, law=law.text.format_map(called)))
-    limit = f"  subject_to: [long_run(rate(failures)) <= {terms.most_failures}]\n"
+    limit = f"  subject_to: [{over.format('failures')} <= {terms.most_failures}]\n"
     title = "Age of replacement" + ("" if decision.group is None else f", group {decision.group}")
     text = _FILE.format(
         name=title if decision.group is None else json.dumps(title, ensure_ascii=False),
@@ -99,6 +103,7 @@ def replacement_model(choice: AgeChoice, decision: AgeDecision, unit: str | None
         failed=" or ".join(f"{name} == failed" for name in names),
         renewed=", ".join(f"{name}: working" for name in names),
         first=names[0],
+        objective=over.format("cost"),
         ages=", ".join(f"{age:.12g}" for age in sorted({on_a_step(x) for x in ages if math.isfinite(x)})),
         limit="" if terms.most_failures is None else limit,
     )
