@@ -49,11 +49,13 @@ def of_a_law(law: str, life, units: int, end: float, fleets: int) -> dict[str, f
         ages = life.rvs(units, random_state=seed)
         table = pd.DataFrame({"time": np.minimum(ages, end), "event": (ages < end).astype(int)})
         fits = vl.fit_law(table, laws=law)
-        (found,) = fits.decide(PLANNED, FAILURE, most_failures=limit, seed=seed).decisions
-        safe = found.demonstrated_age
+        (found,) = fits.decide(PLANNED, FAILURE, seed=seed).decisions
+        (limited,) = fits.decide(PLANNED, FAILURE, most_failures=limit, seed=seed).decisions
+        safe = limited.demonstrated_age
         cost = rates(life, found.age)[0]
         truth = {"age": best.x, "cost": cost, "saving": 1 - cost / never}
         row = {name: found.intervals[name][0] <= x <= found.intervals[name][1] for name, x in truth.items()}
+        row["age, at the limit"] = limited.intervals["age"][0] <= best.x <= limited.intervals["age"][1]
         row["falsely met"] = not math.isnan(safe) and rates(life, safe)[1] > limit
         row |= {"stated loss": found.expected_loss / best.fun, "true loss": max(cost / best.fun - 1, 0)}
         if not found.never:

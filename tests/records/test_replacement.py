@@ -81,6 +81,7 @@ def test_no_age_is_best_without_wear(line, mean):
     assert choice.estimated.costs[0, -1] == pytest.approx(5000 / mean, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:misfit of exponential")
 def test_the_chance_of_a_constant_rate_is_that_of_a_gamma_law():
     """That is the usual upper bound on a rate after r failures: chi-square with 2 r + 2 degrees of freedom."""
     fits, posterior = vl.fit_law(TABLE, laws="exponential"), stats.gamma(13, scale=1 / AGES.sum())
@@ -120,7 +121,7 @@ def test_the_saved_model_gives_the_same_answer(cli, tmp_path):
 
 def test_failure_modes_count_together():
     folder = Path(__file__).with_name("cases") / "by-failure-mode"
-    fits = vl.fit_law(folder / "dampers.csv", laws="weibull", by="mode", planned_cost=1, failure_cost=5)
+    fits = vl.fit_law(folder / "dampers.csv", laws="weibull", planned_cost=1, failure_cost=5)
     (found,), modes = fits.replacement.decisions, [weibull(**x.parameters) for x in fits.fits if x.mode]
     assert len(modes) == 2
     assert found.cost == pytest.approx(cost_of(lambda t: modes[0](t) * modes[1](t), found.age), rel=1e-4)
