@@ -26,9 +26,6 @@ class Location:
 class VirmalabError(Exception):
     """Base of every error that a user can cause. Its text is the whole message."""
 
-    proposed: Sequence[str] = ()
-    """Options of the command that may put it right, as they would be typed. They are guesses."""
-
 
 class ModelError(VirmalabError):
     """A model, an expression or a parameter value is not valid."""
@@ -45,6 +42,14 @@ class ModelError(VirmalabError):
 
 class DataError(VirmalabError):
     """A table or an observation cannot be read, or cannot have happened."""
+
+
+class UnreadTableError(DataError):
+    """A table is not understood. The `proposed` options, as they would be typed, are a guess at how to read it."""
+
+    def __init__(self, message: str, proposed: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.proposed = proposed
 
 
 class TooLargeError(VirmalabError):

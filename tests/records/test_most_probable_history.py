@@ -171,7 +171,9 @@ def test_a_log_with_no_event_is_evidence(tmp_path):
         {"transitions": {"ok": {"failed": 0.6}}},
         variables={"trip": {"probability": "0.9 if part == failed else 0.1"}},
     )
-    result = vl.prognose(model, pd.DataFrame({"unit": ["A"], "time": 2, "trip": "yes"}), history=True)
+    result = vl.prognose(
+        model, pd.DataFrame({"unit": ["A"], "time": 2, "trip": "yes"}), history=True, layout="log"
+    )
     assert result.history("A").attrs["joint_probability"] == approx(0.4 * 0.9 * 0.6 * 0.9)
     result.save(tmp_path / "out.xlsx")
     assert pd.read_excel(tmp_path / "out.xlsx", "Most probable history")["part"].tolist() == [

@@ -65,7 +65,9 @@ def _commands():
         annotations = inspect.unwrap(command.callback).__annotations__
         for param in command.params:
             for spelling in (*param.opts, *param.secondary_opts):
-                yield f"{name} {spelling} = {param.default!r}" + " repeatable" * param.multiple
+                yield f"{name} {spelling} = {param.default!r}"
+                if param.multiple:
+                    yield f"{name} {spelling} = {param.default!r} repeatable"
                 yield from (f"{name} {spelling} {choice}" for choice in _choices(annotations[param.name]))
 
 

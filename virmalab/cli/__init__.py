@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from virmalab.cli.commands import BAD_INPUT, COMMANDS, Command
-from virmalab.errors import VirmalabError, VirmalabWarning
+from virmalab.errors import UnreadTableError, VirmalabError, VirmalabWarning
 from virmalab.studies.registry import Option
 from virmalab.version import __version__
 
@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="virmalab")
         except VirmalabError as error:
             print(f"error: {error}", file=sys.stderr)
-            if error.proposed:
+            if isinstance(error, UnreadTableError):
                 typed = shlex.join(["virmalab", *(sys.argv[1:] if arguments is None else arguments)])
                 print(
                     f"This may read it; check what it guesses:\n  {typed} {' '.join(error.proposed)}",

@@ -19,6 +19,7 @@ from virmalab.language.units import format_time
 from virmalab.model import Model, ModelLike, as_model, compiled
 from virmalab.network.case import Case
 from virmalab.network.measures import Limit, reductions
+from virmalab.search.chances import judge_under_uncertainty
 from virmalab.search.domains import Value
 from virmalab.search.goals import Given, Goals, PolicyEstimates, read_goals
 from virmalab.search.limits import JudgedLimit, bounds_of, judge_limits, sides_of
@@ -77,6 +78,12 @@ class SearchProblem:
         """The `runs` and the `seed`, as results and checkpoints hold them. It is empty for an exact search."""
         return {"runs": int(self.method.runs), "seed": int(self.method.seed)} if self.method.runs else {}
 
+    @property
+    def fresh_method(self) -> Method:
+        """With other histories than those of the search."""
+        (seed,) = np.random.SeedSequence([self.method.seed, 1]).generate_state(1).tolist()
+        return replace(self.method, seed=seed)
+
     def evaluate(self, task: EvaluationTask) -> PolicyEstimates:
         """An error names the policy, unless that is the model's own."""
         check_cancelled()
@@ -116,11 +123,12 @@ class SearchProblem:
     def is_continuous(self) -> bool:
         return self.may_be_biased and asks_for_continuous(compiled(self.model), self.method)
 
-    def judge(self, policy: Policy, text: str) -> JudgedLimit:
+    def judge(self, policy: Policy, text: str, *, uncertain: bool = False) -> JudgedLimit:
         """Any limit, from every known error, and on other histories than those of the search."""
         query = self._query(EvaluationTask(policy, fresh=True))
         model = compiled(query.model)
-        return judge_limits(model, [model.limit(text)], query.method, self._numbers(policy))[0]
+        judge = judge_under_uncertainty if uncertain else judge_limits
+        return judge(model, [model.limit(text)], query.method, self._numbers(policy))[0]
 
     def exceeds(self, policy: Policy, text: str, known: PolicyEstimates) -> bool:
         """Whether a policy is past any limit, whatever the errors. What `known` holds is not evaluated again."""
@@ -182,7 +190,7 @@ class SearchProblem:
         states = {name: value for name, value in self.named(task.policy).items() if isinstance(value, str)}
 
         def prepared() -> Query:
-            model, goals, method = compiled(self.model), self.goals, self.method
+            model, goals = compiled(self.model), self.goals
             measures = {measure.text: measure for measure in goals.measures}
             if states:
                 model = model.with_settings(states)
@@ -190,10 +198,7 @@ class SearchProblem:
             if task.horizon:
                 wanted = (*goals.objectives, *sides_of(goals.portable_limits))
                 measures = {measure.text: measures[measure.text] for measure in wanted}
-            if task.fresh:
-                (seed,) = np.random.SeedSequence([method.seed, 1]).generate_state(1).tolist()
-                method = replace(method, seed=seed)
-            return prepare(model, measures.values(), method)
+            return prepare(model, measures.values(), self.fresh_method if task.fresh else self.method)
 
         return self._queries.get((*states.items(), task.fresh, bool(task.horizon)), prepared)
 

@@ -367,8 +367,9 @@ _OPTIMIZE = (
     Option("runs", "Histories for each sampled policy.", "N", kind=int),
     *ACCURACY,
     Option("check_horizon", "Say if the choice changes with the horizon.", kind=bool, default=True),
+    Option("uncertainty", "Judge policies under the model's `uncertainty`.", kind=bool, default=True),
     _save("a policy of the front"),
-    Option("choose", "The policy to save; by default the first.", "best|knee|N", passed=False),
+    Option("choose", "The policy to save; by default the first.", "best|knee|demonstrated|N", passed=False),
     Option("checkpoint", "Keep the work here, and resume it.", "FILE", kind=Path),
     *WORKERS,
     SETTINGS,
@@ -480,9 +481,14 @@ _FIT_LAW = (
     Option("threshold", "The wear at which a unit has failed.", "VALUE", kind=float),
     _names("covariates", "Columns that scale the life. With HEADING=VALUE, lives are given at that value."),
     Option("at", "Give the reliability at this age, with its bounds.", "AGE", repeats="names"),
+    Option("planned_cost", "Of a planned replacement. Asks for the best age.", "COST", kind=float),
+    Option("failure_cost", "Of a failure, with its replacement.", "COST", kind=float),
+    Option("most_failures", "A limit on a unit's failures per unit of time.", "RATE", kind=float),
+    SEED,
+    _save("that law, those costs and a search on the age"),
     *TABLE_FORMAT,
     *OUTPUT,
-    _plot("probability or survival, with 95% bounds"),
+    _plot("probability or survival, with 95% bounds; or cost, against the age of replacement"),
 )
 _OWN_VALUES = _names("covariates", "Parameters of which a column gives each unit its own value.")
 _FIT = (

@@ -16,7 +16,7 @@ import pandas as pd
 
 from virmalab.core.arrays import Booleans, Integers
 from virmalab.core.run import collect_warnings, warn
-from virmalab.errors import DataError, VirmalabError, as_mapping, quoted, suggestion
+from virmalab.errors import DataError, UnreadTableError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.files.fleet.advice import proposed_options
 from virmalab.files.fleet.headings import DATE_COLUMNS, clock_column, look_for
 from virmalab.files.fleet.wide import unpivoted
@@ -139,11 +139,12 @@ def _warn_of(messages: Iterable[str]) -> None:
 def _with_advice(
     error: VirmalabError, options: Sequence[str], *, is_few: bool, was_asked: bool
 ) -> VirmalabError:
+    if options:
+        return UnreadTableError(str(error), options)
     if isinstance(error, RowError) and was_asked:
-        error = RowError(f"{error}. Too many rows would be left out, so --skip-bad-rows does not apply")
-    elif isinstance(error, RowError) and is_few and not options:
-        error = RowError(f"{error}. To go on without such rows, give --skip-bad-rows")
-    error.proposed = options
+        return RowError(f"{error}. Too many rows would be left out, so --skip-bad-rows does not apply")
+    if isinstance(error, RowError) and is_few:
+        return RowError(f"{error}. To go on without such rows, give --skip-bad-rows")
     return error
 
 

@@ -69,8 +69,9 @@ def exact_failures(
 ) -> Column | None:
     """For a table with no column `exact`: that column, if its failures are taken to be dated.
 
-    With one row for each unit, the table is either of lives or of one inspection each. Under the second reading the
-    failed units must be the older ones. Whichever is taken, a warning says so.
+    With one row for each unit, the table is either of lives or of one inspection each. The heading `event` tells
+    of lives, and so does one such as `status` unless the failed units are the older ones. A warning says which
+    reading is taken.
     """
     part = failing_part(model, nodes)
     if choice == "by-then" or part is None or part.name not in nodes:
@@ -83,7 +84,10 @@ def exact_failures(
         if not failed.any() or units.max() + 1 < len(units):
             return None
         state = "|".join(part.states[place] for place in part.failed)
-        if column.stem not in _OF_EVENTS and _are_older(times, failed):
+        is_of_events = column.stem in _OF_EVENTS or (
+            column.likeness("event") and not _are_older(times, failed)
+        )
+        if not is_of_events or column.likeness(part.name):
             table.warn(
                 f"a unit that is `{state}` is taken to have become so at some time before its row; if the row is the "
                 "moment of its failure, give --failure-times exact"

@@ -33,6 +33,7 @@ class Ranking(NamedTuple):
     curves: tuple[FitCurve, ...]
     band: Band | None
     """That of the best law of lifetimes."""
+    lifetimes: LifetimeSample | None
 
 
 def place_of(group: str | None, mode: str | None) -> str:
@@ -68,4 +69,4 @@ def rank(
         fits[0] = best
     curves = tuple(curve._replace(group=group) for curve in sample.curves(fits))
     band = lifetimes.band(fits[0], curves[0]) if lifetimes and fits else None
-    return Ranking(group, mode, sample.summary(), tuple(fits), unfitted, curves, band)
+    return Ranking(group, mode, sample.summary(), tuple(fits), unfitted, curves, band, lifetimes)

@@ -1,7 +1,7 @@
 """The fits of one table, ranked, as they are looked up, saved and drawn."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
@@ -12,8 +12,9 @@ from virmalab.estimation.lifetimes.fits import FittedLaw, name_of
 from virmalab.estimation.lifetimes.sample import Band
 from virmalab.files.fleet import Account
 from virmalab.studies.common.reading import read_json, read_sections, read_sheets
-from virmalab.studies.common.result import Result, Section
+from virmalab.studies.common.result import Result, Section, sections_of
 from virmalab.studies.fit_law import sections as shown
+from virmalab.studies.fit_law.decision import Lives, Replacement, decide
 from virmalab.studies.fit_law.ranking import Ranking
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ class LawFits(Result):
         The unit of time that the table's heading gives, or None.
     all_modes
         For each group that has several failure modes, the life under their best laws together.
+    replacement
+        If the two costs were given, what `decide` makes of them; or None.
     """
 
     fits: tuple[FittedLaw, ...]
@@ -51,6 +54,20 @@ class LawFits(Result):
     _account: Account
     all_modes: tuple[AllModes, ...] = ()
     _bands_of_all_modes: tuple[Band, ...] = ()
+    _lives: Lives = field(default_factory=dict, kw_only=True)
+    replacement: Replacement | None = field(default=None, kw_only=True)
+
+    def decide(
+        self,
+        planned_cost: float,
+        failure_cost: float,
+        *,
+        most_failures: float | None = None,
+        law: str | None = None,
+        seed: int = 0,
+    ) -> Replacement:
+        """The best age of replacement in each group, under its best law unless `law` names another. See `fit_law`."""
+        return decide(self._lives, self.unit, planned_cost, failure_cost, most_failures, law, seed)
 
     @property
     def best(self) -> FittedLaw:
@@ -116,10 +133,14 @@ class LawFits(Result):
         """Draw the best fits, or each group's best, against the estimate that assumes no law, on `ax` if given.
 
         For lifetimes, `name` may be "probability" or "survival": the best law of each group and of each failure
-        mode with its 95% bounds, on Weibull paper or on linear axes.
+        mode with its 95% bounds, on Weibull paper or on linear axes. With the two costs, it may be "cost".
         """
         from virmalab.plots.over_time import plot_fitted_laws
 
+        if name == "cost":
+            if self.replacement is None:
+                raise VirmalabError("the plot `cost` needs --planned-cost and --failure-cost")
+            return self.replacement.plot(ax=ax)
         if name is not None:
             return self._plot_bands(name, ax)
         drawn, curves = _DRAWN if len(self._groups) == 1 else 1, []
@@ -132,7 +153,7 @@ class LawFits(Result):
         from virmalab.plots.lifetimes import Series, plot_probability, plot_survival
 
         if name not in _PLOTS:
-            raise VirmalabError(f"there is no plot `{name}`; {suggestion(name, _PLOTS)}")
+            raise VirmalabError(f"there is no plot `{name}`; {suggestion(name, [*_PLOTS, 'cost'])}")
         together = dict(zip((each.group for each in self.all_modes), self._bands_of_all_modes, strict=True))
         series = []
         for ranking in self._rankings:
@@ -165,7 +186,10 @@ class LawFits(Result):
         return pd.DataFrame([vars(fit) for fit in fits], columns=columns)
 
     def _sections(self) -> list[Section]:
-        sections = read_sections(self._account)
+        sections = [
+            *read_sections(self._account),
+            *(sections_of(self.replacement) if self.replacement else ()),
+        ]
         for overall in self._overall:
             modes = [each for each in self._rankings if each.group == overall.group and each.mode is not None]
             for ranking in modes:
@@ -200,6 +224,7 @@ class LawFits(Result):
             "Bounds": self.bounds,
             "Modes": self.mode_table,
             "Parameters of modes": parameters(of_modes, "group", "mode"),
+            "Replacement": self.replacement.table if self.replacement else pd.DataFrame(),
         }
         return (
             tables
@@ -214,4 +239,5 @@ class LawFits(Result):
             "all_modes": [asdict(together) for together in self.all_modes],
             "notes": self.notes,
             **read_json(self._account),
+            **({"replacement": self.replacement.to_dict()} if self.replacement else {}),
         }

@@ -31,6 +31,7 @@ from virmalab.files.fleet import (
 from virmalab.files.tables import DateOrder, DecimalMark, TableSource, Words, fold
 from virmalab.files.tables.table import DataTable
 from virmalab.studies.common.arguments import listed, listed_names
+from virmalab.studies.fit_law.decision import asked_terms, lives_of
 from virmalab.studies.fit_law.lifetimes import LifetimeRecords, Sampling, fit_modes, modes_in, read_records
 from virmalab.studies.fit_law.ranking import Ranking, place_of, rank
 from virmalab.studies.fit_law.result import AxisLabels, LawFits
@@ -79,6 +80,10 @@ def fit_law(
     threshold: float | None = None,
     covariates: str | Iterable[str] | None = None,
     at: float | str | Iterable[float | str] | None = None,
+    planned_cost: float | None = None,
+    failure_cost: float | None = None,
+    most_failures: float | None = None,
+    seed: int = 0,
     columns: Mapping[str, str] | None = None,
     words: Words | None = None,
     sheet: str | None = None,
@@ -118,6 +123,10 @@ def fit_law(
         `"tonnage=20"`.
     at
         Ages at which to give the reliability, with its bounds.
+    planned_cost, failure_cost
+        All that a planned replacement costs, and all that a failure does. They ask for the best age of replacement.
+    most_failures, seed
+        For that age: the most failures of a unit in service per unit of time, and the seed of the law's draws.
     columns, words, sheet, decimal, date_order
         How to read the table: your own headings, as `{"time": "km"}`; your own words for events, as
         `{"failed": "HS"}`; the sheet of a workbook; and the decimal mark, "point" or "comma".
@@ -130,6 +139,7 @@ def fit_law(
     time_unit
         That of the ages which are made from dates, by default "day".
     """
+    terms = asked_terms(planned_cost, failure_cost, most_failures)
     held = {name: _number(name, value) for name, value in as_mapping("settings", settings).items()}
     step = held.pop("step", step)
     step = None if step is None else _number("step", step)
@@ -191,7 +201,7 @@ def fit_law(
     if len(samples) > 1 and not process:
         apart = [fit for fit in fits if fit.mode is None]
         notes += group_test(setup.sample(np.arange(len(read))), apart, len(samples), held)
-    return LawFits(
+    result = LawFits(
         tuple(fits),
         layouts.time_unit(read),
         tuple(rankings),
@@ -200,7 +210,11 @@ def fit_law(
         account,
         tuple(each.together for each in of_modes if each.together),
         tuple(each.band for each in of_modes if each.band),
+        _lives=lives_of(rankings, held),
     )
+    if terms is None:
+        return result
+    return replace(result, replacement=result.decide(*terms[:2], most_failures=terms[2], seed=seed))
 
 
 def _ages(at: float | str | Iterable[float | str] | None) -> tuple[float, ...]:

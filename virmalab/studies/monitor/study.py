@@ -261,7 +261,8 @@ def monitor(
         Whether the estimates and the measures are those of continuous time and levels. Limits are judged there anyway.
     stay
         As "V.nominal": the table lists complete stays in that state, and the test is Kolmogorov-Smirnov.
-    start, split, columns, and those after it
+    start, split, columns, words, sheet, decimal, date_order
+    inventory, since, until, where, skip_bad_rows, layout, failure_times
         How to read the tables, as in `fit`.
     """
     source, method = compiled(model), Method.of(None, None, seed, executor, workers, continuous)

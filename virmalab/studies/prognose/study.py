@@ -326,7 +326,8 @@ def prognose(
     continuous, tolerance
         Whether to give the figures of continuous time and levels, and to within what share of each. Otherwise a
         bias over the tolerance is shown.
-    start, split, columns, and those after it
+    start, split, columns, words, sheet, decimal, date_order
+    inventory, since, until, where, skip_bad_rows, layout, failure_times
         How the records are read, as in `fit`.
     """
     model = as_model(model)
