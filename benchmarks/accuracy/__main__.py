@@ -13,7 +13,8 @@ from benchmarks.accuracy.outcomes import Outcome
 
 COVERED_TARGET, WITHIN_TARGET = 0.90, 0.95
 LEGEND = """\
-off: default figures over 5% from the truth.  silent: those of them that no note names.
+off: default figures over 5% from the truth.  silent: those of them that no note names, and that are not
+  within three of their own standard errors.
 covered: estimates within twice their uncertainty of the truth.
 u50, u90: median and 90th percentile of uncertainty / truth.
 needless: of the figures under 0.5% off, the share that a note names.

@@ -28,6 +28,7 @@ class Answer:
     uncertainty: float = math.nan
     notes: list[str] = field(default_factory=list)
     error: str | None = None
+    stderr: float = 0.0
 
 
 def _described(error: Exception) -> str:
@@ -42,9 +43,10 @@ def _answer(case: Case, **options: Any) -> Answer:
             result = vl.evaluate(vl.Model(**case.sections), measures=[case.measure], **options).to_dict()
         accuracy = result["accuracy"][case.measure]
         value = result["measures"][case.measure] if options else accuracy["modelled"]
+        stderr = result.get("stderr", {}).get("measures", {}).get(case.measure)
         figures = [value, accuracy["continuous"], accuracy["uncertainty"]]
         numbers = [math.nan if figure is None else float(figure) for figure in figures]
-        return Answer(time.process_time() - started, *numbers, notes=result["notes"])
+        return Answer(time.process_time() - started, *numbers, notes=result["notes"], stderr=stderr or 0.0)
     except Exception as error:
         return Answer(time.process_time() - started, error=_described(error))
 
@@ -85,7 +87,9 @@ class Outcome:
 
     @property
     def silently_far_off(self) -> bool:
-        return self.far_off and not self.named
+        """A sampled figure says how far chance may have taken it, by its standard error."""
+        by_chance = abs(self.default.value - self.truth.value) <= 3 * self.default.stderr
+        return self.far_off and not (self.named or by_chance)
 
     @property
     def close(self) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,7 @@ Policy = tuple[Value, ...]
 
 MAX_STEPS = 10**12
 MAX_DATES = 100_000
+_PLAIN_NUMBER = re.compile(r"(0|[1-9]\d{0,14})(\.\d{1,17})?", re.ASCII)
 _MAX_PERIODIC = 5_000
 _CROSSOVER_CHANCE, _LINE_CHANCE = 0.9, 0.5
 _TRIES = 12
@@ -310,6 +312,8 @@ def _number(model: Compiled, scope: Scope, written: str) -> float:
 
 
 def _value(model: Compiled, scope: Scope, written: Plain) -> float | tuple[float, ...]:
+    if isinstance(written, str) and _PLAIN_NUMBER.fullmatch(written):
+        return tidy(float(written))  # Parsing it would take a tenth of the time of a small model's point.
     return _tidied(evaluate([read_parameter(scope, written)], model.case.values)[0])
 
 

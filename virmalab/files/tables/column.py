@@ -95,6 +95,8 @@ class Column:
     def of(
         cls, heading: str, cells: Iterable[Cell], places: RowPlaces, conventions: Conventions | None = None
     ) -> "Column":
+        if conventions and conventions.delimiter:
+            return cls.of_values(heading, np.fromiter(cells, dtype=object), places, conventions)
         seen: dict[object, int] = {}
         # A truth has a key of its own, since True equals 1.
         codes = [
@@ -104,16 +106,21 @@ class Column:
         return cls(heading, distinct, np.array(codes, dtype=np.int64), places, conventions or Conventions())
 
     @classmethod
-    def of_values(cls, heading: str, values: NDArray[Any], places: RowPlaces) -> "Column":
+    def of_values(
+        cls, heading: str, values: NDArray[Any], places: RowPlaces, conventions: Conventions | None = None
+    ) -> "Column":
         """From an array of numbers, moments or texts, in which NaN, NaT and None are blanks."""
         codes, distinct = pd.factorize(values)
         cells = [*np.asarray(distinct).tolist(), None]
-        return cls(heading, cells, codes % len(cells), places, Conventions())._compacted()
+        return cls(heading, cells, codes % len(cells), places, conventions or Conventions())._compacted()
 
     @classmethod
     def stacked(cls, parts: Sequence["Column | int"], places: RowPlaces) -> "Column":
         """Columns end to end, under the heading of the first. A number stands for so many blanks."""
         columns = [part for part in parts if isinstance(part, Column)]
+        if len(columns) == 1:
+            rows = [np.arange(len(x.codes)) if isinstance(x, Column) else np.full(x, -1) for x in parts]
+            return columns[0].take(np.concatenate(rows), places)
         merged = cls.of("", [None, *(cell for column in columns for cell in column.distinct)], places)
         codes, offset = [], 1
         for part in parts:
@@ -140,7 +147,7 @@ class Column:
     def _compacted(self) -> "Column":
         """With only the cells that some row has, in the order in which they first come."""
         self.codes, used = pd.factorize(self.codes)
-        self.distinct = [self.distinct[code] for code in used.tolist()]
+        self.distinct = list(map(self.distinct.__getitem__, used.tolist()))
         return self
 
     def error(self, index: int, problem: str, others: Booleans | None = None, reason: str = "") -> RowError:
@@ -388,7 +395,9 @@ class Column:
     def _periods(self) -> dict[Cell, datetime]:
         """The cells that are a bare year or a month, and the first day of each."""
         starts = {
-            cell: start_of_period(cell_text(cell)) for cell in self.distinct if not isinstance(cell, date)
+            cell: start_of_period(cell_text(cell))
+            for cell in self.distinct
+            if not (isinstance(cell, date) or (isinstance(cell, str) and ":" in cell))
         }
         periods: dict[Cell, datetime] = {cell: start for cell, start in starts.items() if start}
         for cell, start in list(periods.items())[:1]:
