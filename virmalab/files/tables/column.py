@@ -44,6 +44,7 @@ _Parsings = dict[str, dict[str, Any]]
 """For each convention that fits every text of a column, what each text then means."""
 
 _EXCEL_DAY_ZERO = datetime(1899, 12, 30)
+_WORDS_TRIED = 100
 _EXCEL_DAYS = (10_000, 73_050)
 
 
@@ -287,7 +288,9 @@ class Column:
         try:
             return self._each(known.places, f"is not one of {quoted(known.labels)}")
         except RowError as error:
-            raise UnknownWordError(str(error), error.faulty) from None
+            others = known.unknown(self.words[:_WORDS_TRIED])[1:]
+            more = f". Other words that are not known: {quoted(map(shown, others))}" if others else ""
+            raise UnknownWordError(f"{error}{more}", error.faulty) from None
 
     def holds(self, number: int) -> bool:
         """Whether any cell is this whole number."""
