@@ -322,6 +322,61 @@ def test_the_command_that_is_proposed_reads_the_table(cli, tmp_path):
     assert cli(*proposed[1:]).json["fits"][0]["parameters"]["rate"] == approx(2 / 1000, rel=1e-6)
 
 
+ASSETS = FLEET.drop(columns="km")
+
+
+@pytest.mark.parametrize(
+    ("tables", "inventory"),
+    [
+        ([LOG], ASSETS.assign(**{"warranty end": "2020-01-25"})),
+        ([LOG], ASSETS.assign(age=[4, 5, 6])),
+        ([LOG.assign(hours=[2, 8, 1, 3, 5])], ASSETS),
+        ([LOG.rename(columns={"unit": "machine"}).assign(id=range(5))], ASSETS),
+        ([LOG.rename(columns={"type": "maintenance category"}).assign(**{"repair time": 3})], ASSETS),
+        ([LOG[:4], LOG[2:]], ASSETS),
+    ],
+)
+@pytest.mark.parametrize("fitted", [{"laws": "exponential"}, {"process": "constant"}])
+def test_other_columns_and_overlaps_change_nothing(tables, inventory, fitted):
+    found = vl.fit_law(tables, inventory=inventory, **END, **fitted)
+    assert found.best.parameters["rate"] == approx(3 / 110, rel=1e-6)
+
+
+def test_the_hours_of_a_job_are_not_a_life():
+    days = np.array([30, 10, 50, 20, 40])
+    removed = np.datetime64("2020-01-01") + days
+    rows = pd.DataFrame({"installed": "2020-01-01", "removed": removed, "event": "failed"})
+    assert rate(rows.assign(hours=[3, 5, 2, 1, 4])) == approx(5 / 150, rel=1e-6)
+    assert rate(rows.assign(hours=8 * days)) == approx(5 / 1200, rel=1e-6)
+
+
+@pytest.mark.parametrize(("heading", "none"), [("failure date", None), ("removed", "9999-12-31")])
+def test_a_unit_with_no_date_of_failure_is_in_service(heading, none):
+    rows = pd.DataFrame({"unit": ["A", "B"], "installed": "2020-01-01", heading: ["2020-01-11", none]})
+    assert rate(rows, **END) == approx(1 / 50, rel=1e-6)
+
+
+def test_dated_snapshots_in_which_a_unit_stays_failed():
+    dates = np.datetime64("2020-01-01") + np.arange(10, 60, 10)
+    rows = [(unit, "2020-01-01", day, unit == "A" and k > 2) for unit in "AB" for k, day in enumerate(dates)]
+    assert rate(table("unit installed date failed", *rows)) == approx(1 / 90, rel=1e-6)
+
+
+def test_a_warranty_chart_is_watched_only_where_it_is_filled():
+    chart = table(
+        "month qty 2024-02 2024-03 2024-04 2024-05",
+        ("2024-01", 100, 2, None, None, None),
+        ("2024-02", 100, None, 1, None, None),
+        ("2024-03", 100, None, None, 3, None),
+    )
+    assert rate(chart) == approx(-math.log1p(-6 / 300), rel=1e-5)
+
+
+def test_a_failure_mode_cannot_be_chosen_with_where():
+    with pytest.raises(vl.DataError, match="drops the units that outlived"):
+        rate(table("time mode", (5, "seal"), (7, "wear"), (9, None)), where="mode=seal")
+
+
 def part(**sections):
     unit = {"states": ["ok", "failed"], "rates": {"ok": {"failed": "r"}}}
     base = {"time": {"unit": "day", "horizon": 100}, "parameters": {"r": 0.05}, "components": {"unit1": unit}}
@@ -350,6 +405,15 @@ def test_one_inspection_of_each_unit_is_not_taken_for_its_failure():
     with pytest.warns(vl.VirmalabWarning, match="some time before its row.*--failure-times exact"):
         assert fitted_rate(part(), rows) == approx(-math.log(0.75) / 10, rel=1e-4)
     assert fitted_rate(part(), rows, failure_times="exact") == approx(-math.log1p(-5 / 200), rel=1e-4)
+
+
+def test_a_log_by_a_counter_starts_at_its_reading_when_installed():
+    log, fleet = (
+        table("unit time event", ("A", 130, "failure")),
+        table("unit installed time", ("A", 100, 150)),
+    )
+    assert rate(log, inventory=fleet, layout="log") == approx(1 / 50, rel=1e-6)
+    assert vl.prognose(part(), log, inventory=fleet, layout="log").table["time"].tolist() == [20]
 
 
 def test_a_prognosis_from_a_register_is_for_the_units_in_service():

@@ -9,10 +9,11 @@ made from a row of the user's, whose other cells it carries and to which its err
 |---|---|
 | `export` | the options; the tables stacked, filtered and joined to their inventory; the rows that are left out |
 | `headings`, `advice` | the columns that are known by their look; and the options to propose when one is not |
+| `choice_of_clock` | whether the dates or a column of ages are read, where there are both |
 | `clock` | dates or counters as numbers, and the time watched |
 | `wide` | tables with a column for each date |
 | `orders`, `log` | what each order of a log is; and each unit's orders in time |
-| `lives` | registers, logs and snapshots as lifetimes |
+| `spells` | registers, logs and snapshots as lifetimes |
 | `layouts` | which of those a table is |
 """
 

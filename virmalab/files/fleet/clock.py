@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Booleans, Floats
+from virmalab.core.run import warn
 from virmalab.errors import VirmalabError
 from virmalab.files.fleet.export import Moment, Reading
 from virmalab.files.tables import Column, DateOrder
@@ -24,6 +25,8 @@ from virmalab.files.tables.words import unit_named
 from virmalab.language.units import UNIT_NAMES, length_of
 
 _EPOCH, _DAY = np.datetime64("1970-01-01T00:00:00", "s"), np.timedelta64(1, "D")
+_NEVER = np.datetime64("2099-01-01")
+"""Systems that must write a date write one such as 9999-12-31 for none."""
 
 
 def holds_moments(column: Column) -> bool:
@@ -49,7 +52,13 @@ class Clock:
     def read(self, column: Column, *, required: bool = False) -> Floats:
         if not self.is_dated:
             return column.times(self.unit, required=required)
-        return np.asarray((column.dates(required=required) - _EPOCH) / _DAY)
+        moments = column.dates()
+        if (is_never := moments >= _NEVER).any():
+            warn(
+                f"{column.places.name}: in `{column.heading}`, {str(moments[is_never][0])[:10]} is read as a blank"
+            )
+        column.refuse((np.isnat(moments) | is_never) & required, "is blank; fill it in")
+        return np.where(is_never, np.nan, (moments - _EPOCH) / _DAY)
 
     def is_late(self, moments: Floats) -> Booleans:
         """Whether each is after the watch."""

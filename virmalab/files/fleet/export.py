@@ -18,9 +18,9 @@ from virmalab.core.arrays import Booleans, Integers
 from virmalab.core.run import collect_warnings, warn
 from virmalab.errors import DataError, UnreadTableError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.files.fleet.advice import proposed_options
-from virmalab.files.fleet.headings import DATE_COLUMNS, clock_column, look_for
+from virmalab.files.fleet.headings import DATE_COLUMNS, clock_column, flag, look_for
 from virmalab.files.fleet.wide import unpivoted
-from virmalab.files.lifetimes.modes import is_named_as_modes
+from virmalab.files.lifetimes.modes import is_named_as_modes, names_survivors
 from virmalab.files.tables import Column, DataTable, DateOrder, DecimalMark, TableSource, Words, fold
 from virmalab.files.tables.cells import cell_text, parse_number, says_nothing, shown
 from virmalab.files.tables.reader import checked_mapping, read_columns
@@ -253,10 +253,8 @@ class Export:
             return
         if empty := [table.name for table, rows in zip(everything, kept, strict=True) if not rows.any()]:
             raise DataError(f"--where leaves no row of {empty[0]}")
-        counts = (
-            f"{rows.sum():,} of the {len(rows):,} rows of {x.name}"
-            for x, rows in zip(everything, kept, strict=True)
-        )
+        pairs = [(table, rows) for table, rows in zip(everything, kept, strict=True) if not rows.all()]
+        counts = (f"{rows.sum():,} of the {len(rows):,} rows of {table.name}" for table, rows in pairs)
         self.say(f"--where keeps {', and '.join(counts)}.")
         self.tables = [
             table.derived(np.flatnonzero(rows)) for table, rows in zip(everything, kept, strict=True)
@@ -275,7 +273,14 @@ class Export:
 
     def _stacked(self) -> DataTable:
         parts = [*self.tables, *([] if self.inventory is None else [self.inventory])]
-        places, keyed = RowPlaces.stacked([part.places for part in parts]), list(map(_by_meaning, parts))
+        places, keyed = (
+            RowPlaces.stacked([part.places for part in parts]),
+            [_by_meaning(x, clock_column(x)) for x in self.tables],
+        )
+        if self.inventory is not None:
+            # Beside a log by a counter, the inventory may have its last reading. None of its dates is that of a row.
+            counter = look_for(self.inventory, "time") if "time" in keyed[0] else None
+            keyed.append(_by_meaning(self.inventory, counter))
         for key in DATE_COLUMNS:
             # Each file may write its dates in its own way.
             if len(dated := [own for own in keyed if key in own and own[key].holds_dates()]) > 1:
@@ -295,6 +300,9 @@ class Export:
                 self._of_units.add(stacked[key])
         mapping = {key: column for key, column in stacked.items() if key in parts[0].expected}
         table = DataTable(list(stacked.values()), parts[0].expected, mapping, parts[0].words)
+        for key, column in stacked.items():
+            if key not in mapping and any(map(column.likeness, ("unit", "time", "date"))):
+                table.set_aside(column)
         for own, part in zip(keyed, parts, strict=True):
             for key in (key for key, column in own.items() if column not in part.unused_columns):
                 table.use(stacked[key])
@@ -349,12 +357,13 @@ def _unit_column(table: DataTable) -> Column:
 
 
 def _only_lists_units(table: DataTable) -> bool:
-    return not (clock_column(table) or look_for(table, "removed") or table.peek("left"))
+    return not any(look_for(table, name) for name in ("time", "date", "removed", "left", "event")) and (
+        look_for(table, "installed") is not None or clock_column(table) is None
+    )
 
 
-def _by_meaning(table: DataTable) -> dict[str, Column]:
+def _by_meaning(table: DataTable, clock: Column | None) -> dict[str, Column]:
     """Its columns, under names that match those of other tables."""
-    clock = clock_column(table)
     named = {name: look_for(table, name) for name in table.expected if name not in ("time", "date")}
     named |= {"unit": _unit_column(table), "date" if clock and clock.holds_dates() else "time": clock}
     keys = {column: name for name, column in named.items() if column}
@@ -392,7 +401,7 @@ def _meeting(table: DataTable, conditions: Sequence[_Condition]) -> Booleans:
     for heading, sign, values in conditions:
         if (column := table.column(heading)) is None:
             continue
-        table.use(column)
+        _refuse_choosing_a_mode(table, table.use(column))
         for value in values if sign in _ORDERS else ():
             if (bound := parse_number(value.replace(",", "."), "point")) is None:
                 raise VirmalabError(
@@ -406,6 +415,17 @@ def _meeting(table: DataTable, conditions: Sequence[_Condition]) -> Booleans:
                 table.warn(f"--where: no `{shown(column.heading)}` is `{shown(missing[0])}`; it has {words}")
             kept &= np.any(matches, axis=0) == (sign == "=")
     return kept
+
+
+def _refuse_choosing_a_mode(table: DataTable, column: Column) -> None:
+    """The units that failed in other ways had outlived this one, and must count as its survivors."""
+    if "mode" not in table.expected or not is_named_as_modes(column):
+        return
+    problem = f"--where on `{shown(column.heading)}` drops the units that outlived a mode, and shortens lives"
+    advice = f"give {flag('--column', 'mode', column.heading)} in its place, and each mode gets its own law"
+    if column.is_blank.any() or names_survivors(column):
+        raise DataError(f"{table.name}: {problem}; {advice}")
+    table.warn(f"if it names failure modes, {problem}; {advice}")
 
 
 def _equal_to(column: Column, value: str) -> Booleans:

@@ -18,18 +18,20 @@ _LIKELY = {
     "event": "reason, removal reason, type, order type, work type, pmtype, pm type, motif, motif de depose, nature",
 }
 """These count only where no column has the name itself or one of its synonyms."""
+_OF_ANYTHING = ("id", "identifiant")
 
 
 def look_for(table: DataTable, name: str) -> Column | None:
     """The column that holds this, if any. It does not count as read yet."""
-    if column := table.peek(name):
-        return column
-    free = [
-        x
-        for x in table.columns
-        if x not in table.mapped.values() and not any(map(x.likeness, table.expected))
-    ]
+    found = table.peek(name)
+    free = [column for column in table.unclaimed if not any(map(column.likeness, table.expected))]
     likely = [column for column in free if column.stem in _LIKELY.get(name, "").split(", ")]
+    # Beside a `machine` that comes back, an `id` that never does is the number of the order.
+    is_of_rows = found and name == "unit" and found.stem in _OF_ANYTHING and len(found.distinct) == len(table)
+    if found and not (
+        is_of_rows and name not in table.mapped and any(len(x.distinct) < len(table) for x in likely)
+    ):
+        return found
     return likely[0] if len(likely) == 1 else None
 
 
@@ -39,13 +41,18 @@ def take(table: DataTable, name: str) -> Column | None:
     return column and table.use(column, name)
 
 
+def date_column(table: DataTable) -> Column | None:
+    """That of the date of each row. Failing a heading, the only one that holds dates of no other known kind."""
+    others = {look_for(table, name) for name in DATE_COLUMNS}
+    dated = [column for column in table.unclaimed if column not in others and column.holds_dates()]
+    return look_for(table, "date") or (dated[0] if len(dated) == 1 else None)
+
+
 def clock_column(table: DataTable) -> Column | None:
-    """That of the ages, the counters or the dates of the rows. Failing a heading, the only one that holds dates."""
-    if column := look_for(table, "time") or look_for(table, "date"):
-        return column
-    others = {*table.mapped.values(), *(look_for(table, name) for name in DATE_COLUMNS)}
-    dated = [column for column in table.columns if column not in others and column.holds_dates()]
-    return dated[0] if len(dated) == 1 else None
+    """That of the ages, the counters or the dates of the rows."""
+    return (
+        table.mapped.get("time") or table.mapped.get("date") or look_for(table, "time") or date_column(table)
+    )
 
 
 def flag(option: str, name: str, value: str) -> str:

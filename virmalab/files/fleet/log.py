@@ -9,7 +9,7 @@ import pandas as pd
 from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.files.fleet.clock import Clock, holds_moments
 from virmalab.files.fleet.export import Export
-from virmalab.files.fleet.headings import clock_column, take
+from virmalab.files.fleet.headings import clock_column, look_for, take
 from virmalab.files.fleet.orders import END, FAILURE, NAMES, OTHER, SERVICE, START
 from virmalab.files.tables import Column, DataTable
 from virmalab.files.tables.words import counted
@@ -45,15 +45,26 @@ class Log:
         moments = clock.read(column)
         column.refuse(np.isnan(moments) & ~is_listing, "is blank; fill it in")
 
-        installed = _of_each_unit(take(table, "installed") if clock.is_dated else None, clock, units)
-        installed = installed if clock.is_dated else np.zeros(len(names))
+        fitted, taken_off = (_on_the_clock(table, name, clock) for name in ("installed", "removed"))
+        installed = _of_each_unit(fitted, clock, units) if fitted or clock.is_dated else np.zeros(len(names))
         column.refuse(moments < installed[units], "is before the unit was installed")
-        removed = _of_each_unit(take(table, "removed") if clock.is_dated else None, clock, units)
+        removed = _of_each_unit(taken_off, clock, units)
         column.refuse(moments > removed[units], "is after the unit was removed")
         if (is_late := clock.is_late(moments) & ~is_listing).any():
             export.say(f"{counted(is_late.sum(), 'row')} after {clock.shown(clock.until)} did not count.")
 
-        rows = np.flatnonzero(~(is_listing | is_late))
+        is_copy = _in_an_earlier_table(table, units, moments, kinds)
+        if is_copy.any():
+            export.say(f"{counted(is_copy.sum(), 'order')} found in two tables counted once.")
+        named = {
+            "unit": table.require("unit"),
+            "date" if clock.is_dated else "counter": column,
+            "installation": fitted,
+            "removal": taken_off,
+        }
+        export.say(f"Columns: {', '.join(f'`{x.heading}` is the {role}' for role, x in named.items() if x)}.")
+
+        rows = np.flatnonzero(~(is_listing | is_late | is_copy))
         rows = rows[np.lexsort((kinds[rows], moments[rows], units[rows]))]
         last_rows = rows[np.append(np.diff(units[rows]) != 0, True)] if len(rows) else rows
         ends = np.fmin(removed, clock.until)
@@ -156,6 +167,25 @@ class Log:
         nouns = {FAILURE: "failure", SERVICE: "planned renewal", OTHER: "other order"}
         counts = {noun: int((self.kinds[kept] == kind).sum()) for kind, noun in nouns.items()}
         return ", ".join(counted(count, noun) for noun, count in counts.items() if count or noun == "failure")
+
+
+def _on_the_clock(table: DataTable, name: str, clock: Clock) -> Column | None:
+    """A log by a counter has no use for a date of installation, but it has for the counter's reading then."""
+    column = look_for(table, name)
+    return (
+        take(table, name)
+        if column and column.words and (clock.is_dated or not holds_moments(column))
+        else None
+    )
+
+
+def _in_an_earlier_table(table: DataTable, units: Integers, moments: Floats, kinds: Integers) -> Booleans:
+    """The failures and renewals that two extracts share, where they overlap."""
+    if table.places.table_of[kinds != OTHER].max(initial=0) == 0:
+        return np.zeros(len(units), dtype=bool)
+    orders = pd.DataFrame({"unit": units, "moment": moments, "kind": kinds})
+    orders["repeat"] = orders.assign(table=table.places.table_of).groupby([*orders, "table"]).cumcount()
+    return np.asarray(orders.duplicated().to_numpy() & (kinds != OTHER))
 
 
 def _of_each_unit(column: Column | None, clock: Clock, units: Integers) -> Floats:

@@ -11,6 +11,7 @@ from virmalab.core.arrays import Integers
 from virmalab.files.fleet.export import Export
 from virmalab.files.fleet.headings import flag, look_for
 from virmalab.files.lifetimes.lives import says_all_failed
+from virmalab.files.lifetimes.modes import is_named_as_modes
 from virmalab.files.tables import BLANK, Column, DataTable, Vocabulary, fold, teach
 from virmalab.files.tables.cells import cell_text, shown
 from virmalab.files.tables.table import MissingColumnError
@@ -20,6 +21,7 @@ FAILURE, SERVICE, REPLACEMENT, START, END, OTHER = range(6)
 NAMES = ("failure", "service", "replacement", "start", "end", "working")
 """A replacement is a failure in a log that has no other, and otherwise a service. `working` is any other row."""
 
+_MOST_TYPES = 12
 _NO_OR_YES = Vocabulary(("no", "yes"))
 _WORDS = {
     "failure": (
@@ -68,29 +70,36 @@ def kind_named(text: str) -> int | None:
 
 
 def _of_table(export: Export, table: DataTable, vocabulary: Vocabulary) -> Integers:
-    column = look_for(table, "event")
+    """What the cells say counts before what a heading or the name of the file does."""
+    column = look_for(table, "event") or _column_of_kinds(table, vocabulary)
     if column and not (
         kind_named(column.heading) is not None and vocabulary.unknown(column.words) == column.words
     ):
+        export.say(f"`{column.heading}` tells the kind of each order of {table.name}.")
         return _by_words(table, table.use(column), vocabulary)
-    marks = [
-        (x, kind)
-        for x in table.columns
-        if (kind := kind_named(x.heading)) is not None and not x.holds_dates()
-    ]
-    flags = [(column, kind) for column, kind in marks if not _NO_OR_YES.unknown(column.words)]
-    kinds = np.full(len(table), OTHER)
-    for column, kind in sorted(flags, key=lambda pair: -pair[1]):
-        kinds[table.use(column).labels(_NO_OR_YES) == 1] = kind
-    if flags:
+    named = {x: kind for x in table.columns if (kind := kind_named(x.heading)) is not None}
+    if flags := [column for column in named if not _NO_OR_YES.unknown(column.words)]:
+        kinds = np.full(len(table), OTHER)
+        for column in sorted(flags, key=named.__getitem__, reverse=True):
+            kinds[table.use(column).labels(_NO_OR_YES) == 1] = named[column]
+            export.say(f"A yes under `{column.heading}` is a {NAMES[named[column]]}.")
         return kinds
-    for text in [*(column.heading for column in table.columns), PurePath(table.name).name]:
-        if (kind := kind_named(text)) is not None and "cost" not in fold(text):
-            export.say(
-                f"Each row of {table.name} is taken as a {NAMES[kind]}, from the name `{shown(text)}`."
+    # A `repair time` or a `failure cost` says nothing of the kind of order.
+    if column := next((x for x in named if x.holds_dates() or not x.holds_numbers()), None):
+        export.say(
+            f"Each row of {table.name} that has a `{shown(column.heading)}` is a {NAMES[named[column]]}."
+        )
+        _warn_of_several_parts(table, column)
+        if column.is_blank.any():
+            advice = "if they are planned renewals, add a column `event` that says so"
+            table.warn(
+                f"with no `{shown(column.heading)}`, these are neither failures nor renewals; {advice}",
+                np.flatnonzero(column.is_blank),
             )
-            _warn_of_several_parts(table, text)
-            return np.full(len(table), kind)
+        return np.where(column.is_blank, OTHER, named[column])
+    if (kind := kind_named(PurePath(table.name).name)) is not None:
+        export.say(f"Each row of {table.name} is a {NAMES[kind]}, by the name of the table.")
+        return np.full(len(table), kind)
     if others := [column.heading for column in table.unused_columns if _may_be_a_type(table, column)]:
         raise MissingColumnError(
             f"{table.name} has no column `event` to tell failures from other orders; if it is `{shown(others[0])}`, "
@@ -100,22 +109,33 @@ def _of_table(export: Export, table: DataTable, vocabulary: Vocabulary) -> Integ
     return np.full(len(table), FAILURE)
 
 
+def _column_of_kinds(table: DataTable, vocabulary: Vocabulary) -> Column | None:
+    """The one column, whatever its heading, that holds words such as `corrective` and `preventive`."""
+    fitting = [
+        column
+        for column in table.unclaimed
+        if len(words := column.words) <= _MOST_TYPES
+        and set(_NO_OR_YES.unknown(words)) - set(vocabulary.unknown(words))
+        and 2 * len(vocabulary.unknown(words)) <= len(words)
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
 def _may_be_a_type(table: DataTable, column: Column) -> bool:
     is_key = any(column is look_for(table, name) for name in table.expected) or column.holds_dates()
     return not is_key and len(column.words) > 1 and not says_all_failed(table)
 
 
-def _warn_of_several_parts(table: DataTable, heading: str) -> None:
-    column = table.column(heading)
+def _warn_of_several_parts(table: DataTable, column: Column) -> None:
     if (
-        column
-        and len(column.words) > 1
+        len(column.words) > 1
+        and not is_named_as_modes(column)
         and not column.holds_dates()
         and table.mapped.get("group") is not column
     ):
         advice = flag("--where", column.heading, column.words[0])
         table.warn(
-            f"all {len(column.words):,} values of `{shown(heading)}` count together; for one, give {advice}"
+            f"all {len(column.words):,} values of `{shown(column.heading)}` count together; for one, give {advice}"
         )
 
 

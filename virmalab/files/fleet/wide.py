@@ -8,8 +8,26 @@ from virmalab.core.run import collect_warnings
 from virmalab.files.fleet.headings import look_for
 from virmalab.files.tables import Column, DataTable
 from virmalab.files.tables.cells import parse_date, start_of_period
+from virmalab.files.tables.words import counted
 
-_QUANTITIES = ("shipped", "sold", "units", "delivered", "fitted", "installed", "volume", "livres", "vendus")
+_QUANTITIES = frozenset(
+    [
+        "shipped",
+        "sold",
+        "units",
+        "delivered",
+        "fitted",
+        "installed",
+        "volume",
+        "qty",
+        "quantity",
+        "quantite",
+        "qte",
+        "livres",
+        "vendus",
+    ]
+)
+_FEWEST_BLANKS = 3
 
 
 def unpivoted(table: DataTable, said: list[str]) -> DataTable:
@@ -20,7 +38,7 @@ def unpivoted(table: DataTable, said: list[str]) -> DataTable:
     others = [column for column in table.columns if column not in dated]
     batches = next((x for x in others if x.holds_dates() or x.holds_years()), None)
     sizes = table.peek("count") or next(
-        (x for x in others if x.stem in _QUANTITIES and x is not batches), None
+        (x for x in others if _QUANTITIES.intersection(x.stem.split()) and x is not batches), None
     )
     if batches and sizes and sizes.holds_numbers():
         return _warranty_chart(table, dated, batches, sizes, said)
@@ -57,6 +75,9 @@ def _warranty_chart(
     table: DataTable, dated: dict[Column, datetime], batches: Column, sizes: Column, said: list[str]
 ) -> DataTable:
     """It gets `left`, `right` and `count`. A return n periods after its shipment failed between n - 1 and n."""
+    last = max((start for column, start in dated.items() if column.words), default=min(dated.values()))
+    future = [column for column, start in dated.items() if start > last]
+    dated = {column: start for column, start in dated.items() if start <= last}
     by_year = all(len(column.heading) == 4 for column in dated)
     unit, kind = ("year", "datetime64[Y]") if by_year else ("month", "datetime64[M]")
     periods = np.array(list(dated.values()), dtype=kind).astype(np.int64)
@@ -64,7 +85,7 @@ def _warranty_chart(
         raise table.error(0, "a warranty chart needs one column for each month or year")
     with collect_warnings():  # That a batch has no day is as it should be.
         shipped = batches.dates(required=True).astype(kind).astype(np.int64)
-    spacing = int(np.diff(np.sort(periods)).min())
+    spacing = int(min(np.diff(np.sort(periods)), default=1))
     if (np.diff(np.sort(periods)) != spacing).any():
         table.warn(f"a {unit} has no column, and is taken to have had no return")
     returns = np.nan_to_num(np.array([column.numbers() for column in dated]))
@@ -76,6 +97,13 @@ def _warranty_chart(
         )
     if (returns[ages == 0] > 0).any():
         ages = ages + spacing
+    # Returns are not written down once the warranty has run out.
+    oldest = ages[~np.array([column.is_blank for column in dated])].max(initial=0)
+    if (ages > oldest).sum() >= _FEWEST_BLANKS:
+        said.append(
+            f"No cell is filled past the age of {counted(oldest, unit)}, so units are watched up to that age."
+        )
+        ages = np.minimum(ages, oldest)
     survivors = sizes.numbers(required=True) - returns.sum(axis=0)
     sizes.refuse(
         survivors < 0,
@@ -95,5 +123,7 @@ def _warranty_chart(
         f"{max(dated, key=dated.__getitem__).heading}. A return is taken to have failed within its {unit}."
     )
     return table.derived(
-        rows, new | {"count": Column.of_values("count", count, places)}, without=[*dated, batches, sizes]
+        rows,
+        new | {"count": Column.of_values("count", count, places)},
+        without=[*dated, *future, batches, sizes],
     )

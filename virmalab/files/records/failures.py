@@ -139,7 +139,8 @@ def logged_conditions(
             continue
         has_rate = draw is not None and not roles.case.following_the_step.isdisjoint(draw.chances[1].params)
         only_holds = set(column.label_sets(known[name])) - {()} == {(1,)}
-        if reading.layout == "log" or (has_rate and is_dated) or has_rate + only_holds + has_watch >= 2:
+        is_a_log = (is_dated or only_holds or has_watch) if has_rate else (only_holds and has_watch)
+        if reading.layout == "log" or is_a_log:
             logged.append(name)
             export.say(
                 f"`{name}` is read as a log: it did not hold where there is no row. "

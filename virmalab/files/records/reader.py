@@ -16,7 +16,7 @@ from virmalab.errors import DataError, VirmalabError, as_mapping, quoted
 from virmalab.files.fleet import Export, Reading, Tables, read_export
 from virmalab.files.records.covariates import check_names, find_columns, read_covariates
 from virmalab.files.records.failures import FailureTimes, exact_failures, logged_conditions
-from virmalab.files.records.layouts import PlainRecords, plain_records
+from virmalab.files.records.plain import PlainRecords, plain_records
 from virmalab.files.records.records import ForbiddenRowsError, Records, elapsed, slices_of
 from virmalab.files.tables import (
     Column,

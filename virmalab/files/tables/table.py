@@ -39,7 +39,7 @@ class DataTable:
             name: column if isinstance(column, Column) else self._mapped_column(name, column)
             for name, column in (mapping or {}).items()
         }
-        self._used = set(self.mapped.values())
+        self._used, self._aside = set(self.mapped.values()), set[Column]()
         if len(self._used) < len(self.mapped):
             raise DataError("--column gives one heading to two names")
 
@@ -78,6 +78,7 @@ class DataTable:
         words = ({} if "event" in new else self.words) if words is None else words
         table = DataTable([*new.values(), *taken.values()], self.expected, mapping, words)
         table._used |= {taken[old] for old in self._used if old in taken}
+        table._aside = {taken[old] for old in self._aside if old in taken}
         return table
 
     def column(self, heading: str) -> Column | None:
@@ -89,6 +90,15 @@ class DataTable:
         self._used.add(column)
         self.mapped |= {name: column} if name else {}
         return column
+
+    def set_aside(self, column: Column) -> None:
+        """From now on, its heading stands for none of the names that are expected."""
+        self._aside.add(column)
+
+    @property
+    def unclaimed(self) -> list[Column]:
+        """The columns that may yet be found by their headings."""
+        return [x for x in self.columns if x not in self._aside and x not in self.mapped.values()]
 
     def find(self, name: str) -> Column | None:
         """The column that `--column` gives this name, or else the one with this heading or a synonym."""
@@ -163,9 +173,8 @@ class DataTable:
         rivals = [other for other in self.expected if other != name and other not in self.mapped]
         candidates = [
             column
-            for column in self.columns
+            for column in self.unclaimed
             if (rank := column.likeness(name)) >= least
-            and column not in self.mapped.values()
             and all(column.likeness(rival) <= rank for rival in rivals)
         ]
         return self._likeliest(name, candidates, least)

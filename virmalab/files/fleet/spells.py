@@ -4,6 +4,7 @@ A table that is made from dates also has `installed`, the start of each life.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.errors import DataError
 from virmalab.files.fleet.clock import Clock, holds_moments
 from virmalab.files.fleet.export import Export
-from virmalab.files.fleet.headings import look_for, take
+from virmalab.files.fleet.headings import flag, look_for, take
 from virmalab.files.fleet.log import Log
 from virmalab.files.fleet.orders import FAILURE, OTHER, SERVICE, START
 from virmalab.files.lifetimes.lives import failed_rows, says_all_failed
@@ -22,6 +23,8 @@ from virmalab.files.tables.rows import RowPlaces
 from virmalab.files.tables.table import MissingColumnError
 from virmalab.files.tables.words import counted
 
+IN_SERVICE = "is in service"
+"""The name of a column that tells the lives which go on from those that were ended while working."""
 _SHORT_LIFE = 10
 """In days."""
 _FEWEST_GAPS = 6
@@ -29,11 +32,12 @@ _FEWEST_GAPS = 6
 
 
 def _life_columns(
-    clock: Clock, places: RowPlaces, starts: Floats, ends: Floats, failed: Booleans
+    clock: Clock, places: RowPlaces, starts: Floats, ends: Floats, failed: Booleans, is_running: Booleans
 ) -> dict[str, Column]:
     new = {
         "time": clock.ages("time", ends - starts, places),
         "event": Column.of_values("event", np.where(failed, "failed", "working").astype(object), places),
+        IN_SERVICE: Column.of_values(IN_SERVICE, is_running.astype(float), places),
     }
     if (starts < clock.since).any():
         new["entry"] = clock.ages("entry", np.maximum(clock.since - starts, 0), places)
@@ -57,7 +61,10 @@ def register_lives(export: Export, table: DataTable, failed: Booleans | None = N
             f"units in service are taken as seen on {clock.shown(until)}, its last date; "
             "give that of the extract with --until"
         )
-    take(table, "unit")
+    if units := take(table, "unit"):
+        lives = pd.DataFrame({"unit": units.codes, "start": starts})
+        is_copy = lives.duplicated() & ~lives.assign(table=table.places.table_of).duplicated()
+        table.refuse(is_copy.to_numpy(), "another table has this life too; give only the latest extract")
     failed = _removed_for_failure(table, in_service) if failed is None else failed
     table.refuse(
         failed & in_service, f"the unit has failed, but has no `{shown(taken_off.heading)}`; fill it in"
@@ -83,7 +90,7 @@ def register_lives(export: Export, table: DataTable, failed: Booleans | None = N
         export.say(
             f"{counted(len(table) - len(rows), 'life', 'lives')} outside the time watched did not count."
         )
-    new = _life_columns(clock, table.places.take(rows), starts, ends, failed)
+    new = _life_columns(clock, table.places.take(rows), starts, ends, failed, is_running)
     read = [fitted, taken_off, *map(table.peek, ("time", "date"))]
     return table.derived(rows, new, without=read)
 
@@ -117,37 +124,7 @@ def log_lives(log: Log) -> DataTable:
     log = log.watched_until(
         _last_sightings(log), f"at the last date of the log, {clock.shown(log.moments.max())}"
     )
-    renewals = np.flatnonzero(np.isin(log.kinds, (FAILURE, SERVICE)))
-    # A failure comes first among the orders of one moment, and stands for them all.
-    is_repeat = (
-        pd.DataFrame({"unit": log.units[renewals], "moment": log.moments[renewals]}).duplicated().to_numpy()
-    )
-    repeated_failures = int((log.kinds[renewals[is_repeat]] == FAILURE).sum())
-    renewals = renewals[~is_repeat]
-    units, moments, kinds, rows = (
-        log.units[renewals],
-        log.moments[renewals],
-        log.kinds[renewals],
-        log.rows[renewals],
-    )
-
-    is_first = np.append(True, np.diff(units) != 0)[: len(units)]
-    last_starts = log.installed.copy()
-    last_starts[units] = moments
-    running = np.arange(len(log.names))
-    if is_first.all() and export.reading.layout != "log" and not np.isnan(log.installed).any() and len(units):
-        running = np.setdiff1d(running, units)
-        export.say(
-            "No unit has two failures or renewals, so each is taken to end with its own. "
-            "If it was replaced, give --layout log."
-        )
-    starts = np.append(np.where(is_first, log.installed[units], np.roll(moments, 1)), last_starts[running])
-    ends, failed = (
-        np.append(moments, log.ends[running]),
-        np.append(kinds == FAILURE, np.zeros(len(running), dtype=bool)),
-    )
-    units, rows = np.append(units, running), np.append(rows, np.full(len(running), -1))
-
+    units, rows, starts, ends, failed = _spells(log)
     is_watched = ~(ends <= clock.since)
     kept = np.flatnonzero(is_watched & ((ends > starts) | (failed & (ends == starts))))
     if not len(kept):
@@ -160,13 +137,9 @@ def log_lives(log: Log) -> DataTable:
         f"Each failure or renewal ends a life: {failed[kept].sum():,} failed, "
         f"{(~failed & (rows >= 0))[kept].sum():,} renewed while working, {(rows[kept] < 0).sum():,} still in service."
     )
-    if unknown := int((np.isnan(starts) & is_watched & (failed | (rows < 0))).sum()):
+    if unknown := int((np.isnan(starts) & is_watched & np.isfinite(ends)).sum()):
         export.say(
             f"{counted(unknown, 'life', 'lives')} of unknown age did not count, for want of an `installed` date."
-        )
-    if repeated_failures:
-        export.say(
-            f"{counted(repeated_failures, 'failure')} at the same moment as another counted with it, as one."
         )
     if (log.installed[units[kept]] == starts[kept])[starts[kept] < clock.since].any():
         export.say(
@@ -174,7 +147,58 @@ def log_lives(log: Log) -> DataTable:
         )
     places = table.places.take(np.where(rows < 0, log.own_rows[units], rows)[kept])
     return log.plain(
-        units[kept], rows[kept], _life_columns(clock, places, starts[kept], ends[kept], failed[kept])
+        units[kept],
+        rows[kept],
+        _life_columns(clock, places, starts[kept], ends[kept], failed[kept], rows[kept] < 0),
+    )
+
+
+class _Spells(NamedTuple):
+    """The times between the renewals of each unit. Each is (spells,)."""
+
+    units: Integers
+    rows: Integers
+    """That of the order which ends it, or -1 for a spell that goes on."""
+    starts: Floats
+    """NaN for a unit's first, if it is not known when that was installed."""
+    ends: Floats
+    failed: Booleans
+
+
+def _spells(log: Log) -> _Spells:
+    renewals = np.flatnonzero(np.isin(log.kinds, (FAILURE, SERVICE)))
+    # A failure comes first among the orders of one moment, and stands for them all.
+    is_repeat = (
+        pd.DataFrame({"unit": log.units[renewals], "moment": log.moments[renewals]}).duplicated().to_numpy()
+    )
+    if repeats := int((log.kinds[renewals[is_repeat]] == FAILURE).sum()):
+        log.export.say(
+            f"{counted(repeats, 'failure')} at the same moment as another counted with it, as one."
+        )
+    renewals = renewals[~is_repeat]
+    renewed, moments = log.units[renewals], log.moments[renewals]
+
+    is_first = np.diff(renewed, prepend=-1) != 0
+    last_starts = log.installed.copy()
+    last_starts[renewed] = moments
+    running = np.arange(len(log.names))
+    if (
+        len(renewed)
+        and is_first.all()
+        and log.export.reading.layout != "log"
+        and not np.isnan(log.installed).any()
+    ):
+        running = np.setdiff1d(running, renewed)
+        log.export.say(
+            "No unit has two failures or renewals, so each is taken to end with its own. "
+            "If it was replaced, give --layout log."
+        )
+    return _Spells(
+        np.append(renewed, running),
+        np.append(log.rows[renewals], np.full(len(running), -1)),
+        np.append(np.where(is_first, log.installed[renewed], np.roll(moments, 1)), last_starts[running]),
+        np.append(moments, log.ends[running]),
+        np.append(log.kinds[renewals] == FAILURE, np.zeros(len(running), dtype=bool)),
     )
 
 
@@ -201,8 +225,11 @@ def _last_sightings(log: Log) -> Floats:
     return np.full(len(own), log.moments.max())
 
 
-def snapshot_lives(export: Export, table: DataTable) -> DataTable | None:
-    """If the rows are sightings of the same units as they age, such as one for each month: a row for each unit."""
+def snapshot_lives(export: Export, table: DataTable, slack: float = 1e-9) -> DataTable | None:
+    """If the rows are sightings of the same units as they age, such as one for each month: a row for each unit.
+
+    Their ages are evenly spaced if most gaps are within this `slack` of the commonest.
+    """
     is_asked = export.reading.layout == "snapshots"
     times, named = table.peek("time"), look_for(table, "unit")
     if not (times and (table.peek("event") or table.peek("mode"))) or any(
@@ -224,39 +251,26 @@ def snapshot_lives(export: Export, table: DataTable) -> DataTable | None:
         ages, failed = times.numbers(required=True), failed_rows(table)
         order = np.lexsort((ages, column.codes))
         follows = np.diff(column.codes[order]) == 0
-        gaps, is_revived = np.diff(ages[order])[follows], (failed[order][:-1] & ~failed[order][1:])[follows]
+        gaps = np.diff(ages[order])[follows]
+        after_failure, then_failed = failed[order][:-1][follows], failed[order][1:][follows]
         period = float(pd.Series(np.round(gaps, 9)).mode().iloc[0])
-        is_regular = period > 0 and 2 * np.isclose(gaps, period).sum() > len(gaps)
-        if is_asked:
-            table.refuse(
-                np.isin(np.arange(len(table)), order[1:][follows][is_revived]),
-                "the unit works again after a failure",
+        is_regular = period > 0 and 2 * np.isclose(gaps, period, rtol=slack).sum() > len(gaps)
+        revived = order[1:][follows][after_failure & ~then_failed]
+        # Lives of their own would fail in any of a unit's rows, at ages that are unevenly spaced and in no order.
+        is_in_order = len(set(np.sign(np.diff(order)[follows]))) == 1 and not after_failure.any()
+        is_likely = (~after_failure).sum() >= _FEWEST_GAPS and (gaps > 0).all() and not len(revived)
+        if named and (is_asked or (is_likely and (is_regular or is_in_order))):
+            table.refuse(np.isin(np.arange(len(table)), revived), "the unit works again after a failure")
+            return _last_snapshots(
+                export, table, table.use(column, "unit"), order, failed, period if is_regular else None
             )
-        elif is_revived.any() or not _look_like_sightings(
-            gaps, failed[order][:-1][follows], is_regular, bool(named), order, follows
-        ):
-            continue
-        return _last_snapshots(
-            export, table, table.use(column, "unit"), order, failed, period if is_regular else None
-        )
+        if is_likely and is_regular:
+            table.warn(
+                f"each row is taken as a life of its own, but they look like sightings of "
+                f"each `{shown(column.heading)}` as it ages; if they are, "
+                f"give {flag('--column', 'unit', column.heading)}"
+            )
     return None
-
-
-def _look_like_sightings(
-    gaps: Floats,
-    after_failure: Booleans,
-    is_regular: bool,
-    is_named: bool,
-    order: Integers,
-    follows: Booleans,
-) -> bool:
-    """Lives of their own would fail in any of a unit's rows, at ages that are unevenly spaced and in no order."""
-    while_working = gaps[~after_failure]
-    if len(while_working) < _FEWEST_GAPS or not (gaps > 0).all() or 2 * len(while_working) < len(gaps):
-        return False
-    return is_regular or (
-        is_named and not after_failure.any() and len(set(np.sign(np.diff(order)[follows]))) == 1
-    )
 
 
 def _last_snapshots(

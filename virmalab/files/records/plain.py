@@ -9,12 +9,13 @@ import pandas as pd
 from virmalab.core.arrays import Booleans, Integers
 from virmalab.errors import DataError, quoted
 from virmalab.files.fleet import Export, plain_lives
+from virmalab.files.fleet.choice_of_clock import choose_clock
 from virmalab.files.fleet.clock import Clock
 from virmalab.files.fleet.headings import clock_column, look_for, take
 from virmalab.files.fleet.layouts import is_register
-from virmalab.files.fleet.lives import log_lives, register_lives
 from virmalab.files.fleet.log import Log
 from virmalab.files.fleet.orders import FAILURE, OTHER, kind_named, kinds_of
+from virmalab.files.fleet.spells import IN_SERVICE, log_lives, register_lives
 from virmalab.files.lifetimes import read_lifetimes
 from virmalab.files.records.failures import FailingPart, failing_part
 from virmalab.files.tables import Column, DataTable, Vocabulary, teach
@@ -64,8 +65,7 @@ def plain_records(
 def _take_keys(table: DataTable, nodes_in: NodeColumns) -> None:
     """Those that only a likely heading tells, which count where the table would otherwise be refused."""
     nodes_in(table)
-    if not table.peek("unit"):
-        take(table, "unit")
+    take(table, "unit")
     if not (table.peek("time") or table.peek("date")) and (column := clock_column(table)):
         table.use(column, "date" if column.holds_dates() else "time")
     if not table.peek("time") and not table.peek("installed"):
@@ -106,6 +106,7 @@ def _lives(export: Export, part: FailingPart, nodes_in: NodeColumns) -> DataTabl
     # A list of failures says of the units that are not in it that they have not failed.
     lists_failures = all(part.name in x for x in nodes if x) and all(rows.all() for rows in failures.values())
     if has_renewals or (lists_failures and (export.inventory or export.reading.until is not None)):
+        choose_clock(export)
         known = {table: np.where(failed, FAILURE, OTHER) for table, failed in failures.items()}
         return log_lives(Log.of(export, kinds_of(export, known)))
     return None
@@ -143,12 +144,9 @@ def _as_records(
     in_days = float(length_of(clock.unit or "", "day") or 1) if installed else 1.0
     starts = clock.read(installed) if installed else np.zeros(len(table))
     rows: Integers = np.repeat(np.arange(len(table)), lives.count.astype(np.int64))
-    if whole_unit and installed:
-        ends = starts + in_days * lives.left
-        rows = rows[(~lives.failed & (ends >= ends.max() - 1))[rows]]
-        export.say(
-            f"The prognosis is for the {counted(len(rows), 'life', 'lives')} in service on {clock.shown(ends.max())}."
-        )
+    if whole_unit and (running := table.mapped.get(IN_SERVICE)):
+        rows = rows[running.numbers()[rows] == 1]
+        export.say(f"The prognosis is for the {counted(len(rows), 'life', 'lives')} in service.")
         if not len(rows):
             raise DataError(f"{table.name} has no unit that is still in service")
     names = pd.Series(named.text()[rows] if named else None, dtype=object).reindex(range(len(rows)))
@@ -186,6 +184,7 @@ def _as_records(
 
 def _while_watched(export: Export, nodes_in: NodeColumns) -> PlainRecords:
     """The rows between `since` and `until`, with a blank one at each end of every unit's watch."""
+    choose_clock(export)
     nodes_in(export.table)
     log = Log.of(export, np.full(len(export.table), OTHER))
     clock = log.clock
