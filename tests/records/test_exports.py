@@ -342,6 +342,16 @@ def test_other_columns_and_overlaps_change_nothing(tables, inventory, fitted):
     assert found.best.parameters["rate"] == approx(3 / 110, rel=1e-6)
 
 
+def test_dates_and_years_that_have_lost_their_format(tmp_path):
+    def days(dates):
+        return (pd.to_datetime(dates) - pd.Timestamp("1899-12-30")).dt.days
+
+    register = REGISTER.assign(installed=days(REGISTER["installed"]), removed=days(REGISTER["removed"]))
+    assert rate(register, until="2020-03-31") == approx(2 / 150, rel=1e-6)
+    (path := tmp_path / "fleet.csv").write_text("```\nunit,installed\nA,2020.0\nB,2020.0\n```\n")
+    assert rate(LOG.assign(date=days(LOG["date"])), inventory=path, **END) == approx(3 / 80, rel=1e-6)
+
+
 def test_the_hours_of_a_job_are_not_a_life():
     days = np.array([30, 10, 50, 20, 40])
     removed = np.datetime64("2020-01-01") + days

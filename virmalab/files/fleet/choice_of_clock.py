@@ -21,7 +21,7 @@ def choose_clock(export: Export) -> None:
         ages, dates = look_for(table, "time"), look_for(table, "removed") or date_column(table)
         if not (ages and dates and dates.holds_dates()) or "time" in table.mapped or ages.holds_dates():
             continue
-        if dates in table.mapped.values() or _asks_for_dates(export) or _is_no_age(table, ages, dates):
+        if dates in table.mapped.values() or asks_for_dates(export) or _is_no_age(table, ages, dates):
             table.set_aside(ages)
             read, other, option = dates, ages, "time"
         else:
@@ -30,7 +30,7 @@ def choose_clock(export: Export) -> None:
         export.say(f"`{read.heading}` is read, and not `{other.heading}`; for that, give {advice}.")
 
 
-def _asks_for_dates(export: Export) -> bool:
+def asks_for_dates(export: Export) -> bool:
     """Whether the time watched is given by the calendar."""
     reading, installed = export.reading, export.inventory and look_for(export.inventory, "installed")
     ends = [end for end in (reading.since, reading.until) if end is not None]

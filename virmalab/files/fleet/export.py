@@ -18,7 +18,7 @@ from virmalab.core.arrays import Booleans, Integers
 from virmalab.core.run import collect_warnings, warn
 from virmalab.errors import DataError, UnreadTableError, VirmalabError, as_mapping, quoted, suggestion
 from virmalab.files.fleet.advice import proposed_options
-from virmalab.files.fleet.headings import DATE_COLUMNS, clock_column, flag, look_for
+from virmalab.files.fleet.headings import DATE_COLUMNS, clock_column, flag, is_of_dates, look_for
 from virmalab.files.fleet.wide import unpivoted
 from virmalab.files.lifetimes.modes import is_named_as_modes, names_survivors
 from virmalab.files.tables import Column, DataTable, DateOrder, DecimalMark, TableSource, Words, fold
@@ -365,7 +365,7 @@ def _only_lists_units(table: DataTable) -> bool:
 def _by_meaning(table: DataTable, clock: Column | None) -> dict[str, Column]:
     """Its columns, under names that match those of other tables."""
     named = {name: look_for(table, name) for name in table.expected if name not in ("time", "date")}
-    named |= {"unit": _unit_column(table), "date" if clock and clock.holds_dates() else "time": clock}
+    named |= {"unit": _unit_column(table), "date" if clock and is_of_dates(table, clock) else "time": clock}
     keys = {column: name for name, column in named.items() if column}
     columns: dict[str, Column] = {}
     for column in table.columns:

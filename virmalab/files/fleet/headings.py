@@ -55,6 +55,11 @@ def clock_column(table: DataTable) -> Column | None:
     )
 
 
+def is_of_dates(table: DataTable, clock: Column) -> bool:
+    """Whether the `clock_column` is of dates. Under the heading `date`, numbers are years or a spreadsheet's days."""
+    return clock.holds_dates() or clock is look_for(table, "date")
+
+
 def flag(option: str, name: str, value: str) -> str:
     """As it would be typed in a shell."""
     return f"{option} {shlex.quote(f'{name}={shown(value)}')}"

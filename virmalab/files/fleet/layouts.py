@@ -6,9 +6,9 @@ import pandas as pd
 from virmalab.core.run import collect_warnings
 from virmalab.errors import DataError, VirmalabError
 from virmalab.files.fleet.choice_of_clock import choose_clock
-from virmalab.files.fleet.clock import Clock, holds_moments
+from virmalab.files.fleet.clock import Clock
 from virmalab.files.fleet.export import Export
-from virmalab.files.fleet.headings import clock_column, date_column, look_for, take
+from virmalab.files.fleet.headings import clock_column, date_column, is_of_dates, look_for, take
 from virmalab.files.fleet.log import Log, repairs_in
 from virmalab.files.fleet.orders import kinds_of
 from virmalab.files.fleet.spells import log_lives, register_lives, snapshot_lives
@@ -40,9 +40,7 @@ def is_register(export: Export) -> bool:
 
 def _is_dated(table: DataTable) -> bool:
     column = None if table.peek("left") else clock_column(table)
-    return column is not None and (
-        column.holds_dates() or (column is not table.peek("time") and holds_moments(column))
-    )
+    return column is not None and is_of_dates(table, column)
 
 
 def _with_ages(export: Export, table: DataTable) -> DataTable:

@@ -9,7 +9,7 @@ import pandas as pd
 from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.files.fleet.clock import Clock, holds_moments
 from virmalab.files.fleet.export import Export
-from virmalab.files.fleet.headings import clock_column, look_for, take
+from virmalab.files.fleet.headings import clock_column, is_of_dates, look_for, take
 from virmalab.files.fleet.orders import END, FAILURE, NAMES, OTHER, SERVICE, START
 from virmalab.files.tables import Column, DataTable
 from virmalab.files.tables.words import counted
@@ -40,7 +40,7 @@ class Log:
     def of(cls, export: Export, kinds: Integers) -> "Log":
         table, is_listing = export.table, export.is_listing
         column = table.use(clock_column(table) or table.require("date"))
-        clock = Clock(export.reading, is_dated=holds_moments(column), unit=column.unit)
+        clock = Clock(export.reading, is_dated=is_of_dates(table, column), unit=column.unit)
         units, names = pd.factorize((take(table, "unit") or table.require("unit")).text(required=True))
         moments = clock.read(column)
         column.refuse(np.isnan(moments) & ~is_listing, "is blank; fill it in")

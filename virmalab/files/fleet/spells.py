@@ -11,6 +11,7 @@ import pandas as pd
 
 from virmalab.core.arrays import Booleans, Floats, Integers
 from virmalab.errors import DataError
+from virmalab.files.fleet.choice_of_clock import asks_for_dates
 from virmalab.files.fleet.clock import Clock, holds_moments
 from virmalab.files.fleet.export import Export
 from virmalab.files.fleet.headings import flag, look_for, take
@@ -47,7 +48,11 @@ def _life_columns(
 def register_lives(export: Export, table: DataTable, failed: Booleans | None = None) -> DataTable:
     """From a row for each life, with `installed` and `removed`. Whether each `failed` is by default its `event`."""
     fitted, taken_off = (take(table, name) or table.require(name) for name in ("installed", "removed"))
-    clock = Clock(export.reading, is_dated=holds_moments(fitted) or taken_off.holds_dates(), unit=fitted.unit)
+    clock = Clock(
+        export.reading,
+        is_dated=holds_moments(fitted) or taken_off.holds_dates() or asks_for_dates(export),
+        unit=fitted.unit,
+    )
     starts, removals = clock.read(fitted, required=True), clock.read(taken_off)
     taken_off.refuse(removals < starts, f"is before `{shown(fitted.heading)}`")
     in_service, until = np.isnan(removals), clock.until

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from virmalab.core.arrays import Booleans, Floats, Integers
+from virmalab.errors import DataError
 from virmalab.files.lifetimes.columns import (
     END,
     FAILURE,
@@ -162,6 +163,10 @@ def read_repairs(table: DataTable, groups: Groups) -> RepairTable:
 
 def _events(table: DataTable) -> Integers:
     column = table.require("event")
+    if not column.words:
+        raise DataError(
+            f"{table.name}: the column `{column.heading}` is empty; write `failure`, `service` or `end`"
+        )
     signed = column.holds(-1)
     if signed and not table.words:
         table.warn(

@@ -33,7 +33,7 @@ _DAY_THEN_NAME = re.compile(
 _NAME_THEN_DAY = re.compile(r"(?P<month>[a-z]+)\.? (?P<day>\d{1,2})(?:st|nd|rd|th)?,? (?P<year>\d{4})")
 _SHORT_YEAR = re.compile(r"\d{1,2}[-/. ]\w+\.?[-/. ]\d{2}(?!\d)")
 _PERIOD = re.compile(
-    r"(?P<year>\d{4})(?:[-/](?P<month>\d{1,2}))?|(?P<first>\d{1,2}|[a-z]{3,})\.?[-/ ](?P<last>\d{4})"
+    r"(?P<year>\d{4})(?:[-/](?P<month>\d{1,2})|\.0)?|(?P<first>\d{1,2}|[a-z]{3,})\.?[-/ ](?P<last>\d{4})"
 )
 _LONGEST_PERIOD, _YEARS = 15, (1800, 2200)
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)

@@ -230,7 +230,7 @@ class Column:
         if not isinstance(first, str):
             return isinstance(first, date)
         is_date = not first.isdigit() and any(parse_date(first, order) for order in get_args(DateOrder))
-        return is_date or (not first.isdigit() and start_of_period(first) is not None)
+        return is_date or (not first.removesuffix(".0").isdigit() and start_of_period(first) is not None)
 
     def holds_numbers(self) -> bool:
         """Whether most of the distinct cells that are filled are numbers."""
@@ -243,7 +243,9 @@ class Column:
     def holds_years(self) -> bool:
         """Whether most of them are years of the calendar."""
         words = self.words
-        return 2 * sum(word.isdigit() and start_of_period(word) is not None for word in words) > len(words)
+        return 2 * sum(
+            word.removesuffix(".0").isdigit() and start_of_period(word) is not None for word in words
+        ) > len(words)
 
     def dates(self, *, required: bool = False) -> NDArray[np.datetime64]:
         """Moments to the second, and NaT for a blank. Day and month have one order in the whole column."""

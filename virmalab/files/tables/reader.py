@@ -178,6 +178,9 @@ def _drop_totals_and_repeated_headings(
     below: dict[int, Sequence[Cell]], headings: Sequence[Cell], name: str
 ) -> None:
     """Remove the headings that each page of an export repeats, and a last row of totals."""
+    if len(below) > 1 and _filled(fence := below[last := next(reversed(below))]) == 1 and fence[0] == "```":
+        warn(f"{name}: row {last} left out as the end of a block of code")
+        del below[last]
     last = next(reversed(below))
     if fold(str(next(cell for cell in below[last] if cell is not None))).rstrip(" :") in _TOTALS:
         warn(f"{name}: row {last} left out as a row of totals")
