@@ -200,7 +200,9 @@ class Search(_Keys):
 
 class Uncertain(_Keys):
     estimate: Text
-    """The fitted value. The draws apply only while the model has it."""
+    """The fitted value. The draws follow the model's value while that is near it."""
+    doubt: Text = ""
+    """Why the fit is not to be relied on. While it is here, no limit that rests on this number is demonstrated."""
     draws: TextOrList = ""
     """Equally likely values, parted by spaces. Those at the same place in each entry go together."""
 

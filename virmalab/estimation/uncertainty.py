@@ -78,16 +78,19 @@ class Uncertainty:
         return cls(free.model, tuple(applied), draws, tuple(notes))
 
 
-def with_uncertainty(model: Compiled, draws: Mapping[str, Floats], summed: Collection[str] = ()) -> Compiled:
+def with_uncertainty(
+    model: Compiled, draws: Mapping[str, Floats], summed: Collection[str] = (), *, doubt: str = ""
+) -> Compiled:
     """With these entries in place of any of the same names. Their estimates are the model's own values.
 
     Those that are `summed`, as the probabilities of one distribution are, keep enough digits for their sum.
+    A `doubt` is a clause that says why they are not to be relied on.
     """
     free = _freed(model, list(dict.fromkeys(_split(label)[0] for label in draws)))
     section = dict(model.document.data.get(_KEY) or {})
     for label, values in draws.items():
         if math.isfinite(estimate := _value(free, label)):
-            section[label] = {"estimate": f"{estimate:.12g}"}
+            section[label] = {"estimate": f"{estimate:.12g}"} | ({"doubt": doubt} if doubt else {})
             if len(values):
                 section[label]["draws"] = _written(values, 12 if label in summed else 5)
     return _with_section(model, section) if section else model
@@ -115,7 +118,9 @@ def _entry_text(label: str, entry: Mapping[str, Any]) -> str:
     lines = textwrap.wrap(
         written, 110, initial_indent=" " * 4, subsequent_indent=" " * 6, break_on_hyphens=False
     )
-    return "\n".join([f"  {key}:", f"    estimate: {entry['estimate']}", *lines, ""])
+    # On one line, so that it is easy to delete.
+    doubt = [f"    doubt: {json.dumps(entry['doubt'], ensure_ascii=False)}"] if entry.get("doubt") else []
+    return "\n".join([f"  {key}:", f"    estimate: {entry['estimate']}", *doubt, *lines, ""])
 
 
 def _written(values: Floats, least: int) -> str:
