@@ -203,6 +203,8 @@ class Uncertain(_Keys):
     """The fitted value. The draws follow the model's value while that is near it."""
     doubt: Text = ""
     """Why the fit is not to be relied on. While it is here, no limit that rests on this number is demonstrated."""
+    covariates: dict[str, Text] = Field(default_factory=dict)
+    """The parameters of which each unit had its own value in the fit, each with the heading of its column."""
     draws: TextOrList = ""
     """Equally likely values, parted by spaces. Those at the same place in each entry go together."""
 

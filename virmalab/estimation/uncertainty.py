@@ -1,27 +1,29 @@
 """The `uncertainty` section of a model: equally likely values of its fitted numbers, which a fit writes there.
 
 Each entry goes by the name that a fit's table gives it: a parameter, `stay[2]` in a list, or `pump.sojourn.ok.scale`
-inside a node. It applies only while the model has the value that was fitted.
+inside a node. Its draws follow the model's value while that is near them, and no longer apply once it is far outside.
 """
 
 import json
 import math
 import re
 import textwrap
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, logit
 
 from virmalab.core.arrays import Floats
 from virmalab.description.document import Document, Keys, read_document
 from virmalab.description.edits import text_of, with_changes
-from virmalab.description.schema import validate
+from virmalab.description.schema import Uncertain, validate
 from virmalab.errors import ModelError, VirmalabError, quoted
 from virmalab.estimation.parameters import FreeParameters
 from virmalab.model import Compiled
+from virmalab.network.dependencies import parameters_read, signature
 
 KEPT_DRAWS = 256
 
@@ -40,57 +42,91 @@ class Uncertainty:
     draws: Sequence[Mapping[str, Any]]
     """Each gives values to parameters of `model`. There are none if nothing applies."""
     notes: tuple[str, ...]
-    """On the entries that do not apply."""
+    """On the entries that were moved, or do not apply."""
 
     @classmethod
     def of(cls, model: Compiled, varied: Collection[str] = ()) -> "Uncertainty":
         """Without the entries of the parameters that are `varied`."""
         if not model.description.uncertainty:
             return cls(model, (), (), ())
-        written = model.description.uncertainty.items()
-        entries = {label: (float(entry.estimate), np.array(entry.numbers)) for label, entry in written}
-        free = _freed(model, list(dict.fromkeys(_split(label)[0] for label in entries)))
+        entries, free = model.description.uncertainty, _freed(model, _names(model.description.uncertainty))
         by_name: dict[str, list[str]] = {}
         for label in entries:
             by_name.setdefault(_split(label)[0], []).append(label)
         parameters = {label: name for name, label in free.labels.items()}
-        columns, applied, changed, undrawn = {}, [], [], []
+        columns, changed, moved, undrawn = {}, [], [], []
         for name, labels in by_name.items():
             if name in varied:
                 continue
-            if not all(_is_close(_value(free, label), entries[label][0]) for label in labels):
-                changed.append(name)
-            elif not all(len(entries[label][1]) for label in labels):
+            found = {label: _around(_value(free, label), entries[label]) for label in labels}
+            if not all(entries[label].numbers for label in labels):
                 undrawn.append(name)
+            elif not all(map(len, found.values())):
+                changed.append(name)
             else:
-                applied.append(name)
-                columns[parameters[name]] = _column(free.model.case.values[parameters[name]], labels, entries)
+                columns[name] = _column(free.model.case.values[parameters[name]], found, entries)
+                if not all(_is_close(_value(free, x), float(entries[x].estimate)) for x in labels):
+                    moved.append(name)
         notes = []
         if changed:
             notes.append(
-                f"The fit's uncertainty on {quoted(changed)} no longer applies: the model has another value."
+                f"The fit's uncertainty on {quoted(changed)} no longer applies: the model's value is far from "
+                "the fitted one, and verdicts take it as certain."
+            )
+        if moved:
+            notes.append(
+                f"The fit's uncertainty on {quoted(moved)} is moved to the model's value, which is not the fitted one."
             )
         if undrawn:
             notes.append(
-                f"The uncertainty of {quoted(undrawn)} is not known: fit again without --no-intervals."
+                f"The uncertainty of {quoted(undrawn)} is not known, and verdicts take it as certain: "
+                "fit again without --no-intervals."
             )
-        draws = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        return cls(free.model, tuple(applied), draws, tuple(notes))
+        keys = [parameters[name] for name in columns]
+        draws = [dict(zip(keys, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return cls(free.model, tuple(columns), draws, tuple(notes))
+
+
+def doubt_on(model: Compiled, limit: str, varied: Collection[str] = ()) -> str:
+    """Why a limit cannot be demonstrated, if it rests on a number that has a `doubt`, whatever its value is now."""
+    entries = model.description.uncertainty.items()
+    doubts = {_split(label)[0]: entry.doubt for label, entry in entries if entry.doubt}
+    if not (names := [name for name in doubts if name not in varied]):
+        return ""
+    free = _freed(model, names)
+    case, sides = free.model.case, free.model.limit(limit)
+    # What is varied may be an initial state, under which the limit reads what it does not read now.
+    is_restarted = any(name in model.network.nodes for name in varied)
+    exprs = [expr for side in (sides.measure, sides.bound) for expr in signature(case, side)[0]]
+    read = parameters_read(case, exprs)
+    if not (doubted := [label for name, label in free.labels.items() if is_restarted or name in read]):
+        return ""
+    reasons = "; ".join(dict.fromkeys(doubts[label].rstrip(". ") for label in doubted if label in doubts))
+    return (
+        f"it rests on {quoted(doubted)}, whose fit is in doubt ({reasons}); fit again, or once that is settled, "
+        "delete each `doubt` under `uncertainty` in the model"
+    )
 
 
 def with_uncertainty(
-    model: Compiled, draws: Mapping[str, Floats], summed: Collection[str] = (), *, doubt: str = ""
+    model: Compiled,
+    draws: Mapping[str, Floats],
+    summed: Collection[str] = (),
+    *,
+    doubt: str = "",
+    covariates: Mapping[str, str] | None = None,
 ) -> Compiled:
     """With these entries in place of any of the same names. Their estimates are the model's own values.
 
     Those that are `summed`, as the probabilities of one distribution are, keep enough digits for their sum.
-    A `doubt` is a clause that says why they are not to be relied on.
+    A `doubt` is a clause that says why they are not to be relied on. `covariates` are the fit's, with their headings.
     """
-    free = _freed(model, list(dict.fromkeys(_split(label)[0] for label in draws)))
-    section = dict(model.document.data.get(_KEY) or {})
+    free = _freed(model, _names(draws))
+    remarks = {key: value for key, value in (("doubt", doubt), ("covariates", covariates)) if value}
+    section: dict[str, Any] = dict(model.document.data.get(_KEY) or {})
     for label, values in draws.items():
         if math.isfinite(estimate := _value(free, label)):
-            section[label] = {"estimate": f"{estimate:.12g}"} | ({"doubt": doubt} if doubt else {})
+            section[label] = {"estimate": f"{estimate:.12g}"} | remarks
             if len(values):
                 section[label]["draws"] = _written(values, 12 if label in summed else 5)
     return _with_section(model, section) if section else model
@@ -118,9 +154,13 @@ def _entry_text(label: str, entry: Mapping[str, Any]) -> str:
     lines = textwrap.wrap(
         written, 110, initial_indent=" " * 4, subsequent_indent=" " * 6, break_on_hyphens=False
     )
-    # On one line, so that it is easy to delete.
-    doubt = [f"    doubt: {json.dumps(entry['doubt'], ensure_ascii=False)}"] if entry.get("doubt") else []
-    return "\n".join([f"  {key}:", f"    estimate: {entry['estimate']}", *doubt, *lines, ""])
+    # Each on one line, so that it is easy to delete.
+    remarks = [
+        f"    {name}: {json.dumps(entry[name], ensure_ascii=False)}"
+        for name in ("doubt", "covariates")
+        if entry.get(name)
+    ]
+    return "\n".join([f"  {key}:", f"    estimate: {entry['estimate']}", *remarks, *lines, ""])
 
 
 def _written(values: Floats, least: int) -> str:
@@ -134,6 +174,10 @@ def _split(label: str) -> tuple[str, int | None]:
     """A name, and for a member of a list, its place."""
     member = _MEMBER.fullmatch(label)
     return (member[1], int(member[2]) - 1) if member else (label, None)
+
+
+def _names(labels: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(_split(label)[0] for label in labels))
 
 
 def _freed(model: Compiled, names: Sequence[str]) -> FreeParameters:
@@ -173,11 +217,37 @@ def _is_close(value: float, estimate: float) -> bool:
     return math.isclose(value, estimate, rel_tol=1e-9)
 
 
-def _column(value: Any, labels: Sequence[str], entries: Mapping[str, tuple[float, Floats]]) -> list[Any]:
-    """The draws of one parameter. Those of a list are tuples."""
+def _around(value: float, entry: Uncertain) -> Floats:
+    """The draws, moved from the estimate to `value`. There are none if it is off them by over half their range.
+
+    They move in log-odds if they may be probabilities, in proportion if they are positive, and otherwise by a shift.
+    """
+    estimate, draws = float(entry.estimate), np.array(entry.numbers)
+    if _is_close(value, estimate):
+        return draws
+    known = np.append(draws, estimate)
+    if not known.min() - np.ptp(known) / 2 <= value <= known.max() + np.ptp(known) / 2:
+        return np.empty(0)
+    lowest = 0.0 if min(known.min(), value) >= 0 else -math.inf
+    highest = 1.0 if lowest == 0 and max(known.max(), value) <= 1 else math.inf
+    if lowest < 0 or not {lowest, highest}.isdisjoint([value, estimate]):
+        return np.clip(draws + value - estimate, lowest, highest)
+    if highest == 1:
+        return np.asarray(expit(logit(draws) + logit(value) - logit(estimate)))
+    return draws * value / estimate
+
+
+def _column(value: Any, draws: Mapping[str, Floats], entries: Mapping[str, Uncertain]) -> list[Any]:
+    """The draws of one parameter, from those of its labels. Those of a list are tuples."""
+    first = next(iter(draws.values()))
     if not isinstance(value, tuple):
-        return list(entries[labels[0]][1].tolist())
-    rows = np.tile(np.array(value, dtype=float), (len(entries[labels[0]][1]), 1))
-    for label in labels:
-        rows[:, _split(label)[1]] = entries[label][1]
+        return list(first.tolist())
+    rows = np.tile(np.array(value, dtype=float), (len(first), 1))
+    written = rows.copy()
+    for label, numbers in draws.items():
+        rows[:, _split(label)[1]], written[:, _split(label)[1]] = numbers, entries[label].numbers
+    if np.allclose(written.sum(axis=1), 1, rtol=1e-8) and not np.array_equal(rows, written):
+        rows /= rows.sum(
+            axis=1, keepdims=True
+        )  # The probabilities of one distribution, which were moved apart.
     return list(map(tuple, rows.tolist()))

@@ -21,7 +21,7 @@ import numpy as np
 from virmalab.core.arrays import Floats
 from virmalab.core.run import check_cancelled, collect_notes, collect_warnings
 from virmalab.errors import ModelError, TooLargeError
-from virmalab.estimation.uncertainty import Uncertainty
+from virmalab.estimation.uncertainty import Uncertainty, doubt_on
 from virmalab.inference.engines import Method
 from virmalab.inference.query import Query, Settings, prepare
 from virmalab.model import Compiled, compiled
@@ -139,9 +139,9 @@ def judge_under_uncertainty(
 ) -> list[JudgedLimit]:
     """`judge_limits`; and if the model has an `uncertainty`, the chance of each limit that would be met without it."""
     judged = judge_limits(model, limits, method, at)
-    if not (model.description.uncertainty and any(each.verdict == "met" for each in judged)):
-        return judged
-    if not (uncertainty := Uncertainty.of(model, at)).draws:
+    uncertainty = Uncertainty.of(model, at)
+    judged = [x._replace(doubt=doubt_on(model, x.limit.text, at), notes=uncertainty.notes) for x in judged]
+    if not (uncertainty.draws and any(each.verdict == "met" for each in judged)):
         return judged
     evaluator = DrawEvaluator.of(uncertainty, (side.text for side in sides_of(limits)), method)
     figures = DrawnFigures(evaluator, lambda tasks: map(evaluator, tasks))

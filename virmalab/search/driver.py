@@ -116,6 +116,8 @@ class BestPolicy(NamedTuple):
     """The limits that it is not shown to meet."""
     past_range: tuple[str, ...] = ()
     """The parameters that do better past an end of their range."""
+    notes: tuple[str, ...] = ()
+    """On what was moved or left out of the fit's uncertainty, when its limits were judged."""
 
 
 class BreakEven(NamedTuple):

@@ -112,11 +112,16 @@ class JudgedLimit(NamedTuple):
     accuracies: tuple[Accuracy, Accuracy] | None = None
     chance: float | None = None
     """That it is met, under the uncertainty of the model's fit. It is NaN if that was not worked out."""
+    doubt: str = ""
+    """Why the fit of a number on which it rests is not to be relied on."""
+    notes: tuple[str, ...] = ()
+    """On what was moved or left out of the fit's uncertainty. They go wherever the verdict is shown."""
 
     @property
     def is_unlikely(self) -> bool:
-        """Whether it is met at the fit's estimates, but not with enough chance."""
-        return self.chance is not None and not self.chance >= CONFIDENCE and self._at_estimates == "met"
+        """Whether it is met at the fit's estimates, but not with enough chance, or by a fit that is in doubt."""
+        is_short = self.chance is not None and not self.chance >= CONFIDENCE
+        return (is_short or bool(self.doubt)) and self._at_estimates == "met"
 
     @property
     def margin(self) -> float:

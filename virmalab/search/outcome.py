@@ -128,15 +128,22 @@ class SearchOutcome:
         if math.isnan(judged.measure.value):
             return "not demonstrated"  # It broke a limit on its parameters, and so was not evaluated.
         verdict = self.seen_biases[limit.text].verdict(policy, judged)
+        if judged.doubt and verdict == "met":
+            return "not demonstrated"
         is_assumed = not self.is_confirmed and verdict == "met" and reductions(sides_of([limit]))
         return "not demonstrated" if is_assumed or judged.is_unlikely else verdict
 
     def judge(self, policy: Policy, limit: Limit) -> JudgedLimit:
         """With its chance, if the model has an uncertainty."""
-        judged = self.latest(policy).judge(limit)
+        judged = self.latest(policy).judge(limit)._replace(doubt=self.doubts[limit.text])
         if self.assessment is None:
             return judged
         return judged._replace(chance=self.assessment.chances.get(policy, {}).get(limit.text, math.nan))
+
+    @cached_property
+    def doubts(self) -> dict[str, str]:
+        """By the text of each limit, why the fit that it rests on is not to be relied on; or nothing."""
+        return {limit.text: self.problem.doubt_on(limit.text) for limit in self.problem.goals.limits}
 
     def overall_verdict(self, policy: Policy) -> Verdict:
         return worst_of(self.verdict(policy, limit) for limit in self.problem.goals.limits)

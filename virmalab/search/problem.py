@@ -10,6 +10,7 @@ import numpy as np
 from virmalab.core.cache import LRUCache
 from virmalab.core.run import check_cancelled
 from virmalab.errors import ModelError, TooLargeError, VirmalabError
+from virmalab.estimation.uncertainty import doubt_on
 from virmalab.inference.checks import Checked
 from virmalab.inference.engines import Method
 from virmalab.inference.query import Query, asks_for_continuous, has_bias, prepare
@@ -128,7 +129,12 @@ class SearchProblem:
         query = self._query(EvaluationTask(policy, fresh=True))
         model = compiled(query.model)
         judge = judge_under_uncertainty if uncertain else judge_limits
-        return judge(model, [model.limit(text)], query.method, self._numbers(policy))[0]
+        (judged,) = judge(model, [model.limit(text)], query.method, self._numbers(policy))
+        return judged._replace(doubt=self.doubt_on(text))
+
+    def doubt_on(self, text: str) -> str:
+        """Why the fit that a limit rests on is not to be relied on, if it is not."""
+        return doubt_on(compiled(self.model), text, self.space.names)
 
     def exceeds(self, policy: Policy, text: str, known: PolicyEstimates) -> bool:
         """Whether a policy is past any limit, whatever the errors. What `known` holds is not evaluated again."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from virmalab.core.run import task
+from virmalab.estimation.uncertainty import doubt_on
 from virmalab.inference.accuracy import Accuracy
 from virmalab.inference.checks import Checked, effort_for_each
 from virmalab.inference.engines import Estimate
@@ -57,8 +58,15 @@ class SweepCheck:
         for limit in self.limits:
             seen = SeenBias({self._values(point): self._judged(limit, point) for point in self.accuracies})
             for point in self._allowed:
-                verdicts[limit.text][point] = seen.verdict(self._values(point), self._judged(limit, point))
+                verdict = seen.verdict(self._values(point), self._judged(limit, point))
+                is_doubted = verdict == "met" and self.doubts[limit.text]
+                verdicts[limit.text][point] = "not demonstrated" if is_doubted else verdict
         return verdicts
+
+    @cached_property
+    def doubts(self) -> dict[str, str]:
+        """By limit, why the fit that it rests on is not to be relied on; or nothing."""
+        return {x.text: doubt_on(compiled(self.query.model), x.text, self.points[0]) for x in self.limits}
 
     def checked(self, text: str) -> list[JudgedLimit]:
         """One of the limits, at each point that was checked."""

@@ -92,7 +92,7 @@ class _Assessor:
     def best_demonstrated(self) -> tuple[Policy | None, bool]:
         """The best in the first objective of those evaluated, and whether all that might be better were tried."""
         outcome, checks = self._outcome, 0
-        if not (self._goals.limits and outcome.front):
+        if not (self._goals.limits and outcome.front) or any(outcome.doubts.values()):
             return None, True
         standing = {x: outcome.latest(x) for x in outcome.evaluated if not outcome.latest(x).violation}
         in_order = sorted(standing, key=lambda policy: (standing[policy].costs, policy))

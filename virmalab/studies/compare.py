@@ -142,7 +142,7 @@ class Comparison(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """What makes the scenarios hard to compare. Reading them runs the check of `accuracy`."""
-        return (*self._run_notes, *self._on_sides(), *self._accuracy.notes)
+        return (*self._run_notes, *self._on_sides(), *self._on_the_fit(), *self._accuracy.notes)
 
     @property
     def accuracy(self) -> pd.DataFrame:
@@ -294,7 +294,18 @@ class Comparison(Result):
             for (text, why), names in doubts.items()
         )
         if verdicts:
-            yield Section("Limits", pd.DataFrame(verdicts).rename_axis("limit"), tuple(notes))
+            yield Section(
+                "Limits", pd.DataFrame(verdicts).rename_axis("limit"), (*notes, *self._on_the_fit())
+            )
+
+    def _on_the_fit(self) -> Iterator[str]:
+        """Where a scenario's limits are not judged under the uncertainty as it was fitted."""
+        scenarios: dict[str, list[str]] = defaultdict(list)
+        for name, limits in self._limits.items() if compiled(self.model).description.uncertainty else ():
+            for note in limits[0].notes:
+                scenarios[note].append(name)
+        for note, names in scenarios.items():
+            yield f"Under {quoted(names)}, {note[0].lower()}{note[1:]}"
 
     @cached_property
     def _limits(self) -> dict[str, list[JudgedLimit]]:

@@ -193,6 +193,8 @@ class Sweep(Result):
 
     def _remedy(self, limit: str) -> str:
         """The end of the note on a limit that is not demonstrated."""
+        if doubt := self._check.doubts[limit]:
+            return f": {doubt}"
         for judged in self._check.checked(limit):
             if judged.loses_events or (judged.is_unchecked and not judged.is_sampled):
                 return f": {why_in_doubt(judged)}"

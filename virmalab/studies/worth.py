@@ -212,7 +212,7 @@ class _Searcher:
         if len(idle) == len(varied):
             if any(judged.is_rejected for judged in self._judge(model)):
                 raise _infeasible(side)
-            return BestPolicy(as_model(model), {}, self.measure(model), doubtful=self._doubtful(model))
+            return self._with_verdicts(BestPolicy(as_model(model), {}, self.measure(model)))
         held, method = {name: [model.case.values[name]] for name in idle}, self._method_for(model)
         problem = read_problem(as_model(model), {**(vary or {}), **held}, *self.texts)
         outcome = run_search(problem, method, self.algorithm or default_algorithm(problem.space))
@@ -222,9 +222,10 @@ class _Searcher:
         idle = self._idle([chosen], varied)
         enumerated = outcome.stopped == "exhausted" and not outcome.open_rivals
         parameters = {name: chosen.case.values.get(name, policy[name]) for name in varied if name not in idle}
-        objective, doubtful = self.measure(chosen), self._doubtful(chosen)
         past_range = tuple(problem.space.names[end.place] for end in outcome.range_ends)
-        return BestPolicy(as_model(chosen), parameters, objective, enumerated, doubtful, past_range)
+        return self._with_verdicts(
+            BestPolicy(as_model(chosen), parameters, self.measure(chosen), enumerated, past_range=past_range)
+        )
 
     def measure(self, model: Compiled) -> Estimate:
         """The objective, on other histories than those that chose the policy."""
@@ -241,8 +242,11 @@ class _Searcher:
         limits = [model.limit(limit.text) for limit in self.goals.limits]
         return judge_under_uncertainty(model, limits, self._method_for(model, fresh=True), {})
 
-    def _doubtful(self, model: Compiled) -> tuple[str, ...]:
-        return tuple(judged.limit.text for judged in self._judge(model) if judged.verdict != "met")
+    def _with_verdicts(self, best: BestPolicy) -> BestPolicy:
+        limits = self._judge(compiled(best.model))
+        doubtful = tuple(judged.limit.text for judged in limits if judged.verdict != "met")
+        reasons = [f"`{x.limit.text}`: {x.doubt}." for x in limits if x.doubt]
+        return best._replace(doubtful=doubtful, notes=(*reasons, *(note for x in limits for note in x.notes)))
 
     def _method_for(self, model: Compiled, *, fresh: bool = False) -> Method:
         """The engine is chosen once for the model with the inspection, and once for that without."""
@@ -343,6 +347,7 @@ class Worth(Result):
                 notes.append(f"{quoted(best.doubtful)} is not demonstrated {side} it.")
             if best.past_range:
                 notes.append(f"The policy {side} it does better past the range of {quoted(best.past_range)}.")
+        notes += dict.fromkeys(note for side in ("with", "without") for note in self._cases[side].notes)
         return (*notes, self._break_even) if isinstance(self._break_even, str) else tuple(notes)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":

@@ -97,6 +97,7 @@ def _on_limits(content: ReportContent) -> Iterator[str]:
             yield f"`{check.limit}` is not demonstrated for the current policy: {check.doubt}."
         elif check.verdict == "broken":
             yield f"The current policy breaks `{check.limit}`, at {check.value}."
+    yield from dict.fromkeys(note for check in content.limits.result or () for note in check.notes)
 
 
 def _as_it_stands(content: ReportContent) -> str:

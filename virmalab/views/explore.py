@@ -259,8 +259,9 @@ class Panel:
             _paragraph(f"`{check.limit}` is {check.verdict}: {check.value}.", alarming=check.is_alarming)
             for check in checks
         ]
+        on_the_fit = (note for check in checks for note in check.notes)
         self._message.value = "".join(
-            [*lines, *map(_paragraph, dict.fromkeys([*warnings, *accuracy_of(result).notes]))]
+            [*lines, *map(_paragraph, dict.fromkeys([*on_the_fit, *warnings, *accuracy_of(result).notes]))]
         )
         return result
 

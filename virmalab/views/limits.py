@@ -19,6 +19,8 @@ class LimitCheck(NamedTuple):
     verdict: Verdict
     doubt: str
     """Why it is not demonstrated, if it is not."""
+    notes: tuple[str, ...] = ()
+    """On what was moved or left out of the fit's uncertainty."""
 
     @property
     def is_alarming(self) -> bool:
@@ -32,5 +34,5 @@ def check_limits(model: Model, texts: Iterable[str], method: Method) -> list[Lim
         if real := in_real_time(model, judged):
             value = f"{real} in real time ({value} as modelled)"
         doubt = why_in_doubt(judged) if judged.verdict == "not demonstrated" else ""
-        checks.append(LimitCheck(judged.limit.text, value, judged.verdict, doubt))
+        checks.append(LimitCheck(judged.limit.text, value, judged.verdict, doubt, judged.notes))
     return checks

@@ -1,5 +1,6 @@
 """Covariates: the columns that give each unit its own value of a parameter."""
 
+import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -136,6 +137,7 @@ def read_covariates(
 ) -> list[Covariates]:
     """For each unit. `units` has the number of each row's unit."""
     _warn_of_unasked_columns(model, table)
+    _warn_of_forgotten_covariates(model, table, columns)
     if not columns:
         return [()] * (int(units.max()) + 1)
     _warn_of_unread_parameters(model, table, columns)
@@ -213,6 +215,23 @@ def _warn_of_unasked_columns(model: Compiled, table: DataTable) -> None:
         table.warn(
             f"the column {quoted(unasked)} is named like a parameter and is not read, so all units share one "
             f"value; {_asking_for(unasked)}"
+        )
+
+
+def _warn_of_forgotten_covariates(model: Compiled, table: DataTable, names: Collection[str]) -> None:
+    """Those that the model was fitted with, and that are not read now."""
+    forgotten = {
+        name: heading
+        for entry in model.description.uncertainty.values()
+        for name, heading in entry.covariates.items()
+        if name not in names and (name in model.description.parameters or name in model.network.levels)
+    }
+    if forgotten:
+        mapping = "".join(f" --column {shlex.quote(f'{x}={y}')}" for x, y in forgotten.items() if x != y)
+        table.warn(
+            f"the model was fitted with each unit's own {quoted(forgotten)}, which is not read here, so all units "
+            f"are taken to have the model's value; give --covariates {','.join(forgotten)}{mapping} "
+            "to `fit` or `prognose`"
         )
 
 

@@ -192,9 +192,14 @@ def _warn_of_unused_columns(model: Compiled, table: DataTable, nodes: Mapping[st
         return
     events = [name for name in model.network.nodes if name in model.network.policy and name not in nodes]
     supposed = f". With no column, the model's own policy is supposed for {quoted(events)}" if events else ""
+    own = (
+        ", or for a parameter, --covariates NAME --column NAME=HEADING"
+        if model.description.parameters
+        else ""
+    )
     table.warn(
         f"no node is named like {quoted(unused)}, so nothing is read there; "
-        f"if something should be, give --column NODE=HEADING{supposed}"
+        f"if something should be, give --column NODE=HEADING{own}{supposed}"
     )
 
 

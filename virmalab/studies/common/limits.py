@@ -36,7 +36,7 @@ def is_corrected(judged: JudgedLimit) -> bool:
         return False
     if [side.value for side in judged.real] == [judged.measure.value, judged.bound.value]:
         return False
-    verdict = judged._replace(chance=None).verdict
+    verdict = judged._replace(chance=None, doubt="").verdict
     is_decisive = verdict != ("broken" if judged.is_exceeded else "met") and not judged.measure.stderr
     return is_decisive or any(accuracy.is_biased for accuracy in judged.accuracies)
 
@@ -57,6 +57,8 @@ def in_real_time(model: Model, judged: JudgedLimit) -> str:
 
 def why_in_doubt(judged: JudgedLimit) -> str:
     """For a limit that is not demonstrated."""
+    if judged.doubt:
+        return judged.doubt
     if judged.chance is not None and judged.is_unlikely:
         if math.isnan(judged.chance):
             return "its chance under the fit's uncertainty was not worked out"

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from virmalab.core.run import collect_notes, collect_warnings, warn
@@ -24,6 +25,9 @@ _NODES_TOLD, _GROUPS_TOLD = 3, 2
 _UNITS_DIFFER = "a hidden mode or a covariate if the units differ"
 _FEWEST_TELLING = 5
 """A sum of variances, under which only a gross misfit could be seen."""
+_WATCH_SURVIVORS = "a row for each survivor at the end of watching (--until), before any other law"
+_LATE_RATIO, _LEAST_LATE_SHARE = 3, 0.1
+"""Late failures are told of from so many times their share of the time watched, and from this share of all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,11 @@ class Agreement:
     """On a misfit, and on what could not be compared."""
     summary: tuple[str, ...]
     """One line, if a comparison was made and found nothing."""
+
+    @property
+    def doubt(self) -> str:
+        """What a saved model keeps of a misfit."""
+        return _contradiction(self.table) if self.table["misfit"].any() else ""
 
     def plot(self, subject: str, unit: str | None, ax: "Axes | None") -> "Axes":
         """`subject` is "agreement", for the node that agrees least, or "agreement NODE"."""
@@ -66,7 +75,8 @@ def agreement(
 
     A fit that `is_refined` gives other values than these, which are those of the model's own step and grids.
     """
-    dated = dated_states([history for histories, _ in groups for history in histories])
+    histories = [history for members, _ in groups for history in members]
+    dated = dated_states(histories)
     try:
         with collect_warnings(), collect_notes():
             found = Predictions.joined(predictions(roles, *group, dated) for group in groups)
@@ -76,11 +86,8 @@ def agreement(
         return Agreement(nothing, (f"The model was not compared with its records: {cause}.",), ())
     table, notes = goodness.agreement_table(found), []
     if table["misfit"].any():
-        notes.append(_misfit_note(roles, table, is_refined=is_refined))
-        nodes = quoted(dict.fromkeys(_worst_first(table)["node"]))
-        warn(
-            f"the fitted model contradicts the records of {nodes}; read the note on the misfit before using it"
-        )
+        notes.append(_misfit_note(roles, histories, table, is_refined=is_refined))
+        warn(f"{_contradiction(table)}; read the note on the misfit before using it")
     if found.left_out:
         notes.append(
             f"The model was not compared with the records of {quoted(sorted(found.left_out))}: the `exact` rows "
@@ -89,6 +96,10 @@ def agreement(
     return Agreement(
         table, tuple(notes), () if notes and (table.empty or table["misfit"].any()) else (_summary(table),)
     )
+
+
+def _contradiction(table: pd.DataFrame) -> str:
+    return f"the fitted model contradicts the records of {quoted(dict.fromkeys(_worst_first(table)['node']))}"
 
 
 def _summary(table: pd.DataFrame) -> str:
@@ -111,7 +122,7 @@ def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
     return misfits.loc[(-sizes).sort_values(kind="stable").index]
 
 
-def _misfit_note(roles: Roles, table: pd.DataFrame, *, is_refined: bool) -> str:
+def _misfit_note(roles: Roles, histories: Sequence[History], table: pd.DataFrame, *, is_refined: bool) -> str:
     # A group that holds all the observations, as the one age of a static model does, says no more than "in all".
     distinct = table.drop_duplicates(["node", "outcome", "count", "observed"])
     misfits = _worst_first(distinct if distinct["misfit"].any() else table)
@@ -126,6 +137,9 @@ def _misfit_note(roles: Roles, table: pd.DataFrame, *, is_refined: bool) -> str:
     if others := nodes[_NODES_TOLD:]:
         sentences.append(f"It also shows in {quoted(others)}.")
     remedies = list(dict.fromkeys(_remedies(roles, misfits)))
+    if late := _late_failures(histories, roles.network.unit):
+        sentences.append(late)
+        remedies = [_WATCH_SURVIVORS]
     if is_refined:
         sentences.append(
             "This is on the model's own step and grids, which may be the cause if they are coarse."
@@ -133,6 +147,32 @@ def _misfit_note(roles: Roles, table: pd.DataFrame, *, is_refined: bool) -> str:
     return (
         f"Misfit in {' '.join(sentences)} The estimates and their intervals suppose that the model is right, so do "
         f"not rely on them yet. Try {', or '.join(remedies[:3])}. --plot agreement draws the comparison."
+    )
+
+
+def _late_failures(histories: Sequence[History], unit: str | None) -> str:
+    """A sentence, if dated failures come long after a unit's previous row, when survivors are hardly watched.
+
+    Failures are then reported after the visits have ended, and the time that survivors lived since is missing.
+    """
+    failed, watched = [], []
+    for history in histories:
+        gaps = np.diff([entry.time for entry in history.entries]).tolist()
+        if gaps and history.entries[-1].entered:
+            failed.append(gaps[-1])
+        else:
+            watched += gaps
+    if not (failed and watched):
+        return ""
+    longest = float(np.quantile(watched, 0.95))
+    share_of_time = np.maximum(np.array(watched) - longest, 0).sum() / (sum(watched) or 1)
+    late = int((np.array(failed) > longest * (1 + 1e-9)).sum())
+    if late < max(_FEWEST_TELLING, len(failed) * max(_LATE_RATIO * share_of_time, _LEAST_LATE_SHARE)):
+        return ""
+    return (
+        f"Of {len(failed):,} dated failures, {late:,} came over {format_time(float(f'{longest:.2g}'), unit)} after "
+        "the unit's previous row, and survivors are seldom watched for so long: their records may end while "
+        "failures are still reported."
     )
 
 

@@ -337,8 +337,10 @@ def fit(
         ]
         compared = agreement(table.roles, groups, is_refined=limit is not None)
         saved = fitted if limit is None else in_continuous_time(fitted)
+        own = {name: (columns or {}).get(name, name) for name, _ in table.histories[0].covariates}
+        saved, on_held = with_fit_uncertainty(saved, problem, maximum.point, found, seed, compared.doubt, own)
         return Fit(
-            model=as_model(with_fit_uncertainty(saved, problem, maximum.point, found, seed)),
+            model=as_model(saved),
             table=parameters,
             log_likelihood=problem.log_likelihood(as_modelled),
             method=method or ("em" if used_em else "gradient"),
@@ -351,7 +353,7 @@ def fit(
                 for name, place, *_ in space.unknowns
                 if place == 0
             },
-            _run_notes=(*compared.notes, *notes),
+            _run_notes=(*compared.notes, *on_held, *notes),
             _check=BiasCheck(as_model(fitted), accuracy, refined(), modelled, known, medians),
             _agreement=compared,
             _account=table.account,

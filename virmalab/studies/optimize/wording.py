@@ -184,11 +184,11 @@ def limit_table(outcome: SearchOutcome, rows: Rows) -> pd.DataFrame:
                 value = in_unit(problem.model, limit, measure.value, measure.stderr or 0.0)
                 room = in_unit(problem.model, limit, judged.margin), _share(judged.margin, bound.value)
                 real = in_real_time(problem.model, judged)
-                chance = "" if judged.chance is None else format_chance(judged.chance)
+                chance = "" if judged.chance is None or judged.doubt else format_chance(judged.chance)
                 lines.append((limit.text, label, value, *room, real, chance, outcome.verdict(policy, limit)))
     columns = ["limit", "policy", "value", "margin", "of the bound", "in real time", "chance", "verdict"]
     table = pd.DataFrame(lines, columns=columns).set_index(columns[:2])
-    table = table.drop(columns=[] if outcome.assessment else "chance")
+    table = table.drop(columns=[] if outcome.assessment and not all(outcome.doubts.values()) else "chance")
     # The margin as modelled would mislead beside a value that differs.
     return table.drop(columns=["margin", "of the bound"] if table["in real time"].any() else "in real time")
 
@@ -216,6 +216,7 @@ def on_demonstrated(outcome: SearchOutcome) -> Iterator[str]:
         assessment is None
         or not (assessment.chances and outcome.front)
         or outcome.is_feasible(outcome.front[0])
+        or any(outcome.doubts.values())
     ):
         return
     scope = "" if assessment.is_complete else " of those tried"
