@@ -231,10 +231,10 @@ def _around(value: float, entry: Uncertain) -> Floats:
     lowest = 0.0 if min(known.min(), value) >= 0 else -math.inf
     highest = 1.0 if lowest == 0 and max(known.max(), value) <= 1 else math.inf
     if lowest < 0 or not {lowest, highest}.isdisjoint([value, estimate]):
-        return np.clip(draws + value - estimate, lowest, highest)
+        return np.asarray(np.clip(draws + value - estimate, lowest, highest))
     if highest == 1:
         return np.asarray(expit(logit(draws) + logit(value) - logit(estimate)))
-    return draws * value / estimate
+    return np.asarray(draws * value / estimate)
 
 
 def _column(value: Any, draws: Mapping[str, Floats], entries: Mapping[str, Uncertain]) -> list[Any]:

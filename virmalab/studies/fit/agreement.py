@@ -25,7 +25,10 @@ _NODES_TOLD, _GROUPS_TOLD = 3, 2
 _UNITS_DIFFER = "a hidden mode or a covariate if the units differ"
 _FEWEST_TELLING = 5
 """A sum of variances, under which only a gross misfit could be seen."""
-_WATCH_SURVIVORS = "a row for each survivor at the end of watching (--until), before any other law"
+_WATCH_SURVIVORS = (
+    "a row for each survivor at the end of watching, with the states that it may then be in (the row that --until "
+    "adds is blank, and does not say that it survived)"
+)
 _LATE_RATIO, _LEAST_LATE_SHARE = 3, 0.1
 """Late failures are told of from so many times their share of the time watched, and from this share of all."""
 
@@ -140,6 +143,8 @@ def _misfit_note(roles: Roles, histories: Sequence[History], table: pd.DataFrame
     if late := _late_failures(histories, roles.network.unit):
         sentences.append(late)
         remedies = [_WATCH_SURVIVORS]
+    elif _lacks_entries(misfits) and any(each.entries and not each.entries[-1].seen for each in histories):
+        remedies.insert(0, _WATCH_SURVIVORS)
     if is_refined:
         sentences.append(
             "This is on the model's own step and grids, which may be the cause if they are coarse."
@@ -225,8 +230,7 @@ def _remedies(roles: Roles, misfits: pd.DataFrame) -> Iterator[str]:
     """The likeliest first."""
     worst = misfits[misfits["node"] == misfits["node"].iloc[0]]
     node, groupings = worst["node"].iloc[0], set(worst["by"])
-    overall = worst[worst["by"] == goodness.ALL]
-    if (overall["outcome"].str.startswith("became ") & (overall["z"] < 0)).any():
+    if _lacks_entries(worst):
         yield "a column for the repair that follows, which tells the fit that no such event came between the rows"
     if worst["kind"].iloc[0] == "number":
         if goodness.MEAN in set(worst["outcome"]):
@@ -244,6 +248,12 @@ def _remedies(roles: Roles, misfits: pd.DataFrame) -> Iterator[str]:
     yield _UNITS_DIFFER
     if roles.network.nodes[node].role == "inspection" and worst["kind"].iloc[0] == "state":
         yield f"other chances of a wrong reading in `{node}`"
+
+
+def _lacks_entries(misfits: pd.DataFrame) -> bool:
+    """Whether a dated state was entered less often in all than expected."""
+    overall = misfits[misfits["by"] == goodness.ALL]
+    return bool((overall["outcome"].str.startswith("became ") & (overall["z"] < 0)).any())
 
 
 def _with_constant_rates(roles: Roles, names: Iterable[str]) -> list[str]:

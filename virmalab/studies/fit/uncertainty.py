@@ -87,7 +87,7 @@ def _held_and_coupled(problem: FitProblem, values: Floats, draws: Floats) -> lis
         bearing := [
             label
             for label, name in zip(earlier.labels, others[0], strict=True)
-            if any(abs(likelihood.value(x | {name: y[name]}) - at_estimates) > 1e-6 for y in others[:2])
+            if any(abs(likelihood.value({**x, name: y[name]}) - at_estimates) > 1e-6 for y in others[:2])
         ]
     ):
         return []
